@@ -1,0 +1,1 @@
+"""The numerics: world models, action costs and HJB solvers. Knows nothing of d3rlpy."""
