@@ -1,0 +1,1 @@
+"""Episodes, tables and Minari datasets, turned into checked transitions."""

@@ -1,0 +1,60 @@
+"""Episodes laid end to end in flat arrays: the form that every reader produces."""
+
+from dataclasses import dataclass, fields
+from typing import Self
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+
+from ..core.transitions import Transitions
+from .columns import Columns
+
+Array = NDArray[np.float64]
+Mask = NDArray[np.bool_]
+
+# d3rlpy predicts in float32, where the square of anything much larger is infinite.
+LARGEST = 1e18
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Logged rows. Action ``t`` and reward ``t`` belong to the step from row ``t`` to ``t + 1``.
+
+    Attributes:
+        states: Shape (n, d), in the user's columns.
+        actions: Shape (n, m).
+        rewards: Shape (n,).
+        terminals: Shape (n,); the episode ended for good on this step.
+        starts: Shape (n,); this row does not follow from the one before.
+    """
+
+    states: Array
+    actions: Array
+    rewards: Array
+    terminals: Mask
+    starts: Mask
+
+    def __len__(self) -> int:
+        return len(self.states)
+
+    def __getitem__(self, rows: NDArray | slice) -> Self:
+        return type(self)(*(getattr(self, f.name)[rows] for f in fields(self)))
+
+    def transitions(self, columns: Columns) -> Transitions:
+        """Pairs each row with the next of its episode, and embeds the angles.
+
+        The last row of an episode is kept only if it is terminal, as in d3rlpy.
+        """
+        followed = np.append(~self.starts[1:], False)[: len(self)] & ~self.terminals
+        kept = np.flatnonzero(followed | self.terminals)
+        states = columns.embed(torch.from_numpy(self.states)).numpy()
+        arrays = (
+            states[kept],
+            self.actions[kept],
+            self.rewards[kept],
+            states[kept + followed[kept]],
+            self.terminals[kept],
+            self.starts[kept],
+        )
+        return Transitions(*map(torch.from_numpy, arrays))
