@@ -1,0 +1,1 @@
+"""Paired rollouts, stored runs and the commands that write ``results/``."""
