@@ -1,0 +1,42 @@
+# Every target first builds what it needs in $(VENV). Pass options with ARGS="...".
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
+STUDIES := benchmark paper tasks calibration speed
+
+.PHONY: demo test lint $(STUDIES)
+
+demo: $(VENV)/.package
+	$(BIN)/octrl demo $(ARGS)
+
+test: $(VENV)/.dev
+	$(BIN)/python -m pytest $(ARGS)
+
+lint: $(VENV)/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+$(STUDIES): $(VENV)/.dev
+	$(BIN)/python -m evaluation.$@ $(ARGS)
+
+$(BIN)/python:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and \
+		"Python 3.11 or newer is needed: make PYTHON=python3.11 ...")'
+	$(PYTHON) -m venv $(VENV)
+
+# torch goes first and alone, so that nothing else can pull in another build of it.
+$(VENV)/.pinned: requirements.txt | $(BIN)/python
+	@echo "Installing the pinned packages into $(VENV); this takes a few minutes, once."
+	$(PIP) $$(grep "^torch==" requirements.txt)
+	$(PIP) --requirement requirements.txt
+	@touch $@
+
+$(VENV)/.package: | $(VENV)/.pinned
+	$(PIP) --no-deps --editable .
+	@touch $@
+
+$(VENV)/.dev: requirements-dev.txt | $(VENV)/.package
+	$(PIP) --requirement requirements-dev.txt
+	@touch $@
