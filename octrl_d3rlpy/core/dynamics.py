@@ -1,0 +1,211 @@
+"""The reward-free part of the world model: where a state goes under an action, and how surely."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from .features import Design, Features
+from .frame import Frame, Surface
+from .records import record
+from .regression import Regression, Sums
+from .settings import Settings
+from .transitions import Transitions
+from .tuning import Choice, Pins, Rows, Tuner, log_error
+
+# The design has (1 + m) features for each centre, and its Gram matrix sets the cost of a fit.
+_MAX_FEATURES = 900
+_MAX_CENTRES = 200
+
+
+def difference_rows(frame: Frame, rows: Transitions) -> Rows:
+    """Unit states, unit actions and finite differences of the steps that ran freely."""
+    x, successors = frame.unit(rows.states), frame.unit(rows.next_states)
+    free = ~rows.terminals & ~frame.stopped(successors)
+    return x[free], frame.unit_actions(rows.actions[free]), (successors - x)[free]
+
+
+@record
+@dataclass(frozen=True)
+class Validation:
+    """How a model that never saw ``runs`` predicted them, open loop, from their first states.
+
+    Attributes:
+        runs: Stretches of trajectory, each opening with a ``starts`` flag.
+        predicted: The prediction of each ``runs.next_states``.
+        errors: For each column, the RMS error over that of predicting no change.
+    """
+
+    runs: Transitions
+    predicted: Tensor
+    errors: Tensor
+
+    @classmethod
+    def of(cls, frame: Frame, model: Regression, runs: Transitions) -> Self:
+        x, truth = frame.unit(runs.states), frame.unit(runs.next_states)
+        u, predicted = frame.unit_actions(runs.actions), torch.empty_like(x)
+        rows = runs.starts.nonzero()[:, 0]
+        first, state = x[rows][runs.starts.cumsum(0) - 1], x[rows]
+        goes_on = torch.cat([~runs.starts[1:], runs.starts.new_zeros(1)])
+        while len(rows):
+            predicted[rows] = state = frame.confine(state + model(state, u[rows]))
+            rows, state = rows[goes_on[rows]] + 1, state[goes_on[rows]]
+        errors = (predicted - truth).norm(dim=0) / (first - truth).norm(dim=0).clamp(min=1e-6)
+        return cls(runs, frame.states(predicted), errors)
+
+
+def _score(frame: Frame, runs: Transitions, model: Regression) -> float:
+    return log_error(Validation.of(frame, model, runs).errors)
+
+
+def _persistent_share(misses: Tensor, runs: Transitions) -> Tensor:
+    """How much of each column's one-step error is real motion rather than sensor noise.
+
+    A sensor's error is undone on the next step, which makes successive errors anticorrelated.
+    """
+    pairs = ~runs.starts[1:]
+    if pairs.sum() < 30:
+        return torch.full_like(misses[0], math.nan)
+    earlier, later = misses[:-1][pairs], misses[1:][pairs]
+    power = (earlier.square() + later.square()).mean(0).clamp(min=1e-300) / 2
+    return (1 + 2 * (earlier * later).mean(0) / power).clamp(0, 1)
+
+
+@record
+@dataclass(frozen=True)
+class Dynamics:
+    """``x' = x + f(x) + G(x) u`` in unit coordinates, by action-affine kernel ridge regression.
+
+    Attributes:
+        frame: Scales, hard stops and the surface of the states.
+        design: The features.
+        choice: The hyperparameters.
+        sums: Over all the data; they are all that an update needs.
+        validation: Held-out, multi-step predictions.
+        noise: Covariance of the held-out one-step errors, shape (d, d).
+        persistence: The share of ``noise`` that accumulates along a trajectory, by column;
+            NaN if the data hold too few consecutive steps to tell.
+    """
+
+    frame: Frame
+    design: Design
+    choice: Choice
+    sums: Sums
+    validation: Validation
+    noise: Tensor
+    persistence: Tensor
+
+    @classmethod
+    def tune(
+        cls, frame: Frame, landmarks: Tensor, train: Transitions, runs: Transitions, s: Settings
+    ) -> Self:
+        """Chooses every hyperparameter. The result has seen no data yet: `add` its sums."""
+        rows, actions = difference_rows(frame, train), train.actions.shape[1]
+        held = difference_rows(frame, runs)
+        size = landmarks.shape[1]
+        width = s.pin("length_scale")
+        if isinstance(width, tuple | list) and len(width) != size:
+            raise ValueError(f"length_scale has {len(width)} entries; give one, or {size}.")
+        if s.pin("constraints") is not None:
+            cloud = torch.cat([landmarks, frame.unit(train.states[: len(landmarks)])])
+            frame = replace(frame, surface=Surface.fit(cloud, s.pin("constraints")))
+        curved = s.pin("actuator_curve")
+        tuner = Tuner(
+            base=Design(Features.polynomial(rows[0], quadratic=False), actions, True, "none"),
+            train=rows,
+            held=held if len(held[0]) else rows,
+            candidates=landmarks,
+            score=partial(_score, frame, runs),
+            rank=min(_MAX_CENTRES, _MAX_FEATURES // (1 + actions)),
+            pins=Pins(width, s.pin("metric_rounds"), s.pin("ridge"), s.pin("gain_variation")),
+        )
+        best = tuner.run()
+        if curved or (curved is None and _bends(best.model, rows)):
+            trial = replace(tuner, base=replace(tuner.base, curve="hinges")).run()
+            best = trial if curved or trial.score < best.score - 0.1 else best
+        if len(frame.surface) and s.pin("constraints") is None:
+            flat = replace(frame, surface=Surface.fit(landmarks, 0))
+            frame = flat if _score(flat, runs, best.model) < best.score - 0.1 else frame
+        x, u = frame.unit(runs.states), frame.unit_actions(runs.actions)
+        misses = frame.unit(runs.next_states) - frame.confine(x + best.model(x, u))
+        return cls(
+            frame=frame,
+            design=best.model.design,
+            choice=best.choice,
+            sums=Sums.of(best.model.design, *(block[:0] for block in rows)),
+            validation=Validation.of(frame, best.model, runs),
+            noise=misses.T @ misses / len(misses),
+            persistence=_persistent_share(misses, runs),
+        )
+
+    def summarise(self, rows: Transitions) -> Sums:
+        return Sums.of(self.design, *difference_rows(self.frame, rows))
+
+    def add(self, sums: Sums) -> Self:
+        return replace(self, sums=self.sums + sums)
+
+    @property
+    def choices(self) -> dict[str, Any]:
+        return {
+            **vars(self.choice),
+            "actuator_curve": self.design.curve != "none",
+            "constraints": len(self.frame.surface),
+        }
+
+    @cached_property
+    def mean(self) -> Regression:
+        return self.choice.solve(self.design, self.sums)
+
+    @cached_property
+    def _factors(self) -> dict[float, Tensor]:
+        gain = self.choice.gain_variation
+        return {r: self.sums.factor(self.design.penalty(r, gain)) for r in set(self.choice.ridge)}
+
+    def step(self, states: Tensor, actions: Tensor) -> Tensor:
+        x = self.frame.unit(states)
+        change = self.mean(x, self.frame.unit_actions(actions))
+        return self.frame.states(self.frame.confine(x + change))
+
+    def deviations(self, normal: Tensor) -> Regression:
+        """Plausible errors of the model: draws from the posterior of its weights, less the mean.
+
+        Args:
+            normal: Standard normal numbers, shape (p, d, draws).
+
+        Returns:
+            A regression with ``d * draws`` outputs.
+        """
+        columns = [
+            torch.linalg.solve_triangular(self._factors[ridge].T, normal[:, j], upper=True)
+            for j, ridge in enumerate(self.choice.ridge)
+        ]
+        weights = torch.stack(columns, 1) * self.noise.diagonal().sqrt()[:, None]
+        return Regression(self.design, weights.flatten(1))
+
+    @cached_property
+    def _root(self) -> Tensor:
+        factor = self._factors[sorted(self.choice.ridge)[len(self.choice.ridge) // 2]]
+        return torch.linalg.solve_triangular(
+            factor.T, torch.eye(len(factor)).to(factor), upper=True
+        )
+
+    def leverage(self, states: Tensor, actions: Tensor) -> Tensor:
+        """The variance of a prediction, in units of one sample's noise; shape (n,)."""
+        rows = self.design(self.frame.unit(states), self.frame.unit_actions(actions))
+        return (rows @ self._root).square().sum(1)
+
+
+def _bends(model: Regression, rows: Rows) -> bool:
+    """Whether a curve in the action alone explains a tenth of what the affine model misses."""
+    x, u, targets = (block[:3000] for block in rows)
+    misses = targets - model(x, u)
+    terms = torch.cat(
+        [u[:, :1] * 0 + 1, u, replace(model.design, curve="hinges").curve_terms(u)], 1
+    )
+    explained = (terms @ (torch.linalg.pinv(terms, rtol=1e-8) @ misses)).square().sum(0)
+    matters = misses.norm(dim=0) > 1e-3 * targets.norm(dim=0)
+    chance = 3 * terms.shape[1] / len(x)
+    return bool((matters & (explained > (0.1 + chance) * misses.square().sum(0))).any())

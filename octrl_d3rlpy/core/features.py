@@ -1,0 +1,165 @@
+"""Finite feature maps: a polynomial part beside whitened Nystrom features of a Gaussian kernel."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from .frame import MAX_QUADRATIC_COLUMNS, products, whitening
+from .records import record
+
+# A centre that adds less kernel variance than this would only add rounding error.
+_PIVOT_TOLERANCE = 1e-9
+_KNOTS = (-0.75, -0.5, -0.25, 0.0, 0.25, 0.5, 0.75)
+
+
+def _gaussians(z: Tensor, centres: Tensor) -> Tensor:
+    exponent = torch.addmm(-0.5 * centres.square().sum(1), z, centres.T)
+    # The floor keeps denormal numbers, which are very slow, out of later products.
+    return exponent.sub_(0.5 * z.square().sum(1, keepdim=True)).clamp_(min=-60).exp_()
+
+
+def _pivoted_cholesky(z: Tensor, rank: int) -> tuple[Tensor, Tensor]:
+    """Greedily picks the kernel's most informative centres; returns them and their factor."""
+    gram = _gaussians(z, z)
+    rows, left, pivots = z.new_zeros(min(rank, len(z)), len(z)), z.new_ones(len(z)), []
+    for j, row in enumerate(rows):
+        pivot = int(left.argmax())
+        variance = float(left[pivot])
+        if variance < _PIVOT_TOLERANCE:
+            break
+        torch.addmv(gram[pivot], rows[:j].T, rows[:j, pivot], alpha=-1, out=row)
+        left.addcmul_(row.div_(variance**0.5), row, value=-1)
+        pivots.append(pivot)
+    return z[pivots], rows[: len(pivots), pivots].triu()
+
+
+@record
+@dataclass(frozen=True)
+class Features:
+    """``phi(x) = [1, polynomial, kernel]``, each part orthonormalised.
+
+    Attributes:
+        quadratic: Whether the polynomial has second-order terms.
+        mixing: Maps ``[1, x, products(x)]`` to the constant and white polynomial features.
+        metric: Shape (d, d); the kernel is ``exp(-|(x - y) @ metric|^2 / 2)``.
+        centres: Already multiplied by ``metric``, shape (k, d); k may be 0.
+        unmixing: Inverse Cholesky factor of the centres' Gram matrix, shape (k, k).
+    """
+
+    quadratic: bool
+    mixing: Tensor
+    metric: Tensor
+    centres: Tensor
+    unmixing: Tensor
+
+    @classmethod
+    def polynomial(cls, x: Tensor, quadratic: bool) -> Self:
+        """Features with no kernel part, white on the states ``x``."""
+        size = x.shape[1]
+        quadratic &= size <= MAX_QUADRATIC_COLUMNS
+        terms = torch.cat([x, products(x)], 1) if quadratic else x
+        white = whitening(terms - terms.mean(0))
+        mixing = torch.block_diag(x.new_ones(1, 1), white)
+        mixing[0, 1:] = -terms.mean(0) @ white
+        return cls(quadratic, mixing, torch.eye(size).to(x), x[:0], x.new_zeros(0, 0))
+
+    def with_kernel(self, metric: Tensor, candidates: Tensor, rank: int) -> "Features":
+        """Adds a kernel part on at most ``rank`` of the candidate centres."""
+        centres, factor = _pivoted_cholesky(candidates @ metric, rank)
+        identity = torch.eye(len(centres)).to(metric)
+        unmixing = torch.linalg.solve_triangular(factor, identity, upper=True)
+        return Features(self.quadratic, self.mixing, metric, centres, unmixing)
+
+    @property
+    def polynomial_size(self) -> int:
+        return self.mixing.shape[1]
+
+    def __len__(self) -> int:
+        return self.polynomial_size + len(self.centres)
+
+    def _terms(self, x: Tensor) -> Tensor:
+        return torch.cat([x, products(x)], 1) if self.quadratic else x
+
+    def __call__(self, x: Tensor) -> Tensor:
+        polynomial = torch.addmm(self.mixing[0], self._terms(x), self.mixing[1:])
+        return torch.cat([polynomial, _gaussians(x @ self.metric, self.centres) @ self.unmixing], 1)
+
+    def fold(self, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Moves the whitening into ``weights``, which makes `expand` linear in the rank."""
+        polynomial = self.mixing @ weights[: self.polynomial_size]
+        return polynomial[0], polynomial[1:], self.unmixing @ weights[self.polynomial_size :]
+
+    def expand(self, x: Tensor, folded: tuple[Tensor, Tensor, Tensor]) -> Tensor:
+        """``phi(x) @ weights``, given ``fold(weights)``."""
+        constant, polynomial, kernel = folded
+        result = torch.addmm(constant, self._terms(x), polynomial)
+        if len(self.centres):
+            result = torch.addmm(result, _gaussians(x @ self.metric, self.centres), kernel)
+        return result
+
+    def kernel_gradients(self, x: Tensor, kernel: Tensor) -> Tensor:
+        """Gradients of the kernel part for folded weights (k, q), shape (n, q, d)."""
+        z = x @ self.metric
+        values = _gaussians(z, self.centres)
+        pull = (values @ (kernel[:, :, None] * self.centres[:, None]).flatten(1)).unflatten(
+            1, (kernel.shape[1], -1)
+        )
+        return (pull - (values @ kernel)[:, :, None] * z[:, None]) @ self.metric.T
+
+
+@record
+@dataclass(frozen=True)
+class Design:
+    """Features of a state and an action, both in unit coordinates.
+
+    With ``coupled`` they are ``(1, u) x phi(x)``, the paper's action-affine kernel
+    ``k(x, x') (1 + u . u')`` in Nystrom form. Without it they are ``phi(x)``. Functions of the
+    action alone follow.
+
+    Attributes:
+        features: phi.
+        actions: m.
+        coupled: Whether the action's effect may depend on the state.
+        curve: The functions of the action alone: ``"none"``, ``"quadratic"``, or ``"hinges"``
+            for a piecewise linear actuator.
+    """
+
+    features: Features
+    actions: int
+    coupled: bool
+    curve: str
+
+    @property
+    def blocks(self) -> int:
+        return 1 + self.actions if self.coupled else 1
+
+    def curve_terms(self, u: Tensor) -> Tensor:
+        if self.curve == "quadratic":
+            return torch.cat([u, products(u)], 1)
+        if self.curve == "hinges":
+            return torch.cat([(u - knot).abs() for knot in _KNOTS], 1)
+        return u[:, :0]
+
+    def __call__(self, x: Tensor, u: Tensor) -> Tensor:
+        phi, curve = self.features(x), self.curve_terms(u)
+        width = phi.shape[1]
+        rows = phi.new_empty(len(x), self.blocks * width + curve.shape[1])
+        rows[:, :width], rows[:, self.blocks * width :] = phi, curve
+        for j in range(1, self.blocks):
+            torch.mul(phi, u[:, j - 1 : j], out=rows[:, j * width : (j + 1) * width])
+        return rows
+
+    def penalty(self, ridge: float, gain_variation: float) -> Tensor:
+        """The ridge on each feature: the inverse of its weight's prior variance.
+
+        The polynomial part and a constant gain are all but free. The gain's dependence on the
+        state has ``gain_variation`` times the prior amplitude of the drift's nonlinear part.
+        """
+        free, like = 1e-9, self.features.metric
+        drift = like.new_full((len(self.features),), ridge)
+        gain = drift / gain_variation**2
+        drift[: self.features.polynomial_size], gain[0] = free, free
+        curve = self.curve_terms(like.new_zeros(1, self.actions))[0]
+        return torch.cat([drift, *[gain] * (self.blocks - 1), torch.full_like(curve, 1e-6)])

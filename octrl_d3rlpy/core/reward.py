@@ -1,0 +1,174 @@
+"""Splits logged rewards into a state reward and an action cost (the paper's Assumption 2)."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from .costs import ActionCost, CoupledQuadraticCost, QuadraticCost
+from .features import Design
+from .frame import Frame, symmetric
+from .records import record
+from .regression import Regression, Sums
+from .settings import Settings
+from .transitions import Transitions
+from .tuning import Choice, Pins, Rows, Trial, fit_function, tune_function
+
+# A reward without an action cost gets this much, in reward spans at full action, since the
+# Fenchel dual needs strong convexity.
+_COST_FLOOR = 1e-6
+
+
+@record
+@dataclass(frozen=True)
+class StateReward:
+    """A fitted ``r_s``.
+
+    Attributes:
+        model: One output, of the unit state.
+        offset: Added to the model.
+        low: The least reward in the data.
+        high: The most.
+        on_arrival: Whether a step earns the reward of the state that it ends in.
+        error: Held-out RMS error, in reward units.
+    """
+
+    model: Regression
+    offset: float
+    low: float
+    high: float
+    on_arrival: bool
+    error: float
+
+    def __call__(self, unit: Tensor) -> Tensor:
+        # The best state may lie a little beyond the data, but extrapolation must not invent riches.
+        ceiling = self.high + (self.high - self.low) / 4
+        return (self.model.affine(unit)[:, 0, 0] + self.offset).clamp(max=ceiling)
+
+    @classmethod
+    def of_function(
+        cls, function: Callable[[Tensor], Tensor], frame: Frame, landmarks: Tensor, states: Tensor
+    ) -> Self:
+        """Regresses a known reward on features of ``states``, so that it can be saved."""
+        x = torch.cat([landmarks, frame.unit(states[:2400])])
+        values = function(frame.states(x))
+        if values.shape != (len(x),) or not values.isfinite().all():
+            raise ValueError(
+                f"The reward function must return one finite number for each state: shape "
+                f"({len(x)},) here. It returned shape {tuple(values.shape)}, with "
+                f"{int((~values.isfinite()).sum())} values NaN or infinite."
+            )
+        best = fit_function(x, values[:, None], landmarks, Pins())
+        model, error = best.model, math.exp(best.score) * float(values.std())
+        return cls(model, 0.0, float(values.min()), float(values.max()), False, error)
+
+
+@record
+@dataclass(frozen=True)
+class RewardFit:
+    """The regression ``r = r_s(s) - c(a)`` on the logged rewards, with c quadratic.
+
+    The cost is estimated even when the user gives one: theirs then takes its place, beside the
+    same state reward.
+
+    Attributes:
+        design: Features of the state, and a quadratic in the action.
+        choice: The hyperparameters.
+        on_arrival: Whether the state is the step's last rather than its first.
+        error: Held-out RMS error.
+        sums: Over all the data.
+    """
+
+    design: Design
+    choice: Choice
+    on_arrival: bool
+    error: float
+    sums: Sums
+
+    @classmethod
+    def tune(
+        cls, frame: Frame, landmarks: Tensor, train: Transitions, held: Transitions, s: Settings
+    ) -> Self:
+        """Chooses every hyperparameter. The result has seen no data yet: `add` its sums."""
+        pins = Pins(*(s.pin(f"reward_{k}") for k in ("length_scale", "metric_rounds", "ridge")))
+
+        def attempt(on_arrival: bool) -> Trial:
+            fitting, testing = (_rows(frame, part, on_arrival) for part in (train, held))
+            return tune_function(fitting, testing, landmarks, "quadratic", pins)
+
+        on_arrival = bool(s.pin("reward_on_arrival"))
+        best = attempt(on_arrival)
+        if s.pin("reward_on_arrival") is None and best.score > math.log(0.01):
+            other = attempt(True)
+            on_arrival = other.score < best.score - 0.3
+            best = other if on_arrival else best
+        x, u, rewards = _rows(frame, held, on_arrival)
+        error = float((best.model(x, u) - rewards).square().mean().sqrt())
+        empty = Sums.of(best.model.design, x[:0], u[:0], rewards[:0])
+        return cls(best.model.design, best.choice, on_arrival, error, empty)
+
+    def summarise(self, frame: Frame, rows: Transitions) -> Sums:
+        return Sums.of(self.design, *_rows(frame, rows[~rows.terminals], self.on_arrival))
+
+    def add(self, sums: Sums) -> Self:
+        return replace(self, sums=self.sums + sums)
+
+    @property
+    def choices(self) -> dict[str, Any]:
+        return {
+            "reward_length_scale": self.choice.length_scale,
+            "reward_metric_rounds": self.choice.metric_rounds,
+            "reward_ridge": self.choice.ridge[0],
+            "reward_on_arrival": self.on_arrival,
+        }
+
+    @cached_property
+    def _significant(self) -> Tensor:
+        """The action terms' weights, with those within four standard errors of zero dropped."""
+        weights = self.choice.solve(self.design, self.sums).curve_weights[:, 0]
+        inverse = torch.cholesky_inverse(
+            self.sums.factor(self.design.penalty(*self.choice.ridge, 1))
+        )
+        noise = self.error * inverse.diagonal()[-len(weights) :].sqrt()
+        actions = self.design.actions
+        squares = symmetric(torch.eye(len(weights) - actions).to(noise), actions).diagonal(0, 1, 2)
+        noise[actions:] *= 1 - squares.sum(1)
+        return torch.where(weights.abs() > 4 * noise, weights, 0.0)
+
+    def split(self, frame: Frame, sample: Transitions) -> tuple[StateReward, ActionCost]:
+        """The state reward, and the action cost in the data's units, without bounds."""
+        model, actions = self.choice.solve(self.design, self.sums), self.design.actions
+        x, u, rewards = _rows(frame, sample, self.on_arrival)
+        span = float(rewards.max() - rewards.min()) or float(rewards.abs().max()) or 1.0
+        weights = self._significant
+        matrix = -symmetric(weights[actions:], actions)
+        scales = matrix.diagonal().clamp(min=_COST_FLOOR * span).sqrt()
+        coupling = (matrix / scales / scales[:, None]).fill_diagonal_(0)
+        coupled = bool((coupling.abs() > 1e-3).any())
+        # Shrink the coupling until the matrix is safely positive definite.
+        coupling *= 0.99 / max(0.99, -float(torch.linalg.eigvalsh(coupling)[0]))
+        matrix = coupling.fill_diagonal_(1) * scales * scales[:, None]
+        # From unit actions u = (a - centre) / radius back to a.
+        centre, radius = frame.action_centre, frame.action_radius
+        matrix = matrix / radius / radius[:, None]
+        slope = -weights[:actions] / radius - 2 * matrix @ centre
+        slope = torch.where(slope.abs() * radius > 1e-6 * span, slope, 0.0)
+        slopes = tuple(slope.tolist()) if slope.any() else None
+        cost: ActionCost = (
+            CoupledQuadraticCost(tuple(map(tuple, matrix.tolist())), slope=slopes)
+            if coupled
+            else QuadraticCost(tuple(matrix.diagonal().tolist()), slope=slopes)
+        )
+        state_part = model.affine(x)[:, 0, 0]
+        offset = float((model(x, u)[:, 0] + cost(sample.actions) - state_part).mean())
+        low, high = (float(end) + offset for end in state_part.aminmax())
+        return StateReward(model, offset, low, high, self.on_arrival, self.error), cost
+
+
+def _rows(frame: Frame, rows: Transitions, on_arrival: bool) -> Rows:
+    states = rows.next_states if on_arrival else rows.states
+    return frame.unit(states), frame.unit_actions(rows.actions), rows.rewards[:, None]

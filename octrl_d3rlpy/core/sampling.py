@@ -1,0 +1,63 @@
+"""Seeded random draws, and subsets that spread evenly over a point cloud."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+
+class Draws:
+    """Random tensors from one seed, the same on every device."""
+
+    def __init__(self, seed: int, device: torch.device) -> None:
+        self._generator = torch.Generator().manual_seed(seed)
+        self._device = device
+
+    def normal(self, *shape: int) -> Tensor:
+        return torch.randn(shape, generator=self._generator, dtype=torch.float64).to(self._device)
+
+    def uniform(self, *shape: int) -> Tensor:
+        return torch.rand(shape, generator=self._generator, dtype=torch.float64).to(self._device)
+
+    def rows(self, points: Tensor, count: int) -> Tensor:
+        """``count`` rows of ``points``, repeating none until all are used."""
+        order = torch.randperm(len(points), generator=self._generator)
+        return points[order[torch.arange(count) % len(points)].to(self._device)]
+
+
+def farthest_points(points: Tensor, count: int) -> Tensor:
+    """Indices of up to ``count`` distinct points, each the farthest from those before it."""
+    columns = np.ascontiguousarray(points.cpu().numpy().T, dtype=np.float32)
+    nearest = np.full(len(points), np.inf, dtype=np.float32)
+    chosen = [0]
+    while len(chosen) < count:
+        offsets = columns - columns[:, chosen[-1], None]
+        np.minimum(nearest, np.einsum("dn,dn->n", offsets, offsets), out=nearest)
+        farthest = int(nearest.argmax())
+        if nearest[farthest] <= 0:
+            break
+        chosen.append(farthest)
+    return torch.tensor(chosen, device=points.device)
+
+
+def thin(points: Tensor, count: int, dimension: int) -> Tensor:
+    """Indices of about ``count`` evenly spread points: the most central of each grid cell.
+
+    Args:
+        points: Shape (n, d).
+        count: How many to keep.
+        dimension: Of the surface that the points lie on; only speeds up the search for a cell size.
+    """
+    cloud = points.cpu().numpy()
+    if len(cloud) <= count:
+        return torch.arange(len(cloud), device=points.device)
+    mixers = np.random.default_rng(0).integers(1 << 62, size=cloud.shape[1])
+    cell = max(float(np.ptp(cloud, axis=0).max()), 1e-9) * count ** (-1 / dimension)
+    for _ in range(6):
+        occupied = len(np.unique(np.rint(cloud / cell).astype(np.int64) @ mixers))
+        if 0.9 * count <= occupied <= 1.05 * count:
+            break
+        cell *= (occupied / count) ** (1 / dimension)
+    corners = np.rint(cloud / cell)
+    order = np.argsort(np.square(cloud / cell - corners).sum(1))
+    _, first = np.unique((corners.astype(np.int64) @ mixers)[order], return_index=True)
+    return torch.from_numpy(order[first]).to(points.device)
