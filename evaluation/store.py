@@ -1,12 +1,14 @@
 """Finished runs on disk, keyed by their settings, so that long jobs resume."""
 
+import fcntl
 import hashlib
 import json
 import os
 import platform
 import resource
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -51,6 +53,28 @@ class Store:
         if rerun or settings not in self:
             self.save(settings, compute())
         return self.load(settings)["result"]
+
+    def retire(self, settings: Json) -> None:
+        """Makes a run missing again; its last record stays beside it, as ``.old``."""
+        if settings in self:
+            self.path(settings).replace(self.path(settings).with_suffix(".old"))
+
+    @contextmanager
+    def claim(self, settings: Json, wait: bool) -> Iterator[int | None]:
+        """Keeps other processes off a run; the system frees the claim if its holders die.
+
+        Yields:
+            A file descriptor, which a child process shares the claim by inheriting; or None if
+            the run is taken and ``wait`` is false.
+        """
+        self.folder.mkdir(parents=True, exist_ok=True)
+        with self.path(settings).with_suffix(".lock").open("w") as lock:
+            descriptor: int | None = lock.fileno()
+            try:
+                fcntl.flock(lock, fcntl.LOCK_EX | (0 if wait else fcntl.LOCK_NB))
+            except BlockingIOError:
+                descriptor = None
+            yield descriptor
 
 
 def environment() -> Json:
