@@ -1,6 +1,5 @@
 """Dynamic programming on an operator model: the optimal policy, or a fixed policy's value."""
 
-import math
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -17,8 +16,9 @@ from .records import record
 
 # The default tolerance, as a share of the first step's change.
 _RELATIVE_TOLERANCE = 1e-4
-# A value still changing, and this many times what the rewards could add up to, has diverged.
-_IMPOSSIBLE = 10
+# A value changing this many times faster than the exact flow could, at half the discount rate,
+# has diverged, however far it still is from overflow.
+_SLACK = 10
 
 
 @record
@@ -127,11 +127,11 @@ def solve_hjb(
     )
 
     if solution.status != "converged":
-        # The maximum principle: no value exceeds the largest reward, held for all the time so far.
+        # By the maximum principle the exact flow only slows down, at least as fast as the discount.
         idle = rewards[:, 0] + penalty.dual(torch.zeros_like(model.actions), model.states)
-        duration = min(solution.iterations * step, 1 / rate if rate else math.inf)
-        possible = (operators.basis @ v).abs().max() <= _IMPOSSIBLE * duration * idle.abs().max()
-        if solution.status == "diverged" or not possible:
+        allowed = _SLACK * idle.abs().max() * (1 + rate * step) ** (-solution.iterations / 2)
+        speed = (operators.basis @ (propagate(v + step * source(v)) - v)).abs().max() / step
+        if solution.status == "diverged" or not speed <= allowed:
             raise DivergenceError(
                 f"Algorithm 1 diverged within {solution.iterations} iterations, at diffusion="
                 f"{model.diffusion:.3g}, ridge={model.ridge:.3g} and solver_step={step:.3g}. Raise "

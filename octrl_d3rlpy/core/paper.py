@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
@@ -10,7 +11,7 @@ from torch import Tensor
 from .costs import ActionCost
 from .diagnostics import spectral_gap
 from .estimators import Estimator, KernelRidge, Nystrom, PrincipalComponents, ReducedRank
-from .imex import Solution
+from .imex import DivergenceError, Solution
 from .kernels import Kernel, Matern, SquaredExponential
 from .operator_control import OperatorPolicy, solve_hjb
 from .operator_inputs import as_number, values_at
@@ -29,6 +30,7 @@ ESTIMATORS: dict[str, Callable[[int], Estimator]] = {
     "reduced_rank": ReducedRank,
     "nystrom": Nystrom,
 }
+_DOUBLINGS = 6
 
 
 @record
@@ -106,9 +108,10 @@ def solve_paper(
         length_scale: The paper's sigma; by default the RMS distance between two states.
         ridge: The paper's gamma; by default 1e-7.
         diffusion: The paper's epsilon; by default ``dt * mean(derivative^2) / 2``, which spreads
-            a state as far in ``dt`` as the logged steps move it.
+            a state as far in ``dt`` as the logged steps move it, doubled up to six times for as
+            long as the recursion diverges.
         solver_step: The paper's Delta t; by default ``dt``.
-        max_iterations: The paper's k_max; by default 1000.
+        max_iterations: The paper's k_max; by default 2000.
         tolerance: The paper's tol; by default 1e-4 of the first step's change.
         kernel: A key of `KERNELS`; by default ``"squared_exponential"``.
         estimator: A key of `ESTIMATORS`; by default ``"kernel_ridge"``.
@@ -136,29 +139,40 @@ def solve_paper(
             stacklevel=2,
         )
     derivatives = (rows.next_states - rows.states) / dt
-    model = OperatorModel.fit(
-        rows.states,
-        rows.actions,
-        derivatives,
-        kernel=KERNELS[kernel](_or(length_scale, typical_distance(rows.states))),
-        ridge=_or(ridge, 1e-7),
-        diffusion=_or(diffusion, dt * float(derivatives.square().mean()) / 2),
-        estimator=ESTIMATORS[estimator](_or(rank, 0)),
-    )
+    rewards = state_rewards[~transitions.terminals]
+    state_kernel = KERNELS[kernel](_or(length_scale, typical_distance(rows.states)))
     choices = {
         "kernel": kernel,
-        "length_scale": model.kernel.length_scale,
+        "length_scale": state_kernel.length_scale,
         "estimator": estimator,
         "rank": rank,
-        "ridge": model.ridge,
-        "diffusion": model.diffusion,
+        "ridge": _or(ridge, 1e-7),
         "discount_rate": discount_rate,
         "solver_step": _or(solver_step, dt),
-        "max_iterations": _or(max_iterations, 1000),
+        "max_iterations": _or(max_iterations, 2000),
         "tolerance": tolerance,
     }
-    rewards = state_rewards[~transitions.terminals]
-    return PaperController(_solve(model, rewards, cost, choices), rewards, dt, choices)
+
+    def run(diffusion: float) -> PaperController:
+        model = OperatorModel.fit(
+            rows.states,
+            rows.actions,
+            derivatives,
+            kernel=state_kernel,
+            ridge=choices["ridge"],
+            diffusion=diffusion,
+            estimator=ESTIMATORS[estimator](choices["rank"]),
+        )
+        policy = _solve(model, rewards, cost, choices)
+        return PaperController(policy, rewards, dt, choices | {"diffusion": model.diffusion})
+
+    if diffusion is None:
+        diffusion = dt * float(derivatives.square().mean()) / 2
+        for _ in range(_DOUBLINGS):
+            with suppress(DivergenceError):
+                return run(diffusion)
+            diffusion *= 2
+    return run(diffusion)
 
 
 def _solve(
