@@ -2,10 +2,9 @@
 
 from ..core.transitions import Transitions
 from .columns import Columns
+from .findings import DataWarning
 
-
-class DataWarning(UserWarning):
-    """The data had a fault that was repaired, or that makes the result less trustworthy."""
+__all__ = ["DataWarning", "check"]
 
 
 def check(

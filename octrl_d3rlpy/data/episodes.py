@@ -30,7 +30,7 @@ class LogDataset(ReplayBuffer):
     """
 
     def __init__(self, episodes: Sequence[EpisodeBase], columns: Columns | None = None) -> None:
-        state_size, action_size = _sizes(episodes)
+        state_size, action_size = episode_sizes(episodes)
         self.columns = columns or Columns.default(state_size, action_size)
         # Stating everything keeps d3rlpy from guessing, and from logging its guesses.
         super().__init__(
@@ -46,7 +46,7 @@ class LogDataset(ReplayBuffer):
 
 def columns_of(dataset: ReplayBufferBase) -> Columns:
     """Returns a dataset's columns, refusing discrete actions, images and tuple observations."""
-    sizes = _sizes(dataset.episodes)
+    sizes = episode_sizes(dataset.episodes)
     if dataset.dataset_info.action_space == ActionSpace.DISCRETE:
         raise ValueError(
             "The dataset's actions are marked as discrete, and OCTRL needs continuous ones. d3rlpy "
@@ -71,7 +71,7 @@ def to_transitions(
         ValueError: For images, tuples, NaN, infinite or overflowing values, and when no episode
             has two rows. The message names the array, episode and row.
     """
-    _sizes(episodes)
+    episode_sizes(episodes)
     lengths = np.array([len(episode.actions) for episode in episodes])
     ends = np.cumsum(lengths)
     states = _join(episodes, "observations", lengths, len(columns.state))
@@ -122,7 +122,8 @@ def rollout_episode(
     return Episode(states, np.concatenate([moves, moves[-1:]]), np.vstack([gains, [0.0]]), False)
 
 
-def _sizes(episodes: Sequence[EpisodeBase]) -> tuple[int, int]:
+def episode_sizes(episodes: Sequence[EpisodeBase]) -> tuple[int, int]:
+    """Returns the numbers of state and action columns, refusing images and tuples."""
     if not episodes:  # d3rlpy silently drops a timed-out episode of one row.
         raise ValueError(_TOO_SHORT)
     observations, actions = episodes[0].observations, episodes[0].actions

@@ -15,6 +15,13 @@ Mask = NDArray[np.bool_]
 
 # d3rlpy predicts in float32, where the square of anything much larger is infinite.
 LARGEST = 1e18
+# The most rows held in memory at once; d3rlpy needs about 100 bytes for each, beyond the data.
+MAX_ROWS = 10**7
+
+
+def wrap(angles: Array) -> Array:
+    """Brings angles into [-pi, pi)."""
+    return (angles + np.pi) % (2 * np.pi) - np.pi
 
 
 @dataclass(frozen=True)
