@@ -118,13 +118,16 @@ def test_terminal_rows_are_left_out_with_a_warning(log):
 
 @pytest.mark.filterwarnings("ignore::octrl_d3rlpy.core.imex.ConvergenceWarning")
 def test_only_an_omitted_diffusion_is_raised_until_stable(pendulum):
-    # Rows close together in time start the search from a small diffusion.
-    log = replace(pendulum, next_states=torch.lerp(pendulum.states, pendulum.next_states, 0.2))
-    problem = log, log.rewards, paper_pendulum.COST, 0.01
-    settings = {"discount_rate": 0.5, "solver_step": 0.05, "max_iterations": 400}
-    controller = solve_paper(*problem, **settings, estimator="nystrom")
+    # As in a log of random torques, the pendulum is never fast near the top.
+    height, speed = pendulum.states[:, 0], pendulum.states[:, 2]
+    log = pendulum[speed.abs() < 5 - 2 * height]
+    problem = log, log.rewards, paper_pendulum.COST, 0.05
+    settings = {"discount_rate": 0.2, "max_iterations": 400, "estimator": "nystrom"}
+    first = float((log.next_states - log.states).square().mean()) / (2 * 0.05)
+    chosen = solve_paper(*problem, **settings).choices["diffusion"]
+    assert round(chosen / first, 6) in (2, 4, 8, 16)
     with pytest.raises(DivergenceError):
-        solve_paper(*problem, **settings, diffusion=controller.choices["diffusion"] / 2)
+        solve_paper(*problem, **settings, diffusion=chosen / 2)
 
 
 @pytest.mark.parametrize(
