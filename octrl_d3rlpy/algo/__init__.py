@@ -1,0 +1,1 @@
+"""O-CTRL behind d3rlpy's interface: its Config, Algo and Impl, saving and export."""

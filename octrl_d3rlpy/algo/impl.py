@@ -1,0 +1,147 @@
+"""The Impl: what d3rlpy's own machinery, such as FQE and the checkpointer, calls."""
+
+from typing import Any, BinaryIO
+
+import numpy as np
+import torch
+from d3rlpy.algos import QLearningAlgoImplBase
+from d3rlpy.preprocessing import Scaler
+from d3rlpy.torch_utility import Modules, TorchMiniBatch
+from torch import Tensor
+
+from .arrays import Array, evaluate
+from .config import OCTRLConfig
+from .learning import Bounds, action_bounds
+from .model import Model
+from .saving import read_model, write_model
+
+
+def _unscaled(batch: Tensor, scaler: Scaler | None) -> Array:
+    values = batch.detach().cpu().numpy().astype(np.float64)
+    return scaler.reverse_transform_numpy(values) if scaler and scaler.built else values
+
+
+class OCTRLImpl(QLearningAlgoImplBase):
+    """Holds the fitted `Model`, which works in the dataset's units.
+
+    d3rlpy hands an Impl scaled tensors and expects scaled actions back, so the ``inner_`` methods
+    undo and redo the scalers. Until it is fitted, it acts as a policy that knows nothing.
+
+    Attributes:
+        model: The result of the last fit, if any.
+        env_bounds: The action bounds of the environment it was built with, if any.
+    """
+
+    def __init__(self, state_size: int, action_size: int, config: OCTRLConfig, device: str):
+        super().__init__((state_size,), action_size, Modules(), device)
+        self._config = config
+        self.state_size = state_size
+        self.model: Model | None = None
+        self.env_bounds: Bounds = (None, None)
+
+    @property
+    def bounds(self) -> tuple[Array, Array]:
+        """The actions to explore in, each of shape (m,): the best known bounds, or else ±1."""
+        if self.model is not None:
+            low, high = self.model.world.cost.low, self.model.world.cost.high
+        else:
+            low, high = action_bounds(self._config, self.action_size, self.env_bounds)
+        lower = np.minimum(high or 1.0, 1.0) - 2.0 if low is None else np.array(low)
+        upper = np.maximum(lower, -1.0) + 2.0 if high is None else np.array(high)
+        return np.resize(lower, self.action_size), np.resize(upper, self.action_size)
+
+    def act(self, observations: Tensor) -> Tensor:
+        """The greedy action, in the dataset's units; zero, within the bounds, before a fit."""
+        if self.model is not None:
+            return self.model.act(observations)
+        idle = observations.new_tensor(np.clip(0.0, *self.bounds).tolist())
+        return torch.zeros_like(observations[:, :1]) + idle
+
+    def explore(self, observations: Tensor) -> Tensor:
+        """The greedy action with Gaussian noise; uniform within the bounds before a fit."""
+        low, high = (observations.new_tensor(bound) for bound in self.bounds)
+        actions = self.act(observations)
+        if self.model is None:
+            return low + (high - low) * torch.rand_like(actions)
+        noise = self._config.exploration_noise * (high - low) / 2 * torch.randn_like(actions)
+        return (actions + noise).clamp(low, high)
+
+    def value(self, observations: Tensor, actions: Tensor | None = None) -> Tensor:
+        """Q(s, a), or V(s) given no actions; zero before a fit."""
+        if self.model is None:
+            return torch.zeros_like(observations[:, 0])
+        if actions is None:
+            return self.model.value(observations)
+        return self.model.action_value(observations, actions)
+
+    def metrics(self) -> dict[str, float]:
+        """What d3rlpy logs in place of a loss."""
+        if self.model is None:
+            return {"transitions": 0.0}
+        solution = self.model.controller.solution
+        return {
+            "transitions": float(self.model.world.count),
+            "model_error": float(self.model.world.holdout_error),
+            "iterations": float(solution.iterations),
+            "residual": float(solution.residual),
+        }
+
+    def adopt(self, model: Model | None) -> None:
+        """Takes over a model that was fitted elsewhere, if its shapes are ours."""
+        if model is not None:
+            self.require_sizes(len(model.columns.state), len(model.columns.action), "The model")
+        self.model = model
+
+    def require_sizes(self, state_size: int, action_size: int, owner: str) -> None:
+        if (state_size, action_size) != (self.state_size, self.action_size):
+            raise ValueError(
+                f"{owner} has {state_size} state and {action_size} action columns, but this "
+                f"OCTRL was built for {self.state_size} and {self.action_size}. Create a new one."
+            )
+
+    def _scaled_actions(self, policy: Any, x: Tensor) -> Tensor:
+        actions = evaluate(policy, self.device, _unscaled(x, self._config.observation_scaler))
+        scaler = self._config.action_scaler
+        if scaler and scaler.built:
+            actions = scaler.transform_numpy(actions)
+        return x.new_tensor(actions)
+
+    def inner_predict_best_action(self, x: Any) -> Tensor:
+        return self._scaled_actions(self.act, x)
+
+    def inner_sample_action(self, x: Any) -> Tensor:
+        return self._scaled_actions(self.explore, x)
+
+    def inner_predict_value(self, x: Any, action: Tensor) -> Tensor:
+        observations = _unscaled(x, self._config.observation_scaler)
+        actions = _unscaled(action, self._config.action_scaler)
+        return action.new_tensor(evaluate(self.value, self.device, observations, actions))
+
+    def inner_update(self, batch: TorchMiniBatch, grad_step: int) -> dict[str, float]:
+        return self.metrics()
+
+    def save_model(self, f: BinaryIO) -> None:
+        write_model(self.model, f)
+
+    def load_model(self, f: BinaryIO) -> None:
+        self.adopt(read_model(f, self.device))
+
+    def copy_policy_from(self, impl: QLearningAlgoImplBase) -> None:
+        """Copies the whole model, since the policy is the value's maximiser."""
+        if not isinstance(impl, OCTRLImpl):
+            raise ValueError(
+                f"OCTRL can copy only from another OCTRL, not from {type(impl).__name__}: it has "
+                "no network to copy weights into. Fit it on data collected with that policy."
+            )
+        self.adopt(impl.model and impl.model.to(self.device))
+
+    copy_q_function_from = copy_policy_from
+
+    @property
+    def policy(self) -> Any:
+        raise ValueError(
+            "OCTRL has no networks or optimisers to copy. To start a neural algorithm from its "
+            "policy, train that on octrl.collect(env)."
+        )
+
+    policy_optim = q_function = q_function_optim = policy
