@@ -1,0 +1,1 @@
+"""The subcommands of ``octrl``, one to a module."""

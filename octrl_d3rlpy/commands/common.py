@@ -1,0 +1,99 @@
+"""Options and output that several subcommands share."""
+
+import argparse
+import json
+import math
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from ..core.trust import Verdict
+    from ..data.episodes import LogDataset
+
+_LOG_OPTIONS = {
+    "state": "state columns, separated by commas",
+    "action": "action columns, separated by commas",
+    "reward": "a column, or a formula over columns such as '0 - x**2 - 0.1 * u**2'",
+    "time": "the time column, in seconds or as timestamps",
+    "angle": "state columns that are angles in radians, separated by commas",
+    "episode": "the column that names each row's run; a file is one run by default",
+    "terminal": "the column that flags rows on which a run ended for good",
+    "timeout": "the column that flags rows on which a run was cut short",
+}
+
+
+def count(text: str) -> int:
+    """An argument that is a whole number from 1 up."""
+    if not text.isdecimal() or int(text) < 1:
+        raise argparse.ArgumentTypeError(f"expected a whole number from 1 up, not {text!r}")
+    return int(text)
+
+
+def numbers(text: str) -> float | list[float]:
+    """An argument that is one number, or several separated by commas."""
+    values = [float(part) for part in text.split(",")]
+    return values if len(values) > 1 else values[0]
+
+
+def add_log_arguments(parser: argparse.ArgumentParser) -> None:
+    """Adds the options that say how to read a log."""
+    group = parser.add_argument_group("reading the logs")
+    for name, meaning in _LOG_OPTIONS.items():
+        group.add_argument(f"--{name}", help=meaning)
+    group.add_argument("--dt", type=float, help="the control interval in seconds")
+    group.add_argument("--max-gap", type=float, help="a longer pause, in seconds, splits a run")
+    group.add_argument("--encoding", help="of a text file, if it is not detected")
+    group.add_argument("--decimal", choices=[".", ","], help="the decimal mark, if not detected")
+
+
+def log_options(arguments: argparse.Namespace) -> dict[str, Any]:
+    """The options of `add_log_arguments` that were given, as keywords of ``read_log``."""
+    names = [*_LOG_OPTIONS, "dt", "max_gap", "encoding", "decimal"]
+    return {name: vars(arguments)[name] for name in names if vars(arguments)[name] is not None}
+
+
+def read_logs(sources: list[str], arguments: argparse.Namespace) -> "LogDataset":
+    """Reads tables, d3rlpy files, or one Minari dataset given as ``minari:ID_OR_FOLDER``."""
+    from ..data.logs import read_log
+    from ..data.minari import read_minari
+
+    options = log_options(arguments)
+    if not sources[0].startswith("minari:"):
+        return read_log(sources, **options)
+    if len(sources) > 1 or options.keys() - {"state", "action", "reward", "angle", "dt"}:
+        raise ValueError(
+            "A Minari dataset is read alone, with only --state, --action, --reward, --angle, --dt."
+        )
+    return read_minari(sources[0].removeprefix("minari:"), **options)
+
+
+def require_output(path: Path, inputs: list[str]) -> None:
+    """Refuses, before any work is done, to write over a folder or one of the inputs."""
+    if path.is_dir():
+        raise ValueError(f"{path} is a folder. Give the name of a file to write.")
+    if any(path.resolve() == Path(source).resolve() for source in inputs):
+        raise ValueError(f"{path} is one of the inputs. Give another name to write to.")
+
+
+def print_json(result: dict[str, Any]) -> None:
+    """Prints strict JSON, in which a number that is not finite becomes null."""
+
+    def strict(value: Any) -> Any:
+        if isinstance(value, dict):
+            return {key: strict(item) for key, item in value.items()}
+        if isinstance(value, list | tuple):
+            return [strict(item) for item in value]
+        return None if isinstance(value, float) and not math.isfinite(value) else value
+
+    print(json.dumps(strict(result), indent=2))
+
+
+def print_verdict(verdict: "Verdict") -> None:
+    estimate = verdict.estimate
+    print(f"Verdict: {verdict.level}")
+    for reason in verdict.reasons:
+        print(f"  - {reason}")
+    print(
+        f"Estimated return over {verdict.horizon} steps: {estimate.mean:.5g} "
+        f"(90% interval {estimate.low:.5g} to {estimate.high:.5g})"
+    )

@@ -1,0 +1,110 @@
+"""Learn a controller from logs, save it, and say how far to trust it."""
+
+import argparse
+import time
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from . import common
+
+# Fields of OCTRLConfig, each with its type and meaning.
+_SETTINGS: dict[str, tuple[Any, str]] = {
+    "action_low": (common.numbers, "lower bounds, as --action-low=-2,-1 (default: the data's)"),
+    "action_high": (common.numbers, "upper bounds (default: the data's)"),
+    "action_cost": (common.numbers, "w in the cost sum(w * action**2) (default: from the reward)"),
+    "gamma": (float, "discount per step (default: 0.99)"),
+    "discount_rate": (float, "discount per second; overrides --gamma"),
+    "lookahead": (int, "model steps to simulate for each action (default: 0)"),
+    "max_samples": (int, "fit on a random subsample (default: all the data)"),
+    "seed": (int, "seed of every random choice (default: 0)"),
+    "method": (str, "auto (default), or paper for Algorithm 1 as printed"),
+    "length_scale": (common.numbers, "kernel width"),
+    "ridge": (float, "regularisation of the world model"),
+    "diffusion": (float, "noise level per second"),
+    "solver_step": (float, "time step of the solver"),
+    "max_iterations": (int, "most solver steps"),
+    "tolerance": (float, "the solver's stopping threshold"),
+}
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "logs", nargs="+", metavar="LOG", help="CSV, TSV, Parquet or .h5 file, folder or minari:ID"
+    )
+    parser.add_argument("--output", type=Path, default="policy.d3", help="default: policy.d3")
+    parser.add_argument("--export", type=Path, help="also write the policy as .onnx or .pt")
+    parser.add_argument("--horizon", type=common.count, help="steps that the verdict looks ahead")
+    parser.add_argument("--json", action="store_true", help="print the result as JSON")
+    common.add_log_arguments(parser)
+    settings = parser.add_argument_group("settings, none of them required")
+    for name, (kind, meaning) in _SETTINGS.items():
+        settings.add_argument("--" + name.replace("_", "-"), type=kind, help=meaning)
+    scale = parser.add_argument_group("large logs")
+    scale.add_argument("--stream", action="store_true", help="read Parquet a shard at a time")
+    scale.add_argument("--scheduler", metavar="ADDRESS", help="stream on this Dask cluster")
+    scale.add_argument("--device", default="cpu", help="a torch device (default: cpu)")
+
+
+def run(arguments: argparse.Namespace) -> None:
+    from ..algo.config import OCTRLConfig
+    from ..algo.export import require_format
+
+    for path in filter(None, [arguments.output, arguments.export]):
+        common.require_output(path, arguments.logs)
+    if arguments.export:
+        require_format(arguments.export)
+    given = {name: vars(arguments)[name] for name in _SETTINGS}
+    config = OCTRLConfig(**{name: value for name, value in given.items() if value is not None})
+    algo = config.create(arguments.device)
+    dataset = _dataset(arguments)
+
+    began = time.perf_counter()
+    algo.fit(dataset)
+    seconds = time.perf_counter() - began
+    algo.save(arguments.output)
+    if arguments.export:
+        algo.save_policy(arguments.export)
+
+    verdict, solution, model = algo.verdict(horizon=arguments.horizon), algo.solution, algo.model
+    columns, cost = model.columns, model.world.cost
+    if arguments.json:
+        result = {
+            "policy": str(arguments.output),
+            "transitions": model.world.count,
+            "seconds": seconds,
+            "state": columns.state,
+            "action": columns.action,
+            "dt": columns.dt,
+            "action_low": cost.low,
+            "action_high": cost.high,
+            "solution": {k: v for k, v in asdict(solution).items() if k != "history"},
+            "choices": algo.choices,
+            "verdict": asdict(verdict),
+        }
+        common.print_json(result)
+        return
+    every = f"every {columns.dt:.4g} s" if columns.dt else "once a step"
+    print(
+        f"Fitted {model.world.count:,} transitions in {seconds:.1f} s "
+        f"({solution.status} after {solution.iterations} iterations)."
+    )
+    print(f"Saved {arguments.output}: ({', '.join(columns.state)}) -> ", end="")
+    print(f"({', '.join(columns.action)}), to be called {every}.")
+    common.print_verdict(verdict)
+
+
+def _dataset(arguments: argparse.Namespace) -> Any:
+    from ..data.shards import open_shards
+
+    has_own_reward = all(
+        log.startswith("minari:") or log.endswith((".h5", ".hdf5")) for log in arguments.logs
+    )
+    if arguments.reward is None and not has_own_reward:
+        raise ValueError("Say what to maximise with --reward: a column, or a formula over columns.")
+    if not (arguments.stream or arguments.scheduler):
+        return common.read_logs(arguments.logs, arguments)
+    options = common.log_options(arguments)
+    if options.keys() & {"encoding", "decimal"} or not options.keys() >= {"state", "action"}:
+        raise ValueError("Streaming needs --state and --action, and reads only Parquet files.")
+    return open_shards(arguments.logs, scheduler=arguments.scheduler, **options)

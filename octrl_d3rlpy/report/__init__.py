@@ -1,0 +1,1 @@
+"""Pictures and diagnostics of a fitted model."""
