@@ -23,6 +23,8 @@ from .speed import WIDTH, accelerated, fastest_precision
 
 STEPS = {"iql": 20_000, "td3+bc": 20_000, "cql": 10_000}
 """Each baseline's default number of gradient steps."""
+CQL_SAMPLES = 10
+"""The published number of actions in each of the three sets that CQL's penalty samples."""
 
 
 def train_baseline(
@@ -33,6 +35,7 @@ def train_baseline(
     seed: int = 0,
     max_samples: int | None = None,
     precision: str | None = None,
+    cql_samples: int = CQL_SAMPLES,
     callback: Callable[[QLearningAlgoBase, int], None] | None = None,
 ) -> QLearningAlgoBase:
     """Trains a baseline by d3rlpy's own ``update``, on minibatches drawn with replacement.
@@ -44,6 +47,7 @@ def train_baseline(
         seed: Seeds the subsample, the networks and the minibatches.
         max_samples: Train on the rows that ``OCTRLConfig(max_samples=..., seed=seed)`` sees.
         precision: See `baselines.speed.accelerated`; by default the fastest on this CPU.
+        cql_samples: CQL's ``n_action_samples``, which most of its cost is proportional to.
         callback: Called with the algorithm and the step count after each step.
 
     Returns:
@@ -56,7 +60,7 @@ def train_baseline(
     rows = training_rows(dataset, max_samples, seed)
     returns = [float(episode.compute_return()) for episode in dataset.episodes]
     d3rlpy.seed(seed)
-    algo = _configure(name, rows, returns, n_steps).create(device="cpu:0")
+    algo = _configure(name, rows, returns, n_steps, cql_samples).create(device="cpu:0")
     algo.create_impl(rows.states.shape[1:], rows.actions.shape[1])
     assert algo.impl is not None
     parts = [getattr(part, "optim", part) for part in vars(algo.impl.modules).values()]
@@ -90,7 +94,7 @@ def training_rows(dataset: ReplayBuffer, max_samples: int | None, seed: int) -> 
 
 
 def _configure(
-    name: str, rows: Transitions, returns: list[float], n_steps: int
+    name: str, rows: Transitions, returns: list[float], n_steps: int, cql_samples: int
 ) -> CQLConfig | IQLConfig | TD3PlusBCConfig:
     """d3rlpy's defaults, plus what its reproduction scripts set."""
     # The policies end in a tanh: without this they could only reach [-1, 1].
@@ -114,4 +118,5 @@ def _configure(
         actor_encoder_factory=encoder,
         critic_encoder_factory=encoder,
         alpha_learning_rate=0.0,
+        n_action_samples=cql_samples,
     )

@@ -20,7 +20,7 @@ VALIDATION_SEEDS = range(1_000_000, 1_000_050)
 """Starts for choosing Algorithm 1's settings; none of them is ever evaluated on."""
 
 PAPER_SETTINGS = {"discount_rate": 0.1, "length_scale": 3.0, "ridge": 1e-7, "max_iterations": 1000}
-PAPER_GRID = {"diffusion": [0.3, 1.0, 3.0, 10.0], "solver_step": [0.003, 0.01]}
+PAPER_GRID = {"diffusion": [1.0, 2.0, 3.0, 4.0], "solver_step": [0.01, 0.03, 0.1]}
 """Candidates for the two settings that the paper leaves out."""
 SEARCH_RANK = 600
 """The grid is searched with a Nystrom estimator of this rank; the final fit is dense."""
@@ -38,6 +38,8 @@ class Plan:
         starts: Evaluation episodes, from ``reset(seed=0)`` onwards.
         steps: Training steps of each deep method.
         precision: Of the deep methods' hidden layers.
+        cql_samples: CQL's ``n_action_samples``.
+        checked: Whether to add the runs of `checks`.
         grid: Resolution of the optimum's value iteration.
         experts: Files that hold the policy of ``"sac"`` or ``"sac-zoo"``.
     """
@@ -49,6 +51,8 @@ class Plan:
     starts: int = 1000
     steps: dict[str, int] = field(default_factory=lambda: deep.STEPS | {"sac": expert.STEPS})
     precision: str = field(default_factory=fastest_precision, compare=False)
+    cql_samples: int = 4
+    checked: bool = True
     grid: int = optimum.GRID
     experts: dict[str, Path] = field(default_factory=dict, compare=False)
 
@@ -58,11 +62,21 @@ class Plan:
         for method, path in self.experts.items():
             digest = hashlib.sha256(path.read_bytes()).hexdigest()
             references[method] = {"method": method, "sha256": digest, "starts": self.starts}
-        return list(references.values()) + [
+        offline = [
             self._offline(method, dataset, seed)
             for seed in range(self.seeds)
             for method in OFFLINE
             for dataset in self.datasets
+        ]
+        return [*references.values(), *offline, *(self.checks() if self.checked else [])]
+
+    def checks(self) -> list[Json]:
+        """For each economy, one run without it; ``check`` names the setting that is restored."""
+        restored = ("iql", "precision", "float32"), ("cql", "cql_samples", deep.CQL_SAMPLES)
+        return [
+            self._offline(method, self.datasets[0], 0) | {setting: value, "check": setting}
+            for method, setting, value in restored
+            if getattr(self, setting) != value
         ]
 
     def optimum(self) -> Json:
@@ -82,6 +96,8 @@ class Plan:
             run["learner"] = self.learner()
         if method == "octrl-paper":
             run |= {"settings": PAPER_SETTINGS, "grid": PAPER_GRID, "search_rank": SEARCH_RANK}
+        if method == "cql":
+            run["cql_samples"] = self.cql_samples
         return run | self._training(method) if method in deep.STEPS else run
 
 
@@ -90,10 +106,12 @@ QUICK = Plan(
     samples=2000,
     starts=50,
     steps={"iql": 1000, "td3+bc": 1000, "cql": 100, "sac": 2500},
+    checked=False,
     grid=200,
 )
 
 
 def label(run: Json) -> str:
-    parts = [run["method"], run.get("dataset"), "seed" in run and f"seed {run['seed']}"]
-    return " ".join(filter(None, parts))
+    seed = f"seed {run['seed']}" if "seed" in run else None
+    check = "(check)" if "check" in run else None
+    return " ".join(filter(None, [run["method"], run.get("dataset"), seed, check]))

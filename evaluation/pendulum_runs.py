@@ -17,7 +17,7 @@ from d3rlpy.logging import NoopAdapterFactory
 from numpy.typing import NDArray
 from torch import nn
 
-from baselines.deep import train_baseline, training_rows
+from baselines.deep import CQL_SAMPLES, train_baseline, training_rows
 from baselines.expert import load_expert, replay_dataset, train_sac
 from baselines.optimum import optimal_policy
 from octrl_d3rlpy import OCTRLConfig
@@ -137,6 +137,7 @@ def _deep(run: Json, dataset: ReplayBuffer) -> Json:
         seed=run["seed"],
         max_samples=run["samples"],
         precision=run["precision"],
+        cql_samples=run.get("cql_samples", CQL_SAMPLES),
         callback=lambda algo, step: meter.visit(algo.impl.policy, step),
     )
     return meter.finish(algo.predict, run["starts"])
@@ -156,11 +157,12 @@ def _paper(run: Json, dataset: ReplayBuffer) -> Json:
     low_rank = run["settings"] | {"estimator": "nystrom", "rank": run["search_rank"]}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)  # The result records the status.
-        search = [point | {"return": _validate(rows, low_rank | point)} for point in points]
-        stable = [i for i, tried in enumerate(search) if tried["return"] is not None]
+        scores = [_validate(rows, low_rank | point) for point in points]
+        search = [point | {"return": score} for point, score in zip(points, scores, strict=True)]
+        stable = [score for score in scores if score is not None]
         if not stable:
             return {"search": search, "failure": "Every point of the grid diverged."}
-        chosen = points[max(stable, key=lambda i: search[i]["return"])]
+        chosen = points[scores.index(max(stable))]
         given = {"dt": _DT, "action_cost": _EFFORT, "action_low": -_TORQUE, "action_high": _TORQUE}
         try:
             result = _octrl(run, dataset, {"method": "paper"} | given | run["settings"] | chosen)
