@@ -86,15 +86,20 @@ def to_transitions(
     _require_finite(rows, columns, "Repair the row, or remove it and end the episode before it.")
     if lengths.max() < 2:
         raise ValueError(_TOO_SHORT)
-    if transform is not None:
-        states, actions, rewards = (
-            np.asarray(array, dtype=np.float64) for array in transform(states, actions, rewards)
-        )
-        rows = replace(rows, states=states, actions=actions, rewards=rewards.reshape(-1))
-        _require_finite(
-            rows, columns, "A scaler caused it, as min-max does to a constant column: remove it."
-        )
-    return rows.transitions(columns)
+    return transformed(rows, columns, transform).transitions(columns)
+
+
+def transformed(rows: Rows, columns: Columns, transform: Transform | None) -> Rows:
+    """Applies a transform such as `to_transitions` takes, and validates its result."""
+    if transform is None:
+        return rows
+    arrays = transform(rows.states, rows.actions, rows.rewards[:, None])
+    states, actions, rewards = (np.asarray(array, dtype=np.float64) for array in arrays)
+    rows = replace(rows, states=states, actions=actions, rewards=rewards.reshape(-1))
+    _require_finite(
+        rows, columns, "A scaler caused it, as min-max does to a constant column: remove it."
+    )
+    return rows
 
 
 def to_episodes(rows: Rows) -> list[Episode]:
@@ -169,7 +174,7 @@ def _require_finite(rows: Rows, columns: Columns, fix: str) -> None:
             continue
         row, column = np.argwhere(~usable)[0]
         value = values[row, column]
-        firsts = np.flatnonzero(rows.starts[: row + 1])
+        firsts = np.append(0, np.flatnonzero(rows.starts[1 : row + 1]) + 1)
         where = f"episode {len(firsts) - 1}, row {row - firsts[-1]}"
         if labels:
             where += f", column {column} ({labels[column]})"

@@ -103,7 +103,7 @@ class Formula:
         except (SyntaxError, ValueError, RecursionError, MemoryError):
             raise ValueError(
                 f"{self.text!r} is neither a column of {self._origin} nor a formula. Write "
-                "products as 2*x, and put a name with spaces or symbols in backticks: `speed (m/s)`."
+                "products as 2*x, and put names with spaces or signs in backticks: `speed (m/s)`."
             ) from None
 
     def _column(self, name: str) -> str:

@@ -113,10 +113,12 @@ class Edge:
 
     def then(self, later: "Edge", clock: Clock) -> "Edge":
         """Returns the edge of this table followed by another."""
-        starts, ticks = clock.ticks(self.tail[-1:] + later.first)
+        starts, ticks = clock.ticks(Table.concatenate([self.tail[-1:], later.first]))
         if starts[1] or not later.unbroken:
             return Edge(self.first, later.tail, later.elapsed, False)
-        tail = later.tail if later.elapsed >= STEP else Edge.of(self.tail + later.tail, clock).tail
+        tail = later.tail
+        if later.elapsed < STEP:
+            tail = Edge.of(Table.concatenate([self.tail, tail]), clock).tail
         return Edge(self.first, tail, self.elapsed + int(ticks[1]) + later.elapsed, self.unbroken)
 
 
@@ -134,7 +136,7 @@ def resample(
             those gave, so that the transition across the seam appears exactly once.
     """
     if before is not None:
-        table = before.tail + table
+        table = Table.concatenate([before.tail, table])
     starts, ticks = clock.ticks(table)
     stretch = np.cumsum(starts) - 1
     firsts = np.flatnonzero(starts)
@@ -212,5 +214,10 @@ def _intervals(table: Table, origin: str) -> tuple[float, float] | None:
     median = np.quantile(gaps, 0.5, method="lower")
     regular = np.abs(gaps / median - 1) <= _JITTER
     usual = float(f"{gaps[regular].mean():.5g}")
+    if table.times[0] > 1e11 or (30_000 < table.times[0] < 60_000 and usual < 1e-4):
+        warn(
+            f"The times in {origin} look like milliseconds or spreadsheet days, but are read as "
+            f"seconds: rows are {usual:g} apart. Convert them, or give dt in their unit."
+        )
     # In a steady log a double interval is a dropped row, whose action is unknown.
     return usual, usual if regular.mean() > 0.5 else float(np.quantile(gaps, 0.9))

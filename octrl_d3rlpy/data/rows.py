@@ -55,7 +55,9 @@ class Rows:
         """
         followed = np.append(~self.starts[1:], False)[: len(self)] & ~self.terminals
         kept = np.flatnonzero(followed | self.terminals)
-        states = columns.embed(torch.from_numpy(self.states)).numpy()
+        states = self.states
+        if columns.angles:
+            states = columns.embed(torch.tensor(states)).numpy()
         arrays = (
             states[kept],
             self.actions[kept],

@@ -47,9 +47,9 @@ class Table:
     def __getitem__(self, rows: NDArray | slice) -> Self:
         return type(self)(*(getattr(self, f.name)[rows] for f in fields(self)))
 
-    def __add__(self, later: Self) -> Self:
-        pairs = ((getattr(self, f.name), getattr(later, f.name)) for f in fields(self))
-        return type(self)(*map(np.concatenate, pairs))
+    @classmethod
+    def concatenate(cls, parts: Sequence[Self]) -> Self:
+        return cls(*(np.concatenate([getattr(p, f.name) for p in parts]) for f in fields(cls)))
 
     def joined(self) -> Mask:
         """Whether flags and labels let each row lead to the next, shape (n - 1,)."""
