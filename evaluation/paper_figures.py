@@ -14,16 +14,22 @@ _GUIDE: Json = {"color": "0.3", "linestyle": "--", "linewidth": 1}
 
 def rates(results: Json) -> Figure:
     """Error against the number of samples: medians, with bands between the quartiles."""
-    figure, panels = _panels(1, 2)
-    for axes, (name, result) in zip(panels, results.items(), strict=True):
+    figure, panels = _panels(1, 3)
+    views = (
+        ("linear", "whole_grid", "on [-3, 3]"),
+        ("linear", "sampled_states", "on the sampled [-1, 1]"),
+        ("nonlinear", "whole_grid", "on [-3, 3]"),
+    )
+    for axes, (name, region, where) in zip(panels, views, strict=True):
+        result = results[name]
         for kind in "noisy", "exact":
             curve = result[f"{kind}_derivatives"]
             counts = np.array(curve["samples"])
             low, median, high = (
-                np.array(curve[key], dtype=float)
+                np.array(curve[region][key], dtype=float)
                 for key in ("lower_quartile", "median", "upper_quartile")
             )
-            label = f"{kind} derivatives, slope {curve['slope']:.2f}"
+            label = f"{kind} derivatives, slope {curve[region]['slope']:.2f}"
             if diverged := sum(curve["diverged"]):
                 label += f" ({diverged} of {len(counts) * result['runs']} fits diverged)"
             (line,) = axes.loglog(counts, median, "o-", markersize=4, label=label)
@@ -31,8 +37,10 @@ def rates(results: Json) -> Figure:
             if kind == "noisy":
                 guide = np.exp(np.nanmean(np.log(median * counts**0.5))) * counts**-0.5
         axes.loglog(counts, guide, label="$N^{-1/2}$", **_GUIDE)
-        axes.set(title=f"{name.capitalize()}, {result['runs']} runs", xlabel="$N$", ylabel=_ERROR)
-        axes.legend(fontsize="small")
+        title = f"{name.capitalize()} {where}, {result['runs']} runs"
+        axes.set(title=title, xlabel="Samples $N$", ylabel=_ERROR)
+        axes.legend(fontsize="small", loc="upper center", bbox_to_anchor=(0.5, -0.2))
+    figure.set_size_inches(12, 4.2)
     return figure
 
 
@@ -47,7 +55,7 @@ def comparison() -> Figure:
         ):
             axes.axvspan(-example.reach, example.reach, color="0.94", label="sampled states")
             axes.plot(GRID, learned, linewidth=2.5, label="learned")
-            axes.plot(GRID, true, label="true", **_GUIDE | {"color": "black"})
+            axes.plot(GRID, true, "k--", linewidth=1, label="true")
             axes.set(xlabel="$s$", ylabel=label)
         top.set_title(f"{name.capitalize()}, {SAMPLES} samples")
         top.legend(fontsize="small")
@@ -69,6 +77,8 @@ def solver(results: Json) -> Figure:
         right.semilogy(counts, decay, label=rf"$\exp(-{gap:.2f}\,k\,\Delta t)$", **style)
     left.set(title="Discretisation, at time 1", xlabel=r"Solver step $\Delta t$", ylabel=_ERROR)
     right.set(title="Convergence", xlabel="Iterations $k$", ylabel=_ERROR, ylim=(1e-4, 10))
+    left.set_xticks(steps, [f"1/{1 / step:.0f}" for step in steps])
+    left.set_xticks([], minor=True)
     left.legend(fontsize="small")
     right.legend(fontsize="small")
     return figure

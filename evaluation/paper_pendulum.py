@@ -34,7 +34,7 @@ ANGLES, SPEEDS = np.linspace(-np.pi, np.pi, 121), np.linspace(-8, 8, 121)
 def run(transitions: Transitions, diffusion: float, options: Json) -> Json:
     """One solve, with its mean return and its value and policy on the grid (speeds, angles)."""
     rows = transitions.subsample(SAMPLES, seed=0)
-    settings = SETTINGS | options | {"diffusion": diffusion}
+    settings: Json = SETTINGS | options | {"diffusion": diffusion}
     started = time.process_time()
     try:
         with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):

@@ -110,32 +110,39 @@ def rms(values: Array) -> float:
     return float(np.sqrt(np.mean(values**2)))
 
 
-def value_error(example: Example, model: OperatorModel) -> float:
-    """The RMS error of ``V(s) - V(0)`` on the grid; infinite if the recursion diverges."""
+def value_errors(example: Example, model: OperatorModel) -> tuple[float, float]:
+    """RMS error of ``V(s) - V(0)`` on the grid, and on its sampled part; infinite on divergence."""
     try:
-        return rms(centred_value(example.solve(model)) + GRID**2)
+        errors = centred_value(example.solve(model)) + GRID**2
     except DivergenceError:
-        return math.inf
+        return math.inf, math.inf
+    return rms(errors), rms(errors[np.abs(GRID) <= example.reach])
 
 
 def against_samples(example: Example, noise: float, counts: Sequence[int]) -> Json:
     """The learning term. Nystrom stops at the Gram matrix's numerical rank, so it loses nothing."""
     errors = np.array(
         [
-            [value_error(example, example.fit(n, seed, noise, Nystrom(200))) for n in counts]
+            [value_errors(example, example.fit(n, seed, noise, Nystrom(200))) for n in counts]
             for seed in range(example.runs)
         ]
     )
-    # Without interpolation, so that a diverged run counts as the worst and spoils no other.
-    low, median, high = np.quantile(errors, [0.25, 0.5, 0.75], axis=0, method="higher")
+
+    def summary(errors: Array) -> Json:
+        # A diverged run counts as the worst; its infinity cannot be interpolated.
+        return {
+            "lower_quartile": _finite(np.quantile(errors, 0.25, axis=0, method="lower")),
+            "median": _finite(np.median(errors, axis=0)),
+            "upper_quartile": _finite(np.quantile(errors, 0.75, axis=0, method="higher")),
+            "slope": _slope(counts, np.median(errors, axis=0)),
+        }
+
     return {
         "samples": list(counts),
         "noise": noise,
-        "lower_quartile": _finite(low),
-        "median": _finite(median),
-        "upper_quartile": _finite(high),
-        "diverged": np.isinf(errors).sum(0).tolist(),
-        "slope": _slope(counts, median),
+        "diverged": np.isinf(errors[..., 0]).sum(0).tolist(),
+        "whole_grid": summary(errors[..., 0]),
+        "sampled_states": summary(errors[..., 1]),
     }
 
 
@@ -154,9 +161,9 @@ def at_200_samples(example: Example) -> Json:
 
 
 def against_step(example: Example) -> Json:
-    """The discretisation term: the value at time 1, against the same flow in 2000 steps."""
-    model, counts = example.fit(SAMPLES, 0), np.array([5, 10, 20, 40, 80, 160])
-    exact = centred_value(example.solve(model, 1 / 2000, 2000))
+    """The discretisation term: the value at time 1, against the same flow in 4000 steps."""
+    model, counts = example.fit(SAMPLES, 0), np.array([20, 40, 80, 160, 320])
+    exact = centred_value(example.solve(model, 1 / 4000, 4000))
     errors = [rms(centred_value(example.solve(model, 1 / n, n)) - exact) for n in counts.tolist()]
     return {"steps": (1 / counts).tolist(), "errors": errors, "slope": _slope(1 / counts, errors)}
 

@@ -74,8 +74,8 @@ class PaperController:
         if function is not None:
             rewards = values_at(function, model.states, "The reward")[:, 0]
         old = self.policy.cost
-        if cost is not None and cost.low is None and cost.high is None:
-            cost = cost.with_bounds(old.low, old.high)
+        if cost is not None:
+            cost = cost.with_bounds(cost.low or old.low, cost.high or old.high)
         policy = _solve(model, rewards, cost or old, self.choices)
         return replace(self, policy=policy, state_rewards=rewards)
 
