@@ -25,13 +25,14 @@ class WorldEnv(gymnasium.Env[Array, Array]):
         self._steps = 0
         self._size = len(model.columns.state)
         self.observation_space = Box(-np.inf, np.inf, (self._size,), np.float32)
-        self.action_space: Box = Box(*(bound.astype(np.float32) for bound in bounds))
+        low, high = (bound.astype(np.float32) for bound in bounds)
+        self.action_space: Box = Box(low, high)
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Array, dict[str, Any]]:
         super().reset(seed=seed)
-        starts = self._model.world.starts
+        starts = self._model.world.logbook.starts
         if options and "observation" in options:
             start = as_batch([options["observation"]], self._size, "[options['observation']]")
             self._state = self._model.columns.embed(starts.new_tensor(start))

@@ -92,7 +92,7 @@ class OCTRL(Queries):
         super().build_with_env(env)
         self._built.env_bounds = bounds
 
-    def fit(  # type: ignore[override]
+    def fit(
         self,
         dataset: ReplayBufferBase | Shards,
         n_steps: int = 1,
@@ -110,9 +110,9 @@ class OCTRL(Queries):
             self._learn(dataset)
             self._grad_step += n_steps
             return [(1, self._built.metrics())]
-        return super().fit(dataset, n_steps, n_steps_per_epoch, *args, **kwargs)  # type: ignore[arg-type]
+        return super().fit(dataset, n_steps, n_steps_per_epoch, *args, **kwargs)
 
-    def fitter(  # type: ignore[override]
+    def fitter(
         self,
         dataset: ReplayBufferBase | Shards,
         n_steps: int = 1,
@@ -150,7 +150,7 @@ class OCTRL(Queries):
         source = checked_source(dataset, columns, require_exploration=False)
         self._impl.model = extend(self.model, source, self.reward_scaler)
 
-    def fit_online(  # type: ignore[override]
+    def fit_online(
         self, env: GymEnv, buffer: ReplayBufferBase | None = None, *args: Any, **kwargs: Any
     ) -> None:
         """Learns while acting in ``env``; the arguments are d3rlpy's.
@@ -165,12 +165,14 @@ class OCTRL(Queries):
         self._built.env_bounds = bounds
         if buffer is None:
             buffer = create_fifo_replay_buffer(1_000_000, env=env)
-        self._cursor = BufferCursor(buffer)
+        self._cursor = BufferCursor(buffer, first_fit=_FIRST_FIT)
         try:
             super().fit_online(env, buffer, *args, **kwargs)
             self._catch_up(self._cursor, patience=1)
         finally:
             self._cursor = None
+        if self._built.model is None:
+            warnings.warn(f"OCTRL is unfitted: it needs {_FIRST_FIT} transitions.", stacklevel=2)
 
     def update(self, batch: TransitionMiniBatch) -> dict[str, float]:
         """Refits if the buffer of `build_with_dataset` or `fit_online` has grown enough.
@@ -263,7 +265,7 @@ class OCTRL(Queries):
         """Learns from the buffer once it has gained ``patience`` transitions."""
         model, held = self._built.model, cursor.buffer.transition_count
         if model is None:
-            if held < _FIRST_FIT:
+            if held < cursor.first_fit:
                 return
             self._learn(cursor.buffer)
         elif cursor.unread_count() < patience:
@@ -272,6 +274,9 @@ class OCTRL(Queries):
             self._tuned_on = self._tuned_on or model.world.count  # If it was loaded or copied.
             if held >= 2 * self._tuned_on or self._config.method == "paper":
                 self._learn(cursor.buffer, model.columns)
+                if model.world.own_reward is not None:  # It came from with_reward.
+                    reward = model.world.state_reward
+                    self._built.model = swap_reward(self.model, reward, None, self.reward_scaler)
             else:
                 self._built.model = extend(model, cursor.unread(model.columns), self.reward_scaler)
         cursor.advance()

@@ -11,10 +11,14 @@ class BufferCursor:
     """Remembers how far a replay buffer has been read; what it holds at first counts as read.
 
     Counting the buffer's transitions would not do, since a full FIFO buffer stops growing.
+
+    Attributes:
+        buffer: The buffer to follow.
+        first_fit: The transitions that it must hold before an unfitted model reads it.
     """
 
-    def __init__(self, buffer: ReplayBufferBase):
-        self.buffer = buffer
+    def __init__(self, buffer: ReplayBufferBase, first_fit: int = 0):
+        self.buffer, self.first_fit = buffer, first_fit
         self.advance()
 
     def advance(self) -> None:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from numbers import Integral
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import torch
@@ -17,7 +17,7 @@ from .env import WorldEnv
 from .impl import OCTRLImpl
 from .model import Model
 
-Policy = QLearningAlgoBase[Any, Any] | Callable[[Array], Array]
+Policy: TypeAlias = QLearningAlgoBase[Any, Any] | Callable[[Array], Array]
 
 _NOT_FITTED = "This OCTRL is not fitted yet. Call fit(dataset) first."
 

@@ -54,7 +54,7 @@ def logged_observations(algo: "OCTRL") -> Array:
 def coordinates(algo: "OCTRL") -> list[Coordinate]:
     """The model's columns over the data's range; two that lie on the unit circle make one angle."""
     observations, names = logged_observations(algo), algo.model.columns.state
-    groups = [(i,) for i in range(len(names))]
+    groups: list[tuple[int, ...]] = [(i,) for i in range(len(names))]
     for i, j in combinations(range(len(names)), 2):
         pair = observations[:, [i, j]]
         on_circle = np.allclose(np.hypot(*pair.T), 1, atol=1e-3) and np.ptp(pair, axis=0).all()

@@ -190,7 +190,7 @@ def test_stopping_early_warns(spring):
     log = spring.log()
     dataset = MDPDataset(**log | {"rewards": np.cos(3 * log["observations"][:, 0])})
     with pytest.warns(ConvergenceWarning, match="max_iterations"):
-        algo = fitted(dataset, max_iterations=2)
+        algo = fitted(dataset, max_iterations=2, pinned={"value_basis": "local"})
     assert algo.solution.status == "max_iterations"
 
 
@@ -245,6 +245,28 @@ def test_bad_data_are_refused_and_leave_nothing_behind(spring, change, message):
     with pytest.raises(ValueError, match=message):
         algo.fit(MDPDataset(**log | change(log)), n_steps=1)
     assert algo.impl is None and not algo.reward_scaler.built
+
+
+def test_the_fit_is_sent_to_the_device(spring_data, monkeypatch):
+    def stop(source, settings, device, **_):
+        raise InterruptedError(device)
+
+    monkeypatch.setattr("octrl_d3rlpy.algo.learning.fit_world", stop)
+    with pytest.raises(InterruptedError, match="meta"):
+        OCTRLConfig().create("meta").fit(spring_data)
+
+
+def test_several_actions_and_terminal_steps():
+    rng = np.random.default_rng(0)
+    actions = rng.uniform(-2, 2, (40, 15, 2))
+    states = rng.uniform(-1, 1, (40, 1, 2)) + 0.1 * (actions.cumsum(1) - actions) + 5
+    x, u = states.reshape(-1, 2), actions.reshape(-1, 2)
+    rewards, ends = -((x - 5) ** 2 + u**2).sum(1), np.arange(600) % 15 == 14
+    algo = fitted(MDPDataset(x, u, rewards, terminals=ends), pinned={"value_basis": "quadratic"})
+    # d3rlpy's all-zero observation after a terminal step must not be read as a move.
+    assert_allclose(algo.predict_next(x, u), x + 0.1 * u, atol=1e-3)
+    assert np.sign(algo.predict([[5.5, 4.5]])).tolist() == [[-1, 1]]
+    assert np.isfinite(algo.predict_value(np.zeros((1, 2)), np.zeros((1, 2)))).all()
 
 
 def test_refuses_bad_arguments(spring, spring_data):

@@ -68,6 +68,20 @@ def test_a_fitted_model_keeps_what_a_small_buffer_forgets(spring, spring_algo, r
     assert spring_algo.model.world.count == 600
 
 
+def test_a_swapped_reward_outlives_a_retune(spring, refits):
+    algo = OCTRLConfig().create()
+    algo.fit(spring.dataset(episodes=5))
+    algo = algo.with_reward(lambda s: -((s[:, 0] - 0.5) ** 2))
+    algo.fit_online(SpringEnv(spring), n_steps=21 * 10, **QUIET)
+    assert refits[-1] == ("learn", 200)
+    assert_allclose(algo.predict_reward([[0.5, 1], [0, 0]], [[0], [0]]), [0, -0.25], atol=0.01)
+
+
+def test_too_short_a_run_says_so(spring):
+    with pytest.warns(UserWarning, match="unfitted"):
+        OCTRLConfig().create().fit_online(SpringEnv(spring), n_steps=30, **QUIET)
+
+
 def test_an_unfitted_model_explores_the_whole_action_range(spring):
     d3rlpy.seed(0)
     algo = OCTRLConfig().create()

@@ -182,6 +182,7 @@ def test_exports_match_predict_without_this_package(spring, spring_algo, spring_
     for name, dataset, settings in [
         ("angle", angular, {"action_scaler": MinMaxActionScaler()}),
         ("lookahead", spring_data, {"lookahead": 2}),
+        ("smooth", spring_data, {"pinned": {"value_basis": "smooth", "value_nodes": 300}}),
         ("paper", spring_data, {"method": "paper", "dt": 0.1, "max_samples": 200}),
     ]:
         algos[name] = OCTRLConfig(**settings).create()
