@@ -20,6 +20,7 @@ def build_parser() -> argparse.ArgumentParser:
         prog="octrl", description="From the logs of a physical system to a controller for it."
     )
     parser.add_argument("--version", action="version", version=version("octrl-d3rlpy"))
+    parser.add_argument("--traceback", action="store_true", help="show where an error arose")
     commands = parser.add_subparsers(dest="command", required=True)
     for name, module in COMMANDS.items():
         module.add_arguments(
@@ -57,6 +58,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         try:
             COMMANDS[arguments.command].run(arguments)
         except (ValueError, OSError, ImportError, MemoryError, DivergenceError) as error:
+            if arguments.traceback:
+                raise
             print(f"octrl {arguments.command}: error: {error}", file=sys.stderr)
             return 1
     return 0

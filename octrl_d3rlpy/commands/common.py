@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 _LOG_OPTIONS = {
     "state": "state columns, separated by commas",
     "action": "action columns, separated by commas",
-    "reward": "a column, or a formula over columns such as '0 - x**2 - 0.1 * u**2'",
+    "reward": "a column, or a formula over columns such as --reward='-x**2 - 0.1*u**2'",
     "time": "the time column, in seconds or as timestamps",
     "angle": "state columns that are angles in radians, separated by commas",
     "episode": "the column that names each row's run; a file is one run by default",
@@ -89,11 +89,6 @@ def print_json(result: dict[str, Any]) -> None:
 
 
 def print_verdict(verdict: "Verdict") -> None:
-    estimate = verdict.estimate
     print(f"Verdict: {verdict.level}")
     for reason in verdict.reasons:
         print(f"  - {reason}")
-    print(
-        f"Estimated return over {verdict.horizon} steps: {estimate.mean:.5g} "
-        f"(90% interval {estimate.low:.5g} to {estimate.high:.5g})"
-    )

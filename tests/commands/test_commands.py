@@ -141,3 +141,8 @@ def test_a_mistake_gets_one_line_and_writes_nothing(log, octrl, workdir, command
     error = octrl(command, status=1)
     assert message in error and len(error.splitlines()) == 1
     assert [path.name for path in workdir.iterdir()] == ["run.csv"]
+
+
+def test_a_traceback_can_be_asked_for(workdir):
+    with pytest.raises(FileNotFoundError):
+        main(["--traceback", "rollout", "absent.d3", "--env", "Pendulum-v1"])
