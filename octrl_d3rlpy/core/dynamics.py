@@ -9,16 +9,18 @@ import torch
 from torch import Tensor
 
 from .features import Design, Features
-from .frame import Frame, Surface
+from .frame import Frame
 from .records import record
-from .regression import Regression, Sums
+from .regression import Regression, Sums, in_chunks
 from .settings import Settings
 from .transitions import Transitions
-from .tuning import Choice, Pins, Rows, Tuner, log_error
+from .tuning import Choice, Pins, Rows, Trial, Tuner, log_error
 
 # The design has (1 + m) features for each centre, and its Gram matrix sets the cost of a fit.
 _MAX_FEATURES = 900
 _MAX_CENTRES = 200
+# A change to the form of the model must cut its held-out error by a tenth.
+_MARGIN = 0.1
 
 
 def difference_rows(frame: Frame, rows: Transitions) -> Rows:
@@ -36,7 +38,7 @@ class Validation:
     Attributes:
         runs: Stretches of trajectory, each opening with a ``starts`` flag.
         predicted: The prediction of each ``runs.next_states``.
-        errors: For each column, the RMS error over that of predicting no change.
+        errors: For each column, the mean absolute error over that of predicting no change.
     """
 
     runs: Transitions
@@ -53,12 +55,53 @@ class Validation:
         while len(rows):
             predicted[rows] = state = frame.confine(state + model(state, u[rows]))
             rows, state = rows[goes_on[rows]] + 1, state[goes_on[rows]]
-        errors = (predicted - truth).norm(dim=0) / (first - truth).norm(dim=0).clamp(min=1e-6)
+        moved = (first - truth).abs().mean(0)
+        errors = (predicted - truth).abs().mean(0) / moved.clamp(min=1e-3 * moved.max() + 1e-9)
         return cls(runs, frame.states(predicted), errors)
 
 
 def _score(frame: Frame, runs: Transitions, model: Regression) -> float:
     return log_error(Validation.of(frame, model, runs).errors)
+
+
+@record
+@dataclass(frozen=True)
+class Screen:
+    """Weighs down the rare steps that no smooth model fits, such as impacts and glitches.
+
+    Attributes:
+        guide: A first fit.
+        scale: For each column, the error beyond which a step loses weight.
+    """
+
+    guide: Regression
+    scale: Tensor
+
+    @classmethod
+    def around(cls, guide: Regression, rows: Rows) -> Self:
+        misses = (rows[2] - guide(*rows[:2])).abs()
+        return cls(guide, 4 * misses.quantile(0.75, dim=0) + 1e-3 * rows[2].abs().mean(0) + 1e-9)
+
+    def __call__(self, x: Tensor, u: Tensor, changes: Tensor) -> Tensor:
+        misses = changes - in_chunks(self.guide, x, u)
+        return 1 / (1 + (misses / self.scale).square().amax(1)).square()
+
+
+def _screened(tuner: Tuner, first: Trial) -> tuple[Trial, Screen]:
+    """Tunes again under weights from a few rounds of reweighted least squares."""
+    design, screen = first.model.design, Screen.around(first.model, tuner.train)
+    few = tuner.train[0][:4000], tuner.train[1][:4000], tuner.train[2][:4000]
+    for _ in range(3):
+        screen = Screen.around(first.choice.solve(design, Sums.of(design, *few, screen(*few))), few)
+    return replace(tuner, weights=screen(*tuner.train)).run(), screen
+
+
+def _has_outliers(trial: Trial, rows: Rows) -> bool:
+    """Whether a twentieth of the steps hold most of an error that matters."""
+    squares = (rows[2][:4000] - trial.model(rows[0][:4000], rows[1][:4000])).square()
+    worst = squares.topk(max(len(squares) // 20, 1), dim=0).values.sum(0)
+    matters = squares.sum(0) > 1e-4 * rows[2][:4000].square().sum(0) + 1e-12
+    return bool((matters & (worst > 0.7 * squares.sum(0))).any())
 
 
 def _persistent_share(misses: Tensor, runs: Transitions) -> Tensor:
@@ -81,18 +124,20 @@ class Dynamics:
 
     Attributes:
         frame: Scales, hard stops and the surface of the states.
-        design: The features.
+        pilot: The fit without the held-out runs, which fixes the features.
         choice: The hyperparameters.
+        screen: Weighs the steps; None if they count equally.
         sums: Over all the data; they are all that an update needs.
         validation: Held-out, multi-step predictions.
-        noise: Covariance of the held-out one-step errors, shape (d, d).
+        noise: Covariance of the held-out one-step errors, less any outliers; shape (d, d).
         persistence: The share of ``noise`` that accumulates along a trajectory, by column;
             NaN if the data hold too few consecutive steps to tell.
     """
 
     frame: Frame
-    design: Design
+    pilot: Regression
     choice: Choice
+    screen: Screen | None
     sums: Sums
     validation: Validation
     noise: Tensor
@@ -109,9 +154,8 @@ class Dynamics:
         width = s.pin("length_scale")
         if isinstance(width, tuple | list) and len(width) != size:
             raise ValueError(f"length_scale has {len(width)} entries; give one, or {size}.")
-        if s.pin("constraints") is not None:
-            cloud = torch.cat([landmarks, frame.unit(train.states[: len(landmarks)])])
-            frame = replace(frame, surface=Surface.fit(cloud, s.pin("constraints")))
+        flat = replace(frame, surface=frame.surface.flat())
+        frame = frame if s.pin("surface", True) else flat
         curved = s.pin("actuator_curve")
         tuner = Tuner(
             base=Design(Features.polynomial(rows[0], quadratic=False), actions, True, "none"),
@@ -124,25 +168,38 @@ class Dynamics:
         )
         best = tuner.run()
         if curved or (curved is None and _bends(best.model, rows)):
-            trial = replace(tuner, base=replace(tuner.base, curve="hinges")).run()
-            best = trial if curved or trial.score < best.score - 0.1 else best
-        if len(frame.surface) and s.pin("constraints") is None:
-            flat = replace(frame, surface=Surface.fit(landmarks, 0))
-            frame = flat if _score(flat, runs, best.model) < best.score - 0.1 else frame
+            hinged = replace(tuner, base=replace(tuner.base, curve="hinges"))
+            if (trial := hinged.run()).score < best.score - _MARGIN or curved:
+                best, tuner = trial, hinged
+        screen, robust = None, s.pin("robust")
+        if robust or (robust is None and _has_outliers(best, rows)):
+            trial, candidate = _screened(tuner, best)
+            if robust or trial.score < best.score - _MARGIN:
+                best, screen = trial, candidate
+        if frame.surface.codimension and s.pin("surface") is None:
+            frame = flat if _score(flat, runs, best.model) < best.score - _MARGIN else frame
         x, u = frame.unit(runs.states), frame.unit_actions(runs.actions)
         misses = frame.unit(runs.next_states) - frame.confine(x + best.model(x, u))
+        if screen is not None:
+            misses *= screen(x, u, frame.unit(runs.next_states) - x).sqrt()[:, None]
         return cls(
             frame=frame,
-            design=best.model.design,
+            pilot=best.model,
             choice=best.choice,
+            screen=screen,
             sums=Sums.of(best.model.design, *(block[:0] for block in rows)),
             validation=Validation.of(frame, best.model, runs),
             noise=misses.T @ misses / len(misses),
             persistence=_persistent_share(misses, runs),
         )
 
+    @property
+    def design(self) -> Design:
+        return self.pilot.design
+
     def summarise(self, rows: Transitions) -> Sums:
-        return Sums.of(self.design, *difference_rows(self.frame, rows))
+        steps = difference_rows(self.frame, rows)
+        return Sums.of(self.design, *steps, self.screen(*steps) if self.screen else None)
 
     def add(self, sums: Sums) -> Self:
         return replace(self, sums=self.sums + sums)
@@ -152,7 +209,8 @@ class Dynamics:
         return {
             **vars(self.choice),
             "actuator_curve": self.design.curve != "none",
-            "constraints": len(self.frame.surface),
+            "robust": self.screen is not None,
+            "surface": self.frame.surface.codimension > 0,
         }
 
     @cached_property

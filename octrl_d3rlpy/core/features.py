@@ -1,6 +1,7 @@
 """Finite feature maps: a polynomial part beside whitened Nystrom features of a Gaussian kernel."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Self
 
 import torch
@@ -15,14 +16,21 @@ _KNOTS = (-0.75, -0.5, -0.25, 0.0, 0.25, 0.5, 0.75)
 
 
 def _gaussians(z: Tensor, centres: Tensor) -> Tensor:
-    exponent = torch.addmm(-0.5 * centres.square().sum(1), z, centres.T)
+    # One product gives z . c - |z|^2 / 2 - |c|^2 / 2.
+    rows = torch.cat([z, z.square().sum(1, keepdim=True), torch.ones_like(z[:, :1])], 1)
     # The floor keeps denormal numbers, which are very slow, out of later products.
-    return exponent.sub_(0.5 * z.square().sum(1, keepdim=True)).clamp_(min=-60).exp_()
+    return (rows @ centres).clamp_(min=-60).exp_()
+
+
+def _lift(centres: Tensor) -> Tensor:
+    """Centres as `_gaussians` takes them, shape (d + 2, k)."""
+    squares = centres.square().sum(1, keepdim=True)
+    return torch.cat([centres, torch.full_like(squares, -0.5), -squares / 2], 1).T.contiguous()
 
 
 def _pivoted_cholesky(z: Tensor, rank: int) -> tuple[Tensor, Tensor]:
     """Greedily picks the kernel's most informative centres; returns them and their factor."""
-    gram = _gaussians(z, z)
+    gram = _gaussians(z, _lift(z))
     rows, left, pivots = z.new_zeros(min(rank, len(z)), len(z)), z.new_ones(len(z)), []
     for j, row in enumerate(rows):
         pivot = int(left.argmax())
@@ -79,12 +87,19 @@ class Features:
     def __len__(self) -> int:
         return self.polynomial_size + len(self.centres)
 
+    @cached_property
+    def _lifted(self) -> Tensor:
+        return _lift(self.centres)
+
+    def _kernel(self, x: Tensor) -> Tensor:
+        return _gaussians(x @ self.metric, self._lifted)
+
     def _terms(self, x: Tensor) -> Tensor:
         return torch.cat([x, products(x)], 1) if self.quadratic else x
 
     def __call__(self, x: Tensor) -> Tensor:
         polynomial = torch.addmm(self.mixing[0], self._terms(x), self.mixing[1:])
-        return torch.cat([polynomial, _gaussians(x @ self.metric, self.centres) @ self.unmixing], 1)
+        return torch.cat([polynomial, self._kernel(x) @ self.unmixing], 1)
 
     def fold(self, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Moves the whitening into ``weights``, which makes `expand` linear in the rank."""
@@ -96,13 +111,17 @@ class Features:
         constant, polynomial, kernel = folded
         result = torch.addmm(constant, self._terms(x), polynomial)
         if len(self.centres):
-            result = torch.addmm(result, _gaussians(x @ self.metric, self.centres), kernel)
+            result = torch.addmm(result, self._kernel(x), kernel)
         return result
+
+    def unmixed(self, x: Tensor) -> Tensor:
+        """The features that `fold` gives weights for, less the constant."""
+        return torch.cat([self._terms(x), self._kernel(x)], 1)
 
     def kernel_gradients(self, x: Tensor, kernel: Tensor) -> Tensor:
         """Gradients of the kernel part for folded weights (k, q), shape (n, q, d)."""
         z = x @ self.metric
-        values = _gaussians(z, self.centres)
+        values = self._kernel(x)
         pull = (values @ (kernel[:, :, None] * self.centres[:, None]).flatten(1)).unflatten(
             1, (kernel.shape[1], -1)
         )

@@ -5,33 +5,37 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from .controller import Controller, Handover, Lookahead
-from .imex import ConvergenceWarning, DivergenceError, Solution
-from .local import LocalSolution, Operator, solve_local
+from .imex import ConvergenceWarning, DivergenceError
+from .local import MAX_LEVELS, LocalSolution, Operator, solve_local
 from .nodes import Nodes
-from .quadratic import CANDIDATES, Regulator, regulators
+from .quadratic import CANDIDATES, Regulator, regulator_for
 from .settings import Settings
 from .simulate import Referee
 from .smooth import Expansion, evaluate, solve_smooth, visited_states
 from .world import World
 
-#: Nodes of the local basis, by the dimension of the surface that the states lie on.
-_LOCAL_NODES = {1: 1_000, 2: 12_000, 3: 30_000, 4: 40_000}
-_SMOOTH_NODES = 3_000
-# The share of the nodes on which the regulator may take over.
-_HANDOVERS = (0.001, 0.005, 0.02)
+# Nodes of the local basis for one action, by the dimension of the surface that the states lie on.
+_LOCAL_NODES = {1: 1_000, 2: 24_000, 3: 30_000, 4: 30_000}
+_SMOOTH_NODES = 2_500
+# The shares of the nodes on which the regulator may take over.
+_HANDOVERS = (0.02, 0.002)
 _PESSIMISM = 1.0
 _BASES = ("quadratic", "local", "smooth")
+
+Shape = tuple[float, float]
 
 
 @dataclass(frozen=True)
 class _Candidate:
-    score: float
-    basis: str
+    """A policy, its value function if the solve gave one, its score, and how it was made."""
+
     policy: Regulator | Expansion | LocalSolution | Handover
-    nodes: int = 0
-    critic: LocalSolution | None = None
+    critic: Regulator | LocalSolution | None
+    score: float
+    choices: dict[str, Any]
 
 
 @torch.no_grad()
@@ -41,97 +45,133 @@ def solve(world: World, settings: Settings, previous: Controller | None = None) 
     Args:
         world: The model and the reward.
         settings: The discount, the solver's limits and any pinned choices.
-        previous: A controller for the same dynamics, whose generators are reused.
+        previous: A controller for the same dynamics, whose generators and choices are reused.
 
     Raises:
         DivergenceError: If the value or the policy is not finite.
     """
-    basis = settings.pin("value_basis")
-    if basis not in (None, *_BASES):
-        raise ValueError(f"value_basis must be one of {', '.join(_BASES)}, not {basis!r}.")
+    if settings.pin("value_basis") not in (None, *_BASES):
+        raise ValueError(f"Cannot pin value_basis to that. Choose from {', '.join(_BASES)}.")
     pessimism = settings.pin("pessimism", _PESSIMISM)
     referee = Referee.appoint(world, settings.gamma, pessimism)
     operators = dict(previous.operators) if previous else {}
+    shapes = [CANDIDATES[0], previous.choices["quadratic"]] if previous else CANDIDATES
+    if pinned := settings.pin("quadratic"):
+        shapes = [pinned]
 
-    shapes = [tuple(shape)] if (shape := settings.pin("quadratic")) else list(CANDIDATES)
-    found = regulators(world, settings.gamma, shapes)
-    scores = referee.scores([regulator.act for regulator in found])
-    score, regulator, shape = max(zip(scores, found, shapes, strict=True), key=lambda c: c[0])
-    exact = basis in (None, "quadratic") and _is_exact(world, regulator, settings.gamma)
-
-    candidates = [_Candidate(score, "quadratic", regulator)] if basis != "local" else []
-    if basis == "local" or (basis is None and not exact and world.dimension in _LOCAL_NODES):
-        candidates += _local(world, settings, referee, found, operators)
-    if basis == "smooth" or (basis is None and not exact and world.dimension > 2):
-        count = settings.pin("value_nodes", _SMOOTH_NODES)
-        improved, score = solve_smooth(world, regulator.act, referee, settings, count)
-        candidates += [_Candidate(score, "smooth", improved, count)] if improved else []
-    best = max(candidates, key=lambda candidate: candidate.score)
-
+    candidates = _candidates(world, settings, referee, [(r, c) for r, c in shapes], operators)
+    best = candidates[referee.winner([candidate.score for candidate in candidates])]
     critic: Regulator | Expansion | LocalSolution
-    if own := regulator if exact else best.critic:
-        critic, solution = own, own.solution
+    if best.critic is None:
+        nodes = visited_states(world, best.policy.act, referee.horizon, 1_500, world.draws(6))
+        critic, solution = evaluate(world, best.policy.act, nodes, settings, 0, referee.horizon)
     else:
-        nodes = visited_states(world, best.policy.act, referee.horizon, 2_000, world.draws(6))
-        critic, solution = evaluate(world, best.policy.act, nodes, settings, price=0)
-    choices: dict[str, Any] = {
-        "pessimism": pessimism,
-        "quadratic": shape,
-        "value_basis": best.basis,
-    }
-    if best.nodes:
-        choices["value_nodes"] = best.nodes
+        critic, solution = best.critic, best.critic.solution
+    # A solve that was cut short may have lost only for that reason, so it is the one to report.
+    solves = [candidate.critic.solution for candidate in candidates if candidate.critic]
+    solution = next((other for other in solves if other.status != "converged"), solution)
     ahead = Lookahead(world, settings.lookahead, settings.gamma, referee.price)
+    choices = {"pessimism": pessimism, **best.choices}
     controller = Controller(best.policy, critic, solution, choices, ahead if ahead.steps else None)
     controller.operators.update(operators)
-    _vouch(controller, solution, referee.starts)
+    _vouch(controller, referee.starts)
     return controller
 
 
+def _candidates(
+    world: World, s: Settings, referee: Referee, shapes: list[Shape], operators: dict[Any, Operator]
+) -> list[_Candidate]:
+    """Climbs from the quadratic basis to the richer ones, unless it cannot be bettered."""
+    basis, first = s.pin("value_basis"), regulator_for(world, s.gamma, *shapes[0])
+    if basis in (None, "quadratic") and _is_exact(world, first, s.gamma):
+        return [_Candidate(first, first, 0, {"value_basis": "quadratic", "quadratic": shapes[0]})]
+
+    found = {shapes[0]: first}
+    found |= {
+        shape: regulator_for(world, s.gamma, *shape) for shape in shapes if shape not in found
+    }
+    returns = referee.trial([regulator.act for regulator in found.values()])
+    perfect = [referee.unbeatable(row) for row in returns]
+    winner = perfect.index(True) if any(perfect) else referee.winner(returns.mean(1).tolist())
+    shape, regulator = list(found.items())[winner]
+    choices = {"value_basis": "quadratic", "quadratic": shape}
+    candidates = [_Candidate(regulator, None, float(returns[winner].mean()), choices)]
+    if basis == "quadratic" or (basis is None and any(perfect)):
+        return candidates
+
+    small = world.dimension in _LOCAL_NODES and len(world.bounds[0]) in MAX_LEVELS
+    if basis == "local" and not small:
+        raise ValueError(
+            f"The local basis holds up to {max(_LOCAL_NODES)} state dimensions and "
+            f"{max(MAX_LEVELS)} actions. Pin value_basis to 'smooth', or leave it out."
+        )
+    if basis == "local":
+        return _local(world, s, referee, found, operators)
+    if basis is None and small:
+        candidates += _local(world, s, referee, found, operators)
+    if basis == "smooth" or world.dimension > 2 or not small:
+        count = s.pin("value_nodes", _SMOOTH_NODES)
+        improved, score = solve_smooth(world, regulator.act, referee, s, count)
+        choices = choices | {"value_basis": "smooth", "value_nodes": count}
+        candidates += [_Candidate(improved, None, score, choices)] if improved else []
+    return candidates
+
+
 def _is_exact(world: World, regulator: Regulator, gamma: float) -> bool:
-    """Whether the quadratic value satisfies the HJB equation across the data, bounds aside."""
-    states = world.sample.states[:500]
+    """Whether the quadratic value solves the HJB equation across the data, and stays within them."""
+    if world.termination is not None:
+        return False
+    states = torch.cat([world.frame.states(world.coverage.landmarks), world.sample.states[:500]])
     actions = torch.addmm(regulator.offset, states, regulator.gain)
-    values = regulator.value(states)
-    residual = world.action_value(regulator.value, states, actions, min(gamma, 1 - 1e-5)) - values
+    backed_up = world.action_value(regulator.value, states, actions, min(gamma, 1 - 1e-5))
+    residual = (backed_up - regulator.value(states)).abs().max()
     clipped = (actions != regulator.act(states)).any(1).double().mean()
-    return bool(residual.square().mean().sqrt() < 2e-3 * world.reward_span and clipped < 0.5)
+    return bool(
+        residual < 3e-3 * world.reward_span
+        and clipped < 0.25
+        and world.frame.unit(regulator.centre).abs().max() < 1
+    )
 
 
 def _local(
     world: World,
-    settings: Settings,
+    s: Settings,
     referee: Referee,
-    found: list[Regulator],
-    operators: dict[tuple, Operator],
+    found: dict[Shape, Regulator],
+    operators: dict[Any, Operator],
 ) -> list[_Candidate]:
-    usual = min(_LOCAL_NODES.get(world.dimension, max(_LOCAL_NODES.values())), 20 * world.count)
-    count = settings.pin("value_nodes", usual)
+    usual = _LOCAL_NODES[world.dimension] // len(world.bounds[0]) ** 2
+    count = s.pin("value_nodes", min(usual, 20 * world.count))
     key = (count, world.cost.low, world.cost.high)
     if key not in operators:
         operators[key] = Operator.build(world, Nodes.scatter(world, count))
-    local = solve_local(world, operators[key], settings, referee.price)
+    local = solve_local(world, operators[key], s, referee.price)
     if world.dimension > 2:
         visited = visited_states(world, local.act, referee.horizon, 4_000, world.draws(7))
         refined = Operator.build(world, Nodes.scatter(world, count, visited))
-        local = solve_local(world, refined, settings, referee.price)
+        local = solve_local(world, refined, s, referee.price)
 
-    # Far from its centre every regulator is poor: choose by how each holds what the nodes bring it.
-    arrived = replace(referee, starts=referee.run(local.act).states[-1, :32])
-    scores = arrived.scores([regulator.act for regulator in found])
-    regulator = found[scores.index(max(scores))]
+    winner = 0
+    if len(found) > 1:
+        # Far from its centre every regulator is poor: compare them on the best of the nodes.
+        peak = local.nodes.states[local.values[:, 0].topk(max(len(local.nodes) // 100, 1)).indices]
+        near = replace(referee, starts=world.draws(8).rows(peak, 32))
+        winner = near.winner(near.scores([regulator.act for regulator in found.values()]))
+    shape, regulator = list(found.items())[winner]
     distances = regulator.distance(local.nodes.states)
-    policies: list[LocalSolution | Handover] = [local]
-    policies += [Handover(local, regulator, float(distances.quantile(q))) for q in _HANDOVERS]
+    policies: list[LocalSolution | Handover] = [
+        *(Handover(local, regulator, float(distances.quantile(share))) for share in _HANDOVERS),
+        local,
+    ]
     scores = referee.scores([policy.act for policy in policies])
-    return [_Candidate(s, "local", p, count, local) for s, p in zip(scores, policies, strict=True)]
+    choices = {"value_basis": "local", "quadratic": shape, "value_nodes": count}
+    return [_Candidate(p, local, score, choices) for p, score in zip(policies, scores, strict=True)]
 
 
-def _vouch(controller: Controller, solution: Solution, states: torch.Tensor) -> None:
-    finite = (
-        controller.policy.act(states).isfinite().all() & controller.value(states).isfinite().all()
-    )
-    if solution.status == "diverged" or not finite:
+def _vouch(controller: Controller, states: Tensor) -> None:
+    solution = controller.solution
+    outputs = (controller.policy.act(states), controller.value(states))
+    if solution.status == "diverged" or not all(output.isfinite().all() for output in outputs):
         raise DivergenceError(
             f"The HJB recursion diverged after {solution.iterations} iterations. Lower gamma or "
             "solver_step, raise ridge, or leave the pinned settings to the data."

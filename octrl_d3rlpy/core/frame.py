@@ -1,6 +1,6 @@
 """The shape of the logged states: their scale, hard limits and the surface that they lie on."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import torch
@@ -21,8 +21,8 @@ _FAR = 100.0
 
 def products(x: Tensor) -> Tensor:
     """Every ``x_i x_j`` with i <= j, shape (n, d (d + 1) / 2)."""
-    rows, columns = torch.triu_indices(x.shape[1], x.shape[1], device=x.device)
-    return x[:, rows] * x[:, columns]
+    size = int(x.shape[1])
+    return torch.cat([x[:, i : i + 1] * x[:, i:] for i in range(size)] or [x], 1)
 
 
 def symmetric(coefficients: Tensor, size: int) -> Tensor:
@@ -49,38 +49,59 @@ class Surface:
         hessians: H, shape (k, d, d); k may be 0.
         slopes: b, shape (k, d).
         offsets: c, shape (k,).
-        metric: Shape (d, d); a state is moved along ``metric @ gradient``.
+        codimension: How many directions they rule out; some may follow from the others.
+        covariance: Of the states, shape (d, d).
+        mobility: Shape (d, d); a state is moved along ``mobility @ gradient``, so that columns
+            which never change stay as they are.
     """
 
     hessians: Tensor
     slopes: Tensor
     offsets: Tensor
-    metric: Tensor
-
-    def __len__(self) -> int:
-        return len(self.offsets)
+    codimension: int
+    covariance: Tensor
+    mobility: Tensor
 
     @classmethod
-    def fit(cls, x: Tensor, most: int | None = None) -> Self:
-        """Finds up to ``most`` quadratics that vanish on ``x``, by Taubin's method."""
+    def fit(cls, x: Tensor, steps: Tensor) -> Self:
+        """Finds the quadratics that vanish on the states ``x``, by Taubin's method."""
         mean, size = x.mean(0), x.shape[1]
         white = whitening(x - mean)
-        rank, metric = white.shape[1], torch.linalg.pinv(white @ white.T, hermitian=True)
+        rank, covariance = white.shape[1], torch.linalg.pinv(white @ white.T, hermitian=True)
+        mobility = steps.T @ steps / steps.square().sum().clamp(min=1e-300) + 1e-9 * covariance
+        flat = cls(x.new_zeros(0, size, size), x[:0], x[:0, 0], 0, covariance, mobility)
         terms = rank * (rank + 3) // 2
-        if most == 0 or not 1 < rank <= MAX_QUADRATIC_COLUMNS or len(x) < 4 * terms:
-            return cls(x.new_zeros(0, size, size), x.new_zeros(0, size), x.new_zeros(0), metric)
+        if not 1 < rank <= MAX_QUADRATIC_COLUMNS or len(x) < 4 * terms:
+            return flat
         z = (x - mean) @ white
         monomials = torch.cat([z, products(z)], 1)
         # Mean squared gradient of a quadratic in white coordinates: |b|^2 + 4 |H|_F^2.
         shapes = symmetric(torch.eye(terms - rank).to(x), rank)
         norms = torch.cat([x.new_ones(rank), 2 * shapes.square().sum((1, 2)).sqrt()])
         distances, vectors = torch.linalg.eigh(torch.cov((monomials / norms).T))
-        count = min(int((distances < _THICKNESS**2).sum()), rank - 1, most or rank)
-        found = vectors[:, :count].T / norms
-        hessians = white @ symmetric(found[:, rank:], rank) @ white.T
-        slopes = found[:, :rank] @ white.T
+        found = vectors[:, distances < _THICKNESS**2].T / norms
+        if not len(found):
+            return flat
+        bends = symmetric(found[:, rank:], rank)
+        gradients = 2 * torch.einsum("kij,nj->nki", bends, z[:200]) + found[:, :rank]
+        codimension = int(torch.linalg.matrix_rank(gradients, atol=0.2).median())
+        hessians, slopes = white @ bends @ white.T, found[:, :rank] @ white.T
         offsets = mean @ hessians @ mean - slopes @ mean - found @ monomials.mean(0)
-        return cls(hessians, slopes - 2 * hessians @ mean, offsets, metric)
+        normals = gradients @ white.T
+        scales = (normals @ mobility * normals).sum(2).mean(0).rsqrt()
+        return cls(
+            hessians * scales[:, None, None],
+            (slopes - 2 * hessians @ mean) * scales[:, None],
+            offsets * scales,
+            min(codimension, rank - 1),
+            covariance,
+            mobility,
+        )
+
+    def flat(self) -> Self:
+        """No surface: states may go anywhere."""
+        none = {name: getattr(self, name)[:0] for name in ("hessians", "slopes", "offsets")}
+        return replace(self, codimension=0, **none)
 
     def normals(self, x: Tensor) -> Tensor:
         """The gradients at one state, shape (k, d)."""
@@ -88,13 +109,13 @@ class Surface:
 
     def project(self, x: Tensor) -> Tensor:
         """Moves states near the surface onto it, with one Newton step for each quadratic."""
-        for k in range(len(self)):
+        for k in range(len(self.offsets)):
             bent = x @ self.hessians[k]
             half = bent + self.slopes[k]
             normal = half + bent
-            direction = normal @ self.metric
+            direction = normal @ self.mobility
             miss = (half * x).sum(1, keepdim=True) + self.offsets[k]
-            x = x - direction * (miss / (normal * direction).sum(1, keepdim=True).clamp(min=0.1))
+            x = x - direction * (miss / (normal * direction).sum(1, keepdim=True).clamp(min=0.05))
         return x
 
 
@@ -137,7 +158,7 @@ class Frame:
             return torch.where(hard, side, side * _FAR).to(end)
 
         unit = (sample.states - centre[:size]) / radius[:size]
-        landmarks = spread(unit)
+        landmarks, steps = spread(unit), (sample.next_states - sample.states) / radius[:size]
         frame = cls(
             centre=centre[:size],
             radius=radius[:size],
@@ -145,7 +166,7 @@ class Frame:
             action_radius=radius[size:],
             floor=stop(survey.low[:size], -1.0),
             ceiling=stop(survey.high[:size], 1.0),
-            surface=Surface.fit(torch.cat([landmarks, unit[:_LANDMARKS]])),
+            surface=Surface.fit(torch.cat([landmarks, unit[:_LANDMARKS]]), steps),
         )
         return frame, landmarks
 

@@ -1,23 +1,24 @@
 """The HJB equation in the local basis, for state spaces of up to about four dimensions."""
 
-import itertools
+import math
 from dataclasses import dataclass
+from functools import reduce
 from typing import Self
 
 import torch
 from torch import Tensor
 
-from .costs import ActionCost
 from .imex import Solution, imex
 from .nodes import Nodes
-from .probes import axis_probes, costate, hamiltonian
+from .probes import ActionGrid
 from .records import record
 from .settings import Settings
-from .simulate import in_chunks
+from .regression import in_chunks
 from .world import World
 
 _MAX_STRIDE = 32
-_MAX_CORNER_ACTIONS = 3
+#: The most probe levels along each action, by the number of actions.
+MAX_LEVELS = {1: 9, 2: 5, 3: 3}
 _TOLERANCE = 1e-4
 _MAX_ITERATIONS = 5000
 
@@ -28,7 +29,7 @@ class Operator:
 
     Attributes:
         nodes: The basis.
-        actions: The probes, shape (j, m): `axis_probes` over the whole range, then its corners.
+        grid: The j probes.
         stride: For how many steps a probe is held.
         arrivals: Shape (j, n, d).
         transfer: Reads nodal values at the arrivals; sparse, shape (j n, n).
@@ -37,7 +38,7 @@ class Operator:
     """
 
     nodes: Nodes
-    actions: Tensor
+    grid: ActionGrid
     stride: int
     arrivals: Tensor
     transfer: Tensor
@@ -46,38 +47,39 @@ class Operator:
 
     @classmethod
     def build(cls, world: World, nodes: Nodes) -> Self:
-        (low, high), states = world.bounds, nodes.states
-        actions = axis_probes((low + high)[None] / 2, (high - low) / 2)[:, 0]
-        if 1 < len(low) <= _MAX_CORNER_ACTIONS:
-            corners = itertools.product(*zip(low.tolist(), high.tolist(), strict=True))
-            actions = torch.cat([actions, low.new_tensor(list(corners))])
-        arrivals = departures = states.repeat(len(actions), 1)
-        held, stride = actions.repeat_interleave(len(states), 0), _stride(world, nodes, actions)
+        states, (stride, levels) = nodes.states, _resolution(world, nodes)
+        grid = ActionGrid.over(*world.bounds, levels)
+        arrivals = departures = states.repeat(len(grid.actions), 1)
+        held = grid.actions.repeat_interleave(len(states), 0)
         for _ in range(stride):
             arrivals = in_chunks(world.step, arrivals, held)
         transfer, gaps = nodes.weights(arrivals)
         # An arrival far from every node has left the data, whatever the nearest node is worth.
         doubt = in_chunks(world.doubt, departures, held) + ((gaps - 2) / 4).clamp(0, 1)
-        shape = (len(actions), len(states))
+        shape = (len(grid.actions), len(states))
         noise = _diffusion(world, nodes, stride)
         return cls(
-            nodes, actions, stride, arrivals.unflatten(0, shape), transfer, noise, doubt.view(shape)
+            nodes, grid, stride, arrivals.unflatten(0, shape), transfer, noise, doubt.view(shape)
         )
 
     def __call__(self, values: Tensor) -> Tensor:
         """The expected value after each probe at each node, shape (j, n)."""
         if self.diffusion is not None:
             values = (self.diffusion @ values).view(-1, len(values)).mean(0)
-        return (self.transfer @ values).view(len(self.actions), -1)
+        return (self.transfer @ values).view(-1, len(values))
 
 
-def _stride(world: World, nodes: Nodes, actions: Tensor) -> int:
-    """Holds a probe until its effect spans about one spacing, unless the drift runs too far."""
-    states = nodes.states[::20]
+def _resolution(world: World, nodes: Nodes) -> tuple[int, int]:
+    """The stride and the number of levels that put neighbouring probes a few spacings apart."""
+    states, (low, high) = nodes.states[::20], world.bounds
+    actions = ActionGrid.over(low, high, 3).actions
     arrivals = torch.stack([world.step(states, a.expand(len(states), -1)) for a in actions])
-    effect = ((arrivals - arrivals[0]) * nodes.scale).norm(dim=2).amax(0).median()
-    drift = ((arrivals[0] - states) * nodes.scale).norm(dim=1).median()
-    return max(1, min(round(nodes.spacing / float(max(effect, drift / 8, 1e-12))), _MAX_STRIDE))
+    middle = arrivals[len(actions) // 2]
+    effect = float(((arrivals - middle) * nodes.scale).norm(dim=2).amax(0).median()) / nodes.spacing
+    drift = float(((middle - states) * nodes.scale).norm(dim=1).median()) / nodes.spacing
+    stride = max(1, min(round(2 / max(effect, drift / 8, 1e-12)), _MAX_STRIDE))
+    most = MAX_LEVELS[len(low)] if nodes.dimension + len(low) <= 4 else 3
+    return stride, max(3, min(1 + 2 * math.ceil(effect / 3), most))
 
 
 def _diffusion(world: World, nodes: Nodes, stride: int) -> Tensor | None:
@@ -95,26 +97,22 @@ def _diffusion(world: World, nodes: Nodes, stride: int) -> Tensor | None:
 @record
 @dataclass(frozen=True)
 class LocalSolution:
-    """The value, costate and curvature at the nodes.
+    """The value and the Fenchel maximiser at the nodes.
 
     Attributes:
         nodes: The basis.
         values: Shape (n, 1).
-        responses: The costate beside the curvature, shape (n, 2 m).
-        cost: Turns them into an action.
+        actions: Shape (n, m).
         solution: How the recursion ended.
     """
 
     nodes: Nodes
     values: Tensor
-    responses: Tensor
-    cost: ActionCost
+    actions: Tensor
     solution: Solution
 
     def act(self, states: Tensor) -> Tensor:
-        size = self.responses.shape[1] // 2
-        both = self.nodes.read(states, self.responses)
-        return self.cost.maximiser(both[:, :size], states, both[:, size:])
+        return self.nodes.read(states, self.actions)
 
     def value(self, states: Tensor) -> Tensor:
         return self.nodes.read(states, self.values)[:, 0]
@@ -129,8 +127,7 @@ def solve_local(world: World, operator: Operator, s: Settings, price: float) -> 
         s: The discount and the solver's limits.
         price: What one unit of doubt costs in each step.
     """
-    states, stride, (low, high) = operator.nodes.states, operator.stride, world.bounds
-    centre, width = (low + high) / 2, (high - low) / 2
+    states, stride = operator.nodes.states, operator.stride
     discount, duration = s.gamma**stride, sum(s.gamma**t for t in range(stride))
     arrivals, shape = operator.arrivals.flatten(0, 1), operator.doubt.shape
     # The state reward along a stride, by the trapezoid rule.
@@ -141,16 +138,13 @@ def solve_local(world: World, operator: Operator, s: Settings, price: float) -> 
     hazard = in_chunks(world.hazard, arrivals).view(shape)
     running = running + world.ending_bonus / duration * hazard
     carry = discount / duration * (1 - hazard)
-    probe_costs = torch.stack(
-        [world.cost(a.expand(shape[1], -1), states) for a in operator.actions]
-    )
 
-    def outcomes(values: Tensor) -> Tensor:
-        return torch.addcmul(running, carry, operator(values))
+    def duals(values: Tensor) -> list[tuple[Tensor, Tensor]]:
+        outcomes = torch.addcmul(running, carry, operator(values))
+        return operator.grid.duals(world.cost, states, outcomes)
 
     def source(values: Tensor) -> Tensor:
-        best = hamiltonian(world.cost, states, outcomes(values), centre, width, probe_costs)
-        return duration * best - discount * values
+        return duration * reduce(torch.maximum, (d for d, _ in duals(values))) - discount * values
 
     def span(change: Tensor) -> float:
         least, most = (float(end) for end in change.aminmax())
@@ -169,9 +163,9 @@ def solve_local(world: World, operator: Operator, s: Settings, price: float) -> 
         tolerance=s.tolerance or _TOLERANCE,
         max_iterations=s.max_iterations or _MAX_ITERATIONS,
     )
-    _, slope, curvature = costate(outcomes(values), centre, width)
+    gains, actions = (torch.stack(part) for part in zip(*duals(values), strict=True))
+    best = actions[gains.argmax(0), torch.arange(len(states), device=states.device)]
     if world.termination is None and discount < 1:
         # What remains is the same change everywhere: sum its geometric series.
         values = values + (source(values) - (1 - discount) * values).median() / (1 - discount)
-    responses = torch.cat([slope, curvature], 1)
-    return LocalSolution(operator.nodes, values[:, None], responses, world.cost, solution)
+    return LocalSolution(operator.nodes, values[:, None], best, solution)

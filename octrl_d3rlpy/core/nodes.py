@@ -14,10 +14,10 @@ from torch import Tensor
 
 from .records import record
 from .sampling import thin
-from .simulate import in_chunks
+from .regression import in_chunks
 from .world import World
 
-_SHARPNESS = 2.0
+_SHARPNESS = 4.0
 _TILT_STEPS = 3
 
 
@@ -45,7 +45,7 @@ class Nodes:
         # A column that moves slowly needs finer steps, or interpolation smears its motion away.
         pace = world.step_sizes / world.step_sizes.max()
         stretch = pace.pow(-0.5).clamp(max=2)
-        strengths, axes = torch.linalg.eigh(frame.surface.metric)
+        strengths, axes = torch.linalg.eigh(frame.surface.covariance)
         shape = (axes * (strengths / strengths[-1]).clamp(min=0).pow(0.5)).T
 
         def around(seeds: Tensor, radius: float, keep: int) -> Tensor:
@@ -92,8 +92,9 @@ class Nodes:
         z = torch.addcmul(self.shift, states, self.scale)
         distances, index = self.nearest(z, 2 * self.dimension + 2)
         # A weight falls to zero as its node is about to drop out of the neighbourhood.
-        weights = (distances[:, -1:] * (1 + 1e-9) + 1e-12 - distances) / (distances + 1e-9)
-        return (weights[:, None] @ table[index])[:, 0] / weights.sum(1, keepdim=True)
+        weights = (distances + 1e-9).reciprocal_()
+        weights = torch.sub(weights, weights[:, -1:], alpha=1 - 1e-9)[:, :, None]
+        return (weights * table[index]).sum(1) / weights.sum(1)
 
     def weights(self, states: Tensor) -> tuple[Tensor, Tensor]:
         """Interpolation as a sparse matrix, and each state's distance from the nodes in spacings.

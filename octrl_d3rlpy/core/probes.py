@@ -1,9 +1,63 @@
 """The control part of the generator, from the value's response to a few trial actions."""
 
+from dataclasses import dataclass
+from typing import Self
+
 import torch
 from torch import Tensor
 
 from .costs import ActionCost
+
+
+@dataclass(frozen=True)
+class ActionGrid:
+    """Evenly spaced probe actions, and the edges that join neighbours.
+
+    Along an edge the outcome is taken as linear, and its slope is the costate ``B v`` there. The
+    Fenchel maximiser is then a mixture of two probes, so the scheme stays monotone. A parabola
+    through the probes would not: beside a cliff in the value it promises a peak that is not there.
+
+    Attributes:
+        actions: Shape (j, m).
+        tails: The probe at which each edge starts, shape (e,).
+        heads: The probe at which it ends.
+    """
+
+    actions: Tensor
+    tails: Tensor
+    heads: Tensor
+
+    @classmethod
+    def over(cls, low: Tensor, high: Tensor, levels: int) -> Self:
+        shares = torch.cartesian_prod(*[torch.linspace(0, 1, levels).to(low)] * len(low))
+        index = torch.arange(len(shares), device=low.device).view([levels] * len(low))
+        tails, heads = (
+            torch.cat([index.narrow(axis, first, levels - 1).flatten() for axis in range(len(low))])
+            for first in (0, 1)
+        )
+        return cls(low + shares.view(len(shares), -1) * (high - low), tails, heads)
+
+    def duals(
+        self, cost: ActionCost, states: Tensor, outcomes: Tensor
+    ) -> list[tuple[Tensor, Tensor]]:
+        """For each edge, its best outcome less the action's cost, and the action that attains it.
+
+        Args:
+            cost: The action cost.
+            states: Shape (n, d).
+            outcomes: Of each probe in each state, shape (j, n).
+        """
+        found = []
+        for tail, head in zip(self.tails.tolist(), self.heads.tolist(), strict=True):
+            start, end = self.actions[tail], self.actions[head]
+            costate = (outcomes[head] - outcomes[tail])[:, None] * (
+                (end - start) / (end - start).square().sum()
+            )
+            best = cost.maximiser(costate, states).clamp(start, end)
+            found.append(
+                (outcomes[tail] + (costate * (best - start)).sum(1) - cost(best, states), best)
+            )
+        return found
 
 
 def axis_probes(centre: Tensor, width: Tensor) -> Tensor:
@@ -20,44 +74,20 @@ def axis_probes(centre: Tensor, width: Tensor) -> Tensor:
     return centre + torch.cat([torch.zeros_like(steps[:1]), steps, -steps])[:, None]
 
 
-def costate(outcomes: Tensor, centre: Tensor, width: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Fits ``base + costate . a - curvature . a^2 / 2`` to the outcomes of `axis_probes`.
+def parabola(outcomes: Tensor, centre: Tensor, width: Tensor) -> tuple[Tensor, Tensor]:
+    """Fits ``costate . a - curvature . a^2 / 2``, plus a constant, to the outcomes of `axis_probes`.
 
     The costate is the paper's ``B v``. The curvature vanishes with the time step; at a real one it
-    stops the policy from chattering between its bounds. Where the outcomes are convex in the
-    action it is zero, and the costate is the secant's slope.
+    stops the policy from chattering between its bounds. It is zero where the outcomes are convex.
 
     Args:
-        outcomes: Shape (at least 1 + 2 m, n).
-        centre: Shape (n, m) or (m,).
+        outcomes: Shape (1 + 2 m, n).
+        centre: Shape (n, m).
         width: Shape (m,).
 
     Returns:
-        The base, shape (n,), and the costate and curvature, each of shape (n, m).
+        The costate and the curvature, each of shape (n, m).
     """
-    size = len(width)
-    up, down = outcomes[1 : 1 + size].T, outcomes[1 + size : 1 + 2 * size].T
-    slope = (up - down) / (2 * width)
+    up, down = outcomes[1:].T.chunk(2, 1)
     curvature = (2 * outcomes[0, :, None] - up - down).clamp(min=0) / width.square()
-    bend = curvature * centre
-    return outcomes[0] - ((slope + bend / 2) * centre).sum(1), slope + bend, curvature
-
-
-def hamiltonian(
-    cost: ActionCost,
-    states: Tensor,
-    outcomes: Tensor,
-    centre: Tensor,
-    width: Tensor,
-    probe_costs: Tensor,
-) -> Tensor:
-    """The best outcome less its action's cost: the Fenchel dual, kept to the maximum principle.
-
-    No action is credited with a better outcome than the best probe's, and the result is never worse
-    than taking a probe. Without the first limit the recursion can feed on its own overshoot.
-    """
-    base, slope, curvature = costate(outcomes, centre, width)
-    actions = cost.maximiser(slope, states, curvature)
-    outcome = base + ((slope - curvature * actions / 2) * actions).sum(1)
-    best = outcome.minimum(outcomes.amax(0)) - cost(actions, states)
-    return best.maximum((outcomes - probe_costs).amax(0))
+    return (up - down) / (2 * width) + curvature * centre, curvature

@@ -83,11 +83,11 @@ def _resting_point(world: World) -> tuple[Tensor, Tensor]:
 def _tangents(world: World, x: Tensor) -> Tensor:
     """Rows that span the data's surface at ``x``, each one standard deviation long."""
     surface = world.frame.surface
-    variances, axes = torch.linalg.eigh(surface.metric)
+    variances, axes = torch.linalg.eigh(surface.covariance)
     root = (axes * variances.clamp(min=0).sqrt())[:, variances > 1e-11 * variances[-1]].T
-    if not len(surface):
+    if not surface.codimension:
         return root
-    return torch.linalg.svd(surface.normals(x) @ root.T).Vh[len(surface) :] @ root
+    return torch.linalg.svd(surface.normals(x) @ root.T).Vh[surface.codimension :] @ root
 
 
 def _linearise(
@@ -195,18 +195,13 @@ def _solve_at(
     return regulator, x + rest @ torch.linalg.pinv(chart)
 
 
-def regulators(
-    world: World, gamma: float, candidates: list[tuple[float, float]]
-) -> list[Regulator]:
-    """One regulator for each candidate, each recentred on the state that it settles in."""
-    start, found = _resting_point(world), []
-    for radius, caution in candidates:
-        x, action = start
-        for _ in range(_RECENTRINGS):
-            regulator, rest = _solve_at(world, x, action, gamma, radius, caution)
-            rest = world.frame.confine(world.frame.confine(rest.clamp(-1, 1)[None]))[0]
-            if (rest - x).norm() < 1e-3:
-                break
-            x, action = rest, regulator.act(world.frame.states(rest[None]))[0]
-        found.append(regulator)
-    return found
+def regulator_for(world: World, gamma: float, radius: float, caution: float) -> Regulator:
+    """The regulator for one of the `CANDIDATES`, recentred on the state that it settles in."""
+    x, action = _resting_point(world)
+    for _ in range(_RECENTRINGS):
+        regulator, rest = _solve_at(world, x, action, gamma, radius, caution)
+        rest = world.frame.confine(world.frame.confine(rest.clamp(-1, 1)[None]))[0]
+        if (rest - x).norm() < 1e-3:
+            break
+        x, action = rest, regulator.act(world.frame.states(rest[None]))[0]
+    return regulator

@@ -1,5 +1,6 @@
 """Ridge regression from sums over samples, so that data can arrive in any number of pieces."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Self
@@ -11,7 +12,13 @@ from .features import Design
 from .records import record
 
 # Rows per product: enough for BLAS to reach its rate, few enough for the features to stay in cache.
-CHUNK_ROWS = 2048
+CHUNK_ROWS = 1024
+
+
+def in_chunks(function: Callable[..., Tensor], *columns: Tensor) -> Tensor:
+    """Applies a batched function to a few rows at a time, so that its features stay in cache."""
+    chunks = zip(*(column.split(CHUNK_ROWS) for column in columns), strict=True)
+    return torch.cat([function(*chunk) for chunk in chunks])
 
 
 @record
@@ -31,12 +38,19 @@ class Sums:
     cross: Tensor
 
     @classmethod
-    def of(cls, design: Design, x: Tensor, u: Tensor, targets: Tensor) -> Self:
+    def of(
+        cls, design: Design, x: Tensor, u: Tensor, targets: Tensor, weights: Tensor | None = None
+    ) -> Self:
+        """The sums over rows of unit states, unit actions and targets, optionally weighted."""
+        if weights is not None:
+            targets = targets * weights.sqrt()[:, None]
         size = design(x[:0], u[:0]).shape[1]
         gram, cross, half = x.new_zeros(size, size), x.new_zeros(targets.shape[1], size), size // 2
         for start in range(0, len(x), CHUNK_ROWS):
             chunk = slice(start, start + CHUNK_ROWS)
             rows = design(x[chunk], u[chunk])
+            if weights is not None:
+                rows *= weights[chunk, None].sqrt()
             # The matrix is symmetric: leave out the block below the diagonal.
             gram[:half].addmm_(rows[:, :half].T, rows)
             gram[half:, half:].addmm_(rows[:, half:].T, rows[:, half:])

@@ -10,10 +10,11 @@ import torch
 from torch import Tensor
 
 from .costs import ActionCost, CoupledQuadraticCost, QuadraticCost
+from .dynamics import Dynamics
 from .features import Design
 from .frame import Frame, symmetric
 from .records import record
-from .regression import Regression, Sums
+from .regression import Regression, Sums, in_chunks
 from .settings import Settings
 from .transitions import Transitions
 from .tuning import Choice, Pins, Rows, Trial, fit_function, tune_function
@@ -45,9 +46,9 @@ class StateReward:
     error: float
 
     def __call__(self, unit: Tensor) -> Tensor:
-        # The best state may lie a little beyond the data, but extrapolation must not invent riches.
-        ceiling = self.high + (self.high - self.low) / 4
-        return (self.model.affine(unit)[:, 0, 0] + self.offset).clamp(max=ceiling)
+        # A quadratic's peak may lie a little beyond the data. A kernel's is an artefact.
+        headroom = 0 if len(self.model.design.features.centres) else (self.high - self.low) / 4
+        return (self.model.affine(unit)[:, 0, 0] + self.offset).clamp(max=self.high + headroom)
 
     @classmethod
     def of_function(
@@ -78,41 +79,51 @@ class RewardFit:
     Attributes:
         design: Features of the state, and a quadratic in the action.
         choice: The hyperparameters.
-        on_arrival: Whether the state is the step's last rather than its first.
+        motion: None if a step earns the reward of its first state. Otherwise it earns that of the
+            state which this predicts: the logged one holds noise that no policy can foresee.
         error: Held-out RMS error.
         sums: Over all the data.
     """
 
     design: Design
     choice: Choice
-    on_arrival: bool
+    motion: Regression | None
     error: float
     sums: Sums
 
     @classmethod
     def tune(
-        cls, frame: Frame, landmarks: Tensor, train: Transitions, held: Transitions, s: Settings
+        cls,
+        dynamics: Dynamics,
+        landmarks: Tensor,
+        train: Transitions,
+        held: Transitions,
+        s: Settings,
     ) -> Self:
         """Chooses every hyperparameter. The result has seen no data yet: `add` its sums."""
         pins = Pins(*(s.pin(f"reward_{k}") for k in ("length_scale", "metric_rounds", "ridge")))
 
-        def attempt(on_arrival: bool) -> Trial:
-            fitting, testing = (_rows(frame, part, on_arrival) for part in (train, held))
+        def attempt(motion: Regression | None) -> Trial:
+            fitting, testing = (_rows(dynamics.frame, part, motion) for part in (train, held))
             return tune_function(fitting, testing, landmarks, "quadratic", pins)
 
-        on_arrival = bool(s.pin("reward_on_arrival"))
-        best = attempt(on_arrival)
+        motion = dynamics.pilot if s.pin("reward_on_arrival") else None
+        best = attempt(motion)
         if s.pin("reward_on_arrival") is None and best.score > math.log(0.01):
-            other = attempt(True)
-            on_arrival = other.score < best.score - 0.3
-            best = other if on_arrival else best
-        x, u, rewards = _rows(frame, held, on_arrival)
+            other = attempt(dynamics.pilot)
+            if other.score < best.score - 0.3:
+                best, motion = other, dynamics.pilot
+        x, u, rewards = _rows(dynamics.frame, held, motion)
         error = float((best.model(x, u) - rewards).square().mean().sqrt())
         empty = Sums.of(best.model.design, x[:0], u[:0], rewards[:0])
-        return cls(best.model.design, best.choice, on_arrival, error, empty)
+        return cls(best.model.design, best.choice, motion, error, empty)
+
+    @property
+    def on_arrival(self) -> bool:
+        return self.motion is not None
 
     def summarise(self, frame: Frame, rows: Transitions) -> Sums:
-        return Sums.of(self.design, *_rows(frame, rows[~rows.terminals], self.on_arrival))
+        return Sums.of(self.design, *_rows(frame, rows[~rows.terminals], self.motion))
 
     def add(self, sums: Sums) -> Self:
         return replace(self, sums=self.sums + sums)
@@ -142,13 +153,13 @@ class RewardFit:
     def split(self, frame: Frame, sample: Transitions) -> tuple[StateReward, ActionCost]:
         """The state reward, and the action cost in the data's units, without bounds."""
         model, actions = self.choice.solve(self.design, self.sums), self.design.actions
-        x, u, rewards = _rows(frame, sample, self.on_arrival)
+        x, u, rewards = _rows(frame, sample, self.motion)
         span = float(rewards.max() - rewards.min()) or float(rewards.abs().max()) or 1.0
         weights = self._significant
         matrix = -symmetric(weights[actions:], actions)
         scales = matrix.diagonal().clamp(min=_COST_FLOOR * span).sqrt()
         coupling = (matrix / scales / scales[:, None]).fill_diagonal_(0)
-        coupled = bool((coupling.abs() > 1e-3).any())
+        coupled = bool(((coupling * scales * scales[:, None]).abs() > 1e-3 * span).any())
         # Shrink the coupling until the matrix is safely positive definite.
         coupling *= 0.99 / max(0.99, -float(torch.linalg.eigvalsh(coupling)[0]))
         matrix = coupling.fill_diagonal_(1) * scales * scales[:, None]
@@ -165,10 +176,11 @@ class RewardFit:
         )
         state_part = model.affine(x)[:, 0, 0]
         offset = float((model(x, u)[:, 0] + cost(sample.actions) - state_part).mean())
-        low, high = (float(end) + offset for end in state_part.aminmax())
+        low, high = (float(end) for end in (rewards[:, 0] + cost(sample.actions)).aminmax())
+        high = min(high, float(state_part.max()) + offset)
         return StateReward(model, offset, low, high, self.on_arrival, self.error), cost
 
 
-def _rows(frame: Frame, rows: Transitions, on_arrival: bool) -> Rows:
-    states = rows.next_states if on_arrival else rows.states
-    return frame.unit(states), frame.unit_actions(rows.actions), rows.rewards[:, None]
+def _rows(frame: Frame, rows: Transitions, motion: Regression | None) -> Rows:
+    x, u = frame.unit(rows.states), frame.unit_actions(rows.actions)
+    return frame.confine(x + in_chunks(motion, x, u)) if motion else x, u, rows.rewards[:, None]

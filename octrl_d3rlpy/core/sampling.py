@@ -18,6 +18,10 @@ class Draws:
     def uniform(self, *shape: int) -> Tensor:
         return torch.rand(shape, generator=self._generator, dtype=torch.float64).to(self._device)
 
+    def roughness(self, count: int) -> Tensor:
+        """Log-normal factors of mean square 1, shape (count, 1): real noise has heavy tails."""
+        return (0.6 * self.normal(count, 1) - 0.36).exp()
+
     def rows(self, points: Tensor, count: int) -> Tensor:
         """``count`` rows of ``points``, repeating none until all are used."""
         order = torch.randperm(len(points), generator=self._generator)

@@ -7,7 +7,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from .regression import Regression
+from .regression import Regression, in_chunks
 from .sampling import Draws
 from .world import World
 
@@ -23,28 +23,33 @@ class Ensemble:
 
     Attributes:
         world: The mean model.
-        model: Its weights plus each member's error, with ``d * size`` outputs.
-        size: The number of members. Row i of a batch is simulated by member ``i % size``.
+        constants: Each member's folded constant, shape (size, 1, outputs).
+        weights: Its other folded weights, shape (size, features, outputs).
     """
 
     world: World
-    model: Regression
-    size: int
+    constants: Tensor
+    weights: Tensor
 
     @classmethod
     def draw(cls, world: World, size: int, draws: Draws, inflation: float = 1.0) -> Self:
         mean = world.dynamics.mean
-        errors = world.dynamics.deviations(draws.normal(*mean.weights.shape, size))
-        weights = mean.weights.repeat_interleave(size, 1) + inflation * errors.weights
-        return cls(world, Regression(mean.design, weights), size)
+        errors = world.dynamics.deviations(draws.normal(*mean.weights.shape, size)).weights
+        members = mean.weights + inflation * errors.unflatten(1, (-1, size)).permute(2, 0, 1)
+        folded = [Regression(mean.design, weights).folded for weights in members]
+        constants = torch.stack([parts[0] for parts in folded])[:, None]
+        return cls(world, constants, torch.stack([torch.cat(parts[1:]) for parts in folded]))
 
     def step(self, states: Tensor, actions: Tensor, noise: Tensor | float = 0.0) -> Tensor:
-        """Next states; ``noise`` is added in unit coordinates."""
-        frame = self.world.frame
+        """Next states, with row i under member ``i % size``; ``noise`` is in unit coordinates."""
+        frame, mean = self.world.frame, self.world.dynamics.mean
         x = frame.unit(states)
-        every = self.model(x, frame.unit_actions(actions)).unflatten(1, (-1, self.size))
-        rows = torch.arange(len(x), device=x.device)
-        return frame.states(frame.confine(x + every[rows, :, rows % self.size] + noise))
+        features = mean.design.features.unmixed(x).unflatten(0, (-1, len(self.weights)))
+        affine = torch.baddbmm(self.constants, features.transpose(0, 1), self.weights)
+        affine = affine.transpose(0, 1).reshape(len(x), mean.design.blocks, -1)
+        return frame.states(
+            frame.confine(x + mean.apply(affine, frame.unit_actions(actions)) + noise)
+        )
 
 
 @dataclass(frozen=True)
@@ -77,11 +82,6 @@ class Rollouts:
         return values.view(states.shape[:2]).repeat_interleave(every, 0)[: len(self.actions)]
 
 
-def in_chunks(function: Callable[..., Tensor], *columns: Tensor) -> Tensor:
-    """Applies a batched function to a few thousand rows at a time, which stay in cache."""
-    return torch.cat([function(*c) for c in zip(*(c.split(2048) for c in columns), strict=True)])
-
-
 def simulate(
     world: World,
     policy: Policy,
@@ -105,7 +105,7 @@ def simulate(
 
 @dataclass(frozen=True)
 class Referee:
-    """Scores candidate policies on the same starts and the same plausible models.
+    """Scores candidate policies on the same starts, plausible models and process noise.
 
     Attributes:
         ensemble: The models.
@@ -131,22 +131,53 @@ class Referee:
     def horizon(self) -> int:
         return round(min(max(1.5 / max(1 - self.gamma, 1e-9), 30), 400))
 
+    @property
+    def _tail(self) -> float:
+        return min(1 / max(1 - self.gamma, 1e-9), 400)
+
     def run(self, policy: Policy, copies: int = 1) -> Rollouts:
         """Rolls out from ``copies`` blocks of the starts, so one pass can try several policies."""
-        starts, ensemble = self.starts.repeat(copies, 1), self.ensemble
-        return simulate(ensemble.world, policy, starts, self.horizon, ensemble.step)
+        world = self.ensemble.world
+        draws = world.draws(9)
+        normal = draws.normal(self.horizon, *self.starts.shape) * draws.roughness(len(self.starts))
+        luck = iter(normal @ world.noise_root)
+
+        def step(states: Tensor, actions: Tensor) -> Tensor:
+            return self.ensemble.step(states, actions, next(luck).repeat(copies, 1))
+
+        return simulate(world, policy, self.starts.repeat(copies, 1), self.horizon, step)
 
     def returns(self, rollouts: Rollouts) -> Tensor:
         """Pessimistic discounted returns; the last fifth of a rollout is taken to repeat."""
         rewards = rollouts.rewards - self.price * rollouts.measure(self.ensemble.world.doubt, 6)
         weights = rollouts.weights(self.gamma)
-        tail = rewards[-self.horizon // 5 :].mean(0) * min(1 / max(1 - self.gamma, 1e-9), 400)
+        tail = rewards[-self.horizon // 5 :].mean(0) * self._tail
         return (weights[:-1] * rewards).sum(0) + weights[-1] * tail
 
-    def scores(self, policies: list[Policy]) -> list[float]:
+    def trial(self, policies: list[Policy]) -> Tensor:
+        """The `returns` of each policy from each start, shape (policies, starts)."""
+
         def together(states: Tensor) -> Tensor:
             blocks = states.split(len(self.starts))
             return torch.cat([policy(s) for policy, s in zip(policies, blocks, strict=True)])
 
-        returns = self.returns(self.run(together, len(policies)))
-        return returns.view(len(policies), -1).mean(1).tolist()
+        return self.returns(self.run(together, len(policies))).view(len(policies), -1)
+
+    def scores(self, policies: list[Policy]) -> list[float]:
+        return self.trial(policies).mean(1).tolist()
+
+    def winner(self, scores: list[float]) -> int:
+        """The first of the scores that the model cannot tell from the best."""
+        margin = 2e-5 * self.horizon * self.ensemble.world.reward_span
+        return next((i for i, score in enumerate(scores) if score >= max(scores) - margin), 0)
+
+    def unbeatable(self, returns: Tensor) -> bool:
+        """Whether nearly every start survives on the best reward, which leaves nothing to gain."""
+        world = self.ensemble.world
+        if world.termination is None:
+            return False
+        steps = (
+            sum(self.gamma**t for t in range(self.horizon)) + self.gamma**self.horizon * self._tail
+        )
+        ceiling = world.reward_model.high * steps + max(world.ending_bonus, 0)
+        return float(returns.quantile(0.15)) > ceiling - 0.01 * steps * world.reward_span

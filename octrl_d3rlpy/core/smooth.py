@@ -14,12 +14,12 @@ from torch import Tensor
 
 from .frame import Frame, spread
 from .imex import Solution, imex
-from .probes import axis_probes, costate
+from .probes import axis_probes, parabola
 from .records import record
-from .regression import Regression, Sums
+from .regression import Regression, Sums, in_chunks
 from .sampling import Draws
 from .settings import Settings
-from .simulate import Policy, Referee, Rollouts, in_chunks, simulate
+from .simulate import Policy, Referee, Rollouts, simulate
 from .tuning import Pins, fit_function
 from .world import World
 
@@ -30,6 +30,8 @@ _ROUNDS = 10
 _STEP_SIZES = (1.0, 0.4, 0.15)
 # As a share of half the action range.
 _PROBE_WIDTH = 0.15
+# Between and beyond the nodes a smaller ridge lets the expansion swing wildly.
+_RIDGE = 1e-3
 _TOLERANCE = 1e-4
 _MAX_ITERATIONS = 2000
 
@@ -69,16 +71,23 @@ def visited_states(world: World, policy: Policy, horizon: int, count: int, draws
         noise = draws.normal(len(states), len(low)) * (high - low) * _PROBE_WIDTH / 4
         return (policy(states) + noise).clamp(low, high)
 
+    def step(states: Tensor, actions: Tensor) -> Tensor:
+        noise = draws.normal(*states.shape) @ world.noise_root * draws.roughness(len(states))
+        return world.step(states, actions) + noise * world.frame.radius
+
     origins = (world.starts, world.sample.states)
     starts = torch.cat([draws.rows(origin, count // 16) for origin in origins])
     # The log may hold only a few starts: blend each a little towards another logged state.
     blend = 0.15 * draws.uniform(len(starts), 1)
     x = world.frame.unit(starts.lerp(draws.rows(world.sample.states, len(starts)), blend))
-    runs = simulate(world, disturbed, world.frame.states(world.frame.confine(x)), horizon)
+    runs = simulate(world, disturbed, world.frame.states(world.frame.confine(x)), horizon, step)
     inside = world.frame.unit(runs.states).abs().amax(2) < 1.5
     chance = runs.alive * inside / (5 + torch.arange(horizon + 1).to(x)[:, None])
     luck = draws.uniform(*chance.shape).log() / chance.clamp(min=1e-12)
-    return draws.rows(runs.states.flatten(0, 1)[luck.flatten().topk(count).indices], count)
+    visited = runs.states.flatten(0, 1)[luck.flatten().topk(count - count // 6).indices]
+    # Nodes all over the data keep the policy sane where a disturbance may throw the system.
+    anywhere = draws.rows(world.frame.states(world.coverage.landmarks), count // 6)
+    return draws.rows(torch.cat([visited, anywhere]), count)
 
 
 def _earnings(world: World, runs: Rollouts, gamma: float, price: float) -> tuple[Tensor, Tensor]:
@@ -90,26 +99,31 @@ def _earnings(world: World, runs: Rollouts, gamma: float, price: float) -> tuple
     return (weights[:-1] * rewards).sum(0), weights[-1]
 
 
+def _pins(s: Settings, x: Tensor) -> Pins:
+    """The kernel's width follows the spread of the nodes, which shrinks as the policy improves."""
+    return Pins(s.pin("value_length_scale", 1.0) * float(x.var(0).sum().sqrt() + 1e-6), 1, _RIDGE)
+
+
 def evaluate(
-    world: World, policy: Policy, nodes: Tensor, s: Settings, price: float
+    world: World, policy: Policy, nodes: Tensor, s: Settings, price: float, stride: int
 ) -> tuple[Expansion, Solution]:
-    """The value of a policy, by IMEX on its generator in the basis (the paper's resolvent)."""
+    """The value of a policy, by IMEX on its generator over ``stride`` steps (the resolvent)."""
     frame = world.frame
-    runs = simulate(world, policy, nodes, 2 * _DEPTH)
+    runs = simulate(world, policy, nodes, stride)
     earned, carry = _earnings(world, runs, min(s.gamma, 1 - 1e-4), price)
     x = frame.unit(nodes)
     # Rewards a little way ahead are shaped like the value, so they can choose its kernel.
     guide = earned + earned.median() * carry / (1 - carry.max()).clamp(min=1e-2)
-    best = fit_function(x, guide[:, None], spread(x), Pins(s.pin("value_length_scale"), 1))
+    best = fit_function(x, guide[:, None], spread(x), _pins(s, x))
     design = best.model.design
     here, there = (design.features(frame.unit(end)) for end in (nodes, runs.states[-1]))
-    penalty = design.penalty(max(best.choice.ridge[0], 1e-3), 1)
+    penalty = design.penalty(_RIDGE, 1)
     project = torch.cholesky_solve(here.T, Sums(here.T @ here, here[:0]).factor(penalty))
     # The maximum principle: no policy earns more than its best stretch repeated for ever.
     forever = earned / (1 - carry)
     low, high = forever.aminmax()
     discount, step = float(carry.max()), min(s.solver_step or 1.0, 1.0) / float(carry.max() + 1e-9)
-    scale = 2 * _DEPTH * world.reward_span
+    scale = stride * world.reward_span
     weights, solution = imex(
         lambda v: v / (1 + step * (1 - discount)),
         lambda v: project @ (earned + carry * (there @ v).clamp(low, high)) - discount * v,
@@ -144,7 +158,7 @@ def _maximisers(
         return reward + world.cost(actions, states) + gamma * survival * future
 
     outcomes = [in_chunks(outcome, nodes, actions) for actions in axis_probes(centre, width)]
-    _, slope, curvature = costate(torch.stack(outcomes), centre, width)
+    slope, curvature = parabola(torch.stack(outcomes), centre, width)
     # A proximal term: where the response looks flat or convex, step no further than elsewhere.
     proximal = (curvature.median(0).values - curvature).clamp(min=0)
     best = world.cost.maximiser(slope + proximal * current, nodes, curvature + proximal)
@@ -165,7 +179,7 @@ def solve_smooth(
     for _ in range(_ROUNDS):
         policy = first if best is None else best.act
         nodes = visited_states(world, policy, referee.horizon // 2, count, draws)
-        value, _ = evaluate(world, policy, nodes, replace(s, max_iterations=100), price)
+        value, _ = evaluate(world, policy, nodes, replace(s, max_iterations=50), price, 2 * _DEPTH)
         current = policy(nodes)
         change = _maximisers(world, policy, value.value, nodes, s.gamma, price) - current
         # An action that stays saturated is better fitted by a function that passes the bound.
@@ -173,7 +187,7 @@ def solve_smooth(
         margin = (high - low) / 4
         current = torch.where(change == 0, beyond.clamp(low - margin, high + margin), current)
         x = world.frame.unit(nodes)
-        fitted = fit_function(x, current + change, spread(x), Pins(s.pin("value_length_scale")))
+        fitted = fit_function(x, current + change, spread(x), _pins(s, x))
         design = fitted.model.design
         refit = partial(Sums.of, design, x, x[:, :0])
         candidates = [

@@ -60,10 +60,10 @@ class Verdict:
 
 
 def _tally(world: World, runs: Rollouts, lost: Tensor, gamma: float) -> tuple[Tensor, Tensor]:
-    """Sums over time, shape (5, n), and how lost each rollout is at the end.
+    """Sums over time, shape (6, n), and how lost each rollout is at the end.
 
     The sums are the reward, the reward at stake below and above it once the rollout has left the
-    data, the steps so spent, and all steps.
+    data, the steps so spent, all steps, and the reward with a floor under runaway rollouts.
     """
     weights, reward = runs.weights(gamma)[:-1], world.reward_model
     outside = (1 - 2 * runs.measure(world.support, 4)).clamp(min=0)
@@ -75,6 +75,7 @@ def _tally(world: World, runs: Rollouts, lost: Tensor, gamma: float) -> tuple[Te
         lost * (reward.high - runs.rewards).clamp(min=0),
         lost,
         torch.ones_like(lost),
+        torch.where(lost > 0, runs.rewards.clamp(min=worst), runs.rewards),
     )
     return (torch.stack(parts) * weights).sum(1), lost[-1]
 
@@ -84,11 +85,9 @@ def _play(
 ) -> Tensor:
     """`_tally` for rollouts in the ensemble, with process noise."""
     world, draws = ensemble.world, ensemble.world.draws(100 + seed)
-    variances, axes = torch.linalg.eigh(world.process_noise)
-    root = (axes * variances.clamp(min=0).sqrt()).T
 
     def step(states: Tensor, actions: Tensor) -> Tensor:
-        return ensemble.step(states, actions, draws.normal(*states.shape) @ root)
+        return ensemble.step(states, actions, draws.normal(*states.shape) @ world.noise_root)
 
     def checked(states: Tensor) -> Tensor:
         actions = policy(states)
@@ -100,7 +99,7 @@ def _play(
             )
         return actions.clamp(*world.bounds)
 
-    total, piece = starts.new_zeros(5, len(starts)), max(_PIECE // len(starts), 1)
+    total, piece = starts.new_zeros(6, len(starts)), max(_PIECE // len(starts), 1)
     weight, lost = torch.ones_like(total[0]), torch.zeros_like(total[0])
     for done in range(0, horizon, piece):
         runs = simulate(world, checked, starts, min(piece, horizon - done), step)
@@ -133,10 +132,10 @@ def estimate_return(
     central = _play(Ensemble.draw(world, 1, draws, 0), policy, used, horizon, gamma, seed)
     ensemble = Ensemble.draw(world, _MEMBERS, draws, _INFLATION)
     shared = used[:_MEMBER_STARTS].repeat_interleave(_MEMBERS, 0)
-    members = _play(ensemble, policy, shared, horizon, gamma, seed)[0].view(-1, _MEMBERS)
-    shifts = (members - central[0, :_MEMBER_STARTS, None]).mean(0)
+    members = _play(ensemble, policy, shared, horizon, gamma, seed)[-1].view(-1, _MEMBERS)
+    shifts = (members - central[-1, :_MEMBER_STARTS, None]).mean(0)
 
-    mean, below, above, lost, steps = central.mean(1).tolist()
+    mean, below, above, lost, steps, _ = central.mean(1).tolist()
     variance = float(shifts.square().mean()) + (world.reward_model.error * steps / 2) ** 2
     variance += float(central[0].var()) * max(1 / len(used) - 1 / len(starts), 0)
     margin = _QUANTILE * variance**0.5 + 1e-4 * abs(mean)

@@ -85,6 +85,7 @@ class Tuner:
         score: Judges a fitted regression, as `log_error` does.
         rank: The most kernel centres.
         pins: What not to search.
+        weights: Of the rows of ``train``; equal if None.
     """
 
     base: Design
@@ -94,6 +95,7 @@ class Tuner:
     score: Callable[[Regression], float]
     rank: int
     pins: Pins
+    weights: Tensor | None = None
 
     def run(self) -> Trial:
         width, size = self.pins.length_scale, self.train[0].shape[1]
@@ -140,7 +142,8 @@ class Tuner:
     def _fit(self, design: Design, choice: Choice, rows: int | None) -> Trial:
         """Fits on the first ``rows``; on all of them it also searches the gain's prior."""
         x, u, targets = (block[:rows] for block in self.train)
-        sums, held = Sums.of(design, x, u, targets), design(*self.held[:2])
+        weights = None if self.weights is None else self.weights[:rows]
+        sums, held = Sums.of(design, x, u, targets, weights), design(*self.held[:2])
         gains: tuple[float, ...] = (choice.gain_variation,)
         if rows is None and design.coupled and self.pins.gain_variation is None:
             gains = _GAIN_VARIATIONS
@@ -163,9 +166,9 @@ class Tuner:
             [sums.solve(design.penalty(r, choice.gain_variation)) for r in _RIDGES]
         )
         misses = (held @ torch.cat(tuple(weights), 1)).unflatten(1, (-1, outputs))
-        errors = (misses - self.held[2][:, None]).square().mean(0)
-        # The largest ridge within 2% of the best error: it extrapolates more tamely.
-        close = errors <= 1.02 * errors.amin(0)
+        errors = (misses - self.held[2][:, None]).abs().mean(0)
+        # The largest ridge within 1% of the best error: it extrapolates more tamely.
+        close = errors <= 1.01 * errors.amin(0)
         best = len(_RIDGES) - 1 - close.flip(0).byte().argmax(0)
         model = Regression(design, weights[best, :, torch.arange(outputs)].T.contiguous())
         choice = replace(choice, ridge=tuple(_RIDGES[i] for i in best.tolist()))

@@ -75,8 +75,8 @@ class World:
 
     @property
     def holdout_error(self) -> float:
-        """Held-out multi-step RMS error, as a share of the error of predicting no change."""
-        return float(self.dynamics.validation.errors.square().mean().sqrt())
+        """Held-out multi-step error, as a share of the error of predicting no change."""
+        return float(self.dynamics.validation.errors.mean())
 
     @cached_property
     def _logged(self) -> tuple[StateReward, ActionCost]:
@@ -175,7 +175,9 @@ class World:
     def dimension(self) -> int:
         """Of the surface that the states lie on."""
         surface = self.frame.surface
-        return max(1, int(torch.linalg.matrix_rank(surface.metric, rtol=1e-11)) - len(surface))
+        return max(
+            1, int(torch.linalg.matrix_rank(surface.covariance, rtol=1e-11)) - surface.codimension
+        )
 
     @cached_property
     def process_noise(self) -> Tensor:
@@ -184,6 +186,12 @@ class World:
             return torch.diag(2 * self.settings.diffusion / self.frame.radius.square())
         share = self.dynamics.persistence.nan_to_num(0).sqrt()
         return self.dynamics.noise * share * share[:, None]
+
+    @cached_property
+    def noise_root(self) -> Tensor:
+        """Turns rows of standard normal numbers into process noise."""
+        variances, axes = torch.linalg.eigh(self.process_noise)
+        return (axes * variances.clamp(min=0).sqrt()).T
 
     @cached_property
     def _relative_errors(self) -> Regression:
@@ -253,7 +261,7 @@ def fit_world(
     frame, landmarks = Frame.fit(survey)
     train, held = survey.split()
     dynamics = Dynamics.tune(frame, landmarks, train, held, settings)
-    reward_fit = RewardFit.tune(frame, landmarks, train, held, settings)
+    reward_fit = RewardFit.tune(dynamics, landmarks, train, held, settings)
     world = _absorb(source, settings, survey, landmarks, dynamics, reward_fit)
     if subsampled_from is None or subsampled_from is source:
         return world
