@@ -84,7 +84,7 @@ def _duplicates(values: Array) -> list[tuple[int, int]]:
     # An unstable system's largest states all lie along one line, so the small ones must agree too.
     sizes = np.abs(centred).sum(axis=0)
     same = np.ones((len(values), len(values)), dtype=bool)
-    for part in (centred, centred[:, sizes <= np.quantile(sizes, 0.8)]):
+    for part in (centred, centred[:, np.argsort(sizes)[: max(len(sizes) // 4, 20)]]):
         part = part - part.mean(axis=1, keepdims=True)
         part /= np.linalg.norm(part, axis=1, keepdims=True) + 1e-300
         same &= np.abs(part @ part.T) > 1 - 1e-9

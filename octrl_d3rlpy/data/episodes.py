@@ -1,7 +1,6 @@
 """Between d3rlpy's episodes and the core's transitions."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import replace
+from collections.abc import Sequence
 from itertools import pairwise
 
 import numpy as np
@@ -11,9 +10,7 @@ from numpy.typing import ArrayLike
 
 from ..core.transitions import Transitions
 from .columns import Columns
-from .rows import LARGEST, Array, Rows
-
-Transform = Callable[[Array, Array, Array], tuple[Array, Array, Array]]
+from .rows import Array, Rows, Transform, require_finite, transformed
 
 _TOO_SHORT = (
     "No episode has two rows, so there is no change of state to learn from. The next state is "
@@ -83,23 +80,10 @@ def to_transitions(
     terminals[ends[filled] - 1] = np.array([e.terminated for e in episodes], dtype=bool)[filled]
     rows = Rows(states, actions, rewards[:, 0], terminals, starts)
 
-    _require_finite(rows, columns, "Repair the row, or remove it and end the episode before it.")
+    require_finite(rows, columns, "Repair the row, or remove it and end the episode before it.")
     if lengths.max() < 2:
         raise ValueError(_TOO_SHORT)
     return transformed(rows, columns, transform).transitions(columns)
-
-
-def transformed(rows: Rows, columns: Columns, transform: Transform | None) -> Rows:
-    """Applies a transform such as `to_transitions` takes, and validates its result."""
-    if transform is None:
-        return rows
-    arrays = transform(rows.states, rows.actions, rows.rewards[:, None])
-    states, actions, rewards = (np.asarray(array, dtype=np.float64) for array in arrays)
-    rows = replace(rows, states=states, actions=actions, rewards=rewards.reshape(-1))
-    _require_finite(
-        rows, columns, "A scaler caused it, as min-max does to a constant column: remove it."
-    )
-    return rows
 
 
 def to_episodes(rows: Rows) -> list[Episode]:
@@ -161,26 +145,3 @@ def _join(episodes: Sequence[EpisodeBase], name: str, lengths: np.ndarray, width
         raise ValueError(
             f"{name} must hold real numbers: convert it with astype(float)."
         ) from error
-
-
-def _require_finite(rows: Rows, columns: Columns, fix: str) -> None:
-    for name, values, labels in (
-        ("observations", rows.states, columns.state),
-        ("actions", rows.actions, columns.action),
-        ("rewards", rows.rewards[:, None], ()),
-    ):
-        usable = np.abs(values) <= LARGEST
-        if usable.all():
-            continue
-        row, column = np.argwhere(~usable)[0]
-        value = values[row, column]
-        firsts = np.append(0, np.flatnonzero(rows.starts[1 : row + 1]) + 1)
-        where = f"episode {len(firsts) - 1}, row {row - firsts[-1]}"
-        if labels:
-            where += f", column {column} ({labels[column]})"
-        if np.isfinite(value):
-            raise ValueError(
-                f"{name} has {value:.3g} in {where}, and values beyond {LARGEST:.0e} overflow. "
-                "Rescale the column, or remove the row if the value marks a missing reading."
-            )
-        raise ValueError(f"{name} has {'NaN' if np.isnan(value) else 'infinity'} in {where}. {fix}")

@@ -4,6 +4,7 @@ import os
 from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -19,7 +20,7 @@ from .sources import PARQUET, find_files, open_parquet
 from .tables import Layout, Table, name_columns, numbered, positive
 from .text import read_text
 
-Log = PathLike | pd.DataFrame
+Log: TypeAlias = PathLike | pd.DataFrame
 
 _HDF5 = (".h5", ".hdf5")
 _SUFFIXES = (".csv", ".tsv", *PARQUET, *_HDF5)
@@ -100,12 +101,14 @@ def read_log(
         layout = roles.with_reward(reward, list(frame.columns), origin)
         if len(table := layout.parse(frame, origin, findings, mark)):
             read.append((origin, _ordered(table), layout))
-        else:
+        elif len(logs) > 1:
             warn(f"There is no usable row in {origin}.")
 
     clock = Clock()
     if time is not None:
-        clock = Clock.choose([(origin, table) for origin, table, _ in read], dt, max_gap)
+        clock = Clock.choose(
+            [(origin, table) for origin, table, _ in read], roles.columns.dt, max_gap
+        )
     episodes, room = [], MAX_ROWS
     for origin, table, layout in read:
         clock.inspect(table, origin, findings)

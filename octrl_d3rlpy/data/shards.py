@@ -6,103 +6,40 @@ later passes read the pieces independently and still lose no transition at a sea
 """
 
 import os
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from contextlib import closing
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, Self, TypeVar
 
 import numpy as np
-import pandas as pd
 
 from ..core.transitions import Transitions
 from .checks import check_columns
 from .columns import Columns
-from .episodes import LogDataset, Transform, to_episodes, transformed
-from .faults import repair
+from .episodes import LogDataset, to_episodes
 from .files import PathLike
 from .findings import Findings
 from .names import Names
 from .pieces import Piece, Pieces, parquet_pieces
 from .resampling import NO_STEPS, Clock, Edge, resample
-from .rows import Rows
+from .rows import Rows, Transform
+from .shard_reader import HEAD_ROWS, Reader, fold
 from .sources import PARQUET, find_files, open_parquet
 from .tables import Layout, Table, name_columns, numbered, positive
 
 T = TypeVar("T")
-Frames = Iterable[pd.DataFrame]
 
 _SAMPLE = 20_000
-_HEAD = 100_000
 # A shard holds at most this many cells, however many columns it has.
 _MAX_CELLS = 4_000_000
-
-
-@dataclass(frozen=True)
-class _Reader:
-    """The work on one piece. It is sent to the workers, and has no effect but its result."""
-
-    layout: Layout
-    clock: Clock
-    transform: Transform | None = None
-
-    def tables(self, frames: Frames, origin: str, findings: Findings) -> Iterator[Table]:
-        for frame in frames:
-            if len(table := self.layout.parse(frame, origin, findings)):
-                yield table
-
-    def extend(self, edge: Edge | None, later: Edge | None) -> Edge | None:
-        return edge.then(later, self.clock) if edge and later else edge or later
-
-    def first_rows(self, origin: str, frames: Frames) -> list[Table]:
-        tables: list[Table] = []
-        for table in self.tables(frames, origin, Findings()):
-            tables.append(table)
-            if sum(map(len, tables)) >= _HEAD:
-                break
-        return tables
-
-    def scan(
-        self, origin: str, quota: int, frames: Frames
-    ) -> tuple[Edge | None, list[Transitions], Findings]:
-        """Returns the piece's edge, ``quota`` transitions from each shard, and its repairs."""
-        edge, samples, findings = None, [], Findings()
-        for table in self.tables(frames, origin, findings):
-            self.clock.inspect(table, origin, findings)
-            self.layout.inspect_angles(table, origin, findings)
-            rows = resample(table, self.layout, self.clock, origin, edge)
-            samples.append(rows.transitions(self.layout.columns).subsample(quota, seed=0))
-            edge = self.extend(edge, Edge.of(table, self.clock))
-        return edge, samples, findings
-
-    def reduce(
-        self,
-        summarise: Callable[[Transitions], T],
-        merge: Callable[[T, T], T],
-        origin: str,
-        edge: Edge | None,
-        frames: Frames,
-    ) -> tuple[list[T], Findings]:
-        """Returns the piece's summary, in a list that is empty if it has no transition."""
-        total: list[T] = []
-        findings, columns = Findings(), self.layout.columns
-        for table in self.tables(frames, origin, Findings()):
-            rows = resample(table, self.layout, self.clock, origin, edge)
-            edge = self.extend(edge, Edge.of(table, self.clock))
-            if not len(rows):
-                continue
-            shard = transformed(rows, columns, self.transform).transitions(columns)
-            place = f"{origin}, counting from row {table.lines[0]}: "
-            if len(shard := repair(shard, columns, findings, place)):
-                total = _fold(total, [summarise(shard)], merge)
-        return total, findings
 
 
 @dataclass(frozen=True, eq=False)
 class Shards:
     """A log that is read anew on each pass and never held whole. Made by `open_shards`."""
 
-    _reader: _Reader
+    _reader: Reader
     _pieces: Pieces = field(repr=False)
     _edges: list[Edge | None] = field(repr=False)
     _head: Rows = field(repr=False)
@@ -131,7 +68,7 @@ class Shards:
         total: list[T] = []
         findings = Findings()
         for summary, found in self._pieces.run(tasks, label):
-            total = _fold(total, summary, merge)
+            total = fold(total, summary, merge)
             findings.update(found)
         Findings({k: v for k, v in findings.seen.items() if k not in self._reported}).warn()
         self._reported.update(findings.seen)
@@ -169,7 +106,7 @@ def open_shards(
         separate_files: Start a new episode with each file, as `read_log` does.
         scheduler: The address of a Dask scheduler, or a ``distributed.Client``. Its workers need
             this package, and the files at the same paths. By default this process does the work.
-        shard_rows: The most logged rows that a process holds at a time.
+        shard_rows: The most logged rows that a process works on at a time.
         progress: Show a bar for each pass that takes over a second.
     """
     if not isinstance(shard_rows, int) or shard_rows < 1:
@@ -181,18 +118,19 @@ def open_shards(
     layout = layout.with_reward(reward, header, origin)
     rows = min(shard_rows, _MAX_CELLS // len(layout.wanted))
     pieces = Pieces(parts, layout.wanted, rows, scheduler, progress)
-    reader = _Reader(layout, Clock())
+    reader = Reader(layout, Clock())
 
     first = _first_rows(reader, pieces)
     if time is not None:
-        clock = Clock.choose([(origin, first)], dt, max_gap)
+        clock = Clock.choose([(origin, first)], layout.columns.dt, max_gap)
         layout = replace(layout, columns=replace(layout.columns, dt=clock.dt))
-        reader = _Reader(layout, clock)
+        reader = Reader(layout, clock)
 
     quota = max(_SAMPLE // sum(piece.count // rows + 1 for piece in pieces), 16)
     tasks = [partial(reader.scan, piece.origin, quota) for piece in pieces]
     scans = pieces.run(tasks, "checking")
-    edge, edges, samples, findings = None, [], [], Findings()
+    edges: list[Edge | None] = []
+    edge, samples, findings = None, [], Findings()
     for piece, (own, sample, found) in zip(pieces, scans, strict=True):
         edges.append(edge if piece.follows else None)
         edge = reader.extend(edges[-1], own)
@@ -225,7 +163,7 @@ def _divide(source: Any, rows: int, separate_files: bool) -> tuple[list[Piece], 
         return pieces, file.schema_arrow.names
 
 
-def _first_rows(reader: _Reader, pieces: Pieces) -> Table:
+def _first_rows(reader: Reader, pieces: Pieces) -> Table:
     tasks = [partial(reader.first_rows, piece.origin) for piece in pieces]
     tables: list[Table] = []
     with closing(pieces.run(tasks, "opening")) as results:
@@ -233,12 +171,8 @@ def _first_rows(reader: _Reader, pieces: Pieces) -> Table:
             if tables and not piece.follows:
                 tables[-1] = replace(tables[-1], ends=np.append(tables[-1].ends[:-1], True))
             tables += own
-            if sum(map(len, tables)) >= _HEAD:
+            if sum(map(len, tables)) >= HEAD_ROWS:
                 break
     if not tables:
         raise ValueError(NO_STEPS)
-    return Table.concatenate(tables)[np.arange(min(sum(map(len, tables)), _HEAD))]
-
-
-def _fold(total: list[T], more: list[T], merge: Callable[[T, T], T]) -> list[T]:
-    return [merge(total[0], more[0])] if total and more else total or more
+    return Table.concatenate(tables)[np.arange(min(sum(map(len, tables)), HEAD_ROWS))]

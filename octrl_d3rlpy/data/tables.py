@@ -115,12 +115,12 @@ class Layout:
             # Within one turn, any formula is a function of the cosine and sine.
             if np.fmax.reduce(angles) - np.fmin.reduce(angles) > 2.01 * np.pi:
                 turned = table.states + 2 * np.pi * (np.arange(table.states.shape[1]) == i)
-                rewards = (self.rewards(states, table.held) for states in (table.states, turned))
+                here, there = (self.rewards(at, table.held) for at in (table.states, turned))
                 fault = (
                     f"The reward changes with a whole turn of {name!r}, which the policy cannot "
                     f"see. Write it with wrap({name} - target), cos or sin."
                 )
-                findings.add(fault, ~np.isclose(*rewards, atol=1e-6, equal_nan=True), place)
+                findings.add(fault, ~np.isclose(here, there, atol=1e-6, equal_nan=True), place)
 
     def parse(
         self, frame: pd.DataFrame, origin: str, findings: Findings, decimal: str | None = None

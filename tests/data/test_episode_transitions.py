@@ -1,0 +1,108 @@
+import gymnasium
+import numpy as np
+import pytest
+import torch
+from d3rlpy.constants import ActionSpace
+from d3rlpy.dataset import Episode, MDPDataset
+
+from octrl_d3rlpy.core.records import pack, unpack
+from octrl_d3rlpy.data.collect import collect_random
+from octrl_d3rlpy.data.columns import Columns
+from octrl_d3rlpy.data.episodes import columns_of, to_transitions
+from octrl_d3rlpy.data.files import atomic_path
+
+COLUMNS = Columns(("x", "v"), ("u",))
+
+
+def episode(rows, start=0.0, terminated=False):
+    steps = start + np.arange(rows, dtype=np.float32)[:, None]
+    return Episode(np.hstack([steps, -steps]), steps + 0.5, 10 * steps, terminated)
+
+
+def test_rows_are_paired_only_within_episodes():
+    rows = to_transitions([episode(3), episode(2, 10, True), episode(1, 20, True)], COLUMNS)
+    assert rows.states[:, 0].tolist() == [0, 1, 10, 11, 20]
+    assert rows.next_states[:, 0].tolist() == [1, 2, 11, 11, 20]
+    assert rows.actions[:, 0].tolist() == [0.5, 1.5, 10.5, 11.5, 20.5]
+    assert rows.rewards.tolist() == [0, 10, 100, 110, 200]
+    assert rows.terminals.tolist() == [False, False, False, True, True]
+    assert rows.starts.tolist() == [True, False, True, False, True]
+    assert rows.states.dtype == torch.float64
+
+
+@pytest.mark.parametrize("array", ["observations", "actions", "rewards"])
+@pytest.mark.parametrize(("value", "word"), [(np.nan, "NaN"), (-np.inf, "inf"), (1e30, "1e.30")])
+def test_unusable_values_are_located(array, value, word):
+    episodes = [episode(4), episode(5)]
+    getattr(episodes[1], array)[3, -1] = value
+    column = {"observations": r", column 1 \(v\)", "actions": r", column 0 \(u\)", "rewards": ""}
+    with pytest.raises(ValueError, match=f"{array} has {word}.* episode 1, row 3{column[array]}"):
+        to_transitions(episodes, COLUMNS)
+
+
+def test_transform_is_applied_and_validated():
+    rows = to_transitions([episode(3)], COLUMNS, lambda s, a, r: (2 * s, -a, r + 1))
+    assert rows.next_states[:, 0].tolist() == [2, 4]
+    assert (rows.actions[0, 0], rows.rewards[0]) == (-0.5, 1)
+    with pytest.raises(ValueError, match="scaler"):
+        to_transitions([episode(3)], COLUMNS, lambda s, a, r: (s * np.nan, a, r))
+
+
+def test_episodes_must_agree_in_shape():
+    wider = Episode(np.zeros((3, 5)), np.zeros((3, 1)), np.zeros((3, 1)), False)
+    with pytest.raises(ValueError, match=r"observations has shape \(3, 5\) in episode 1"):
+        to_transitions([episode(3), wider], COLUMNS)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"actions": np.ones((6, 1))}, "ActionSpace.CONTINUOUS"),
+        ({"observations": np.zeros((6, 1, 4, 4))}, "Images"),
+        ({"observations": [np.zeros((6, 2)), np.zeros((6, 1))]}, "tuple"),
+        ({"terminals": np.ones(6)}, "No episode has two rows"),
+        ({"terminals": np.zeros(6), "timeouts": np.ones(6)}, "No episode has two rows"),
+    ],
+)
+def test_unsupported_datasets_are_refused(change, message):
+    arrays = {"observations": np.zeros((6, 2)), "actions": np.full((6, 1), 0.5)}
+    dataset = MDPDataset(**arrays | {"rewards": np.zeros(6), "terminals": np.eye(6)[5]} | change)
+    with pytest.raises(ValueError, match=message):
+        to_transitions(dataset.episodes, columns_of(dataset))
+
+
+def test_angles_embed_restore_trace_and_save():
+    columns = Columns(("x", "a", "v"), ("u",), angles=(1,), dt=0.1)
+    states = torch.tensor([[1.0, 0.5 + 2 * np.pi, 2.0], [3.0, -2.0, 4.0]], dtype=torch.float64)
+    embedded = torch.jit.trace(columns.embed, states[:1])(states)
+    assert columns.embedded == ("x", "cos(a)", "sin(a)", "v")
+    np.testing.assert_allclose(embedded[0], [1, np.cos(0.5), np.sin(0.5), 2])
+    np.testing.assert_allclose(columns.restore(embedded), [[1, 0.5, 2], [3, -2, 4]])
+    assert unpack(pack(columns)) == columns
+
+
+def test_collected_logs_are_seeded_counted_and_aligned():
+    first, again, other = (
+        collect_random(gymnasium.make("Pendulum-v1"), 250, seed) for seed in (0, 0, 1)
+    )
+    assert first.dataset_info.action_space == ActionSpace.CONTINUOUS
+    rows = to_transitions(first.episodes, first.columns)
+    assert len(rows) == first.transition_count == 250
+    speeds = rows.states[:, 2] + 0.05 * (15 * rows.states[:, 1] + 3 * rows.actions[:, 0])
+    np.testing.assert_allclose(rows.next_states[:, 2], speeds.clamp(-8, 8), atol=1e-5)
+    assert np.array_equal(first.episodes[1].observations, again.episodes[1].observations)
+    assert not np.array_equal(first.episodes[1].observations, other.episodes[1].observations)
+    with pytest.raises(ValueError, match="continuous"):
+        collect_random(gymnasium.make("CartPole-v1"), 10)
+
+
+def test_a_failed_write_leaves_the_old_file(tmp_path):
+    target = tmp_path / "new" / "policy.d3"
+    with atomic_path(target) as scratch:
+        scratch.write_text("old")
+    with pytest.raises(OSError, match="full"), atomic_path(target) as scratch:
+        scratch.write_text("half")
+        raise OSError("disk full")
+    assert [path.read_text() for path in target.parent.iterdir()] == ["old"]
+    with pytest.raises(ValueError, match="folder"), atomic_path(tmp_path):
+        pass
