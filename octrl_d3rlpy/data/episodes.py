@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from ..core.transitions import Transitions
 from .columns import Columns
-from .rows import Array, Rows, Transform, require_finite, transformed
+from .rows import LARGEST, Array, Rows
 
 _TOO_SHORT = (
     "No episode has two rows, so there is no change of state to learn from. The next state is "
@@ -53,16 +53,8 @@ def columns_of(dataset: ReplayBufferBase) -> Columns:
     return dataset.columns if isinstance(dataset, LogDataset) else Columns.default(*sizes)
 
 
-def to_transitions(
-    episodes: Sequence[EpisodeBase], columns: Columns, transform: Transform | None = None
-) -> Transitions:
-    """Validates episodes and pairs their consecutive rows, in float64.
-
-    Args:
-        episodes: d3rlpy episodes in the user's columns.
-        columns: Their meaning.
-        transform: Maps observations (n, d), actions (n, m) and rewards (n, 1) to arrays of the
-            same shapes, before angles are embedded.
+def to_transitions(episodes: Sequence[EpisodeBase], columns: Columns) -> Transitions:
+    """Validates episodes, embeds their angles and pairs their consecutive rows, in float64.
 
     Raises:
         ValueError: For images, tuples, NaN, infinite or overflowing values, and when no episode
@@ -80,10 +72,10 @@ def to_transitions(
     terminals[ends[filled] - 1] = np.array([e.terminated for e in episodes], dtype=bool)[filled]
     rows = Rows(states, actions, rewards[:, 0], terminals, starts)
 
-    require_finite(rows, columns, "Repair the row, or remove it and end the episode before it.")
+    _require_finite(rows, columns)
     if lengths.max() < 2:
         raise ValueError(_TOO_SHORT)
-    return transformed(rows, columns, transform).transitions(columns)
+    return rows.transitions(columns)
 
 
 def to_episodes(rows: Rows) -> list[Episode]:
@@ -145,3 +137,30 @@ def _join(episodes: Sequence[EpisodeBase], name: str, lengths: np.ndarray, width
         raise ValueError(
             f"{name} must hold real numbers: convert it with astype(float)."
         ) from error
+
+
+def _require_finite(rows: Rows, columns: Columns) -> None:
+    """Refuses NaN, infinite and overflowing values, naming the array, episode, row and column."""
+    for name, values, labels in (
+        ("observations", rows.states, columns.state),
+        ("actions", rows.actions, columns.action),
+        ("rewards", rows.rewards[:, None], ()),
+    ):
+        usable = np.abs(values) <= LARGEST
+        if usable.all():
+            continue
+        row, column = np.argwhere(~usable)[0]
+        value = values[row, column]
+        firsts = np.append(0, np.flatnonzero(rows.starts[1 : row + 1]) + 1)
+        where = f"episode {len(firsts) - 1}, row {row - firsts[-1]}"
+        if labels:
+            where += f", column {column} ({labels[column]})"
+        if np.isfinite(value):
+            raise ValueError(
+                f"{name} has {value:.3g} in {where}, and values beyond {LARGEST:.0e} overflow. "
+                "Rescale the column, or remove the row if the value marks a missing reading."
+            )
+        raise ValueError(
+            f"{name} has {'NaN' if np.isnan(value) else 'infinity'} in {where}. "
+            "Repair the row, or remove it and end the episode before it."
+        )

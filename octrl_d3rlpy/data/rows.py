@@ -1,7 +1,6 @@
 """Episodes laid end to end in flat arrays: the form that every reader produces."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, fields
 from typing import Self
 
 import numpy as np
@@ -13,7 +12,6 @@ from .columns import Columns
 
 Array = NDArray[np.float64]
 Mask = NDArray[np.bool_]
-Transform = Callable[[Array, Array, Array], tuple[Array, Array, Array]]
 
 # d3rlpy predicts in float32, where the square of anything much larger is infinite.
 LARGEST = 1e18
@@ -69,40 +67,3 @@ class Rows:
             self.starts[kept],
         )
         return Transitions(*map(torch.from_numpy, arrays))
-
-
-def transformed(rows: Rows, columns: Columns, transform: Transform | None) -> Rows:
-    """Applies a transform such as `to_transitions` takes, and validates its result."""
-    if transform is None:
-        return rows
-    arrays = transform(rows.states, rows.actions, rows.rewards[:, None])
-    states, actions, rewards = (np.asarray(array, dtype=np.float64) for array in arrays)
-    rows = replace(rows, states=states, actions=actions, rewards=rewards.reshape(-1))
-    require_finite(
-        rows, columns, "A scaler caused it, as min-max does to a constant column: remove it."
-    )
-    return rows
-
-
-def require_finite(rows: Rows, columns: Columns, fix: str) -> None:
-    """Refuses NaN, infinite and overflowing values, naming the array, episode, row and column."""
-    for name, values, labels in (
-        ("observations", rows.states, columns.state),
-        ("actions", rows.actions, columns.action),
-        ("rewards", rows.rewards[:, None], ()),
-    ):
-        usable = np.abs(values) <= LARGEST
-        if usable.all():
-            continue
-        row, column = np.argwhere(~usable)[0]
-        value = values[row, column]
-        firsts = np.append(0, np.flatnonzero(rows.starts[1 : row + 1]) + 1)
-        where = f"episode {len(firsts) - 1}, row {row - firsts[-1]}"
-        if labels:
-            where += f", column {column} ({labels[column]})"
-        if np.isfinite(value):
-            raise ValueError(
-                f"{name} has {value:.3g} in {where}, and values beyond {LARGEST:.0e} overflow. "
-                "Rescale the column, or remove the row if the value marks a missing reading."
-            )
-        raise ValueError(f"{name} has {'NaN' if np.isnan(value) else 'infinity'} in {where}. {fix}")

@@ -10,7 +10,6 @@ from ..core.transitions import Transitions
 from .faults import repair
 from .findings import Findings
 from .resampling import Clock, Edge, resample
-from .rows import Transform, transformed
 from .tables import Layout, Table
 
 T = TypeVar("T")
@@ -26,7 +25,6 @@ class Reader:
 
     layout: Layout
     clock: Clock
-    transform: Transform | None = None
 
     def tables(self, frames: Frames, origin: str, findings: Findings) -> Iterator[Table]:
         for frame in frames:
@@ -71,9 +69,7 @@ class Reader:
         for table in self.tables(frames, origin, Findings()):
             rows = resample(table, self.layout, self.clock, origin, edge)
             edge = self.extend(edge, Edge.of(table, self.clock))
-            if not len(rows):
-                continue
-            shard = transformed(rows, columns, self.transform).transitions(columns)
+            shard = rows.transitions(columns)
             place = f"{origin}, counting from row {table.lines[0]}: "
             if len(shard := repair(shard, columns, findings, place)):
                 total = fold(total, [summarise(shard)], merge)

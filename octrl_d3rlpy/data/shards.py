@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterable
 from contextlib import closing
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, Self, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -23,7 +23,7 @@ from .findings import Findings
 from .names import Names
 from .pieces import Piece, Pieces, parquet_pieces
 from .resampling import NO_STEPS, Clock, Edge, resample
-from .rows import Rows, Transform
+from .rows import Rows
 from .shard_reader import HEAD_ROWS, Reader, fold
 from .sources import PARQUET, find_files, open_parquet
 from .tables import Layout, Table, name_columns, numbered, positive
@@ -49,12 +49,8 @@ class Shards:
     def columns(self) -> Columns:
         return self._reader.layout.columns
 
-    def with_transform(self, transform: Transform | None) -> Self:
-        """The same log with a picklable ``transform`` applied, as in `to_transitions`."""
-        return replace(self, _reader=replace(self._reader, transform=transform))
-
     def head(self) -> LogDataset:
-        """Returns the start of the log, without any transform, as a d3rlpy dataset."""
+        """Returns the start of the log as a d3rlpy dataset."""
         return LogDataset(to_episodes(self._head), self.columns)
 
     def reduce(

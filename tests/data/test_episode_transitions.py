@@ -40,14 +40,6 @@ def test_unusable_values_are_located(array, value, word):
         to_transitions(episodes, COLUMNS)
 
 
-def test_transform_is_applied_and_validated():
-    rows = to_transitions([episode(3)], COLUMNS, lambda s, a, r: (2 * s, -a, r + 1))
-    assert rows.next_states[:, 0].tolist() == [2, 4]
-    assert (rows.actions[0, 0], rows.rewards[0]) == (-0.5, 1)
-    with pytest.raises(ValueError, match="scaler"):
-        to_transitions([episode(3)], COLUMNS, lambda s, a, r: (s * np.nan, a, r))
-
-
 def test_episodes_must_agree_in_shape():
     wider = Episode(np.zeros((3, 5)), np.zeros((3, 1)), np.zeros((3, 1)), False)
     with pytest.raises(ValueError, match=r"observations has shape \(3, 5\) in episode 1"):

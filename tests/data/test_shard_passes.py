@@ -70,15 +70,13 @@ def test_any_split_gives_the_transitions_of_the_whole(tmp_path, seed, timing):
     assert_same(gather(open_shards(tmp_path, shard_rows=9, **options)), whole(frame, **options))
 
 
-def test_dask_dataframe_head_and_transform(spring):
+def test_dask_dataframe_and_head(spring):
     frame = spring.table()
     shards = open_shards(dd.from_pandas(frame, npartitions=7), time="t", **ROLES)
     rows = whole(frame, **ROLES)
     assert shards.columns.dt == 0.1
     assert_same(gather(shards), rows)
     assert_same(to_transitions(shards.head().episodes, shards.columns), rows)
-    doubled = gather(shards.with_transform(lambda s, a, r: (s, a, 2 * r)))
-    assert torch.equal(doubled.rewards, 2 * rows.rewards)
 
 
 def test_separate_files(spring, tmp_path):
