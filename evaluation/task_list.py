@@ -38,6 +38,7 @@ class Task:
         target: The bound on it; ``"iql"`` or ``"logger"`` to beat those; None for no target.
         lower_is_better: The direction of the figure.
         episodes: From ``reset(seed=0)`` onwards.
+        horizon: The length of an episode.
         config: What is given to ``OCTRLConfig`` beyond the seed.
         seeds: Runs of OCTRL.
         reward: Swapped in with ``with_reward`` after the fit.
@@ -52,6 +53,7 @@ class Task:
     target: float | str | None
     lower_is_better: bool = False
     episodes: int = 50
+    horizon: int = 200
     config: dict[str, Any] = field(default_factory=dict)
     seeds: int = 3
     reward: Callable[[NDArray], NDArray] | None = None
@@ -161,6 +163,7 @@ def _random(name: str, transitions: int, target: float | str | None, episodes: i
         "return",
         target,
         episodes=episodes,
+        horizon=gymnasium.spec(name).max_episode_steps or 1000,
     )
 
 
@@ -204,6 +207,7 @@ TASKS = {
         mean_return,
         "return",
         90,
+        horizon=999,
         config={"gamma": 0.999},
     ),
     "reacher": _random("Reacher-v5", 50_000, "iql", episodes=200),
@@ -215,6 +219,7 @@ TASKS = {
         "return",
         "logger",
         episodes=20,
+        horizon=500,
     ),
     "hardware": Task(
         "real pendulum logs at 50 Hz, torque within 1.5 N m",
@@ -223,6 +228,7 @@ TASKS = {
         upright_share,
         "share upright after 10 s",
         0.9,
+        horizon=500,
         config={"action_low": -1.5, "action_high": 1.5},
     ),
     "hopper": _random("Hopper-v5", 8000, None, episodes=20),

@@ -46,7 +46,12 @@ class Coverage:
 
     def remoteness(self, unit: Tensor) -> Tensor:
         """Squared distance to the data, in reaches; shape (n,)."""
-        return torch.cat([_nearest(x, self.landmarks) for x in unit.split(2048)]) / self.reach
+        return _nearest(unit, self.landmarks) / self.reach
+
+    def cell(self, unit: Tensor) -> Tensor:
+        """The index of the nearest landmark, shape (n,)."""
+        squares = self.landmarks.square().sum(1)
+        return torch.addmm(squares, unit, self.landmarks.T, alpha=-2).min(1).indices
 
     def support(self, dynamics: Dynamics, states: Tensor, actions: Tensor) -> Tensor:
         """A score in [0, 1] that passes 0.5 where either measure of novelty passes 1."""

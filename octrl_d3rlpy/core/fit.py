@@ -23,6 +23,8 @@ _SMOOTH_NODES = 2_500
 # The shares of the nodes on which the regulator may take over.
 _HANDOVERS = (0.02, 0.002)
 _PESSIMISM = 1.0
+# Rollouts for each candidate. A reward swap has fewer candidates to tell apart, and uses a quarter.
+_STARTS = 128
 _BASES = ("quadratic", "local", "smooth")
 
 Shape = tuple[float, float]
@@ -53,7 +55,7 @@ def solve(world: World, settings: Settings, previous: Controller | None = None) 
     if settings.pin("value_basis") not in (None, *_BASES):
         raise ValueError(f"Cannot pin value_basis to that. Choose from {', '.join(_BASES)}.")
     pessimism = settings.pin("pessimism", _PESSIMISM)
-    referee = Referee.appoint(world, settings.gamma, pessimism)
+    referee = Referee.appoint(world, settings.gamma, pessimism, _STARTS // (4 if previous else 1))
     operators = dict(previous.operators) if previous else {}
     shapes = [CANDIDATES[0], previous.choices["quadratic"]] if previous else CANDIDATES
     if pinned := settings.pin("quadratic"):
@@ -113,6 +115,7 @@ def _candidates(
         count = s.pin("value_nodes", _SMOOTH_NODES)
         improved, score = solve_smooth(world, regulator.act, referee, s, count)
         choices = choices | {"value_basis": "smooth", "value_nodes": count}
+        choices["value_length_scale"] = s.pin("value_length_scale", 1.0)
         candidates += [_Candidate(improved, None, score, choices)] if improved else []
     return candidates
 

@@ -12,8 +12,8 @@ from .imex import Solution, imex
 from .nodes import Nodes
 from .probes import ActionGrid
 from .records import record
-from .settings import Settings
 from .regression import in_chunks
+from .settings import Settings
 from .world import World
 
 _MAX_STRIDE = 32

@@ -13,8 +13,8 @@ from scipy.spatial import KDTree
 from torch import Tensor
 
 from .records import record
-from .sampling import thin
 from .regression import in_chunks
+from .sampling import thin
 from .world import World
 
 _SHARPNESS = 4.0

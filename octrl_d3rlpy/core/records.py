@@ -5,6 +5,7 @@ them into dicts, lists, tensors and scalars, which ``torch.load(weights_only=Tru
 Class and field names are therefore part of the model file format.
 """
 
+import sys
 from dataclasses import fields
 from typing import Any, TypeVar
 
@@ -27,17 +28,20 @@ def pack(value: Any) -> Any:
     """Converts a tree of records to plain values, with every tensor on the CPU."""
     if _RECORDS.get(type(value).__name__) is type(value):
         packed = {f.name: pack(getattr(value, f.name)) for f in fields(value) if f.init}
-        return {_TAG: type(value).__name__, **packed}
+        return pack({_TAG: type(value).__name__}) | {pack(k): v for k, v in packed.items()}
     if isinstance(value, torch.Tensor):
         # A view would drag its whole storage into the file.
         return value.detach().cpu().clone(memory_format=torch.contiguous_format)
     if isinstance(value, dict):
-        return {key: pack(item) for key, item in value.items()}
+        return {pack(key): pack(item) for key, item in value.items()}
+    if isinstance(value, str):
+        # Pickle writes equal strings once only if they are the same object; files must not differ.
+        return sys.intern(value)
     if isinstance(value, list | tuple):
         return type(value)(pack(item) for item in value)
     if isinstance(value, np.generic):
         return value.item()
-    if value is None or isinstance(value, bool | int | float | str):
+    if value is None or isinstance(value, bool | int | float):
         return value
     raise TypeError(f"Cannot save a {type(value).__name__}: it is not a record or a plain value.")
 

@@ -55,7 +55,7 @@ class StateReward:
         cls, function: Callable[[Tensor], Tensor], frame: Frame, landmarks: Tensor, states: Tensor
     ) -> Self:
         """Regresses a known reward on features of ``states``, so that it can be saved."""
-        x = torch.cat([landmarks, frame.unit(states[:2400])])
+        x = torch.cat([landmarks, frame.unit(states[:600])])
         values = function(frame.states(x))
         if values.shape != (len(x),) or not values.isfinite().all():
             raise ValueError(

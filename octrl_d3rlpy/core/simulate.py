@@ -14,7 +14,6 @@ from .world import World
 Policy = Callable[[Tensor], Tensor]
 
 _MEMBERS = 8
-_STARTS = 128
 
 
 @dataclass(frozen=True)
@@ -120,10 +119,10 @@ class Referee:
     price: float
 
     @classmethod
-    def appoint(cls, world: World, gamma: float, pessimism: float) -> Self:
+    def appoint(cls, world: World, gamma: float, pessimism: float, count: int) -> Self:
         draws = world.draws(1)
         anywhere = world.frame.states(world.coverage.landmarks)
-        starts = torch.cat([draws.rows(s, _STARTS // 2) for s in (world.starts, anywhere)])
+        starts = torch.cat([draws.rows(s, count // 2) for s in (world.starts, anywhere)])
         ensemble = Ensemble.draw(world, _MEMBERS, draws)
         return cls(ensemble, starts, gamma, pessimism * world.reward_span)
 

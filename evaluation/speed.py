@@ -1,0 +1,220 @@
+"""Speed and memory, each as a ratio to a peer measured in the same run.
+
+``python -m evaluation.speed`` writes results/speed.csv and the table in docs/performance.md. Run it
+on an idle machine. Times are wall-clock, on every core, and the best of a few repeats.
+"""
+
+import argparse
+import multiprocessing
+import tempfile
+import time
+import timeit
+import warnings
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from typing import Any
+
+import gymnasium
+import numpy as np
+import onnxruntime
+import pandas as pd
+import psutil
+import pyarrow as pa
+import pyarrow.parquet as pq
+import torch
+from d3rlpy.algos import TD3PlusBCConfig
+from d3rlpy.dataset import ReplayBuffer
+
+from baselines.deep import training_rows
+from baselines.optimum import step
+from octrl_d3rlpy import OCTRL, OCTRLConfig, load_pendulum, open_shards
+from octrl_d3rlpy.data.collect import collect_random
+
+from .pendulum_plan import PAPER_SETTINGS
+from .publish import publish
+from .store import Json, peak_memory_mb
+from .task_list import hold_reward
+
+SIZES = (10**5, 10**6, 10**7)
+_DENSE = {"method": "paper", "dt": 0.05, "diffusion": 4.0, "solver_step": 0.01, **PAPER_SETTINGS}
+
+
+def _pendulum() -> ReplayBuffer:
+    try:
+        return load_pendulum("random")
+    except FileNotFoundError:
+        print("The published Random file is not at hand: using generated data of the same size.")
+        return collect_random(gymnasium.make("Pendulum-v1"), 99_000)
+
+
+def _best(work: Callable[[], object], repeats: int, number: int = 1) -> float:
+    return min(timeit.repeat(work, repeat=repeats, number=number)) / number
+
+
+def _fit(dataset: Any, **config: Any) -> OCTRL:
+    algo = OCTRLConfig(**config).create()
+    algo.fit(dataset)
+    return algo
+
+
+def _cost_of_fit(config: Json, logs: Path | None) -> tuple[float, float, float]:
+    """Seconds, the process's peak memory in MB, and what it held before the fit."""
+    dataset = None if logs else _pendulum()
+    before, start = psutil.Process().memory_info().rss / 2**20, time.perf_counter()
+    columns: Json = {"state": "cos,sin,speed", "action": "torque", "reward": "reward"}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # Algorithm 1 stops at the paper's k_max.
+        _fit(
+            open_shards(logs, episode="run", progress=False, **columns) if logs else dataset,
+            **config,
+        )
+    return time.perf_counter() - start, peak_memory_mb(), before
+
+
+def _in_fresh_process(config: Json, logs: Path | None = None) -> tuple[float, float, float]:
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(_cost_of_fit, config, logs).result()
+
+
+def _write_logs(path: Path, transitions: int) -> None:
+    """Pendulum under random torques, in episodes of 200 transitions."""
+    random, writer = np.random.default_rng(0), None
+    for first in range(0, transitions // 200, 500):
+        angle, speed, rows = random.uniform(-np.pi, np.pi, 500), random.uniform(-1, 1, 500), []
+        for _ in range(201):
+            torque, state = random.uniform(-2, 2, 500), (np.cos(angle), np.sin(angle), speed)
+            angle, speed, reward = step((angle + np.pi) % (2 * np.pi) - np.pi, speed, torque)
+            rows.append((first + np.arange(500), *state, torque, reward))
+        columns = np.array(rows).transpose(1, 2, 0).reshape(6, -1)
+        table = pa.table(list(columns), names=["run", "cos", "sin", "speed", "torque", "reward"])
+        writer = writer or pq.ParquetWriter(path, table.schema)
+        writer.write_table(table)
+    if writer:
+        writer.close()
+
+
+def _row(work: str, ours: float, beside: str, peer: float, unit: str, most: float | None) -> Json:
+    names = ("work", "ours", "beside", "peer", "unit", "ratio", "target")
+    return dict(zip(names, (work, ours, beside, peer, unit, ours / peer, most), strict=True))
+
+
+def _in_memory(folder: Path) -> list[Json]:
+    dataset = _pendulum()
+    algo, peer = _fit(dataset, max_samples=8000), TD3PlusBCConfig().create()
+    peer.build_with_dataset(dataset)
+    steps = _best(lambda: peer.update(dataset.sample_transition_batch(peer.batch_size)), 3, 200)
+    fit = _best(lambda: _fit(dataset, max_samples=8000), 3)
+    swap = _best(lambda: algo.with_reward(hold_reward), 3)
+
+    # Hanging, so that the nodes answer rather than the cheaper regulator.
+    state = np.array([[-1, 0, 0.5]], dtype=np.float32)
+    algo.save_policy(folder / "policy.onnx")
+    session = onnxruntime.InferenceSession(folder / "policy.onnx")
+    theirs, ours, exported, support = (
+        1e6 * _best(work, 10, 200)
+        for work in (
+            lambda: peer.predict(state),
+            lambda: algo.predict(state),
+            lambda: session.run(None, {"input_0": state}),
+            lambda: algo.support(state),
+        )
+    )
+
+    rows, dynamics = training_rows(dataset, None, 0), algo.model.world.dynamics
+    size, centres = len(dynamics.sums.gram), len(dynamics.design.features.centres)
+    # The Gram matrix less its mirrored quarter, and the whitening of the kernel features.
+    flops = len(rows) * (1.5 * size**2 + 2 * centres**2)
+    square = torch.rand((round((flops / 2) ** (1 / 3)),) * 2, dtype=torch.float64)
+    product, one_pass = (
+        _best(lambda: square @ square, 10),
+        _best(lambda: dynamics.summarise(rows), 10),
+    )
+    return [
+        _row(
+            "default fit, 8000 Pendulum transitions", fit, "200 TD3+BC steps", 200 * steps, "s", 1
+        ),
+        _row("`with_reward`", swap, "a full fit", fit, "s", 0.25),
+        _row("`predict`, one observation", ours, "TD3+BC's", theirs, "µs", 2),
+        _row("the same in onnxruntime", exported, "TD3+BC's `predict`", theirs, "µs", None),
+        _row("`support`, one observation", support, "TD3+BC's `predict`", theirs, "µs", None),
+        _row(
+            f"the dynamics' pass over {len(rows)} rows, {size} features",
+            1e3 * one_pass,
+            "its flops as one square product",
+            1e3 * product,
+            "ms",
+            2,
+        ),
+    ]
+
+
+def _against_dense(_: Path) -> list[Json]:
+    ours, dense = (_in_fresh_process({"max_samples": 8000, **more}) for more in ({}, _DENSE))
+    return [
+        _row(
+            "the first default fit of a process",
+            ours[0],
+            "dense Algorithm 1",
+            dense[0],
+            "s",
+            1 / 30,
+        ),
+        _row("memory that it adds", ours[1] - ours[2], "the same", dense[1] - dense[2], "MB", 0.1),
+        _row("peak memory, imports included", ours[1], "the same", dense[1], "MB", None),
+    ]
+
+
+def _scaling(folder: Path) -> list[Json]:
+    costs = []
+    for size in SIZES:
+        _write_logs(folder / "logs.parquet", size)
+        costs.append(_in_fresh_process({}, folder / "logs.parquet"))
+    rows = []
+    for size, cost, smaller in zip(SIZES[1:], costs[1:], costs, strict=False):
+        work, beside = f"{size:,} transitions from Parquet", f"{size // 10:,}"
+        rows.append(_row(f"fit of {work}", cost[0], beside, smaller[0], "s", 10))
+        rows.append(_row("its peak memory", cost[1], beside, smaller[1], "MB", 1.25))
+    return [
+        *rows,
+        _row("the largest of those peaks", max(c[1] for c in costs), "2 GB", 2000, "MB", 1),
+    ]
+
+
+def table(rows: pd.DataFrame) -> str:
+    lines = [
+        "| work | ours | beside | peer | ratio | target | met |",
+        "|---|---|---|---|---|---|---|",
+    ]
+    for row in rows.to_dict("records"):
+        verdict = "none | "
+        if not pd.isna(row["target"]):
+            verdict = (
+                f"≤ {row['target']:.3g} | {'yes' if row['ratio'] <= row['target'] else '**no**'}"
+            )
+        ours, peer = (
+            f"{row[side]:.{0 if row[side] >= 100 else 2}f} {row['unit']}"
+            for side in ("ours", "peer")
+        )
+        lines.append(
+            f"| {row['work']} | {ours} | {row['beside']} | {peer} | {row['ratio']:.3g} | {verdict} |"
+        )
+    return "\n".join(lines)
+
+
+def main() -> None:
+    parts = {"memory": _in_memory, "dense": _against_dense, "scaling": _scaling}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", choices=list(parts), help="print one part, and write nothing")
+    only = parser.parse_args().only
+    with tempfile.TemporaryDirectory() as folder:
+        chosen = [parts[only]] if only else parts.values()
+        rows = pd.DataFrame(row for part in chosen for row in part(Path(folder)))
+    if only:
+        print(table(rows))
+    else:
+        publish("speed", rows, table(rows), page="performance.md")
+
+
+if __name__ == "__main__":
+    main()
