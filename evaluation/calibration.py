@@ -125,8 +125,8 @@ def table(rows: pd.DataFrame) -> str:
         good=rows.verdict == "good",
     )
     lines = [
-        "| transitions | fits | interval holds the truth | median error | median width | called good "
-        "| worse than the logs | worse, yet called good |",
+        "| transitions | fits | interval holds the truth | median error | median width "
+        "| called good | worse than the logs | worse, yet called good |",
         "|---|---|---|---|---|---|---|---|",
     ]
     for size, part in [*rows.groupby("samples"), ("all", rows)]:

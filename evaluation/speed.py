@@ -196,9 +196,8 @@ def table(rows: pd.DataFrame) -> str:
             f"{row[side]:.{0 if row[side] >= 100 else 2}f} {row['unit']}"
             for side in ("ours", "peer")
         )
-        lines.append(
-            f"| {row['work']} | {ours} | {row['beside']} | {peer} | {row['ratio']:.3g} | {verdict} |"
-        )
+        cells = (row["work"], ours, row["beside"], peer, f"{row['ratio']:.3g}", verdict)
+        lines.append(f"| {' | '.join(cells)} |")
     return "\n".join(lines)
 
 

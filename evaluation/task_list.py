@@ -78,7 +78,7 @@ def cost_ratio(make_env: Callable[[], Any], policy: Policy, episodes: int) -> fl
 
 
 def _last_states(make_env: Callable[[], gymnasium.Env], policy: Policy, episodes: int) -> NDArray:
-    seen = []
+    seen: list[NDArray] = []
 
     def watched(observations: NDArray) -> NDArray:
         seen[:] = [observations]

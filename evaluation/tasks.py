@@ -3,6 +3,7 @@
 import argparse
 import time
 from functools import partial
+from typing import Any
 
 import pandas as pd
 import torch
@@ -22,7 +23,7 @@ from .task_list import TASKS, Task, relabelled
 IQL_STEPS = 10_000
 
 
-def fit(task: Task, dataset: ReplayBuffer, seed: int, **overrides: int) -> OCTRL:
+def fit(task: Task, dataset: ReplayBuffer, seed: int, **overrides: Any) -> OCTRL:
     algo = OCTRLConfig(seed=seed, **task.config | overrides).create()
     algo.fit(dataset, n_steps=1, logger_adapter=NoopAdapterFactory(), show_progress=False)
     return algo.with_reward(task.reward) if task.reward else algo
@@ -45,8 +46,7 @@ def _iql(task: Task, seed: int) -> Json:
         return columns.embed(torch.as_tensor(states)).numpy()
 
     episodes = [
-        Episode(embed(e.observations), e.actions, e.rewards, e.terminated)  # type: ignore[arg-type]
-        for e in dataset.episodes
+        Episode(embed(e.observations), e.actions, e.rewards, e.terminated) for e in dataset.episodes
     ]
     dataset = relabelled(dataset, task.reward) if task.reward else LogDataset(episodes)
     start, samples = time.process_time(), task.config.get("max_samples")

@@ -23,8 +23,6 @@ _SMOOTH_NODES = 2_500
 # The shares of the nodes on which the regulator may take over.
 _HANDOVERS = (0.02, 0.002)
 _PESSIMISM = 1.0
-# Rollouts for each candidate. A reward swap has fewer candidates to tell apart, and uses a quarter.
-_STARTS = 128
 _BASES = ("quadratic", "local", "smooth")
 
 Shape = tuple[float, float]
@@ -32,11 +30,10 @@ Shape = tuple[float, float]
 
 @dataclass(frozen=True)
 class _Candidate:
-    """A policy, its value function if the solve gave one, its score, and how it was made."""
+    """A policy, its value function if the solve gave one, and how it was made."""
 
     policy: Regulator | Expansion | LocalSolution | Handover
     critic: Regulator | LocalSolution | None
-    score: float
     choices: dict[str, Any]
 
 
@@ -55,14 +52,17 @@ def solve(world: World, settings: Settings, previous: Controller | None = None) 
     if settings.pin("value_basis") not in (None, *_BASES):
         raise ValueError(f"Cannot pin value_basis to that. Choose from {', '.join(_BASES)}.")
     pessimism = settings.pin("pessimism", _PESSIMISM)
-    referee = Referee.appoint(world, settings.gamma, pessimism, _STARTS // (4 if previous else 1))
+    referee = Referee.appoint(world, settings.gamma, pessimism)
+    referee = referee.fewer() if previous else referee
     operators = dict(previous.operators) if previous else {}
     shapes = [CANDIDATES[0], previous.choices["quadratic"]] if previous else CANDIDATES
     if pinned := settings.pin("quadratic"):
         shapes = [pinned]
 
     candidates = _candidates(world, settings, referee, [(r, c) for r, c in shapes], operators)
-    best = candidates[referee.winner([candidate.score for candidate in candidates])]
+    best = candidates[0]
+    if len(candidates) > 1:
+        best = candidates[referee.winner(referee.scores([c.policy.act for c in candidates]))]
     critic: Regulator | Expansion | LocalSolution
     if best.critic is None:
         nodes = visited_states(world, best.policy.act, referee.horizon, 1_500, world.draws(6))
@@ -86,18 +86,21 @@ def _candidates(
     """Climbs from the quadratic basis to the richer ones, unless it cannot be bettered."""
     basis, first = s.pin("value_basis"), regulator_for(world, s.gamma, *shapes[0])
     if basis in (None, "quadratic") and _is_exact(world, first, s.gamma):
-        return [_Candidate(first, first, 0, {"value_basis": "quadratic", "quadratic": shapes[0]})]
+        return [_Candidate(first, first, {"value_basis": "quadratic", "quadratic": shapes[0]})]
 
     found = {shapes[0]: first}
     found |= {
         shape: regulator_for(world, s.gamma, *shape) for shape in shapes if shape not in found
     }
-    returns = referee.trial([regulator.act for regulator in found.values()])
+    # Without terminal states this only picks a first guess, since the search always goes on.
+    returns = (referee if world.termination else referee.fewer()).trial(
+        [regulator.act for regulator in found.values()]
+    )
     perfect = [referee.unbeatable(row) for row in returns]
     winner = perfect.index(True) if any(perfect) else referee.winner(returns.mean(1).tolist())
     shape, regulator = list(found.items())[winner]
     choices = {"value_basis": "quadratic", "quadratic": shape}
-    candidates = [_Candidate(regulator, None, float(returns[winner].mean()), choices)]
+    candidates = [_Candidate(regulator, None, choices)]
     if basis == "quadratic" or (basis is None and any(perfect)):
         return candidates
 
@@ -113,22 +116,24 @@ def _candidates(
         candidates += _local(world, s, referee, found, operators)
     if basis == "smooth" or world.dimension > 2 or not small:
         count = s.pin("value_nodes", _SMOOTH_NODES)
-        improved, score = solve_smooth(world, regulator.act, referee, s, count)
+        improved = solve_smooth(world, regulator.act, referee, s, count)
         choices = choices | {"value_basis": "smooth", "value_nodes": count}
         choices["value_length_scale"] = s.pin("value_length_scale", 1.0)
-        candidates += [_Candidate(improved, None, score, choices)] if improved else []
+        candidates += [_Candidate(improved, None, choices)] if improved else []
     return candidates
 
 
 def _is_exact(world: World, regulator: Regulator, gamma: float) -> bool:
-    """Whether the quadratic value solves the HJB equation across the data, and stays within them."""
+    """Whether the quadratic value solves the HJB equation across the data, and rests inside."""
     if world.termination is not None:
         return False
     states = torch.cat([world.frame.states(world.coverage.landmarks), world.sample.states[:500]])
-    actions = torch.addmm(regulator.offset, states, regulator.gain)
+    actions = regulator.unclipped(states)
     backed_up = world.action_value(regulator.value, states, actions, min(gamma, 1 - 1e-5))
     residual = (backed_up - regulator.value(states)).abs().max()
-    clipped = (actions != regulator.act(states)).any(1).double().mean()
+    clipped = (
+        (regulator.unclipped(world.starts) != regulator.act(world.starts)).any(1).double().mean()
+    )
     return bool(
         residual < 3e-3 * world.reward_span
         and clipped < 0.25
@@ -166,9 +171,8 @@ def _local(
         *(Handover(local, regulator, float(distances.quantile(share))) for share in _HANDOVERS),
         local,
     ]
-    scores = referee.scores([policy.act for policy in policies])
     choices = {"value_basis": "local", "quadratic": shape, "value_nodes": count}
-    return [_Candidate(p, local, score, choices) for p, score in zip(policies, scores, strict=True)]
+    return [_Candidate(policy, local, choices) for policy in policies]
 
 
 def _vouch(controller: Controller, states: Tensor) -> None:

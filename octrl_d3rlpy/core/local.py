@@ -55,7 +55,8 @@ class Operator:
             arrivals = in_chunks(world.step, arrivals, held)
         transfer, gaps = nodes.weights(arrivals)
         # An arrival far from every node has left the data, whatever the nearest node is worth.
-        doubt = in_chunks(world.doubt, departures, held) + ((gaps - 2) / 4).clamp(0, 1)
+        doubt = in_chunks(world.uncertainty, departures, held) + ((gaps - 2) / 4).clamp(0, 1)
+        doubt += in_chunks(world.strangeness, states).repeat(len(grid.actions))
         shape = (len(grid.actions), len(states))
         noise = _diffusion(world, nodes, stride)
         return cls(

@@ -84,7 +84,8 @@ class Nodes:
             rough = torch.addmm(self.points.square().sum(1), z, self.points.T, alpha=-2)
             index = rough.topk(count, largest=False).indices
             return (self.points[index] - z[:, None]).square().sum(2).sqrt(), index
-        distances, indices = self._tree.query(z.numpy(), range(1, count + 1))
+        workers = torch.get_num_threads() if len(z) > 10_000 else 1
+        distances, indices = self._tree.query(z.numpy(), range(1, count + 1), workers=workers)
         return torch.from_numpy(distances), torch.from_numpy(indices)
 
     def read(self, states: Tensor, table: Tensor) -> Tensor:

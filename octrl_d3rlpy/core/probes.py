@@ -75,7 +75,7 @@ def axis_probes(centre: Tensor, width: Tensor) -> Tensor:
 
 
 def parabola(outcomes: Tensor, centre: Tensor, width: Tensor) -> tuple[Tensor, Tensor]:
-    """Fits ``costate . a - curvature . a^2 / 2``, plus a constant, to the outcomes of `axis_probes`.
+    """Fits ``costate . a - curvature . a^2 / 2`` and a constant to outcomes of `axis_probes`.
 
     The costate is the paper's ``B v``. The curvature vanishes with the time step; at a real one it
     stops the policy from chattering between its bounds. It is zero where the outcomes are convex.

@@ -50,8 +50,11 @@ class Regulator:
     norm: Tensor
     solution: Solution
 
+    def unclipped(self, states: Tensor) -> Tensor:
+        return torch.addmm(self.offset, states, self.gain)
+
     def act(self, states: Tensor) -> Tensor:
-        return torch.addmm(self.offset, states, self.gain).clamp(self.low, self.high)
+        return self.unclipped(states).clamp(self.low, self.high)
 
     def value(self, states: Tensor) -> Tensor:
         z = torch.cat([(states - self.centre) @ self.chart, torch.ones_like(states[:, :1])], 1)

@@ -7,7 +7,7 @@ Class and field names are therefore part of the model file format.
 
 import sys
 from dataclasses import fields
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import numpy as np
 import torch
@@ -27,7 +27,7 @@ def record(cls: type[T]) -> type[T]:
 def pack(value: Any) -> Any:
     """Converts a tree of records to plain values, with every tensor on the CPU."""
     if _RECORDS.get(type(value).__name__) is type(value):
-        packed = {f.name: pack(getattr(value, f.name)) for f in fields(value) if f.init}
+        packed = {f.name: pack(getattr(value, f.name)) for f in fields(cast(Any, value)) if f.init}
         return pack({_TAG: type(value).__name__}) | {pack(k): v for k, v in packed.items()}
     if isinstance(value, torch.Tensor):
         # A view would drag its whole storage into the file.

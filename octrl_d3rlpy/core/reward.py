@@ -142,7 +142,7 @@ class RewardFit:
         """The action terms' weights, with those within four standard errors of zero dropped."""
         weights = self.choice.solve(self.design, self.sums).curve_weights[:, 0]
         inverse = torch.cholesky_inverse(
-            self.sums.factor(self.design.penalty(*self.choice.ridge, 1))
+            self.sums.factor(self.design.penalty(self.choice.ridge[0], 1))
         )
         noise = self.error * inverse.diagonal()[-len(weights) :].sqrt()
         actions = self.design.actions

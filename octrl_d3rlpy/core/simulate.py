@@ -1,7 +1,7 @@
 """Closed-loop rollouts in the world model, and in plausible variants of it."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import torch
@@ -14,6 +14,7 @@ from .world import World
 Policy = Callable[[Tensor], Tensor]
 
 _MEMBERS = 8
+_STARTS = 128
 
 
 @dataclass(frozen=True)
@@ -119,10 +120,10 @@ class Referee:
     price: float
 
     @classmethod
-    def appoint(cls, world: World, gamma: float, pessimism: float, count: int) -> Self:
+    def appoint(cls, world: World, gamma: float, pessimism: float) -> Self:
         draws = world.draws(1)
         anywhere = world.frame.states(world.coverage.landmarks)
-        starts = torch.cat([draws.rows(s, count // 2) for s in (world.starts, anywhere)])
+        starts = torch.cat([draws.rows(s, _STARTS // 2) for s in (world.starts, anywhere)])
         ensemble = Ensemble.draw(world, _MEMBERS, draws)
         return cls(ensemble, starts, gamma, pessimism * world.reward_span)
 
@@ -133,6 +134,10 @@ class Referee:
     @property
     def _tail(self) -> float:
         return min(1 / max(1 - self.gamma, 1e-9), 400)
+
+    def fewer(self) -> Self:
+        """The same referee with a quarter of the starts, for choices that matter less."""
+        return replace(self, starts=self.starts[:: 4 if len(self.starts) >= 4 * _MEMBERS else 1])
 
     def run(self, policy: Policy, copies: int = 1) -> Rollouts:
         """Rolls out from ``copies`` blocks of the starts, so one pass can try several policies."""

@@ -167,11 +167,11 @@ def _maximisers(
 
 def solve_smooth(
     world: World, first: Policy, referee: Referee, s: Settings, count: int
-) -> tuple[Expansion | None, float]:
+) -> Expansion | None:
     """Improves on the policy ``first`` for as long as the referee's score rises.
 
     Returns:
-        The best policy, or None if that is still ``first``, and its score.
+        The best policy, or None if that is still ``first``.
     """
     draws, (low, high), price = world.draws(4), world.bounds, referee.price
     best, score = None, referee.scores([first])[0]
@@ -203,4 +203,4 @@ def solve_smooth(
         failures += gain <= max(0.005 * (score - opening), 1e-3 * world.reward_span)
         if failures == 2:
             break
-    return best, score
+    return best

@@ -17,7 +17,7 @@ _MAX_METRIC_ROUNDS = 3
 _MAX_WIDTH_STEPS = 4
 _MAX_CENTRES = 200
 # Widths are compared on this many rows; the winner's ridge is then chosen on all of them.
-_SEARCH_ROWS = 3000
+_SEARCH_ROWS = 2500
 #: Relative errors below this count as exact, so that the search spends no time on them.
 EXACT = 3e-4
 # Scores are logarithms of errors: a richer model must be about 3% better.
@@ -129,7 +129,8 @@ class Tuner:
         width, best = choice.length_scale, attempt(choice.length_scale)
         if self.pins.length_scale is not None or isinstance(width, tuple):
             return best
-        for factor in (2.0, 0.5):
+        # A bent metric only ever lengthens directions, which frees centres for a narrower kernel.
+        for factor in (0.5,) if choice.metric_rounds else (2.0, 0.5):
             for steps in range(1, _MAX_WIDTH_STEPS + 1):
                 trial = attempt(width * factor**steps)
                 if trial.score > best.score - _MARGIN:

@@ -201,14 +201,17 @@ class World:
         return replace(errors, weights=errors.weights / scale)
 
     def doubt(self, states: Tensor, actions: Tensor) -> Tensor:
-        """What pessimism charges for a step, in [0, 2]; shape (n,).
+        """What pessimism charges for a step, in [0, 2]; shape (n,)."""
+        return self.uncertainty(states, actions) + self.strangeness(states)
 
-        One half is the variance of the predicted step over the square of a typical step; the other
-        grows with the distance past the edge of the data.
-        """
-        x = self.frame.unit(states)
-        variance = self._relative_errors(x, self.frame.unit_actions(actions)).square().mean(1)
-        return variance.clamp(max=1) + ((self.coverage.remoteness(x) - 1) / 3).clamp(0, 1)
+    def uncertainty(self, states: Tensor, actions: Tensor) -> Tensor:
+        """The variance of the predicted step over the square of a typical step, up to 1."""
+        errors = self._relative_errors(self.frame.unit(states), self.frame.unit_actions(actions))
+        return errors.square().mean(1).clamp(max=1)
+
+    def strangeness(self, states: Tensor) -> Tensor:
+        """0 within the data's reach, rising to 1 at twice that distance."""
+        return ((self.coverage.remoteness(self.frame.unit(states)) - 1) / 3).clamp(0, 1)
 
     def draws(self, stream: int = 0) -> Draws:
         return Draws(1000 * self.settings.seed + stream, self.frame.centre.device)
