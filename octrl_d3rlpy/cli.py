@@ -9,10 +9,10 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, redirect_stderr
 from importlib.metadata import version
 
-from .commands import demo, fit, rollout
+from .commands import demo, fit, report, rollout
 
 # Each has `add_arguments(parser)` and `run(arguments)`; its docstring is its help.
-COMMANDS = {"demo": demo, "fit": fit, "rollout": rollout}
+COMMANDS = {"demo": demo, "fit": fit, "report": report, "rollout": rollout}
 
 
 def build_parser() -> argparse.ArgumentParser:

@@ -1,1 +1,5 @@
 """Pictures and diagnostics of a fitted model."""
+
+from .page import write_report
+
+__all__ = ["write_report"]

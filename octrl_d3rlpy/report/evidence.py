@@ -1,0 +1,223 @@
+"""The numbers behind the report, in the user's columns: forecasts, rollouts and gaps."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from ..algo.arrays import Array
+from ..algo.model import Model
+from ..core.dynamics import Validation
+from ..core.regression import in_chunks
+from ..core.simulate import Ensemble, simulate
+from ..core.survey import row_keys
+from ..core.transitions import Transitions
+from .plots import Coordinate
+
+# Below this support a state and action count as off the data.
+KNOWN_GROUND = 0.5
+
+_STRETCH_STEPS = 25
+_MAX_STRETCHES = 400
+_RUNS = 64
+_MODELS = 8
+_MAX_STEPS = 2_000
+_MAX_GAPS = 5
+# A step wants more data once its support falls short, or its prediction is unsure, by this share.
+_THIN = 0.1
+# Longer than this off the data, a rollout is fiction and says nothing of where to log.
+_CREDIBLE_STEPS = 10
+# The least radius of a gap, in half-ranges of the logged states.
+_GAP_RADIUS = 0.4
+
+
+def wrap(angles: Array) -> Array:
+    return (angles + np.pi) % (2 * np.pi) - np.pi
+
+
+@dataclass(frozen=True)
+class View:
+    """Turns the core's states into the coordinates that the report shows."""
+
+    model: Model
+    coordinates: list[Coordinate]
+
+    @property
+    def periodic(self) -> NDArray[np.bool_]:
+        angles = self.model.columns.angles
+        return np.array([len(c.columns) == 2 or c.columns[0] in angles for c in self.coordinates])
+
+    def read(self, states: Tensor) -> Array:
+        """Shape (..., d) to (..., coordinates), with angles in [-pi, pi]."""
+        observations = self.model.columns.restore(states.flatten(0, -2)).cpu().numpy()
+        values = np.stack([c.read(observations) for c in self.coordinates], axis=1)
+        return values.reshape(*states.shape[:-1], -1)
+
+    def unwrap(self, path: Array) -> Array:
+        """Removes the angles' jumps along the first axis."""
+        return np.where(self.periodic, np.unwrap(path, axis=0), path)
+
+
+@dataclass(frozen=True)
+class Forecast:
+    """Logged stretches beside their open-loop predictions. Angles are unwrapped.
+
+    Attributes:
+        logged: One array for each stretch, shape (steps + 1, coordinates).
+        predicted: The same, from the stretch's first state and its logged actions alone.
+    """
+
+    logged: list[Array]
+    predicted: list[Array]
+
+    @classmethod
+    def of(cls, view: View, validation: Validation) -> Self:
+        runs = validation.runs
+        firsts = view.read(runs.states[runs.starts])
+        cuts = runs.starts.nonzero()[1:, 0].tolist()
+
+        def paths(arrivals: Tensor) -> list[Array]:
+            stretches = zip(firsts, np.split(view.read(arrivals), cuts), strict=True)
+            return [view.unwrap(np.vstack(stretch)) for stretch in stretches]
+
+        return cls(paths(runs.next_states), paths(validation.predicted))
+
+    @classmethod
+    def on_logs(cls, view: View, rows: Transitions) -> Self:
+        """Predicts stretches spread evenly through the rows, with the final model."""
+        rows = rows[~rows.terminals]
+        index = torch.arange(len(rows))
+        step = index - (index * ~rows.continues().roll(1)).cummax(0).values
+        runs = replace(rows, starts=step % _STRETCH_STEPS == 0)
+        stride = -(-int(runs.starts.sum()) // _MAX_STRETCHES)
+        runs = runs[(runs.starts.cumsum(0) - 1) % stride == 0]
+        dynamics = view.model.world.dynamics
+        runs = Transitions(*(block.to(dynamics.noise.device) for block in vars(runs).values()))
+        return cls.of(view, Validation.of(dynamics.frame, dynamics.mean, runs))
+
+    @property
+    def lengths(self) -> NDArray[np.int_]:
+        return np.array([len(path) - 1 for path in self.logged])
+
+    def changes(self, steps: int | None = None) -> tuple[Array, Array]:
+        """The logged and predicted changes since each stretch began, over its first steps."""
+        logged, predicted = (
+            np.vstack([path[1:][:steps] - path[0] for path in paths])
+            for paths in (self.logged, self.predicted)
+        )
+        return logged, predicted
+
+    def errors(self, steps: int | None = None) -> tuple[Array, Array]:
+        """Each coordinate's mean absolute error, and that over the error of predicting no change.
+
+        The second is NaN for a coordinate that never changes.
+        """
+        logged, predicted = self.changes(steps)
+        error, moved = np.abs(predicted - logged).mean(0), np.abs(logged).mean(0)
+        return error, error / np.where(moved > 0, moved, np.nan)
+
+    def ranked(self) -> list[int]:
+        """The longer stretches, from the best predicted to the worst."""
+        scale = np.abs(self.changes()[0]).mean(0)
+        scale = np.where(scale > 0, scale, np.inf)
+        longer = np.flatnonzero(2 * self.lengths > self.lengths.max()).tolist()
+        return sorted(
+            longer, key=lambda i: float(np.abs((self.predicted[i] - self.logged[i]) / scale).mean())
+        )
+
+
+def fitted_share(model: Model, rows: Transitions) -> float:
+    """The share of the rows found in the model's sample of its data: a floor on those it fitted."""
+    known = row_keys(model.world.sample, 0).cpu()
+    return float(torch.isin(row_keys(rows[~rows.terminals], 0), known).double().mean())
+
+
+@dataclass(frozen=True)
+class Gap:
+    """A place on the closed loop's path where the data are thin.
+
+    Attributes:
+        state: In the view's coordinates.
+        action: What the policy does there.
+        support: Of that state and action.
+        runs: The share of the simulated runs that meet thin data near it.
+        cause: What is lacking, in a few words.
+    """
+
+    state: Array
+    action: Array
+    support: float
+    runs: float
+    cause: str
+
+
+@dataclass(frozen=True)
+class ClosedLoop:
+    """The policy's rollouts from logged starts, in plausible models with process noise.
+
+    Attributes:
+        states: Shape (steps, runs, d), the core's.
+        actions: Shape (steps, runs, m).
+        support: Shape (steps, runs).
+        running: Whether the episode is more likely than not to be going, shape (steps, runs).
+    """
+
+    states: Tensor
+    actions: Tensor
+    support: Tensor
+    running: Tensor
+
+    @classmethod
+    def run(cls, model: Model, horizon: int) -> Self:
+        world = model.world
+        draws = world.draws(300)
+        ensemble = Ensemble.draw(world, _MODELS, draws)
+
+        def step(states: Tensor, actions: Tensor) -> Tensor:
+            return ensemble.step(states, actions, draws.normal(*states.shape) @ world.noise_root)
+
+        starts = draws.rows(world.logbook.starts, _RUNS)
+        runs = simulate(world, model.controller.act, starts, min(horizon, _MAX_STEPS), step)
+        support = runs.measure(world.support, 1)
+        return cls(runs.states[:-1], runs.actions, support, runs.alive[:-1] > 0.5)
+
+    def gaps(self, view: View) -> list[Gap]:
+        """Covers the visits that lack data with a few balls, the neediest first."""
+        world = view.model.world
+        time = torch.arange(len(self.states), device=self.states.device)[:, None]
+        last_known = (time * (self.support >= KNOWN_GROUND)).cummax(0).values
+        credible = self.running & (time - last_known <= _CREDIBLE_STEPS)
+        states, actions, support = (x[credible] for x in (self.states, self.actions, self.support))
+        doubt = in_chunks(world.doubt, states, actions).sqrt().clamp(max=1)
+        need = doubt.maximum(1 - support)
+        run, unit = credible.nonzero()[:, 1], world.frame.unit(states)
+        radius = max(world.coverage.reach**0.5, _GAP_RADIUS)
+
+        found: list[Gap] = []
+        left = (need > _THIN).nonzero()[:, 0]
+        while len(left) and len(found) < _MAX_GAPS:
+            few = left[:: -(-len(left) // 1_000)]
+            closeness = (1 - torch.cdist(unit[few], unit[few]) / radius).clamp(min=0)
+            centre = few[(need[few] * (closeness @ need[few])).argmax()]
+            near = (unit[left] - unit[centre]).norm(dim=1) < radius
+            if world.coverage.remoteness(unit[centre, None]) > 1:
+                cause = "State not logged"
+            elif support[centre] < KNOWN_GROUND:
+                cause = "Unlike any logged step"
+            else:
+                cause = (
+                    "Model unsure" if doubt[centre] > 1 - support[centre] else "Edge of the data"
+                )
+            gap = Gap(
+                state=view.read(states[centre, None])[0],
+                action=actions[centre].cpu().numpy(),
+                support=float(support[centre]),
+                runs=len(run[left[near]].unique()) / self.states.shape[1],
+                cause=cause,
+            )
+            found.append(gap)
+            left = left[~near]
+        return found

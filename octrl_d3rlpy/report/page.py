@@ -1,0 +1,179 @@
+"""`write_report`: one self-contained HTML page on how far to trust a policy."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import fields, is_dataclass
+from importlib.metadata import version
+from typing import Any
+
+import jinja2
+import numpy as np
+import torch
+from d3rlpy.dataset import ReplayBufferBase
+
+from ..algo.inputs import continued_columns, dataset_columns
+from ..algo.octrl import OCTRL
+from ..core.transitions import Transitions
+from ..core.trust import Verdict
+from ..data.checks import check
+from ..data.episodes import to_transitions
+from ..data.files import PathLike, atomic_path
+from ..data.names import Names, locate, split_names
+from . import figures
+from .evidence import ClosedLoop, Forecast, View, fitted_share
+from .plots import Coordinate, coordinates, logged_observations, slice_through
+
+
+@torch.no_grad()
+def write_report(
+    algo: OCTRL,
+    path: PathLike,
+    data: ReplayBufferBase | None = None,
+    *,
+    horizon: int | None = None,
+    plot: Names = None,
+    title: str = "O-CTRL policy",
+) -> Verdict:
+    """Writes the verdict on a policy, and the evidence for it, as one HTML file.
+
+    Args:
+        algo: A fitted or loaded model.
+        path: The file to write. It needs no other file, no script and no network.
+        data: More logs to check the world model on, best ones that it was not fitted on. They do
+            not change the verdict.
+        horizon: Steps in an episode; by default the logs' own.
+        plot: One or two state columns to draw the maps over. By default the two that move the
+            policy most.
+        title: The page's heading.
+
+    Returns:
+        The verdict on the page, which is ``algo.verdict(horizon=horizon)``.
+    """
+    model = algo.model
+    view = View(model, coordinates(algo))
+    along = _plotted(algo, view.coordinates, split_names(plot))
+    rows = None if data is None else _transitions(algo, data)
+    verdict = algo.verdict(horizon=horizon)
+    loop = ClosedLoop.run(model, verdict.horizon)
+    gaps = loop.gaps(view)
+    held_out = Forecast.of(view, model.world.dynamics.validation)
+    given = None if rows is None else Forecast.on_logs(view, rows)
+    anchor = slice_through(algo, along, points=1).reshape(1, -1)
+    history = algo.solution.history
+
+    with figures.style():
+        drawn = {
+            "returns": figures.returns(verdict),
+            "held_out": figures.forecast(view, held_out),
+            "given": given and figures.forecast(view, given),
+            "maps": figures.maps(algo, along),
+            "responses": figures.responses(view, loop),
+            "coverage": figures.coverage(view, along, loop, gaps),
+            "convergence": figures.convergence(history) if np.count_nonzero(history) > 1 else None,
+        }
+        images = {name: figures.data_uri(figure) for name, figure in drawn.items() if figure}
+
+    page = _template().render(
+        title=title,
+        version=version("octrl-d3rlpy"),
+        config=algo.config,
+        model=model,
+        verdict=verdict,
+        images=images,
+        names=[c.name for c in view.coordinates],
+        has_angles=view.periodic.any(),
+        held_out=held_out,
+        given=given,
+        fitted_share=rows and fitted_share(model, rows),
+        misfit=given and _misfit(given, held_out),
+        fixed={c.name: c.read(anchor)[0] for c in view.coordinates if c not in along},
+        steps=len(loop.running),
+        runs=loop.running.shape[1],
+        shown_runs=figures.SHOWN_RUNS,
+        ended_runs=int((~loop.running[-1]).sum()),
+        least_support=float(loop.support[loop.running].min()),
+        gaps=gaps,
+        spectral_gap=model.controller.spectral_gap(model.objective),
+        choices=algo.choices,
+    )
+    with atomic_path(path) as temporary:
+        temporary.write_text(page, encoding="utf-8", errors="replace")
+    return verdict
+
+
+def _transitions(algo: OCTRL, data: ReplayBufferBase) -> Transitions:
+    """The dataset's checked transitions, if it has the model's columns."""
+    if not isinstance(data, ReplayBufferBase):
+        raise ValueError(
+            f"data must be a d3rlpy dataset in memory, not a {type(data).__name__}. Read some "
+            "logs with read_log, or take shards.head()."
+        )
+    new, old = dataset_columns(data), algo.model.columns
+    if (len(new.state), len(new.action)) != (len(old.state), len(old.action)):
+        raise ValueError(
+            f"The data have {len(new.state)} state and {len(new.action)} action columns, but the "
+            f"policy maps ({', '.join(old.state)}) to ({', '.join(old.action)}). Read those."
+        )
+    columns = continued_columns(new, old)
+    return check(to_transitions(data.episodes, columns), columns, require_exploration=False)
+
+
+def _plotted(algo: OCTRL, known: list[Coordinate], names: Sequence[str]) -> list[Coordinate]:
+    """The coordinates named, or else the two whose shuffling changes the actions most."""
+    if names:
+        chosen = [locate(name, [c.name for c in known], "the policy's state") for name in names]
+        if len(chosen) > 2 or len(set(chosen)) < len(chosen):
+            raise ValueError(f"Plot one or two different columns, not {', '.join(names)}.")
+        return [known[i] for i in chosen]
+    logged = logged_observations(algo)[:256]
+    actions, (low, high) = algo.predict(logged), algo.model.world.bounds
+
+    def influence(coordinate: Coordinate) -> float:
+        shuffled = logged.copy()
+        coordinate.write(shuffled, np.roll(coordinate.read(logged), 1))
+        return float((np.abs(algo.predict(shuffled) - actions) / (high - low).tolist()).mean())
+
+    return sorted(sorted(known, key=influence, reverse=True)[:2], key=known.index)
+
+
+def _misfit(given: Forecast, held_out: Forecast) -> tuple[float, float] | None:
+    """The one-step errors on both, as shares of the change, where the first is clearly worse."""
+    there, usual = (np.nan_to_num(found.errors(steps=1)[1]) for found in (given, held_out))
+    excess = there - np.maximum(2 * usual, 0.1)
+    worst = excess.argmax()
+    return (there[worst], usual[worst]) if excess[worst] > 0 else None
+
+
+def _template() -> jinja2.Template:
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader(__package__, "."),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters.update(show=_show, percent=_percent)
+    return environment.get_template("page.html")
+
+
+def _show(value: Any, digits: int = 3) -> str:
+    """A number, a setting or a cost, short enough to read."""
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if isinstance(value, int | np.integer):
+        return f"{value:,}"
+    if isinstance(value, float | np.floating):
+        return f"{value:.0f}" if 10**digits <= math.fabs(value) < 1e9 else f"{value + 0:.{digits}g}"
+    if isinstance(value, tuple | list):
+        return ", ".join(f"({_show(x)})" if isinstance(x, tuple) else _show(x) for x in value)
+    if is_dataclass(value):
+        parts = {f.name: getattr(value, f.name) for f in fields(value) if f.init}
+        shown = (f"{k} {_show(v)}" for k, v in parts.items() if v and k not in ("low", "high"))
+        return f"{type(value).__name__}: {'; '.join(shown)}"
+    return "none" if value is None else str(value)
+
+
+def _percent(share: float) -> str:
+    if math.isnan(share):
+        return "n/a"
+    return "<0.1%" if 0 < share < 0.001 else f"{share:.{1 if 0 < share < 0.1 else 0}%}"
