@@ -29,7 +29,7 @@ def fit(task: Task, dataset: ReplayBuffer, seed: int, **overrides: Any) -> OCTRL
     return algo.with_reward(task.reward) if task.reward else algo
 
 
-def _octrl(task: Task, seed: int) -> Json:
+def run_octrl(task: Task, seed: int) -> Json:
     dataset, start = task.log(seed), time.process_time()
     algo = fit(task, dataset, seed)
     seconds = time.process_time() - start
@@ -60,7 +60,7 @@ def _logger(task: Task, seed: int) -> Json:
     return {"figure": task.judge(logs.current_controller, seed), "fit_seconds": 0.0}
 
 
-_METHODS = {"octrl": _octrl, "iql": _iql, "logger": _logger}
+_METHODS = {"octrl": run_octrl, "iql": _iql, "logger": _logger}
 
 
 def _runs() -> list[Json]:

@@ -177,7 +177,8 @@ class Dynamics:
             if robust or trial.score < best.score - _MARGIN:
                 best, screen = trial, candidate
         if frame.surface.codimension and s.pin("surface") is None:
-            frame = flat if _score(flat, runs, best.model) < best.score - _MARGIN else frame
+            held_to = _score(frame, runs, best.model)
+            frame = flat if _score(flat, runs, best.model) < held_to - _MARGIN else frame
         x, u = frame.unit(runs.states), frame.unit_actions(runs.actions)
         misses = frame.unit(runs.next_states) - frame.confine(x + best.model(x, u))
         if screen is not None:

@@ -177,6 +177,7 @@ def estimate_return(
     variance += float(central[0].var()) * max(1 / len(used) - 1 / len(starts), 0)
     margin = _QUANTILE * variance**0.5
     high = mean + margin + above
-    if world.termination is None:  # No policy earns more than the best reward at every step.
-        high = min(high, max(mean, steps * (world.reward_model.high + world.reward_span / 20)))
+    ceiling = steps * (world.reward_model.high + reward_error)
+    if world.termination is None and mean < ceiling:  # The best logged reward, at every step.
+        high = min(high, ceiling)
     return ReturnEstimate(mean, mean - margin - below, high, lost / steps)

@@ -166,9 +166,12 @@ def _local(
         near = replace(referee, starts=world.draws(8).rows(peak, 32))
         winner = near.winner(near.scores([regulator.act for regulator in found.values()]))
     shape, regulator = list(found.items())[winner]
-    distances = regulator.distance(local.nodes.states)
+    distances, centre = regulator.distance(local.nodes.states), regulator.centre[None]
+    # Where the nodes know of something better than staying, the regulator would be a trap.
+    forgone = (1 - s.gamma) * float(local.value(centre) - regulator.value(centre))
+    shares = _HANDOVERS if forgone < 0.01 * world.reward_span else ()
     policies: list[LocalSolution | Handover] = [
-        *(Handover(local, regulator, float(distances.quantile(share))) for share in _HANDOVERS),
+        *(Handover(local, regulator, float(distances.quantile(share))) for share in shares),
         local,
     ]
     choices = {"value_basis": "local", "quadratic": shape, "value_nodes": count}

@@ -59,6 +59,10 @@ def judge(
     return compare(world, estimate_return(world, policy, starts, horizon), horizon)
 
 
+def _figure(value: float) -> str:
+    return f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.4g}"
+
+
 def compare(world: World, estimate: ReturnEstimate, horizon: int) -> Verdict:
     """The verdict on an estimated return."""
     logged = logged_return(world, horizon)
@@ -72,12 +76,15 @@ def compare(world: World, estimate: ReturnEstimate, horizon: int) -> Verdict:
         if worse
         else "which lies inside that interval"
     )
+    share = f"{error:.1%}" if error >= 0.001 else "under 0.1%"
     reasons = (
-        f"Over {horizon} steps the model predicts a return of {estimate.mean:.4g} (90% interval "
-        f"{estimate.low:.4g} to {estimate.high:.4g}). The logs earned {logged:.4g}, {comparison}.",
+        f"Over {horizon} step{'s' * (horizon > 1)} the model predicts a return of "
+        f"{_figure(estimate.mean)} (90% interval {_figure(estimate.low)} to "
+        f"{_figure(estimate.high)}). At their mean reward per step the logs earn "
+        f"{_figure(logged)}, {comparison}.",
         f"The simulated policy spends {estimate.off_support:.0%} of its time after leaving the data"
         + ("." if on_support else ", where the model is a guess. Log more along its path."),
-        f"On held-out data the model's error is {error:.1%} of that of predicting no change"
+        f"On held-out data the model's error is {share} of that of predicting no change"
         + ("." if predictive else ": too much to rely on. A state may be missing from the logs."),
     )
     level = "poor" if worse else "good" if better and on_support and predictive else "uncertain"

@@ -12,7 +12,11 @@ from .records import record
 from .regression import Regression, Sums
 
 _RIDGES = tuple(10.0**power for power in (-10, -8, -6, -4, -3, -2, -1, 0, 1, 3))
-_GAIN_VARIATIONS = (0.1, 1.0, 1e-3)
+_CONSTANT_GAIN = 1e-9
+_GAIN_VARIATIONS = (0.1, 1.0, 1e-3, _CONSTANT_GAIN)
+# Under feedback the action follows the state, and a varying gain can mimic anything that the drift
+# misses, down to the wrong sign. It must therefore cut the log error by this much.
+_VARYING_GAIN_HANDICAP = 0.35
 _MAX_METRIC_ROUNDS = 3
 _MAX_WIDTH_STEPS = 4
 _MAX_CENTRES = 200
@@ -20,8 +24,6 @@ _MAX_CENTRES = 200
 _SEARCH_ROWS = 2500
 #: Relative errors below this count as exact, so that the search spends no time on them.
 EXACT = 3e-4
-# Scores are logarithms of errors: a richer model must be about 3% better.
-_MARGIN = 0.03
 
 Rows = tuple[Tensor, Tensor, Tensor]
 
@@ -66,6 +68,10 @@ class Trial:
     model: Regression
     choice: Choice
     score: float
+
+    def beats(self, other: "Trial") -> bool:
+        """Whether it is better by more than chance, which is wider for a noisy fit."""
+        return self.score < other.score - 0.03 - 0.3 * math.exp(min(other.score, -1))
 
 
 def log_error(relative: Tensor) -> float:
@@ -113,11 +119,11 @@ class Tuner:
                 break
             choice = replace(best.choice, metric_rounds=done + 1)
             bent = self._search_width(self._relevance(best.model), choice)
-            if rounds is None and bent.score > best.score - _MARGIN:
+            if rounds is None and not bent.beats(best):
                 break
             best = bent
         best = self._fit(best.model.design, best.choice, None)
-        return plain if width is None and plain.score < best.score + _MARGIN else best
+        return plain if width is None and not best.beats(plain) else best
 
     def _search_width(self, shape: Tensor, choice: Choice) -> Trial:
         def attempt(width: float | tuple[float, ...]) -> Trial:
@@ -133,7 +139,7 @@ class Tuner:
         for factor in (0.5,) if choice.metric_rounds else (2.0, 0.5):
             for steps in range(1, _MAX_WIDTH_STEPS + 1):
                 trial = attempt(width * factor**steps)
-                if trial.score > best.score - _MARGIN:
+                if not trial.beats(best):
                     break
                 best = trial
             if best.choice.length_scale != width:
@@ -151,10 +157,9 @@ class Tuner:
         trials = [
             self._fit_ridge(design, sums, held, replace(choice, gain_variation=g)) for g in gains
         ]
-        # Closed-loop logs say little about how the gain varies: near ties go to a constant one.
-        return min(
-            trials, key=lambda t: t.score + _MARGIN * math.log10(t.choice.gain_variation) / 3
-        )
+        if len(trials) > 1:
+            trials[:-1] = [replace(t, score=t.score + _VARYING_GAIN_HANDICAP) for t in trials[:-1]]
+        return min(trials, key=lambda trial: trial.score)
 
     def _fit_ridge(self, design: Design, sums: Sums, held: Tensor, choice: Choice) -> Trial:
         outputs = sums.cross.shape[1]
