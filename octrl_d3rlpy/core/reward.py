@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any, Self
 
 import torch
@@ -137,32 +136,36 @@ class RewardFit:
             "reward_on_arrival": self.on_arrival,
         }
 
-    @cached_property
-    def _significant(self) -> Tensor:
-        """The action terms' weights, with those within four standard errors of zero dropped."""
-        weights = self.choice.solve(self.design, self.sums).curve_weights[:, 0]
-        inverse = torch.cholesky_inverse(
-            self.sums.factor(self.design.penalty(self.choice.ridge[0], 1))
+    def _standard_errors(self) -> Tensor:
+        """Of the weights of the action terms."""
+        factor = self.sums.factor(self.design.penalty(self.choice.ridge[0], 1))
+        size = self.design.actions
+        return (
+            self.error * torch.cholesky_inverse(factor).diagonal()[-size * (size + 3) // 2 :].sqrt()
         )
-        noise = self.error * inverse.diagonal()[-len(weights) :].sqrt()
-        actions = self.design.actions
-        squares = symmetric(torch.eye(len(weights) - actions).to(noise), actions).diagonal(0, 1, 2)
-        noise[actions:] *= 1 - squares.sum(1)
-        return torch.where(weights.abs() > 4 * noise, weights, 0.0)
+
+    def _cost_matrix(self, weights: Tensor, errors: Tensor, span: float) -> Tensor:
+        """A positive definite R for unit actions, from the weights of their products."""
+        size = self.design.actions
+        matrix, noise = -symmetric(weights, size), 4 * symmetric(errors, size)
+        real = matrix.abs() > noise.clamp(min=1e-9 * span)
+        squares = matrix.diagonal()
+        measured = real.diagonal() & (squares > 0)
+        scales = torch.where(measured, squares, squares.clamp(min=_COST_FLOOR * span)).sqrt()
+        # A coupled cost is much slower to maximise, so a coupling must be large enough to matter.
+        real &= matrix.abs() > min(1e-3 * span, 10 * self.error)
+        coupling = (matrix * real / scales / scales[:, None]).fill_diagonal_(0)
+        coupling *= 0.99 / max(0.99, -float(torch.linalg.eigvalsh(coupling)[0]))
+        return coupling.fill_diagonal_(1) * scales * scales[:, None]
 
     def split(self, frame: Frame, sample: Transitions) -> tuple[StateReward, ActionCost]:
         """The state reward, and the action cost in the data's units, without bounds."""
         model, actions = self.choice.solve(self.design, self.sums), self.design.actions
         x, u, rewards = _rows(frame, sample, self.motion)
         span = float(rewards.max() - rewards.min()) or float(rewards.abs().max()) or 1.0
-        weights = self._significant
-        matrix = -symmetric(weights[actions:], actions)
-        scales = matrix.diagonal().clamp(min=_COST_FLOOR * span).sqrt()
-        coupling = (matrix / scales / scales[:, None]).fill_diagonal_(0)
-        coupled = bool(((coupling * scales * scales[:, None]).abs() > 1e-3 * span).any())
-        # Shrink the coupling until the matrix is safely positive definite.
-        coupling *= 0.99 / max(0.99, -float(torch.linalg.eigvalsh(coupling)[0]))
-        matrix = coupling.fill_diagonal_(1) * scales * scales[:, None]
+        weights, errors = model.curve_weights[:, 0], self._standard_errors()
+        matrix = self._cost_matrix(weights[actions:], errors[actions:], span)
+        weights = torch.where(weights.abs() > 4 * errors, weights, 0.0)
         # From unit actions u = (a - centre) / radius back to a.
         centre, radius = frame.action_centre, frame.action_radius
         matrix = matrix / radius / radius[:, None]
@@ -171,7 +174,7 @@ class RewardFit:
         slopes = tuple(slope.tolist()) if slope.any() else None
         cost: ActionCost = (
             CoupledQuadraticCost(tuple(map(tuple, matrix.tolist())), slope=slopes)
-            if coupled
+            if matrix.triu(1).any()
             else QuadraticCost(tuple(matrix.diagonal().tolist()), slope=slopes)
         )
         state_part = model.affine(x)[:, 0, 0]

@@ -221,3 +221,8 @@ def test_refusals_name_the_cause(rows, given_settings, message):
         _ = fit_world(
             log(drifting, nothing, box(10, 2), 10)[:rows], Settings(**given_settings)
         ).cost
+
+
+def test_a_small_cost_is_not_lost_beside_huge_state_rewards():
+    rows = log(drifting, effort_and_distance, box(40, 2, radius=1000), 10)
+    assert fit_world(rows, Settings()).cost.weights == pytest.approx((0.1,), rel=0.02)
