@@ -34,7 +34,7 @@ from .tasks import fit
 SIZES = (150, 1000, 8000)
 PENDULUM = ("pendulum-random", "pendulum-replay")
 # The other rows of the task table repeat these tasks' logs and reward.
-STUDIED = [name for name in TASKS if not name.startswith(("lookahead", "pendulum-1000"))]
+STUDIED = [name for name in TASKS if name != "pendulum-1000" and not TASKS[name].same_logs_as]
 STARTS = 50
 FQE_STEPS = 10_000
 

@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from .regression import in_chunks
+from .reward import StateReward
 from .sampling import Draws
 from .simulate import Ensemble, Policy, Rollouts, simulate
 from .world import World
@@ -120,21 +121,47 @@ def _tamed(world: World, runs: Rollouts) -> Tensor:
     return torch.where(away, runs.rewards.clamp(min=_worst_reward(world)), runs.rewards)
 
 
-def _central(simulator: _Simulator, starts: Tensor) -> Tensor:
-    """Sums over each rollout in the mean model, shape (6, n).
+def _generous_reward(world: World) -> StateReward:
+    """The state reward with a higher ceiling.
 
-    They are the reward; the same `_tamed`; the reward at stake below and above it once the rollout
-    has left the data; the steps so spent; and all steps.
+    The solver trusts no reward above the best logged one, but few rows lie at the true peak. It is
+    taken to be at most as far above the best row as that is above the tenth best.
+    """
+    best = (
+        in_chunks(world.state_reward, world.sample.states).topk(min(10, len(world.sample))).values
+    )
+    return replace(world.reward_model, high=world.reward_model.high + float(best[0] - best[-1]))
+
+
+def _central(simulator: _Simulator, starts: Tensor) -> tuple[Tensor, float]:
+    """Sums over each rollout in the mean model, shape (6, n), and the fitted reward's doubt.
+
+    The sums are the reward; the same `_tamed`; the reward at stake below and above it once the
+    rollout has left the data; the steps so spent; and all steps. The doubt is the posterior
+    standard deviation of the mean return: an error where a policy rests recurs at every step.
     """
     world, total, lost = simulator.world, starts.new_zeros(6, len(starts)), starts[:, 0] * 0
+    features, generous = world.reward_fit.design.features, _generous_reward(world)
+    visits = starts.new_zeros(len(features))
     for runs, weights in simulator.pieces(Ensemble.draw(world, 1, simulator.draws, 0), starts, 1):
         outside = (1 - 2 * runs.measure(world.support, 4)).clamp(min=0)
         gone = outside.cummax(0).values.maximum(lost)
         below = gone * (runs.rewards - _worst_reward(world)).abs()
         above = gone * (world.reward_model.high - runs.rewards).clamp(min=0)
-        parts = (runs.rewards, _tamed(world, runs), below, above, gone, torch.ones_like(gone))
+        paid = world.frame.unit(runs.states[1:] if generous.on_arrival else runs.states[:-1])
+        withheld = in_chunks(lambda x: generous(x) - world.reward_model(x), paid.flatten(0, 1))
+        parts = (
+            runs.rewards + withheld.view_as(gone),
+            _tamed(world, runs),
+            below,
+            above,
+            gone,
+            torch.ones_like(gone),
+        )
         total, lost = total + (torch.stack(parts) * weights).sum(1), gone[-1]
-    return total
+        for states, weight in zip(runs.states[:-1:4], (weights * (1 - gone))[::4], strict=True):
+            visits += 4 * weight @ features(world.frame.unit(states)) / len(starts)
+    return total, 0.0 if world.own_reward else world.reward_fit.deviation(visits)
 
 
 def _members(simulator: _Simulator, starts: Tensor, inflation: float) -> Tensor:
@@ -165,7 +192,7 @@ def estimate_return(
     simulator = _Simulator(world, policy, horizon, gamma, world.draws(100 + seed))
     copies = math.ceil(_MEMBER_STARTS / len(starts))
     used = simulator.draws.rows(starts, min(copies * len(starts), _MAX_STARTS))
-    central = _central(simulator, used)
+    central, reward_doubt = _central(simulator, used)
     # With few rows the held-out error is itself uncertain, and flattered by the tuning.
     scarcity = math.sqrt(1 + _SCARCE_ROWS / world.count)
     members = _members(simulator, used[:_MEMBER_STARTS], _INFLATION * scarcity)
@@ -174,10 +201,11 @@ def estimate_return(
     mean, _, below, above, lost, steps = central.mean(1).tolist()
     reward_error = scarcity * world.reward_model.error / 2 + 1e-5 * world.reward_span
     variance = float(shifts.square().mean()) + (reward_error * steps) ** 2
+    variance += (_INFLATION * scarcity * reward_doubt) ** 2
     variance += float(central[0].var()) * max(1 / len(used) - 1 / len(starts), 0)
     margin = _QUANTILE * variance**0.5
     high = mean + margin + above
-    ceiling = steps * (world.reward_model.high + reward_error)
-    if world.termination is None and mean < ceiling:  # The best logged reward, at every step.
+    ceiling = steps * (_generous_reward(world).high + reward_error)
+    if world.termination is None and mean < ceiling:  # The best reward, at every step.
         high = min(high, ceiling)
     return ReturnEstimate(mean, mean - margin - below, high, lost / steps)

@@ -136,6 +136,12 @@ class RewardFit:
             "reward_on_arrival": self.on_arrival,
         }
 
+    def deviation(self, features: Tensor) -> float:
+        """The posterior standard deviation of ``features . weights``, for state features only."""
+        factor = self.sums.factor(self.design.penalty(self.choice.ridge[0], 1))
+        padded = torch.nn.functional.pad(features, (0, len(factor) - len(features)))[:, None]
+        return self.error * float(torch.linalg.solve_triangular(factor, padded, upper=False).norm())
+
     def _standard_errors(self) -> Tensor:
         """Of the weights of the action terms."""
         factor = self.sums.factor(self.design.penalty(self.choice.ridge[0], 1))

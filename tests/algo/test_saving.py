@@ -144,15 +144,15 @@ def test_a_failed_save_keeps_the_old_file(spring_algo, saved, monkeypatch):
 
 
 @pytest.mark.parametrize("version", range(1, saving.FORMAT + 1))
-@pytest.mark.parametrize("method", ["auto", "paper"])
+@pytest.mark.parametrize("method", ["auto", "paper", "local", "handover", "smooth"])
 def test_every_released_format_still_loads(version, method):
     algo = load(FIXTURES / f"v{version}_{method}.d3")
     expected = np.loadtxt(FIXTURES / f"v{version}_{method}.csv", delimiter=",", skiprows=1)
     x = expected[:, :1]
     assert_allclose(algo.predict(x)[:, 0], expected[:, 1], atol=1e-4)
     assert_allclose(algo.predict_value(x), expected[:, 2], rtol=1e-4, atol=1e-4)
-    eager = algo.with_reward(action_cost=0.25)
-    assert np.abs(eager.predict(x)).sum() > 1.5 * np.abs(expected[:, 1]).sum()
+    thrifty = algo.with_reward(action_cost=100.0)
+    assert np.abs(thrifty.predict(x)).sum() < 0.5 * np.abs(expected[:, 1]).sum()
 
 
 RUN_EXPORTS = """
