@@ -110,17 +110,6 @@ class _Simulator:
                 return
 
 
-def _worst_reward(world: World) -> float:
-    worst = world.reward_model.high - world.reward_span
-    return min(worst, 0) if world.termination else worst
-
-
-def _tamed(world: World, runs: Rollouts) -> Tensor:
-    """The rewards, with a floor under those of rollouts that ran far away."""
-    away = world.frame.unit(runs.states[1:]).abs().amax(2) > 1.5
-    return torch.where(away, runs.rewards.clamp(min=_worst_reward(world)), runs.rewards)
-
-
 def _generous_reward(world: World) -> StateReward:
     """The state reward with a higher ceiling.
 
@@ -136,7 +125,7 @@ def _generous_reward(world: World) -> StateReward:
 def _central(simulator: _Simulator, starts: Tensor) -> tuple[Tensor, float]:
     """Sums over each rollout in the mean model, shape (6, n), and the fitted reward's doubt.
 
-    The sums are the reward; the same `_tamed`; the reward at stake below and above it once the
+    The sums are the reward; the same tamed; the reward at stake below and above it once the
     rollout has left the data; the steps so spent; and all steps. The doubt is the posterior
     standard deviation of the mean return: an error where a policy rests recurs at every step.
     """
@@ -146,13 +135,13 @@ def _central(simulator: _Simulator, starts: Tensor) -> tuple[Tensor, float]:
     for runs, weights in simulator.pieces(Ensemble.draw(world, 1, simulator.draws, 0), starts, 1):
         outside = (1 - 2 * runs.measure(world.support, 4)).clamp(min=0)
         gone = outside.cummax(0).values.maximum(lost)
-        below = gone * (runs.rewards - _worst_reward(world)).abs()
+        below = gone * (runs.rewards - world.worst_reward).abs()
         above = gone * (world.reward_model.high - runs.rewards).clamp(min=0)
         paid = world.frame.unit(runs.states[1:] if generous.on_arrival else runs.states[:-1])
         withheld = in_chunks(lambda x: generous(x) - world.reward_model(x), paid.flatten(0, 1))
         parts = (
             runs.rewards + withheld.view_as(gone),
-            _tamed(world, runs),
+            runs.tamed(world),
             below,
             above,
             gone,
@@ -165,13 +154,13 @@ def _central(simulator: _Simulator, starts: Tensor) -> tuple[Tensor, float]:
 
 
 def _members(simulator: _Simulator, starts: Tensor, inflation: float) -> Tensor:
-    """The `_tamed` return from each start in each plausible model, shape (starts, members)."""
+    """The tamed return from each start in each plausible model, shape (starts, members)."""
     world = simulator.world
     ensemble = Ensemble.draw(world, _MEMBERS, simulator.draws, inflation)
     # What looks like noise may be misfit that the closed loop never meets.
     loudness = torch.linspace(0.3, 1.3, _MEMBERS).to(starts).repeat(len(starts))[:, None]
     pieces = simulator.pieces(ensemble, starts.repeat_interleave(_MEMBERS, 0), loudness)
-    sums = [(_tamed(world, runs) * weights).sum(0) for runs, weights in pieces]
+    sums = [(runs.tamed(world) * weights).sum(0) for runs, weights in pieces]
     return torch.stack(sums).sum(0).view(-1, _MEMBERS)
 
 

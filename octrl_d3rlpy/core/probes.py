@@ -53,7 +53,7 @@ class ActionGrid:
             costate = (outcomes[head] - outcomes[tail])[:, None] * (
                 (end - start) / (end - start).square().sum()
             )
-            best = cost.maximiser(costate, states).clamp(start, end)
+            best = cost.through(start).maximiser(costate, states).clamp(start, end)
             found.append(
                 (outcomes[tail] + (costate * (best - start)).sum(1) - cost(best, states), best)
             )

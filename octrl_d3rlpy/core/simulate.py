@@ -75,6 +75,11 @@ class Rollouts:
     def returns(self, gamma: float) -> Tensor:
         return (self.weights(gamma)[:-1] * self.rewards).sum(0)
 
+    def tamed(self, world: World) -> Tensor:
+        """The rewards, with a floor far outside the data, lest one runaway outweigh the rest."""
+        away = world.frame.unit(self.states[1:]).abs().amax(2) > 1.5
+        return torch.where(away, self.rewards.clamp(min=world.worst_reward), self.rewards)
+
     def measure(self, function: Callable[[Tensor, Tensor], Tensor], every: int) -> Tensor:
         """A function of state and action, taken every few steps and held; shape (steps, n)."""
         states, actions = self.states[:-1:every], self.actions[::every]
@@ -153,7 +158,8 @@ class Referee:
 
     def returns(self, rollouts: Rollouts) -> Tensor:
         """Pessimistic discounted returns; the last fifth of a rollout is taken to repeat."""
-        rewards = rollouts.rewards - self.price * rollouts.measure(self.ensemble.world.doubt, 6)
+        world = self.ensemble.world
+        rewards = rollouts.tamed(world) - self.price * rollouts.measure(world.doubt, 6)
         weights = rollouts.weights(self.gamma)
         tail = rewards[-self.horizon // 5 :].mean(0) * self._tail
         return (weights[:-1] * rewards).sum(0) + weights[-1] * tail

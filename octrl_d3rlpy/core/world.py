@@ -131,6 +131,12 @@ class World:
             at_stake += [abs(reward.high), abs(self.ending_bonus) / 100]
         return max(*at_stake, 1e-12)
 
+    @property
+    def worst_reward(self) -> float:
+        """About the least that a step within the data earns, an ended episode's included."""
+        worst = self.reward_model.high - self.reward_span
+        return min(worst, 0) if self.termination else worst
+
     def step(self, states: Tensor, actions: Tensor) -> Tensor:
         """The expected next states."""
         return self.dynamics.step(states, actions)

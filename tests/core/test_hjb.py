@@ -15,7 +15,7 @@ from known_systems import (
 from scipy.linalg import solve_discrete_are
 
 from baselines.optimum import optimal_policy
-from octrl_d3rlpy.core.costs import QuadraticCost
+from octrl_d3rlpy.core.costs import CoupledQuadraticCost, QuadraticCost
 from octrl_d3rlpy.core.fit import solve
 from octrl_d3rlpy.core.imex import ConvergenceWarning
 from octrl_d3rlpy.core.local import Operator, solve_local
@@ -126,6 +126,17 @@ def test_the_dual_along_the_edges_matches_brute_force():
     np.testing.assert_allclose(best, brute, atol=1e-6)
 
 
+def test_the_dual_of_a_coupled_cost_is_exact_on_every_edge():
+    cost, ones = CoupledQuadraticCost([[1, 0.8], [0.8, 1]], -1, 1, [0.2, 0]), torch.ones(2).double()
+    grid, outcomes = ActionGrid.over(-ones, ones, 3), torch.tensor(box(9, 1))
+    shares = torch.linspace(0, 1, 2001).double()[:, None]
+    duals = grid.duals(cost, ones[None], outcomes)
+    for tail, head, (gain, _) in zip(grid.tails, grid.heads, duals, strict=True):
+        actions = grid.actions[tail].lerp(grid.actions[head], shares)
+        brute = outcomes[tail].lerp(outcomes[head], shares)[:, 0] - cost(actions)
+        assert float(gain) == pytest.approx(float(brute.max()), abs=1e-6)
+
+
 def test_the_parabola_recovers_a_costate_and_curvature():
     costate, curvature = torch.tensor([1.0, -2.0]), torch.tensor([3.0, 0.5])
     centre, width = torch.tensor([[0.3, -0.4]]), torch.tensor([0.5, 1.0])
@@ -203,6 +214,23 @@ def test_pessimism_keeps_the_policy_where_the_data_are():
         ends[pessimism] = run(step, reward, controller.act, np.zeros((1, 1)), 300)[1].item()
     assert ends[0.0] > 2
     assert 0.9 < ends[1.0] < 1.3
+
+
+def test_one_runaway_does_not_decide_between_policies():
+    def step(states, actions):
+        return 1.1 * states + 0.2 * actions
+
+    world = fit_world(log(step, effort_and_distance, box(300, 1), 2), Settings())
+    referee = Referee.appoint(world, 0.99, pessimism=1)
+
+    def nearly_right(states):  # It lets go of the few starts beyond 1.
+        return -states.clamp(-1, 1) * (states < 1)
+
+    def restless(states):
+        return (0.45 - states).clamp(-1, 1)
+
+    assert referee.run(nearly_right).states.abs().max() > 50
+    assert referee.winner(referee.scores([restless, nearly_right])) == 1
 
 
 def test_a_solve_that_is_cut_short_warns_whichever_policy_wins(pendulum):

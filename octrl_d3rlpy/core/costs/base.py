@@ -60,6 +60,13 @@ class ActionCost(ABC):
         gain = costate if curvature is None else costate - curvature * best / 2
         return (gain * best).sum(1) - self(best, states)
 
+    def through(self, action: Tensor) -> "ActionCost":
+        """A cost that equals this one, up to a constant, along each axis through ``action`` (m,).
+
+        It is separable where the subclass can make it so, and is then quick to maximise.
+        """
+        return self
+
     def with_bounds(self, low: PerAction | None, high: PerAction | None) -> Self:
         """The same cost on another box."""
         return self._with(low=low, high=high)

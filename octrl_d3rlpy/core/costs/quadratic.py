@@ -139,5 +139,12 @@ class CoupledQuadraticCost(ActionCost):
             ahead = best + momentum * (best - previous)
         return best
 
+    def through(self, action: Tensor) -> QuadraticCost:
+        matrix = self._tensor("matrix", action)
+        slope = 2 * (matrix @ action - matrix.diagonal() * action)
+        if self.slope is not None:
+            slope = slope + self._tensor("slope", action)
+        return QuadraticCost(matrix.diagonal().tolist(), self.low, self.high, slope.tolist())
+
     def scaled(self, factor: float) -> Self:
         return self._times(factor, "matrix", "slope")
