@@ -53,9 +53,10 @@ def solve(world: World, settings: Settings, previous: Controller | None = None) 
         raise ValueError(f"Cannot pin value_basis to that. Choose from {', '.join(_BASES)}.")
     pessimism = settings.pin("pessimism", _PESSIMISM)
     referee = Referee.appoint(world, settings.gamma, pessimism)
-    referee = referee.fewer() if previous else referee
-    operators = dict(previous.operators) if previous else {}
-    shapes = [CANDIDATES[0], previous.choices["quadratic"]] if previous else CANDIDATES
+    operators, shapes = dict(previous.operators) if previous else {}, list(CANDIDATES)
+    if previous and previous.choices["value_basis"] == "local":
+        # The nodes will answer again, and what is left to choose needs few rollouts.
+        referee, shapes = referee.fewer(), [CANDIDATES[0], previous.choices["quadratic"]]
     if pinned := settings.pin("quadratic"):
         shapes = [pinned]
 
