@@ -161,7 +161,7 @@ def main() -> None:
     torch.set_num_threads(1)
     rows = []
     for name, samples in product(STUDIED, SIZES):
-        for seed in range(2 if name in PENDULUM else 1):
+        for seed in range(2 if name in (*PENDULUM, "hopper") else 1):
             run = {"task": name, "samples": samples, "seed": seed}
             row = run | store.run(run, partial(_study, name, samples, seed), rerun)
             if name in PENDULUM and samples == SIZES[-1]:

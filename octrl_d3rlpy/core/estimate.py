@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
@@ -22,6 +22,8 @@ _MEMBER_STARTS = 32
 # draws are widened; results/calibration.csv shows what coverage that gives.
 _INFLATION = 2.0
 _SCARCE_ROWS = 1_000
+# Off the data, a predicted error of this share of a typical step loses track of the rollout.
+_LOST_ERROR = 0.1
 # Student's t at 95%, for the members' 15 degrees of freedom.
 _QUANTILE = 1.753
 # Rollouts are simulated in pieces of about this many states, which bounds their memory.
@@ -122,6 +124,17 @@ def _generous_reward(world: World) -> StateReward:
     return replace(world.reward_model, high=world.reward_model.high + float(best[0] - best[-1]))
 
 
+def _astray(world: World, states: Tensor, actions: Tensor) -> Tensor:
+    """How fully each step leaves the data, in [0, 1].
+
+    An unfamiliar step close to logged states counts only as far as its prediction is unsure: the
+    ensemble already covers small errors.
+    """
+    beyond = (world.coverage.remoteness(world.frame.unit(states)) - 1).clamp(min=0)
+    unsure = world.uncertainty(states, actions) / _LOST_ERROR**2
+    return (1 - 2 * world.support(states, actions)).clamp(min=0) * (beyond + unsure).clamp(max=1)
+
+
 def _central(simulator: _Simulator, starts: Tensor) -> tuple[Tensor, float]:
     """Sums over each rollout in the mean model, shape (6, n), and the fitted reward's doubt.
 
@@ -133,7 +146,7 @@ def _central(simulator: _Simulator, starts: Tensor) -> tuple[Tensor, float]:
     features, generous = world.reward_fit.design.features, _generous_reward(world)
     visits = starts.new_zeros(len(features))
     for runs, weights in simulator.pieces(Ensemble.draw(world, 1, simulator.draws, 0), starts, 1):
-        outside = (1 - 2 * runs.measure(world.support, 4)).clamp(min=0)
+        outside = runs.measure(partial(_astray, world), 4)
         gone = outside.cummax(0).values.maximum(lost)
         below = gone * (runs.rewards - world.worst_reward).abs()
         above = gone * (world.reward_model.high - runs.rewards).clamp(min=0)
