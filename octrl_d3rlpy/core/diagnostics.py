@@ -9,10 +9,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .estimators import pivoted_cholesky
 from .operator_control import OperatorPolicy
 from .operator_inputs import Array, as_matrix
 from .operator_model import OperatorModel
+from .sampling import pivoted_cholesky
 
 # Diagnostics look at no more than this many functions of the state.
 _MAX_FUNCTIONS = 400

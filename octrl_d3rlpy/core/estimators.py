@@ -14,6 +14,7 @@ from torch import Tensor
 
 from .kernels import Kernel
 from .records import record
+from .sampling import pivoted_cholesky
 
 Rows: TypeAlias = Tensor | slice
 ALL = slice(None)
@@ -200,31 +201,6 @@ class Nystrom(_LowRank):
 
     def memory(self, samples: int) -> float:
         return 8 * self._MATRICES * samples * min(self.rank, samples)
-
-
-def pivoted_cholesky(
-    column: Callable[[Tensor], Tensor], diagonal: Tensor, rank: int
-) -> tuple[Tensor, Tensor]:
-    """Greedily factorises a positive semidefinite matrix as ``F F'``, reading few of its columns.
-
-    Args:
-        column: Returns the column at a one-element index, shape (n, 1).
-        diagonal: The matrix's diagonal, shape (n,).
-        rank: The most columns to read; fewer are read if the rest is rounding error.
-
-    Returns:
-        The pivots, shape (r,), and F, shape (n, r), whose rows at the pivots are lower triangular.
-    """
-    rows = diagonal.new_empty(min(rank, len(diagonal)), len(diagonal))
-    residual, floor = diagonal.clone(), 1e-12 * diagonal.max()
-    pivots: list[Tensor] = []
-    while len(pivots) < len(rows) and residual.max() > floor:
-        pivot, done = residual.argmax(), len(pivots)
-        fresh = column(pivot[None])[:, 0] - rows[:done, pivot] @ rows[:done]
-        rows[done] = fresh / residual[pivot].sqrt()
-        residual -= rows[done].square()
-        pivots.append(pivot)
-    return torch.stack(pivots), rows[: len(pivots)].T
 
 
 def _cholesky(matrix: Tensor, shift: float) -> Tensor:

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from .frame import MAX_QUADRATIC_COLUMNS, products, whitening
 from .records import record
+from .sampling import pivoted_cholesky
 
 # A centre that adds less kernel variance than this would only add rounding error.
 _PIVOT_TOLERANCE = 1e-9
@@ -26,21 +27,6 @@ def _lift(centres: Tensor) -> Tensor:
     """Centres as `_gaussians` takes them, shape (d + 2, k)."""
     squares = centres.square().sum(1, keepdim=True)
     return torch.cat([centres, torch.full_like(squares, -0.5), -squares / 2], 1).T.contiguous()
-
-
-def _pivoted_cholesky(z: Tensor, rank: int) -> tuple[Tensor, Tensor]:
-    """Greedily picks the kernel's most informative centres; returns them and their factor."""
-    gram = _gaussians(z, _lift(z))
-    rows, left, pivots = z.new_zeros(min(rank, len(z)), len(z)), z.new_ones(len(z)), []
-    for j, row in enumerate(rows):
-        pivot = int(left.argmax())
-        variance = float(left[pivot])
-        if variance < _PIVOT_TOLERANCE:
-            break
-        torch.addmv(gram[pivot], rows[:j].T, rows[:j, pivot], alpha=-1, out=row)
-        left.addcmul_(row.div_(variance**0.5), row, value=-1)
-        pivots.append(pivot)
-    return z[pivots], rows[: len(pivots), pivots].triu()
 
 
 @record
@@ -75,9 +61,13 @@ class Features:
 
     def with_kernel(self, metric: Tensor, candidates: Tensor, rank: int) -> "Features":
         """Adds a kernel part on at most ``rank`` of the candidate centres."""
-        centres, factor = _pivoted_cholesky(candidates @ metric, rank)
-        identity = torch.eye(len(centres)).to(metric)
-        unmixing = torch.linalg.solve_triangular(factor, identity, upper=True)
+        z = candidates @ metric
+        gram, ones = _gaussians(z, _lift(z)), z.new_ones(len(z))
+        pivots, factor = pivoted_cholesky(
+            lambda i: gram[int(i), :, None], ones, rank, _PIVOT_TOLERANCE
+        )
+        centres, identity = z[pivots], torch.eye(len(pivots)).to(metric)
+        unmixing = torch.linalg.solve_triangular(factor.T[:, pivots].triu(), identity, upper=True)
         return Features(self.quadratic, self.mixing, metric, centres, unmixing)
 
     @property

@@ -1,5 +1,7 @@
 """Seeded random draws, and subsets that spread evenly over a point cloud."""
 
+from collections.abc import Callable
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -41,6 +43,34 @@ def farthest_points(points: Tensor, count: int) -> Tensor:
             break
         chosen.append(farthest)
     return torch.tensor(chosen, device=points.device)
+
+
+def pivoted_cholesky(
+    column: Callable[[Tensor], Tensor], diagonal: Tensor, rank: int, tolerance: float = 1e-12
+) -> tuple[Tensor, Tensor]:
+    """Greedily factorises a positive semidefinite matrix as ``F F'``, reading few of its columns.
+
+    Args:
+        column: Returns the column at a one-element index, shape (n, 1).
+        diagonal: The matrix's diagonal, shape (n,).
+        rank: The most columns to read.
+        tolerance: Fewer are read once the rest is this share of the largest diagonal entry.
+
+    Returns:
+        The pivots, shape (r,), and F, shape (n, r), whose rows at the pivots are lower triangular.
+    """
+    rows = diagonal.new_empty(min(rank, len(diagonal)), len(diagonal))
+    residual, floor = diagonal.clone(), tolerance * float(diagonal.max())
+    pivots: list[Tensor] = []
+    for done, row in enumerate(rows):
+        largest, index = residual.max(0, keepdim=True)
+        if (variance := float(largest)) <= floor:
+            break
+        earlier = rows[:done]
+        torch.addmv(column(index)[:, 0], earlier.T, earlier[:, int(index)], alpha=-1, out=row)
+        residual.addcmul_(row.div_(variance**0.5), row, value=-1)
+        pivots.append(index)
+    return torch.cat(pivots), rows[: len(pivots)].T
 
 
 def thin(points: Tensor, count: int, dimension: int) -> Tensor:
