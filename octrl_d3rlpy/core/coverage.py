@@ -11,9 +11,14 @@ from .records import record
 from .transitions import Transitions
 
 
+def _partial_distances(x: Tensor, landmarks: Tensor) -> Tensor:
+    """Squared distances to the landmarks less ``|x|^2``, which ranks them alike; shape (n, k)."""
+    return torch.addmm(landmarks.square().sum(1), x, landmarks.T, alpha=-2)
+
+
 def _nearest(x: Tensor, landmarks: Tensor, rank: int = 1) -> Tensor:
     """Squared distance to the nearest landmark, or the ``rank``-th nearest."""
-    partial = torch.addmm(landmarks.square().sum(1), x, landmarks.T, alpha=-2)
+    partial = _partial_distances(x, landmarks)
     least = partial.amin(1) if rank == 1 else partial.kthvalue(min(rank, len(landmarks)), 1).values
     return (least + x.square().sum(1)).clamp(min=0)
 
@@ -50,8 +55,7 @@ class Coverage:
 
     def cell(self, unit: Tensor) -> Tensor:
         """The index of the nearest landmark, shape (n,)."""
-        squares = self.landmarks.square().sum(1)
-        return torch.addmm(squares, unit, self.landmarks.T, alpha=-2).min(1).indices
+        return _partial_distances(unit, self.landmarks).min(1).indices
 
     def support(self, dynamics: Dynamics, states: Tensor, actions: Tensor) -> Tensor:
         """A score in [0, 1] that passes 0.5 where either measure of novelty passes 1."""

@@ -135,7 +135,7 @@ def _astray(world: World, states: Tensor, actions: Tensor) -> Tensor:
     return (1 - 2 * world.support(states, actions)).clamp(min=0) * (beyond + unsure).clamp(max=1)
 
 
-def _central(simulator: _Simulator, starts: Tensor) -> tuple[Tensor, float]:
+def _central(simulator: _Simulator, starts: Tensor, generous: StateReward) -> tuple[Tensor, float]:
     """Sums over each rollout in the mean model, shape (6, n), and the fitted reward's doubt.
 
     The sums are the reward; the same tamed; the reward at stake below and above it once the
@@ -143,7 +143,7 @@ def _central(simulator: _Simulator, starts: Tensor) -> tuple[Tensor, float]:
     standard deviation of the mean return: an error where a policy rests recurs at every step.
     """
     world, total, lost = simulator.world, starts.new_zeros(6, len(starts)), starts[:, 0] * 0
-    features, generous = world.reward_fit.design.features, _generous_reward(world)
+    features = world.reward_fit.design.features
     visits = starts.new_zeros(len(features))
     for runs, weights in simulator.pieces(Ensemble.draw(world, 1, simulator.draws, 0), starts, 1):
         outside = runs.measure(partial(_astray, world), 4)
@@ -194,7 +194,8 @@ def estimate_return(
     simulator = _Simulator(world, policy, horizon, gamma, world.draws(100 + seed))
     copies = math.ceil(_MEMBER_STARTS / len(starts))
     used = simulator.draws.rows(starts, min(copies * len(starts), _MAX_STARTS))
-    central, reward_doubt = _central(simulator, used)
+    generous = _generous_reward(world)
+    central, reward_doubt = _central(simulator, used, generous)
     # With few rows the held-out error is itself uncertain, and flattered by the tuning.
     scarcity = math.sqrt(1 + _SCARCE_ROWS / world.count)
     members = _members(simulator, used[:_MEMBER_STARTS], _INFLATION * scarcity)
@@ -207,7 +208,7 @@ def estimate_return(
     variance += float(central[0].var()) * max(1 / len(used) - 1 / len(starts), 0)
     margin = _QUANTILE * variance**0.5
     high = mean + margin + above
-    ceiling = steps * (_generous_reward(world).high + reward_error)
+    ceiling = steps * (generous.high + reward_error)
     if world.termination is None and mean < ceiling:  # The best reward, at every step.
         high = min(high, ceiling)
     return ReturnEstimate(mean, mean - margin - below, high, lost / steps)
