@@ -72,9 +72,6 @@ class Rollouts:
         """Discount times survival at each state, shape (steps + 1, n)."""
         return self.alive * gamma ** torch.arange(len(self.alive)).to(self.alive)[:, None]
 
-    def returns(self, gamma: float) -> Tensor:
-        return (self.weights(gamma)[:-1] * self.rewards).sum(0)
-
     def tamed(self, world: World) -> Tensor:
         """The rewards, with a floor far outside the data, lest one runaway outweigh the rest."""
         away = world.frame.unit(self.states[1:]).abs().amax(2) > 1.5

@@ -105,15 +105,12 @@ def draw_map(
     axes.set_title(title, parse_math=False)
 
 
-def policy_figure(
-    algo: "OCTRL", columns: Sequence[str] | None = None, coverage: bool = False
-) -> Figure:
+def policy_figure(algo: "OCTRL", columns: Sequence[str] | None = None) -> Figure:
     """Draws the value and each action of the policy.
 
     Args:
         algo: A fitted model.
         columns: One or two names from `coordinates`; by default the first two.
-        coverage: Whether to veil the region that the data do not support.
     """
     known = {coordinate.name: coordinate for coordinate in coordinates(algo)}
     names = list(known)[:2] if columns is None else list(columns)
@@ -129,21 +126,10 @@ def policy_figure(
     panels = [(on_grid(algo.predict_value)[..., 0], "Value", "viridis")]
     for i, name in enumerate(algo.model.columns.action):
         panels.append((actions[..., i], f"Policy: {name}", "RdBu_r"))
-    unknown = on_grid(algo.support)[..., 0] < 0.5 if coverage else None
+
     width, height = min(len(panels), _PANELS_IN_A_ROW), math.ceil(len(panels) / _PANELS_IN_A_ROW)
     figure = Figure(figsize=(4.8 * width, 3.8 * height), layout="constrained")
     for i, (values, title, colours) in enumerate(panels):
         axes = figure.add_subplot(height, width, i + 1)
         draw_map(axes, along, values, title, colours)
-        if unknown is not None and unknown.any():
-            _veil(axes, along, unknown)
     return figure
-
-
-def _veil(axes: Axes, along: Sequence[Coordinate], hidden: NDArray[np.bool_]) -> None:
-    ticks = [np.linspace(c.low, c.high, len(hidden)) for c in along]
-    if len(along) == 2:
-        axes.contourf(*ticks, hidden.T.astype(float), [0.5, 1.5], colors="white", alpha=0.7)
-    else:
-        whole_height = axes.get_xaxis_transform()
-        axes.fill_between(ticks[0], 0, 1, hidden.tolist(), color="0.85", transform=whole_height)

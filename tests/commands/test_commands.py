@@ -79,13 +79,13 @@ def test_a_cosine_and_sine_are_plotted_as_their_angle(demo):
     algo = load(demo[0] / "policy.d3")
     angle, velocity = coordinates(algo)
     assert (angle.name, angle.columns, velocity.columns) == ("angle", (0, 1), (2,))
-    value = policy_figure(algo, coverage=True).axes[0].images[0].get_array()
+    value = policy_figure(algo).axes[0].images[0].get_array()
     best = np.unravel_index(value.argmax(), value.shape)
     assert_allclose(best, np.array(value.shape) / 2, atol=8)  # Upright and still.
 
 
 def test_maps_take_any_one_or_two_columns(spring_algo):
-    value, policy = policy_figure(spring_algo, ["s1"], coverage=True).axes
+    value, policy = policy_figure(spring_algo, ["s1"]).axes
     x, actions = policy.lines[0].get_data()
     assert value.get_xlabel() == "s1" and np.corrcoef(x, actions)[0, 1] < -0.9
     assert policy_figure(spring_algo, ["s1", "s0"]).axes[0].get_ylabel() == "s0"
