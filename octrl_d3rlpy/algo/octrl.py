@@ -30,7 +30,6 @@ from ..ope.returns import ReturnEstimate
 from ..ope.verdict import Verdict
 from ..pipeline.learning import Reward, extend, learn, restrict_actions, swap_reward
 from ..pipeline.model import Model
-from ..pipeline.predictive_model import PredictiveModel
 from ..problem.costs import ActionCost
 from ..problem.rewards.formula import RewardFormula
 from ..signals.columns import Columns
@@ -86,9 +85,7 @@ class OCTRL(QLearningAlgoBase[OCTRLImpl, Options]):
     def gamma(self) -> float:
         """The discount per step that the model was solved for, after ``discount_rate``."""
         model = self._impl and self._impl.model
-        if isinstance(model, PredictiveModel):
-            return model.solved.horizon.gamma
-        return model.settings.gamma if model else self._config.gamma
+        return model.gamma if model else self._config.gamma
 
     def inner_create_impl(self, observation_shape: Shape, action_size: int) -> None:
         size = observation_shape[0]
@@ -299,7 +296,7 @@ class OCTRL(QLearningAlgoBase[OCTRLImpl, Options]):
     def save_policy(self, fname: PathLike) -> None:
         """Exports `predict` as TorchScript (``.pt``) or ONNX (``.onnx``), for any batch size."""
         impl = copy.copy(self._built)
-        if impl.model and (impl.model.needs_past or isinstance(impl.model, PredictiveModel)):
+        if impl.model and not impl.model.is_feedback_law:
             raise ValueError(
                 "TorchScript and ONNX hold a feedback law of one observation, and this policy "
                 "remembers or plans. Save it with algo.save, and run it with controller()."

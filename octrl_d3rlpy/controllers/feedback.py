@@ -59,7 +59,7 @@ class FeedbackController(BatchController):
     """With a true model and no load it takes the policy's own actions."""
 
     def __init__(self, law: FeedbackLaw, action: Array | None = None) -> None:
-        bounds = np.array([end.tolist() for end in law.problem.bounds])
+        bounds = law.problem.bounds_array
         super().__init__(bounds, law.requirements.changes(law.window.actions), action)
         self._law, self._plant = law, law.problem.plant
         self._normaliser = self._plant.normaliser

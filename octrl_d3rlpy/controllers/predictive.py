@@ -23,7 +23,7 @@ class PredictiveController(BatchController):
 
     def __init__(self, policy: PredictivePolicy, action: Array | None = None) -> None:
         scales = policy.plant.scales
-        bounds = np.array([end.tolist() for end in policy.problem.bounds])
+        bounds = policy.problem.bounds_array
         super().__init__(bounds, policy.requirements.changes(len(policy.price)), action)
         self._policy, self._scales, self._model = policy, scales, policy.plant.model
         self._correction: Correction | None = None

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, TypeVar
 
 from ..observers.window import Window
 from ..signals.columns import Columns
-from ..signals.transitions import Source, Transitions
+from ..signals.transitions import Source, Transitions, fold
 from .normaliser import Normaliser
 from .state_space.plant import reach_of
 from .state_space.scales import Scales
@@ -54,7 +54,7 @@ class _WindowedShards:
         self, summarise: Callable[[Transitions], T], merge: Callable[[T, T], T], label: str
     ) -> T:
         found = self.source.reduce(
-            partial(_summarise, self.window, summarise), partial(_merge, merge), label
+            partial(_summarise, self.window, summarise), partial(fold, merge=merge), label
         )
         if not found:
             raise _too_short(self.window)
@@ -63,10 +63,6 @@ class _WindowedShards:
 
 def _summarise(window: Window, summarise: Callable[[Transitions], T], rows: Transitions) -> list[T]:
     return [summarise(rows)] if len(rows := windowed(window, rows)) else []
-
-
-def _merge(merge: Callable[[T, T], T], left: list[T], right: list[T]) -> list[T]:
-    return [merge(left[0], right[0])] if left and right else left or right
 
 
 def _too_short(window: Window) -> ValueError:

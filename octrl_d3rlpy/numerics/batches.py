@@ -26,9 +26,3 @@ def solve(matrices: Array, vectors: Array) -> Array:
 def with_one(vectors: Array) -> Array:
     """Puts a 1 before the entries of each vector."""
     return np.concatenate([np.ones((*vectors.shape[:-1], 1)), vectors], -1)
-
-
-def square_root(covariance: Array) -> Array:
-    """R with ``R' R = covariance``, which turns rows of standard normal numbers into draws."""
-    variances, axes = np.linalg.eigh(covariance)
-    return (axes * np.sqrt(variances.clip(0))).T

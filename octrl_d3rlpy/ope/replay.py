@@ -96,7 +96,7 @@ class Replay:
         require_horizon(horizon)
         models = (self.plant.model, *self.plant.plausible)
         process = StateSpaceProcess(self.plant, models, self.scenario(starts, horizon), self.reward)
-        bounds = np.array([end.tolist() for end in self.problem.bounds])
+        bounds = self.problem.bounds_array
         runs = close_loop(process, actor(process.previous.clip(*bounds)), bounds, horizon)
         return Trajectories(
             *(part.reshape(horizon, len(models), -1, *part.shape[2:]) for part in runs)

@@ -90,6 +90,16 @@ class Model:
         return self.window is not None
 
     @property
+    def is_feedback_law(self) -> bool:
+        """Whether the policy is a closed form of the latest observation."""
+        return not self.needs_past
+
+    @property
+    def gamma(self) -> float:
+        """The discount per step that the policy was solved for."""
+        return self.settings.gamma
+
+    @property
     def log(self) -> Transitions | None:
         """The rows that it keeps in logged order, with the actions as they were given."""
         rows, late = self.plant.summary.stretches, self.window.dead_time if self.window else 0
@@ -235,7 +245,7 @@ class Model:
         process = MarkovProcess(
             self.problem, self.columns, self._law.window.dead_time, self._starts(starts)[:_RUNS]
         )
-        bounds = np.array([end.tolist() for end in self.problem.bounds])
+        bounds = self.problem.bounds_array
         return close_loop(process, (actor or self.actor)(None), bounds, horizon)
 
     def process(self, start: Array | None, horizon: int, random: np.random.Generator) -> Process:

@@ -40,6 +40,14 @@ class PredictiveModel(Model):
         return bool(self.settings.memory) or self.settings.requirements.needs_last_action
 
     @property
+    def is_feedback_law(self) -> bool:
+        return False
+
+    @property
+    def gamma(self) -> float:
+        return self.solved.horizon.gamma
+
+    @property
     def holdout_error(self) -> float:
         return self.replay.model_error
 

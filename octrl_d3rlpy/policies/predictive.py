@@ -124,9 +124,7 @@ class PredictivePolicy:
     @cached_property
     def bounds(self) -> Array:
         """Shape (2, m)."""
-        return self.plant.scales.normalise_actions(
-            np.array([end.tolist() for end in self.problem.bounds])
-        )
+        return self.plant.scales.normalise_actions(self.problem.bounds_array)
 
     @property
     def is_linear_quadratic(self) -> bool:

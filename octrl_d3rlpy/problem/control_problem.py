@@ -5,10 +5,12 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
 
+import numpy as np
 from torch import Tensor
 
 from ..identification.plant import PlantModel
 from ..identification.uncertainty import UncertaintyModel
+from ..numerics.batches import Array
 from ..records import record
 from .costs import ActionCost
 from .objective import Objective, ObjectiveSpec
@@ -35,6 +37,11 @@ class ControlProblem:
     def bounds(self) -> tuple[Tensor, Tensor]:
         """The lowest and highest actions."""
         return self.spec.bounds(self.plant)
+
+    @property
+    def bounds_array(self) -> Array:
+        """`bounds` on NumPy, shape (2, m)."""
+        return np.array([end.tolist() for end in self.bounds])
 
     @property
     def choices(self) -> dict[str, Any]:

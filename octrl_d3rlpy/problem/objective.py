@@ -44,11 +44,6 @@ class Objective:
     terminal_reward: float
     scale: float
 
-    @property
-    def is_separable(self) -> bool:
-        """Whether the reward is a function of the state, less ``cost``."""
-        return self.action_terms is None and not self.state_reward.uses_actions
-
     def action_reward(self, states: Tensor, actions: Tensor) -> Tensor:
         if self.action_terms is None:
             return -self.cost(actions, states)

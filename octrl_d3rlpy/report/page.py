@@ -60,7 +60,7 @@ def write_report(
         The verdict on the page, which is ``algo.verdict(horizon=horizon)``.
     """
     model, rows = algo.model, None if data is None else _transitions(algo, data)
-    is_feedback_law = not (model.needs_past or isinstance(model, PredictiveModel))
+    is_feedback_law = model.is_feedback_law
     if plot and not is_feedback_law:
         raise ValueError(
             "This policy remembers or plans, so it has no map to plot. Leave out plot."

@@ -76,3 +76,8 @@ class Transitions:
         self, summarise: Callable[["Transitions"], T], merge: Callable[[T, T], T], label: str
     ) -> T:
         return summarise(self)
+
+
+def fold(total: list[T], more: list[T], merge: Callable[[T, T], T]) -> list[T]:
+    """Merges two summaries, each in a list that is empty if there is none."""
+    return [merge(total[0], more[0])] if total and more else total or more

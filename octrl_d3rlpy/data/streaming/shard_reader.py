@@ -7,7 +7,7 @@ from typing import TypeVar
 import pandas as pd
 
 from ...signals.columns import Columns
-from ...signals.transitions import Transitions
+from ...signals.transitions import Transitions, fold
 from ..findings import Findings
 from ..quality.faults import repair
 from ..rows import Array
@@ -88,8 +88,3 @@ class Reader:
             if len(shard := repair(shard, columns, findings, place)):
                 total = fold(total, [summarise(shard)], merge)
         return total, findings
-
-
-def fold(total: list[T], more: list[T], merge: Callable[[T, T], T]) -> list[T]:
-    """Merges two summaries, each in a list that is empty if there is none."""
-    return [merge(total[0], more[0])] if total and more else total or more

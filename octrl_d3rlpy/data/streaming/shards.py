@@ -19,7 +19,7 @@ from ...files import PathLike
 from ...signals.columns import Columns
 from ...signals.formula import Formula
 from ...signals.names import Names
-from ...signals.transitions import Transitions
+from ...signals.transitions import Transitions, fold
 from ..episodes import LogDataset, to_episodes
 from ..findings import Findings
 from ..quality.checks import check_columns
@@ -29,7 +29,7 @@ from ..rows import Rows
 from ..tabular.layout import Layout, Table, name_columns, numbered, positive
 from ..tabular.resampling import NO_STEPS, Clock, Edge, resample
 from .pieces import Piece, Pieces, parquet_pieces
-from .shard_reader import HEAD_ROWS, Reader, fold
+from .shard_reader import HEAD_ROWS, Reader
 
 T = TypeVar("T")
 
