@@ -28,6 +28,7 @@ from ..files import PathLike, atomic_path
 from ..numerics.iteration import Solution
 from ..ope.returns import ReturnEstimate
 from ..ope.verdict import Verdict
+from ..pipeline.description import describe
 from ..pipeline.learning import Reward, extend, learn, restrict_actions, swap_reward
 from ..pipeline.model import Model
 from ..problem.costs import ActionCost
@@ -83,7 +84,7 @@ class OCTRL(QLearningAlgoBase[OCTRLImpl, Options]):
 
     @property
     def gamma(self) -> float:
-        """The discount per step that the model was solved for, after ``discount_rate``."""
+        """The discount per step that the policy was solved for, which a fit may have lengthened."""
         model = self._impl and self._impl.model
         return model.gamma if model else self._config.gamma
 
@@ -509,6 +510,8 @@ class OCTRL(QLearningAlgoBase[OCTRLImpl, Options]):
             solution=model.solved.solution,
             choices=model.choices,
         )
+        for sentence in describe(model):
+            LOG.info(sentence)
         return model
 
     def _catch_up(self, online: OnlineLearner, patience: int) -> None:

@@ -1,16 +1,18 @@
 """The settings of OCTRL: all of its config that the algorithm itself needs to know."""
 
+import json
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from d3rlpy.base import LearnableConfig
 from dataclasses_json import config as json_options
 
 from ..problem.costs import ActionCost, QuadraticCost
+from ..problem.settings import DEFAULT_GAMMA
 from ..records import pack, unpack
 
 Numbers = float | Sequence[float]
@@ -41,6 +43,14 @@ _RANGES = {
 }
 
 
+# JSON holds the default discount as a plain number, with this key beside it.
+_IS_DEFAULT = "gamma_is_default"
+
+
+class DefaultGamma(float):
+    """The discount of a config that was given none, which a fit may lengthen."""
+
+
 def _with_tuples(value: Any) -> Any:
     """Turns back into tuples the lists that JSON made of them."""
     if isinstance(value, dict):
@@ -66,7 +76,7 @@ def _scalar(name: str, value: Any) -> float:
         kind = "a whole number" if whole else "a finite number"
         limit = f"of at least {lowest}" if inclusive else f"above {lowest}"
         raise ValueError(f"{name} must be {kind} {limit}, not {value!r}.")
-    return int(value) if whole else float(value)
+    return value if isinstance(value, DefaultGamma) else int(value) if whole else float(value)
 
 
 def _numbers(name: str, value: Any) -> Numbers:
@@ -137,6 +147,7 @@ class Options(LearnableConfig):
     """The fields and their checks; `OCTRLConfig` documents them and adds ``create``."""
 
     batch_size: int = 1
+    gamma: float = DefaultGamma(DEFAULT_GAMMA)
     dt: float | None = None
     discount_rate: float | None = None
     action_cost: Numbers | ActionCost | None = field(default=None, metadata=_PACKED)
@@ -196,6 +207,24 @@ class Options(LearnableConfig):
             raise ValueError('Algorithm 1 has no lookahead or pinned choices: use method="auto".')
         if self.method == "auto" and any(getattr(self, name) for name in PAPER_ONLY):
             raise ValueError('kernel, estimator and rank apply only under method="paper".')
+
+    def serialize_to_dict(self) -> dict[str, Any]:
+        plain = {"gamma": float(self.gamma), _IS_DEFAULT: isinstance(self.gamma, DefaultGamma)}
+        return super().serialize_to_dict() | plain
+
+    def serialize(self) -> str:
+        return json.dumps(self.serialize_to_dict())
+
+    @classmethod
+    def deserialize_from_dict(cls, dict_config: dict[str, Any]) -> Self:
+        config = super().deserialize_from_dict(dict_config)
+        if dict_config.get(_IS_DEFAULT) and config.gamma == DEFAULT_GAMMA:
+            config.gamma = Options.gamma
+        return config
+
+    @classmethod
+    def deserialize(cls, serialized_config: str) -> Self:
+        return cls.deserialize_from_dict(json.loads(serialized_config))
 
     @staticmethod
     def plugin() -> type:

@@ -10,7 +10,7 @@ from ..problem.requirements import Requirements
 from ..problem.scaling import RewardScaling
 from ..problem.settings import Settings
 from ..signals.columns import Columns
-from .options import PAPER_ONLY, Options, as_cost
+from .options import PAPER_ONLY, DefaultGamma, Options, as_cost
 
 Bounds = tuple[tuple[float, ...] | None, tuple[float, ...] | None]
 
@@ -70,7 +70,7 @@ def make_recipe(config: Options, columns: Columns, env_bounds: Bounds, device: s
     low, high = action_bounds(config, len(columns.action), env_bounds)
     if cost := as_cost(config.action_cost):
         cost.require_sizes(len(columns.embedded), len(columns.action))
-    gamma = config.gamma if rate is None else math.exp(-rate * dt)
+    gamma = float(config.gamma) if rate is None else math.exp(-rate * dt)
     settings, paper = Settings(gamma, cost, low, high, seed=config.seed), None
     moves = (
         _each(config, name, len(columns.action))
@@ -80,7 +80,7 @@ def make_recipe(config: Options, columns: Columns, env_bounds: Bounds, device: s
         settings,
         memory=("auto" if columns.measured else 0) if config.memory is None else config.memory,
         requirements=Requirements.on(columns, config.limits or {}, *moves),
-        may_lengthen=rate is None and config.gamma == Options.gamma,
+        may_lengthen=rate is None and isinstance(config.gamma, DefaultGamma),
     )
     if config.method == "paper" and (settings.memory or settings.requirements):
         raise ValueError(

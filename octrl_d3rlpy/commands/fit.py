@@ -19,7 +19,7 @@ _SETTINGS: dict[str, tuple[Any, str]] = {
         common.memory,
         "auto, or the most rows of dead time (default: auto with --measured)",
     ),
-    "gamma": (float, "discount per step (default: 0.99)"),
+    "gamma": (float, "discount per step (default: 0.99, or longer if the task needs it)"),
     "discount_rate": (float, "discount per second; overrides --gamma"),
     "lookahead": (int, "model steps to simulate for each action (default: 0)"),
     "max_samples": (int, "fit on a random subsample (default: all the data)"),
@@ -102,6 +102,7 @@ def run(arguments: argparse.Namespace) -> None:
             "disturbance": [columns.state[i] for i in columns.disturbances],
             "needs_past": model.needs_past,
             "dt": columns.dt,
+            "gamma": algo.gamma,
             "action_low": cost.low,
             "action_high": cost.high,
             "solution": {k: v for k, v in asdict(solution).items() if k != "history"},
@@ -110,12 +111,11 @@ def run(arguments: argparse.Namespace) -> None:
         }
         common.print_json(result)
         return
-    solver = str(solution.solver).replace("_", " ").replace("lqr", "LQR").replace("imex", "IMEX")
     every = f"every {columns.dt:.4g} s" if columns.dt else "once a step"
     ending = f": {solution.status} after {solution.iterations} iterations" * bool(
         solution.iterations
     )
-    print(f"Fitted {model.plant.count:,} transitions in {seconds:.1f} s ({solver}{ending}).")
+    print(f"Fitted {model.plant.count:,} transitions in {seconds:.1f} s ({solution.name}{ending}).")
     for sentence in describe(model):
         print(sentence)
     print(f"Saved {arguments.output}: ({', '.join(columns.state)}) -> ", end="")

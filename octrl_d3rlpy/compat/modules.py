@@ -32,7 +32,7 @@ MOVED = {
     "core.frame": "identification.normaliser",
     "core.imex": "numerics.iteration",
     "core.kernels": "paper.kernels",
-    "core.local": "solvers.value_iteration",
+    "core.local": "solvers.imex",
     "core.nodes": "numerics.interpolation",
     "core.operator_control": "paper.hjb",
     "core.operator_inputs": "paper.validation",

@@ -1,5 +1,6 @@
 """The plant model: everything that the logs say of the system, and nothing of what is wanted."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
@@ -49,6 +50,11 @@ class PlantModel:
     coverage: Coverage
     termination: Termination | None
     diffusion: float | None
+
+    @property
+    def stride(self) -> int:
+        """The rows in a step."""
+        return 1
 
     @classmethod
     def assemble(
@@ -121,6 +127,10 @@ class PlantModel:
         """The expected next states."""
         return self.dynamics.step(states, actions)
 
+    def change(self, model: Callable[[Tensor, Tensor], Tensor], x: Tensor, u: Tensor) -> Tensor:
+        """Of normalised states in a step, given a model of their change in a row."""
+        return model(x, u)
+
     def termination_probability(self, next_states: Tensor) -> Tensor:
         """The probability that arriving in each state ends the episode."""
         if self.termination is None:
@@ -136,6 +146,12 @@ class PlantModel:
         return self.dynamics.noise * share * share[:, None]
 
     @cached_property
+    def sensor_noise(self) -> Tensor:
+        """The standard deviation of each column's reading, in its own units."""
+        share = 1 - self.dynamics.process_noise_fraction.nan_to_num(1)
+        return (share * self.dynamics.noise.diagonal() / 2).sqrt() * self.normaliser.radius
+
+    @cached_property
     def is_noisy(self) -> bool:
         spread = self.process_noise.diagonal().sqrt()
         return bool((spread > _NEGLIGIBLE_NOISE * self.step_sizes).any())
@@ -149,7 +165,7 @@ class PlantModel:
     @cached_property
     def _noise_levels(self) -> Tensor:
         rows, landmarks = self.sample[:_NOISE_ROWS], self.coverage.landmarks
-        residuals = in_chunks(self.step, rows.states, rows.actions) - rows.next_states
+        residuals = in_chunks(self.dynamics.step, rows.states, rows.actions) - rows.next_states
         variances = self.dynamics.noise.diagonal().clamp(min=1e-30)
         squares = (residuals / self.normaliser.radius).square() / variances
         cells = self.coverage.nearest_landmark(self.normaliser.normalise(rows.states))

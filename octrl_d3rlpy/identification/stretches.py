@@ -17,6 +17,12 @@ def ages(rows: Transitions) -> Tensor:
     return position - (position * ~rows.continues().roll(1)).cummax(0).values
 
 
+def rows_left(rows: Transitions) -> Tensor:
+    """How many rows follow each without a break."""
+    stretch = ((age := ages(rows)) == 0).cumsum(0)
+    return stretch.bincount()[stretch] - age - 1
+
+
 def keep_stretches(rows: Transitions, keys: Tensor) -> Transitions:
     """All the rows, or else random pieces, the likelier the more that their actions vary.
 

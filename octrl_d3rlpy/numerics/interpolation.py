@@ -1,6 +1,6 @@
 """Interpolation between scattered nodes, always with nonnegative weights that sum to one.
 
-Such weights keep the maximum principle, so value iteration cannot diverge and kinks stay sharp.
+Such weights keep the maximum principle, so a solve on them cannot diverge and kinks stay sharp.
 There are two kinds. Inverse-distance weights (Shepard 1968) are cheap and continuous, and serve
 at prediction time. Local maximum-entropy weights (Arroyo and Ortiz 2006) nearly reproduce linear
 functions, and serve the solver, where a bias would add up over many steps.

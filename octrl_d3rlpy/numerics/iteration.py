@@ -31,8 +31,8 @@ class Solution:
         iterations: Steps taken.
         residual: Size of the last step's change, in the norm of the stopping rule.
         history: That size after every step.
-        solver: ``"lqr"``, ``"value_iteration"``, ``"policy_iteration"`` or ``"imex"``; None for a
-            solve that release 1 saved, which did not record it.
+        solver: ``"lqr"``, ``"imex"``, ``"policy_iteration"`` or ``"predictive_control"``; None for
+            a solve that release 1 saved, which did not record it.
     """
 
     status: str
@@ -40,6 +40,12 @@ class Solution:
     residual: float
     history: tuple[float, ...] = ()
     solver: str | None = None
+
+    @property
+    def name(self) -> str:
+        """The solver's, in words."""
+        words = (self.solver or "unrecorded").replace("_", " ")
+        return words.upper() if self.solver in ("lqr", "imex") else words
 
     def __repr__(self) -> str:
         return (

@@ -3,12 +3,14 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from itertools import islice
 
 import torch
 from torch import Tensor
 
 from ..records import record
 from .features import Design, Features
+from .projection_pursuit import pursue
 from .ridge import NormalEquations, Regression
 
 # From interpolation of noise-free data to shrinking the kernel part away.
@@ -37,8 +39,14 @@ _LEAST_RELEVANCE = 1e-6
 EXACT = 3e-4
 # The log errors at which a kernel part, and a learned metric, have nothing left to gain.
 _NEEDS_NO_KERNEL, _NEEDS_NO_METRIC = math.log(1.1 * EXACT), math.log(2 * EXACT)
+# The log error under which a function has no peak or step left that a curve could sharpen.
+_NEEDS_NO_CURVE = math.log(0.01)
 # `fit_function` holds out one row in this many.
 _HOLDOUT_STRIDE = 5
+
+# Curves are fitted on this many rows, and there are at most this many. Each must cut the log error
+# by this much, and together they must beat the kernel by this much.
+_PURSUIT_ROWS, _MAX_CURVES, _CURVE_GAIN, _PURSUIT_MARGIN = 4000, 4, 0.1, 0.2
 
 #: Normalised states, normalised actions, and targets.
 Samples = tuple[Tensor, Tensor, Tensor]
@@ -69,12 +77,13 @@ class Hyperparameters:
 
 @dataclass(frozen=True)
 class FixedHyperparameters:
-    """The parts of a `Hyperparameters` that the user fixed."""
+    """What not to choose: parts of a `Hyperparameters`, and the number of curves."""
 
     length_scale: float | tuple[float, ...] | None = None
     metric_rounds: int | None = None
     ridge: float | tuple[float, ...] | None = None
     gain_variation: float | None = None
+    curves: int | None = 0
 
 
 @dataclass(frozen=True)
@@ -144,6 +153,22 @@ class Tuner:
             best = learned
         best = self._fit(best.model.design, best.hyperparameters, None)
         return plain if free and not best.beats(plain) else best
+
+    def with_curves(self, rival: Trial, count: int | None) -> Trial:
+        """`pursue` in place of the kernel; ``rival`` unless it loses."""
+        x, u, targets = (block[:_PURSUIT_ROWS] for block in self.train)
+        found, plain = [], Hyperparameters(math.inf, 0, (), _GAIN_VARIATIONS[0])
+        best = self._fit(self.base, plain, None)
+        pursuit = pursue(self.base.features, x, self.base(x, u), targets[:, 0])
+        for features in islice(pursuit, count or _MAX_CURVES):
+            trial = self._fit(replace(self.base, features=features), plain, None)
+            if not count and trial.score > best.score - _CURVE_GAIN:
+                break
+            found.append(best := trial)
+            if not count and best.score < _NEEDS_NO_CURVE:
+                break
+        wins = found and (count or best.score < rival.score - _PURSUIT_MARGIN)
+        return best if wins else rival
 
     def _search_width(self, shape: Tensor, hyperparameters: Hyperparameters) -> Trial:
         def attempt(width: float | tuple[float, ...]) -> Trial:
@@ -220,14 +245,21 @@ class Tuner:
 def tune_function(
     train: Samples, held: Samples, candidates: Tensor, curve: str, fixed: FixedHyperparameters
 ) -> Trial:
-    """Tunes a quadratic plus kernel function of the state, beside a ``curve`` in the action."""
+    """Tunes a function of the state beside a ``curve`` in the action.
+
+    It is a quadratic, plus a kernel or else a few curves by projection pursuit.
+    """
     spread = train[2].std(0, correction=0).clamp(min=1e-9 * float(train[2].abs().max()) + 1e-300)
 
     def score(model: Regression) -> float:
         return log_error((model(*held[:2]) - held[2]).square().mean(0).sqrt() / spread)
 
     base = Design(Features.polynomial(train[0], quadratic=True), train[1].shape[1], False, curve)
-    return Tuner(base, train, held, candidates, score, MAX_CENTRES, fixed).run()
+    tuner = Tuner(base, train, held, candidates, score, MAX_CENTRES, fixed)
+    best = tuner.run()
+    if fixed.curves or (fixed.curves is None and best.score > _NEEDS_NO_CURVE):
+        return tuner.with_curves(best, fixed.curves)
+    return best
 
 
 def fit_function(

@@ -1,35 +1,40 @@
-"""A controller's return on a state-space plant, as the log's set-points and upsets play again."""
+"""A controller on a state-space plant, as the log's set-points and upsets play again."""
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 import torch
+from torch import Tensor
 
-from ..identification.state_space.plant import StateSpacePlant
+from ..identification.state_space.plant import PLAUSIBLE_MODELS, StateSpacePlant
+from ..identification.stretches import ages, rows_left
 from ..numerics.batches import Array, Index
 from ..problem.control_problem import ControlProblem
 from ..problem.requirements import Requirements
 from ..signals.transitions import Transitions
 from ..simulation.processes import Actor, Scenario, StateSpaceProcess, Trajectories, close_loop
-from .returns import ReturnEstimate, require_horizon
+from ..simulation.rollout import Rollouts
+from ..simulation.trial import Trial
+from ..simulation.worlds import Step
+from .returns import AtStake, Experiment, require_horizon
 
-# Budgets: the steps of a verdict, and the steps and the runs that each model is given in all.
-_HORIZON, _STEPS, _MAX_RUNS = 500, 2400, 32
-# Student's t at 95%, for the seven plausible models.
-_QUANTILE = 1.895
 # The held-out error is taken this many rows beyond twice the dead time.
 _LEAD = 16
+# Runs from given starts share this many pieces of the logged noise.
+_NOISES = 8
 
 
 @dataclass(frozen=True)
 class Replay:
-    """Closed-loop runs in the fitted model and in the plausible ones; fewer if ``thrifty``."""
+    """The state-space model as a `World`, which meets its own one-step errors on the log again."""
+
+    variants: ClassVar[int] = PLAUSIBLE_MODELS
 
     plant: StateSpacePlant
     problem: ControlProblem
     requirements: Requirements
-    thrifty: bool = False
 
     @property
     def log(self) -> Transitions:
@@ -38,86 +43,107 @@ class Replay:
 
     @cached_property
     def _left(self) -> Index:
-        """The rows that follow each in its stretch; none for those with too little before them."""
-        signals = self.plant.scales.signals(self.log)
-        lengths = np.bincount(stretch := signals.starts.cumsum())[stretch]
-        settled = signals.age >= np.minimum(self.plant.model.dead_time + _LEAD, lengths // 4)
-        return (lengths - signals.age - 1) * settled
+        return rows_left(self.log).cpu().numpy()
 
     @property
-    def usual_horizon(self) -> int:
-        return int(np.clip(self._left.max(), 1, _HORIZON))
+    def longest(self) -> int:
+        """The rows in the longest logged stretch."""
+        return int(self._left.max()) + 1
 
     @property
-    def model_error(self) -> float:
+    def error(self) -> float:
         return self.plant.relative_error(2 * self.plant.model.dead_time + _LEAD)
 
-    def stretches(self, horizon: int, random: np.random.Generator | None = None) -> Index:
-        """Logged rows, shape (steps, runs): runs spread evenly over the log, or one at random."""
-        steps = min(horizon, self._left.max() + 1)
-        heads = np.flatnonzero(self._left >= max(steps - 1, 1))
-        count = int(np.clip(_STEPS // (horizon * (1 + self.thrifty)), 1, _MAX_RUNS))
-        shares = (np.arange(count) + 0.5) / count if random is None else random.random(1)
-        return np.unique(heads[(shares * len(heads)).astype(int)]) + np.arange(steps)[:, None]
+    @property
+    def misfit(self) -> float:
+        return self.error
+
+    def _rows(self, heads: Index) -> Index:
+        """Shape (steps, runs), for as long as every run's stretch lasts."""
+        return heads + np.arange(self._left[heads].min() + 1)[:, None]
 
     def reward(self, observations: Array, actions: Array, previous: Array) -> Array:
         """Of rows, less the cost of their moves."""
         columns, device = self.plant.scales.columns, self.problem.plant.device
         states = columns.embed(torch.tensor(observations, device=device))
         earned = self.problem.objective.reward(states, states.new_tensor(actions), states)
-        return earned.cpu().numpy() - (actions - previous) ** 2 @ self.requirements.rate_costs(
-            actions.shape[1]
-        )
+        prices = self.requirements.rate_costs(actions.shape[1])
+        return earned.cpu().numpy() - (actions - previous) ** 2 @ prices
 
-    def logged_return(self, horizon: int) -> float:
-        """What the logging controller earned on the `stretches`, under this objective."""
-        rows = self.stretches(horizon).ravel()
+    def logged_return(self, trial: Trial, horizon: int) -> float:
+        """What the logging controller earned on the trial's rows, or else on all of them."""
+        rows = np.arange(len(self.log))
+        if trial.heads is not None:
+            rows = self._rows(trial.heads)[:horizon].ravel()
         observations = self.plant.scales.columns.restore(self.log.states).cpu().numpy()
-        actions, first = self.log.actions.cpu().numpy(), self.plant.scales.signals(self.log).starts
-        return (
-            float(
-                self.reward(observations[rows], actions[rows], actions[rows - ~first[rows]]).mean()
+        actions, before = self.log.actions.cpu().numpy(), ages(self.log).cpu().numpy()[rows] > 0
+        rewards = self.reward(observations[rows], actions[rows], actions[rows - before])
+        return float(rewards.mean()) * horizon
+
+    def scenario(self, trial: Trial, runs: Index, horizon: int) -> Scenario:
+        """Runs from starts of the user's own borrow the noise of the longest logged stretch."""
+        if trial.heads is not None:
+            return Scenario.logged(self.plant, self.log, self._rows(trial.heads[runs])[:horizon])
+        first, length = self._left.argmax(), self.longest
+        settled = min(self.plant.model.dead_time + _LEAD, length // 4)
+        heads = np.linspace(settled, max(length - horizon, settled), _NOISES).astype(int)
+        noisy = Scenario.logged(self.plant, self.log, self._rows(first + heads)[:horizon])
+        starts = self.plant.scales.columns.restore(trial.starts[runs]).cpu().numpy()
+        return noisy.starting_at(self.plant, starts)
+
+    def _stepping(self, process: StateSpaceProcess, models: int) -> Step:
+        """A process has each model's runs together, and a `Step` each run's models."""
+
+        def step(states: Tensor, actions: Tensor) -> Tensor:
+            process.advance(
+                actions.unflatten(0, (-1, models)).transpose(0, 1).flatten(0, 1).cpu().numpy()
             )
-            * horizon
-        )
+            arrivals = self.plant.scales.columns.embed(states.new_tensor(process.observe()))
+            return arrivals.unflatten(0, (models, -1)).transpose(0, 1).flatten(0, 1)
 
-    def scenario(
-        self, starts: Array | None, horizon: int, random: np.random.Generator | None = None
-    ) -> Scenario:
-        logged = Scenario.logged(self.plant, self.log, self.stretches(horizon, random))
-        return (
-            logged
-            if starts is None
-            else logged.starting_at(self.plant, starts[:: -(-len(starts) // _MAX_RUNS)])
-        )
+        return step
 
-    def run(self, actor: Actor, starts: Array | None, horizon: int) -> Trajectories:
-        """With each array split into (steps, models, runs, ...); the fitted model is the first."""
+    def simulator(self, trial: Trial, runs: Index, horizon: int, varied: bool) -> Step:
+        models = self.plant.plausible if varied else [self.plant.model]
+        process = StateSpaceProcess(
+            self.plant, models, self.scenario(trial, runs, horizon), self.reward
+        )
+        return self._stepping(process, len(models))
+
+    def quiet_process(self, trial: Trial, runs: Index, horizon: int) -> StateSpaceProcess:
+        scenario = self.scenario(trial, runs, horizon)
+        quiet = scenario._replace(innovations=0 * scenario.innovations)
+        return StateSpaceProcess(self.plant, [self.plant.model], quiet, self.reward)
+
+    def quiet(self, trial: Trial, runs: Index) -> Step:
+        return self._stepping(self.quiet_process(trial, runs, 1), 1)
+
+    def trajectories(self, actor: Actor, trial: Trial, runs: Index, horizon: int) -> Trajectories:
+        """These runs in the fitted model, and then in each plausible one."""
         require_horizon(horizon)
-        models = (self.plant.model, *self.plant.plausible)
-        process = StateSpaceProcess(self.plant, models, self.scenario(starts, horizon), self.reward)
-        bounds = self.problem.bounds_array
-        runs = close_loop(process, actor(process.previous.clip(*bounds)), bounds, horizon)
-        return Trajectories(
-            *(part.reshape(horizon, len(models), -1, *part.shape[2:]) for part in runs)
+        models, bounds = (self.plant.model, *self.plant.plausible), self.problem.bounds_array
+        process = StateSpaceProcess(
+            self.plant, models, self.scenario(trial, runs, horizon), self.reward
         )
+        return close_loop(process, actor(process.previous.clip(*bounds)), bounds, horizon)
 
-    def estimate(self, runs: Trajectories, gamma: float) -> ReturnEstimate:
-        """The interval covers the plausible models, the held-out error, and time off the log."""
-        objective, weights = self.problem.objective, gamma ** np.arange(len(runs.rewards))
-        returns, steps = weights @ runs.rewards.mean(2), weights.sum()
-        mean, best = returns[0], max(objective.state_reward.high, runs.rewards[:, 0].max())
-        # An error of some share in the response changes what is forgone by about that share.
-        variance = (
-            np.mean((returns[1:] - mean) ** 2) + (self.model_error * (best * steps - mean)) ** 2
+
+@dataclass(frozen=True, kw_only=True)
+class ReplayExperiment(Experiment):
+    """A filter and a planner recover from a step beyond the log: only such steps are in doubt."""
+
+    plant: StateSpacePlant
+
+    def at_stake(self, runs: Rollouts, lost: Tensor) -> AtStake:
+        scales, best = self.plant.scales, self.problem.objective.state_reward.high
+        rows = scales.normalise(
+            scales.columns.restore(runs.states[:-1].flatten(0, 1)).cpu().numpy()
         )
-        margin = _QUANTILE * np.sqrt(variance + (objective.state_reward.error * steps / 2) ** 2)
-        lost, rewards = (1 - 2 * runs.support[:, 0]).clip(0), runs.rewards[:, 0]
-        forgone = weights @ (lost * (best - rewards)).mean(1)
-        high = min(mean + margin + forgone, max(best * steps, mean))
-        return ReturnEstimate(
-            float(mean),
-            float(mean - margin - forgone),
-            float(high),
-            float(weights @ lost.mean(1) / steps),
+        u = scales.normalise_actions(runs.actions.flatten(0, 1).cpu().numpy())
+        gone = (
+            (1 - 2 * lost.new_tensor(self.plant.support(rows, u)))
+            .clamp(min=0)
+            .view_as(runs.rewards)
         )
+        forgone = gone * (best - runs.rewards).clamp(min=0)
+        return AtStake(gone, forgone, forgone)

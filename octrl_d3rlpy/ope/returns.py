@@ -3,37 +3,27 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
+import numpy as np
 import torch
+from scipy.special import stdtrit
 from torch import Tensor
 
+from ..identification.stretches import ages
+from ..numerics.batches import Index
 from ..numerics.linalg import in_chunks
-from ..numerics.sampling import Rng, Stream
 from ..problem.control_problem import ControlProblem
 from ..problem.rewards.base import StateReward
-from ..problem.rewards.regression import RegressedReward
 from ..simulation.processes import Delayed
 from ..simulation.rollout import Feedback, Rollouts, rollout
-from ..simulation.simulator import Ensemble, Simulator
+from ..simulation.trial import Trial
+from ..simulation.worlds import INFLATION, FittedWorld, World, scarcity
+from .ceiling import ceiling_of, optimistic_reward
 
 MAX_HORIZON = 100_000
-# Budgets: starts in the mean model, plausible models, and starts in each of those.
-_MAX_STARTS, _MEMBERS, _MEMBER_STARTS = 1_000, 16, 32
-# Student's t at 95%, for the members' 15 degrees of freedom.
-_QUANTILE = 1.753
-# The next four were set on the tasks of results/calibration.csv, so its coverage is in-sample.
-# The posterior assumes independent errors and a true model within the basis. Neither holds, so its
-# draws are widened by this factor.
-_INFLATION = 2.0
-# With this many rows the variance doubles: the held-out error is then itself uncertain.
-_SCARCE_ROWS = 1_000
 # Off the data, a predicted error of this share of a typical step loses track of the rollout.
 _LOST_ERROR = 0.1
-# The range of the members' noise levels: what looks like noise may be misfit that is never met.
-_NOISE_SCALES = (0.3, 1.3)
-# The true peak of a fitted reward is at most as far above the best row as that is above this one.
-_RUNNER_UP = 10
 # No interval claims to be narrower than this many reward scales a step.
 _RESOLUTION = 1e-5
 # Support and the reward's features change slowly, and are taken once in this many steps.
@@ -41,6 +31,11 @@ _STRIDE = 4
 # Rollouts are simulated in pieces of about this many states, which bounds their memory, and stop
 # once discount and survival leave them less than this weight.
 _PIECE, _NEGLIGIBLE = 400_000, 1e-6
+
+
+def quantile_of(variants: int) -> float:
+    """Student's t at 95%, for a spread that was measured on this many models."""
+    return float(stdtrit(variants, 0.95))
 
 
 @dataclass(frozen=True)
@@ -52,12 +47,32 @@ class ReturnEstimate:
         low: The lower end of a 90% interval for that average.
         high: The upper end.
         off_support: The share of simulated steps that come after a rollout has left the data.
+        model_margin: The half-width that the model of the plant alone would give the interval.
+        reward_margin: That which a fitted reward alone would; zero for a reward that is known.
+        travel: The mean size of each action's move in a step.
     """
 
     mean: float
     low: float
     high: float
     off_support: float
+    model_margin: float = 0.0
+    reward_margin: float = 0.0
+    travel: tuple[float, ...] = ()
+
+    def covering(self, other: float) -> Self:
+        """With an interval that reaches what another model predicts."""
+        margin = max(self.model_margin, abs(other - self.mean))
+        low, high = min(self.low, other), max(self.high, other)
+        return replace(self, low=low, high=high, model_margin=margin)
+
+
+class AtStake(NamedTuple):
+    """For each step: how fully it is off the data, and the reward that may be lost or gained."""
+
+    gone: Tensor
+    below: Tensor
+    above: Tensor
 
 
 class _Totals(NamedTuple):
@@ -80,17 +95,63 @@ class _Totals(NamedTuple):
     steps: Tensor
 
 
+class _MeanRuns(NamedTuple):
+    """In the mean model.
+
+    Attributes:
+        totals: Of each run.
+        reward_deviation: The posterior standard deviation of the mean return under a fitted reward.
+        best_reward: Of any step.
+        travel: As in `ReturnEstimate`.
+    """
+
+    totals: _Totals
+    reward_deviation: float
+    best_reward: float
+    travel: tuple[float, ...]
+
+
 @dataclass(frozen=True)
-class _Experiment:
-    """Long rollouts of one policy, whose actions are clipped to the bounds."""
+class Experiment:
+    """Long rollouts of one policy, whose actions are clipped to the bounds.
+
+    Attributes:
+        move_costs: Weights on the squared moves of the actions, if the problem's reward lacks them.
+        most_runs: A budget: the runs in the mean model, and those in each variant.
+    """
 
     problem: ControlProblem
     policy: Feedback
+    trial: Trial
     horizon: int
-    gamma: float
-    rng: Rng
+    gamma: float = 1.0
+    seed: int = 0
+    move_costs: tuple[float, ...] | None = None
+    most_runs: tuple[int, int] = (1000, 32)
 
-    def _act(self, _: int, states: Tensor) -> Tensor:
+    def __post_init__(self) -> None:
+        require_horizon(self.horizon)
+        if not len(self.trial.starts):
+            raise ValueError("There are no start states. Give at least one.")
+
+    @property
+    def runs(self) -> Index:
+        """Of the trial, in random order; a few starts are each used several times."""
+        count, (most, least) = len(self.trial.starts), self.most_runs
+        order = np.random.default_rng(self.seed).permutation(count)
+        return np.resize(order, min(math.ceil(least / count) * count, most))
+
+    def begin(self, runs: Index) -> Tensor:
+        """Restarts a controller for these runs, and gives their first states."""
+        log, heads = self.problem.plant.summary.stretches, self.trial.heads
+        if isinstance(self.policy, Delayed):
+            previous = None
+            if log is not None and heads is not None:
+                previous = log.actions[heads[runs] - (ages(log).cpu().numpy()[heads[runs]] > 0)]
+            self.policy.restart(previous)
+        return self.trial.starts[runs]
+
+    def act(self, _: int, states: Tensor) -> Tensor:
         actions, (low, high) = self.policy(states), self.problem.bounds
         if actions.shape != (len(states), len(low)) or not actions.isfinite().all():
             raise ValueError(
@@ -100,17 +161,20 @@ class _Experiment:
             )
         return actions.clamp(low, high)
 
-    def pieces(self, simulator: Simulator, starts: Tensor) -> Iterator[tuple[Rollouts, Tensor]]:
+    def _pieces(self, world: World, runs: Index, varied: bool) -> Iterator[tuple[Rollouts, Tensor]]:
         """Yields successive stretches of the rollouts, each with the weight of its every step."""
-        if isinstance(self.policy, Delayed):
-            self.policy.restart()
+        step = world.simulator(self.trial, runs, self.horizon, varied)
+        starts = self.begin(runs.repeat(world.variants) if varied else runs)
         weight, piece = torch.ones_like(starts[:, 0]), max(_PIECE // len(starts), 1)
         for done in range(0, self.horizon, piece):
-            steps = min(piece, self.horizon - done)
-            runs = rollout(self.problem, self._act, starts, steps, simulator.step)
-            weights = weight * runs.weights(self.gamma)
-            yield runs, weights[:-1]
-            weight, starts = weights[-1], runs.states[-1]
+            found = rollout(self.problem, self.act, starts, min(piece, self.horizon - done), step)
+            if self.move_costs:
+                moves = found.actions.diff(dim=0, prepend=found.actions[:1])
+                costs = moves.square() @ moves.new_tensor(self.move_costs)
+                found = replace(found, rewards=found.rewards - costs)
+            weights = weight * found.weights(self.gamma)
+            yield found, weights[:-1]
+            weight, starts = weights[-1], found.states[-1]
             if weight.max() < _NEGLIGIBLE:
                 return
 
@@ -126,63 +190,102 @@ class _Experiment:
         unfamiliar = (1 - 2 * uncertainty.support(states, actions)).clamp(min=0)
         return unfamiliar * (beyond + unsure).clamp(max=1)
 
-    def in_mean_model(self, starts: Tensor, optimistic: StateReward) -> tuple[_Totals, float]:
-        """The totals, and the posterior standard deviation of their mean under a fitted reward.
+    def at_stake(self, runs: Rollouts, lost: Tensor) -> AtStake:
+        """Nothing is known of a run once it has left the data, as some were ``lost`` already."""
+        gone = runs.measure(self.out_of_support, _STRIDE).cummax(0).values.maximum(lost)
+        worst, best = self.problem.worst_reward, self.problem.objective.state_reward.high
+        return AtStake(
+            gone, gone * (runs.rewards - worst).abs(), gone * (best - runs.rewards).clamp(min=0)
+        )
 
-        An error of the reward where a policy rests recurs at every step, and never averages out.
-        """
-        problem, plant = self.problem, self.problem.plant
-        reward = problem.objective.state_reward
+    def _in_mean_model(self, world: World) -> _MeanRuns:
+        """An error of the reward where a policy rests recurs at each step: no average helps."""
+        problem, plant, used = self.problem, self.problem.plant, self.runs
+        reward, optimistic = problem.objective.state_reward, optimistic_reward(problem)
         regression = problem.spec.regression if problem.spec.reward is None else None
-        totals, lost = starts.new_zeros(len(_Totals._fields), len(starts)), starts[:, 0] * 0
-        visits = []
-        for runs, weights in self.pieces(Simulator(plant, self.rng), starts):
-            gone = runs.measure(self.out_of_support, _STRIDE).cummax(0).values.maximum(lost)
-            rewards = runs.rewards
-            if optimistic is not reward:
-                paid = runs.states[1:] if reward.on_arrival else runs.states[:-1]
-                steps = paid.flatten(0, 1), runs.actions.flatten(0, 1)
-                clipping_loss = in_chunks(lambda *s: optimistic(*s) - reward(*s), *steps)
-                rewards = rewards + clipping_loss.view_as(rewards)
+        totals = self.trial.starts.new_zeros(len(_Totals._fields), len(used))
+        lost, best, visits, moves = totals[0].clone(), -math.inf, [], []
+        for runs, weights in self._pieces(world, used, varied=False):
+            gone, below, above = self.at_stake(runs, lost)
             parts = _Totals(
-                reward=rewards,
+                reward=runs.rewards + _clipping_loss(runs, reward, optimistic),
                 clipped=runs.clipped_rewards(problem),
-                below=gone * (runs.rewards - problem.worst_reward).abs(),
-                above=gone * (reward.high - runs.rewards).clamp(min=0),
+                below=below,
+                above=above,
                 lost=gone,
                 steps=torch.ones_like(gone),
             )
             totals, lost = totals + (torch.stack(parts) * weights).sum(1), gone[-1]
+            best = max(best, float(runs.rewards.max()))
+            moves.append((runs.actions.diff(dim=0).abs() * weights[1:, :, None]).sum((0, 1)))
             if regression is not None:
                 features, known = regression.design.features, (weights * (1 - gone))[::_STRIDE]
                 x = plant.normaliser.normalise(runs.states[:-1:_STRIDE])
                 visits += [w @ features(row) for row, w in zip(x, known, strict=True)]
-        if regression is None:
-            return _Totals(*totals), 0.0
-        return _Totals(*totals), regression.deviation(
-            torch.stack(visits).sum(0) * _STRIDE / len(starts)
+        deviation = 0.0
+        if regression is not None:
+            deviation = regression.deviation(torch.stack(visits).sum(0) * _STRIDE / len(used))
+        travel = torch.stack(moves).sum(0) / totals[-1].sum()
+        return _MeanRuns(_Totals(*totals), deviation, best, tuple(travel.tolist()))
+
+    def _in_variants(self, world: World, runs: Index) -> Tensor:
+        """The clipped return of each run in each, shape (runs, variants)."""
+        pieces = self._pieces(world, runs, varied=True)
+        sums = [(found.clipped_rewards(self.problem) * weights).sum(0) for found, weights in pieces]
+        return torch.stack(sums).sum(0).view(-1, world.variants)
+
+    @torch.no_grad()
+    def mean_return(self, world: World) -> float:
+        found = self._in_mean_model(world)
+        return min(float(found.totals.reward.mean()), self._most(found))
+
+    def _most(self, found: _MeanRuns) -> float:
+        """The return of the best reward at every step."""
+        if self.problem.plant.termination is not None:
+            return math.inf
+        return float(found.totals.steps.mean()) * ceiling_of(self.problem, found.best_reward)
+
+    @torch.no_grad()
+    def estimate(self, world: World) -> ReturnEstimate:
+        """The mean return, and an interval.
+
+        That covers the spread between the world's variants, the error of a fitted reward and the
+        simulation's own sampling error. It is then stretched by everything that is earned after a
+        rollout has left the data, since nothing is known there.
+        """
+        objective, widening = self.problem.objective, scarcity(self.problem.plant)
+        found, used, few = self._in_mean_model(world), self.runs, self.most_runs[1]
+        totals, quantile = found.totals, quantile_of(world.variants)
+        shifts = (self._in_variants(world, used[:few]) - totals.clipped[:few, None]).mean(0)
+        mean, steps = float(totals.reward.mean()), float(totals.steps.mean())
+        unsampled = max(1 / len(used) - 1 / len(self.trial.starts), 0)
+        variance = float(shifts.square().mean() + totals.reward.var(correction=0) * unsampled)
+        # An error of some share in the response changes what is forgone by about that share.
+        best = max(objective.state_reward.high, found.best_reward)
+        variance += (world.misfit * (best * steps - mean)) ** 2
+        of_model = quantile * (math.sqrt(variance) + _RESOLUTION * objective.scale * steps)
+        of_reward = (quantile * widening) * math.hypot(
+            objective.state_reward.error / 2 * steps, INFLATION * found.reward_deviation
+        )
+        margin, most = math.hypot(of_model, of_reward), self._most(found)
+        below, above = float(totals.below.mean()), float(totals.above.mean())
+        return ReturnEstimate(
+            mean=min(mean, most),
+            low=min(mean, most) - margin - below,
+            high=min(mean + margin + above, most),
+            off_support=float(totals.lost.mean()) / steps,
+            model_margin=of_model + (below + above) / 2,
+            reward_margin=of_reward,
+            travel=found.travel,
         )
 
-    def in_plausible_models(self, starts: Tensor, inflation: float) -> Tensor:
-        """The clipped return from each start in each model, shape (starts, members)."""
-        plant = self.problem.plant
-        ensemble = Ensemble.draw(plant, _MEMBERS, self.rng, inflation)
-        scales = torch.linspace(*_NOISE_SCALES, _MEMBERS).to(starts).repeat(len(starts))[:, None]
-        simulator = Simulator(plant, self.rng, ensemble, scales)
-        pieces = self.pieces(simulator, starts.repeat_interleave(_MEMBERS, 0))
-        sums = [(runs.clipped_rewards(self.problem) * weights).sum(0) for runs, weights in pieces]
-        return torch.stack(sums).sum(0).view(-1, _MEMBERS)
 
-
-def _optimistic_reward(problem: ControlProblem) -> tuple[StateReward, float]:
-    """The state reward with a higher ceiling if it has one, and that ceiling.
-
-    The solver trusts no fitted reward above the best logged one, but few rows lie at the true peak.
-    """
-    reward, rows = problem.objective.state_reward, problem.plant.sample
-    best = in_chunks(reward, rows.states, rows.actions).topk(min(_RUNNER_UP, len(rows))).values
-    high = reward.high + float(best[0] - best[-1])
-    return replace(reward, high=high) if isinstance(reward, RegressedReward) else reward, high
+def _clipping_loss(runs: Rollouts, reward: StateReward, optimistic: StateReward) -> Tensor | float:
+    if optimistic is reward:
+        return 0.0
+    paid = runs.states[1:] if reward.on_arrival else runs.states[:-1]
+    steps = paid.flatten(0, 1), runs.actions.flatten(0, 1)
+    return in_chunks(lambda *s: optimistic(*s) - reward(*s), *steps).view_as(runs.rewards)
 
 
 def require_horizon(horizon: int) -> None:
@@ -190,7 +293,6 @@ def require_horizon(horizon: int) -> None:
         raise ValueError(f"horizon must be between 1 and {MAX_HORIZON} steps, not {horizon}.")
 
 
-@torch.no_grad()
 def estimate_return(
     problem: ControlProblem,
     policy: Feedback,
@@ -199,36 +301,6 @@ def estimate_return(
     gamma: float = 1.0,
     seed: int = 0,
 ) -> ReturnEstimate:
-    """Predicts the mean return of a policy from the given starts.
-
-    The interval covers the spread between plausible models, the error of a fitted reward and the
-    simulation's own sampling error. It is then stretched by everything that is earned after a
-    rollout has left the data, since nothing is known there.
-    """
-    require_horizon(horizon)
-    if not len(starts):
-        raise ValueError("There are no start states. Give at least one.")
-    plant, objective = problem.plant, problem.objective
-    experiment = _Experiment(problem, policy, horizon, gamma, plant.rng(Stream.ESTIMATE + seed))
-    copies = math.ceil(_MEMBER_STARTS / len(starts))
-    used = experiment.rng.rows(starts, min(copies * len(starts), _MAX_STARTS))
-    optimistic, peak = _optimistic_reward(problem)
-    totals, reward_deviation = experiment.in_mean_model(used, optimistic)
-    scarcity = math.sqrt(1 + _SCARCE_ROWS / plant.count)
-    members = experiment.in_plausible_models(used[:_MEMBER_STARTS], _INFLATION * scarcity)
-    shifts = (members - totals.clipped[:_MEMBER_STARTS, None]).mean(0)
-
-    mean, steps = float(totals.reward.mean()), float(totals.steps.mean())
-    reward_error = scarcity * objective.state_reward.error / 2 + _RESOLUTION * objective.scale
-    variance = float(shifts.square().mean()) + (reward_error * steps) ** 2
-    variance += (_INFLATION * scarcity * reward_deviation) ** 2
-    variance += float(totals.reward.var()) * max(1 / len(used) - 1 / len(starts), 0)
-    margin = _QUANTILE * variance**0.5
-    low, high = (
-        mean - margin - float(totals.below.mean()),
-        mean + margin + float(totals.above.mean()),
-    )
-    ceiling = steps * (peak + reward_error)
-    if plant.termination is None and mean < ceiling:  # The best reward, at every step.
-        high = min(high, ceiling)
-    return ReturnEstimate(mean, low, high, float(totals.lost.mean()) / steps)
+    """Predicts the mean return of a policy from the given starts, in the fitted model alone."""
+    experiment = Experiment(problem, policy, Trial(starts), horizon, gamma, seed)
+    return experiment.estimate(FittedWorld(problem.plant, seed))

@@ -6,8 +6,13 @@ from dataclasses import dataclass, replace
 from torch import Tensor
 
 from ..identification.plant import PlantModel
+from ..numerics.margins import MAX_DELAY, MAX_GAIN, Margins
 from ..problem.control_problem import ControlProblem
+from ..problem.settings import DEFAULT_GAMMA
+from ..signals.columns import Columns
 from ..simulation.rollout import Feedback
+from ..simulation.worlds import FittedWorld
+from .assumptions import Audit, Finding
 from .returns import ReturnEstimate, estimate_return
 
 # "Good" needs a policy that spends no more than this share of its time off the data, and a model
@@ -16,8 +21,10 @@ _MAX_OFF_SUPPORT, _MAX_MODEL_ERROR = 0.1, 0.5
 #: A limit counts as broken beyond this share of its column's logged range.
 BREACH = 0.02
 # Horizons in steps. Logged episodes shorter than the first say nothing of the task's, which is then
-# taken as the second; the third bounds the time of a verdict.
-_SHORT_EPISODE, _DEFAULT_HORIZON, _MAX_HORIZON = 10, 200, 1_000
+# taken as the second; the third bounds the time of a verdict, or the fourth under a long discount.
+_SHORT_EPISODE, _DEFAULT_HORIZON, _MAX_HORIZON, _LONGEST = 10, 200, 1_000, 5_000
+# "Good" promises at least this share of the predicted gain over the logs.
+_SURE_GAIN = 0.5
 # Budgets: logged starts to simulate from, and logged steps to score under a new reward.
 _STARTS, _RESCORED_ROWS = 200, 4000
 
@@ -32,6 +39,9 @@ class Verdict:
         estimate: The policy's predicted return.
         logged_return: The logging policy's return over the same horizon.
         horizon: In steps.
+        findings: The assumptions of the fit that the log refutes.
+        margins: Of the loop at rest; None if it does not come to rest within the actions' bounds.
+        logged_travel: The logging policy's mean move of each action in a step, if it is known.
     """
 
     level: str
@@ -39,6 +49,9 @@ class Verdict:
     estimate: ReturnEstimate
     logged_return: float
     horizon: int
+    findings: tuple[Finding, ...] = ()
+    margins: Margins | None = None
+    logged_travel: tuple[float, ...] = ()
 
 
 def logged_return(problem: ControlProblem, horizon: int) -> float:
@@ -50,13 +63,14 @@ def logged_return(problem: ControlProblem, horizon: int) -> float:
     return per_step * (min(horizon, log.count / log.terminals) if log.terminals else horizon)
 
 
-def usual_horizon(plant: PlantModel) -> int:
-    """The mean length of an episode or a set-point, unless that would be an unfair horizon."""
+def usual_horizon(plant: PlantModel, gamma: float = DEFAULT_GAMMA) -> int:
+    """The mean length of an episode, unless that would be an unfair horizon."""
     log = plant.behaviour
-    length = log.count / max(log.episodes + log.setpoint_changes, 1)
-    if log.terminals:
-        length = max(2 * length, _DEFAULT_HORIZON)
-    return round(min(length if length >= _SHORT_EPISODE else _DEFAULT_HORIZON, _MAX_HORIZON))
+    length = log.count / max(log.episodes, 1)
+    if log.terminals:  # The set-points then hold, and each change counts as a start.
+        length = max(2 * log.count / max(log.episodes + log.setpoint_changes, 1), _DEFAULT_HORIZON)
+    most = max(_MAX_HORIZON, 1 / max(1 - gamma, 1 / _LONGEST))
+    return round(min(length if length >= _SHORT_EPISODE else _DEFAULT_HORIZON, most))
 
 
 def judge(
@@ -65,7 +79,7 @@ def judge(
     starts: Tensor | None = None,
     horizon: int | None = None,
 ) -> Verdict:
-    """Compares a policy with the logging policy, by default from the logged episodes' starts."""
+    """Compares a policy with the logging policy in the fitted model alone, with no tests."""
     horizon = usual_horizon(problem.plant) if horizon is None else horizon
     starts = problem.plant.behaviour.starts[:_STARTS] if starts is None else starts
     return compare(problem, estimate_return(problem, policy, starts, horizon), horizon)
@@ -77,8 +91,7 @@ def _figure(value: float) -> str:
 
 def compare(problem: ControlProblem, estimate: ReturnEstimate, horizon: int) -> Verdict:
     """The verdict on an estimated return."""
-    plant = problem.plant
-    error = float(plant.dynamics.validation.errors[plant.normaliser.driven].quantile(0.5))
+    error = FittedWorld(problem.plant).error
     return weigh(estimate, logged_return(problem, horizon), error, horizon)
 
 
@@ -105,27 +118,76 @@ def with_limits(
     return replace(verdict, level=level, reasons=(*verdict.reasons, reason))
 
 
+def with_audit(verdict: Verdict, audit: Audit, in_rival: bool) -> Verdict:
+    """Adds what the tests of the fit's assumptions found."""
+    reasons = [finding.message for finding in audit.findings]
+    if audit.rival is None:
+        reasons.append(
+            "The model keeps too few consecutive rows to test for a dead time or a missing state."
+        )
+    elif not reasons:
+        reasons.append("The tests for a missing state, an unexplained reward and drift found none.")
+    elif in_rival:
+        reasons.append(
+            "The return and the margins are those in a rival model that allows for this."
+        )
+    level = "uncertain" if verdict.level == "good" and audit.failed("reward") else verdict.level
+    return replace(
+        verdict, level=level, reasons=(*verdict.reasons, *reasons), findings=audit.findings
+    )
+
+
+def with_loop(
+    verdict: Verdict, margins: Margins | None, logged_travel: tuple[float, ...], columns: Columns
+) -> Verdict:
+    """Adds the margins, and how much the actions move."""
+    reason = "It has no margins, since the simulated loop does not settle within its bounds."
+    if margins:
+        steps = f"{margins.delay} step{'s' * (margins.delay != 1)}"
+        steps += f" ({margins.delay * columns.dt:.3g} s)" if columns.dt and margins.delay else ""
+        reason = (
+            f"At rest the loop stays stable with {margins.low_gain:.2g} to {margins.high_gain:.2g}"
+            f"{' or more' * (margins.high_gain >= MAX_GAIN)} times the plant's gain, or with "
+            f"{'at least ' * (margins.delay >= MAX_DELAY)}{steps} of further delay."
+        )
+    moves = [
+        f"{name} by {own:.2g}" + (f" (the logs: {logged_travel[i]:.2g})" if logged_travel else "")
+        for i, (name, own) in enumerate(zip(columns.action, verdict.estimate.travel, strict=True))
+    ]
+    reasons = *verdict.reasons, f"{reason} In a step it moves {', '.join(moves)}."
+    return replace(verdict, reasons=reasons, margins=margins, logged_travel=logged_travel)
+
+
 def weigh(estimate: ReturnEstimate, logged: float, error: float, horizon: int) -> Verdict:
     """The verdict, given the logs' return and the model's error as a share of no change's."""
-    better, worse = estimate.low > logged, estimate.mean <= logged
+    gain, least = estimate.mean - logged, estimate.low - logged
+    worse, better = gain <= 0, least > _SURE_GAIN * gain > 0
     on_support, predictive = estimate.off_support <= _MAX_OFF_SUPPORT, error <= _MAX_MODEL_ERROR
     comparison = (
-        "so the whole interval is better"
-        if better
-        else "so it is not expected to do better"
+        "so it is not expected to do better"
         if worse
+        else "so the whole interval is better"
+        if better
+        else "so it should do better, but perhaps by under half as much as predicted"
+        if least > 0
         else "which lies inside that interval"
     )
     share = f"{error:.1%}" if error >= 0.001 else "under 0.1%"
+    parts = "The reward is known, so all of that doubt is the model's."
+    if estimate.reward_margin:
+        parts = (
+            f"The model alone is unsure by {estimate.model_margin:.2g}, and the fitted reward "
+            f"alone by {estimate.reward_margin:.2g}."
+        )
     reasons = (
         f"Over {horizon} step{'s' * (horizon > 1)} the model predicts a return of "
         f"{_figure(estimate.mean)} (90% interval {_figure(estimate.low)} to "
-        f"{_figure(estimate.high)}). At their mean reward per step the logs earn "
+        f"{_figure(estimate.high)}). {parts} At their mean reward per step the logs earn "
         f"{_figure(logged)}, {comparison}.",
         f"The simulated policy spends {estimate.off_support:.0%} of its time after leaving the data"
         + ("." if on_support else ", where the model is a guess. Log more along its path."),
         f"On held-out data the model's error is {share} of that of predicting no change"
-        + ("." if predictive else ": too much to rely on. A state may be missing from the logs."),
+        + ("." if predictive else ": too much to rely on. Log larger changes of the actions."),
     )
     level = "poor" if worse else "good" if better and on_support and predictive else "uncertain"
     return Verdict(level, reasons, estimate, logged, horizon)

@@ -1,10 +1,11 @@
 """What a fit found of the plant, in plain sentences."""
 
+from ..problem.settings import DEFAULT_GAMMA
 from .model import Model
 
 
 def describe(model: Model) -> list[str]:
-    """The roles, the order and the dead time; nothing for a plain feedback law."""
+    """The roles, a lengthened discount, the order and the dead time; often nothing."""
     columns, choices, sentences = model.columns, model.choices, []
     for role, indices in (
         ("Set-points", columns.setpoints),
@@ -12,6 +13,13 @@ def describe(model: Model) -> list[str]:
     ):
         if indices:
             sentences.append(f"{role}: {', '.join(columns.state[i] for i in indices)}.")
+    if model.settings.may_lengthen and model.settings.gamma > DEFAULT_GAMMA:
+        steps = 1 / (1 - model.gamma)
+        ahead = f"{steps * columns.dt:.3g} s" if columns.dt else f"{steps:.0f} steps"
+        sentences.append(
+            f"A discount of {DEFAULT_GAMMA} a step is too short to see this task, so it was "
+            f"lengthened to {model.gamma:.6g}, which looks {ahead} ahead."
+        )
     if "observer" not in choices:
         return sentences
     rows = choices["dead_time"]

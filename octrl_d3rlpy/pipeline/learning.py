@@ -23,11 +23,12 @@ from ..problem.rewards.formula import RewardFormula
 from ..problem.rewards.penalised import Penalties
 from ..problem.rewards.regression import REWARD_CHOICES
 from ..problem.scaling import RewardScaling
-from ..problem.settings import Settings, warn_unused
+from ..problem.settings import DEFAULT_GAMMA, Settings, warn_unused
 from ..records import copy_to
 from ..signals.columns import Columns
 from ..signals.transitions import Source, Transitions
 from ..solvers.auto import solve
+from ..solvers.discount import choose_discount
 from ..solvers.predictive import design_predictive
 from .model import Model
 from .observer_choice import KALMAN_PINS, choose_observer
@@ -117,7 +118,23 @@ def learn(
         rewards, cost = _state_rewards(optimised, rows), optimised.objective.cost
         paper = solve_paper(rows, rewards, cost, columns.dt or 1.0, **recipe.paper)
         return Model(columns, settings, problem, paper, scaled)
-    return _checked(Model(columns, settings, problem, solve(optimised, settings), scaled, window))
+    settings, problem, scaled = _discounted(settings, problem, scaled)
+    solved = solve(scaled or problem, settings)
+    return _checked(Model(columns, settings, problem, solved, scaled, window))
+
+
+def _discounted(
+    settings: Settings, problem: ControlProblem, scaled: ControlProblem | None
+) -> tuple[Settings, ControlProblem, ControlProblem | None]:
+    """The three under the discount that the task needs."""
+    asked = replace(settings, gamma=DEFAULT_GAMMA) if settings.may_lengthen else settings
+    if (gamma := choose_discount(scaled or problem, asked)) == settings.gamma:
+        return settings, problem, scaled
+
+    def discounted(old: ControlProblem) -> ControlProblem:
+        return replace(old, spec=replace(old.spec, gamma=gamma))
+
+    return replace(settings, gamma=gamma), discounted(problem), scaled and discounted(scaled)
 
 
 def _penalised(problem: ControlProblem, penalties: Penalties) -> ControlProblem:
@@ -202,7 +219,9 @@ def _solve_again(model: Model) -> Model:
         return _planning(model.solved.plant, model.problem, model.settings)
     problem, old = model.optimised, model.solved
     if not isinstance(old, PaperController):
-        return _checked(replace(model, solved=solve(problem, model.settings, previous=old)))
+        settings, plain, scaled = _discounted(model.settings, model.problem, model.scaled_problem)
+        solved = solve(scaled or plain, settings, previous=old)
+        return _checked(Model(model.columns, settings, plain, solved, scaled, model.window))
     objective, samples, rewards = problem.objective, old.policy.model, None
     if problem.spec.reward is not None:
         rewards = objective.state_reward(samples.states, samples.actions)

@@ -17,10 +17,21 @@ from ..identification.windowing import no_window
 from ..numerics.batches import Array
 from ..numerics.iteration import unroll
 from ..observers.window import Window
+from ..ope.assumptions import Audit, audit
+from ..ope.examination import Examination
 from ..ope.limits import breaches
-from ..ope.returns import ReturnEstimate, estimate_return
+from ..ope.loop_margins import loop_margins
+from ..ope.returns import Experiment, ReturnEstimate
 from ..ope.stability import closed_loop_decay_rate
-from ..ope.verdict import Verdict, judge, with_limits
+from ..ope.verdict import (
+    Verdict,
+    logged_return,
+    usual_horizon,
+    weigh,
+    with_audit,
+    with_limits,
+    with_loop,
+)
 from ..paper.controller import PaperController
 from ..policies.solved import SolvedPolicy
 from ..problem.control_problem import ControlProblem
@@ -30,6 +41,8 @@ from ..signals.columns import Columns
 from ..signals.transitions import Transitions
 from ..simulation.processes import Actor, Delayed, MarkovProcess, Process, Trajectories, close_loop
 from ..simulation.rollout import Feedback
+from ..simulation.trial import Trial
+from ..simulation.worlds import FittedWorld, World
 from ..storage import model_file
 
 # No log may hold a larger value, and its square still fits in float32.
@@ -213,25 +226,68 @@ class Model:
         idle = self.plant.normaliser.action_centre
         return Delayed(actor or self.actor, self.columns, self._law.window.dead_time, idle)
 
+    @cached_property
+    @torch.no_grad()
+    def audit(self) -> Audit:
+        """The tests of what the fit assumed."""
+        return audit(self.problem, self.columns, bool(self.settings.memory))
+
+    @property
+    def usual_horizon(self) -> int:
+        return usual_horizon(self.plant, self.gamma)
+
+    def _experiment(
+        self, actor: Actor | None, trial: Trial, horizon: int, gamma: float
+    ) -> Experiment:
+        policy = self._feedback(actor)
+        return Experiment(self.problem, policy, trial, horizon, gamma, self.settings.seed)
+
+    @property
+    def _world(self) -> World:
+        return FittedWorld(self.plant, self.settings.seed)
+
+    def trial(self, starts: Array | None, horizon: int) -> Trial:
+        """The runs of a verdict: from these observations, or else taking over from the logger."""
+        if starts is None:
+            return Trial.taking_over(self.plant, max(horizon, self.usual_horizon))
+        return Trial(self._starts(starts))
+
+    def _logged_return(self, trial: Trial, horizon: int) -> float:
+        return logged_return(self.problem, horizon)
+
     def estimate_return(
         self, actor: Actor | None, starts: Array | None, horizon: int, gamma: float
     ) -> ReturnEstimate:
         """Of another controller or of this one, from first observations or from the logged ones."""
-        policy = self._feedback(actor)
-        return estimate_return(
-            self.problem, policy, self._starts(starts), horizon, gamma, self.settings.seed
-        )
+        experiment = self._experiment(actor, self._first_runs(starts, horizon), horizon, gamma)
+        return Examination(experiment, self._world, self.audit).estimate()
+
+    def _first_runs(self, starts: Array | None, horizon: int) -> Trial:
+        return Trial(self._starts(starts))
 
     def verdict(self, actor: Actor | None, starts: Array | None, horizon: int | None) -> Verdict:
-        verdict = judge(
-            self.problem,
-            self._feedback(actor),
-            None if starts is None else self._starts(starts),
-            horizon,
-        )
+        horizon = horizon or self.usual_horizon
+        experiment = self._experiment(actor, trial := self.trial(starts, horizon), horizon, 1.0)
+        examined = Examination(experiment, self._world, self.audit)
+        world, logged = examined.believed, self._logged_return(trial, horizon)
+        verdict = weigh(examined.estimate(), logged, world.error, horizon)
+        verdict = with_audit(verdict, self.audit, examined.in_rival)
+        margins = loop_margins(experiment, world)
+        verdict = with_loop(verdict, margins, self._logged_travel, self.columns)
         if not self.settings.requirements.limits:
             return verdict
-        return self._with_limits(verdict, self.trajectories(actor, starts, verdict.horizon))
+        return self._with_limits(verdict, self._runs_for_limits(actor, starts, horizon))
+
+    @property
+    def _logged_travel(self) -> tuple[float, ...]:
+        if not (log := self.log) or not (joined := log.continues()[:-1]).any():
+            return ()
+        return tuple(log.actions.diff(dim=0)[joined].abs().mean(0).tolist())
+
+    def _runs_for_limits(
+        self, actor: Actor | None, starts: Array | None, horizon: int
+    ) -> Trajectories:
+        return self.trajectories(actor, starts, horizon)
 
     def _with_limits(self, verdict: Verdict, runs: Trajectories) -> Verdict:
         limited = self.settings.requirements, self.columns, self.plant

@@ -10,13 +10,18 @@ from torch import Tensor
 from ..controllers.base import BatchController
 from ..controllers.predictive import PredictiveController
 from ..numerics.batches import Array
-from ..ope.replay import Replay
-from ..ope.returns import ReturnEstimate
-from ..ope.verdict import Verdict, weigh
+from ..ope.replay import Replay, ReplayExperiment
+from ..ope.returns import Experiment
 from ..policies.predictive import PredictivePolicy
 from ..records import record
-from ..simulation.processes import Actor, Process, StateSpaceProcess, Trajectories
+from ..simulation.processes import Actor, Delayed, Process, Trajectories
+from ..simulation.trial import Trial
+from ..simulation.worlds import World
 from .model import Model
+
+# Budgets: the steps of a verdict; those that the fitted model is given in all, and each plausible
+# one; and the runs.
+_HORIZON, _STEPS, _VARIED_STEPS, _MAX_RUNS = 500, 3200, 600, 32
 
 
 @record("PredictiveModel")
@@ -28,8 +33,7 @@ class PredictiveModel(Model):
 
     @cached_property
     def replay(self) -> Replay:
-        is_slow = not self.solved.cost.is_quadratic
-        return Replay(self.solved.plant, self.problem, self.settings.requirements, is_slow)
+        return Replay(self.solved.plant, self.problem, self.settings.requirements)
 
     @property
     def choices(self) -> dict[str, Any]:
@@ -49,7 +53,7 @@ class PredictiveModel(Model):
 
     @property
     def holdout_error(self) -> float:
-        return self.replay.model_error
+        return self.replay.error
 
     def start(self, action: Array | None) -> BatchController:
         return PredictiveController(self.solved, action)
@@ -96,29 +100,60 @@ class PredictiveModel(Model):
     def simulate(self, observations: Array, actions: Array, warmup: int) -> Array:
         return self.solved.plant.simulate(observations, actions, warmup)
 
-    def estimate_return(
-        self, actor: Actor | None, starts: Array | None, horizon: int, gamma: float
-    ) -> ReturnEstimate:
-        return self.replay.estimate(self.replay.run(actor or self.actor, starts, horizon), gamma)
+    @property
+    def usual_horizon(self) -> int:
+        return min(super().usual_horizon, _HORIZON)
 
-    def verdict(self, actor: Actor | None, starts: Array | None, horizon: int | None) -> Verdict:
-        replay, horizon = self.replay, horizon or self.replay.usual_horizon
-        runs = replay.run(actor or self.actor, starts, horizon)
-        verdict = weigh(
-            replay.estimate(runs, 1.0), replay.logged_return(horizon), replay.model_error, horizon
+    @property
+    def _world(self) -> World:
+        return self.replay
+
+    def _runs(self, steps: int, horizon: int) -> int:
+        """As many as a budget of steps allows; half of that for a cost that is slow to plan for."""
+        return int(np.clip(steps // (horizon * (2 - self.solved.cost.is_quadratic)), 1, _MAX_RUNS))
+
+    def _experiment(
+        self, actor: Actor | None, trial: Trial, horizon: int, gamma: float
+    ) -> Experiment:
+        return ReplayExperiment(
+            self.problem,
+            Delayed(actor or self.actor, self.columns, 0, self.plant.normaliser.action_centre),
+            trial,
+            horizon,
+            gamma,
+            self.settings.seed,
+            move_costs=self.settings.requirements.action_rate_cost,
+            most_runs=(_MAX_RUNS, self._runs(_VARIED_STEPS, horizon)),
+            plant=self.solved.plant,
         )
-        return self._with_limits(verdict, _side_by_side(runs))
+
+    def trial(self, starts: Array | None, horizon: int) -> Trial:
+        """Planning is slow, so it takes over at only some of the logged rows."""
+        if starts is not None:
+            return Trial(self._starts(starts))
+        trial = Trial.taking_over(self.plant, min(horizon, self.replay.longest))
+        return trial.thinned(self._runs(_STEPS, horizon))
+
+    def _first_runs(self, starts: Array | None, horizon: int) -> Trial:
+        return self.trial(starts, horizon)
+
+    def _logged_return(self, trial: Trial, horizon: int) -> float:
+        return self.replay.logged_return(trial, horizon)
+
+    def _runs_for_limits(
+        self, actor: Actor | None, starts: Array | None, horizon: int
+    ) -> Trajectories:
+        trial = self.trial(starts, horizon).thinned(self._runs(_STEPS, horizon))
+        runs = np.arange(len(trial.starts))
+        return self.replay.trajectories(actor or self.actor, trial, runs, horizon)
 
     def trajectories(self, actor: Actor | None, starts: Array | None, horizon: int) -> Trajectories:
         """The first of the logged scenarios, in each plausible model."""
-        runs = self.replay.run(actor or self.actor, starts, horizon)
-        return Trajectories(*(part[:, :, 0] for part in runs))
+        trial = self.trial(starts, horizon)
+        return self.replay.trajectories(actor or self.actor, trial, np.zeros(1, int), horizon)
 
     def process(self, start: Array | None, horizon: int, random: np.random.Generator) -> Process:
-        scenario, plant = self.replay.scenario(start, horizon + 1, random), self.solved.plant
-        quiet = scenario._replace(innovations=0 * scenario.innovations)
-        return StateSpaceProcess(plant, [plant.model], quiet, self.replay.reward)
-
-
-def _side_by_side(runs: Trajectories) -> Trajectories:
-    return Trajectories(*(part.reshape(len(part), -1, *part.shape[3:]) for part in runs))
+        trial = self.trial(start, horizon + 1)
+        return self.replay.quiet_process(
+            trial, random.integers(len(trial.starts), size=1), horizon + 1
+        )

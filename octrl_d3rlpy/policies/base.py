@@ -1,6 +1,6 @@
 """What a policy and a critic are. Both take float64 states (n, d) in the data's own units."""
 
-from typing import Protocol
+from typing import Protocol, Self
 
 from torch import Tensor
 
@@ -14,4 +14,8 @@ class Policy(Protocol):
 class Critic(Protocol):
     def value(self, states: Tensor) -> Tensor:
         """The discounted sum of per-step rewards, shape (n,)."""
+        ...
+
+    def scaled(self, factor: float) -> Self:
+        """The critic of a reward that is this many times as large."""
         ...

@@ -1,6 +1,7 @@
 """A policy or a critic in a quadratic and kernel basis."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 from torch import Tensor
 
@@ -35,3 +36,7 @@ class KernelFunction:
 
     def value(self, states: Tensor) -> Tensor:
         return self.act(states)[:, 0]
+
+    def scaled(self, factor: float) -> Self:
+        model = replace(self.model, weights=factor * self.model.weights)
+        return replace(self, model=model, low=factor * self.low, high=factor * self.high)

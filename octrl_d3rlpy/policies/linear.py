@@ -1,6 +1,7 @@
 """Saturated linear state feedback, with its quadratic value."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -50,3 +51,6 @@ class LQRPolicy:
     def distance(self, states: Tensor) -> Tensor:
         """Squared, from the centre; shape (n, 1)."""
         return ((states - self.centre) @ self.norm).square().sum(1, keepdim=True)
+
+    def scaled(self, factor: float) -> Self:
+        return replace(self, hessian=factor * self.hessian)

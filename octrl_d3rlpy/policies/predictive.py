@@ -146,7 +146,7 @@ class PredictivePolicy:
 
     def _improved(self, now: Situation, plan: Plan, steps: int) -> Plan:
         if not self.cost.is_quadratic:  # The nearest quadratic finds a narrow peak from afar.
-            plan = self._step(now, plan, self.cost.overall)
+            plan, steps = self._step(now, plan, self.cost.overall), steps - 1
         for _ in range(1 if self.is_linear_quadratic else steps):
             plan = self._step(now, plan, self.cost.local)
         return plan

@@ -1,6 +1,7 @@
 """A look-up table on scattered nodes."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 from torch import Tensor
 
@@ -18,7 +19,7 @@ class TabularPolicy:
         nodes: There are n.
         values: Shape (n, 1).
         actions: Shape (n, m).
-        solution: How the value iteration ended.
+        solution: How the solve ended.
     """
 
     nodes: Nodes
@@ -31,3 +32,6 @@ class TabularPolicy:
 
     def value(self, states: Tensor) -> Tensor:
         return self.nodes.interpolate(states, self.values)[:, 0]
+
+    def scaled(self, factor: float) -> Self:
+        return replace(self, values=factor * self.values)

@@ -12,6 +12,9 @@ from ..records import record
 from .costs import ActionCost
 from .requirements import Requirements
 
+#: d3rlpy's discount per step.
+DEFAULT_GAMMA = 0.99
+
 
 def _number(value: Any) -> bool:
     return isinstance(value, Real) and 0 <= float(value) < math.inf
@@ -50,8 +53,10 @@ PINNABLE: dict[str, _Rule] = {
     "reward_metric_rounds": _COUNT,
     "reward_ridge": (_positives, "a positive number"),
     "reward_on_arrival": _SWITCH,
+    "reward_curves": (lambda v: _COUNT[0](v) and v <= 8, "from 0 to 8"),
     "pessimism": (_number, "a number from 0 up"),
     "quadratic": (_radius_and_weight, "a pair of a positive radius and a weight"),
+    "hold": (lambda v: _COUNT[0](v) and 1 <= v <= 1000, "from 1 to 1000"),
     "value_basis": (lambda v: isinstance(v, str), "a name"),
     # Fewer nodes cannot both fit a function and hold out a fifth of themselves.
     "value_nodes": (lambda v: _COUNT[0](v) and v >= 16, "a whole number from 16 up"),
@@ -83,7 +88,7 @@ class Settings:
         length_scale: Width of the dynamics kernel, in half-ranges of each state column.
         ridge: Ridge of the dynamics regression.
         diffusion: The paper's epsilon per step, in squared state units; estimated if None.
-        solver_step: The share of a full step that value and policy iteration take.
+        solver_step: The solvers' step, over their own. Policy iteration takes at most 1.
         max_iterations: The most steps of any solver.
         tolerance: A solver stops when a step changes the value by less, in reward scales.
         lookahead: Model steps simulated at prediction time.
@@ -91,10 +96,10 @@ class Settings:
         pinned: Choices to take as given, by the names in `PINNABLE`.
         memory: The most rows of dead time, and of a window; ``"auto"``; or 0 for no memory.
         requirements: Limits, and what is asked of the actions' moves.
-        may_lengthen: Whether ``gamma`` is only the default, which a planner may bring nearer to 1.
+        may_lengthen: Whether ``gamma`` is only the default, which a fit may bring nearer to 1.
     """
 
-    gamma: float = 0.99
+    gamma: float = DEFAULT_GAMMA
     action_cost: ActionCost | None = None
     action_low: tuple[float, ...] | None = None
     action_high: tuple[float, ...] | None = None
@@ -151,12 +156,16 @@ class Settings:
         for prefix in ("", "reward_"):
             if pins.get(f"{prefix}length_scale") == math.inf and pins.get(f"{prefix}metric_rounds"):
                 warn_unused(f"{prefix}metric_rounds", "an infinite length scale means no kernel")
-        if (self.solver_step or 1.0) > 1:
-            warnings.warn(
-                f"solver_step is a share of a full step, so {self.solver_step:g} is taken as 1.",
-                stacklevel=2,
-            )
 
 
 def warn_unused(name: str, reason: str) -> None:
     warnings.warn(f"The pinned {name} is not used, since {reason}. Leave it out.", stacklevel=3)
+
+
+def warn_of_discount(gamma: float, longer: float) -> None:
+    warnings.warn(
+        f"A discount of {gamma:.6g} a step looks {1 / (1 - gamma):.3g} steps ahead, which is too "
+        f"short to see this task through. It is kept; use gamma={longer:.6g}, or leave out gamma "
+        "and discount_rate.",
+        stacklevel=3,
+    )

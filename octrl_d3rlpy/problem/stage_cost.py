@@ -9,6 +9,7 @@ import torch
 
 from ..identification.state_space.scales import Scales
 from ..numerics.batches import Array, times, with_one
+from ..numerics.surrogate import MAX_INPUTS, WELL_FITTED, valley_quadratic
 from .control_problem import ControlProblem
 
 #: Maps w (..., k) and rows to a gradient, and to a convex Hessian of shape (..., k, k) or (k, k).
@@ -80,8 +81,26 @@ class StageCost:
             u = random.uniform(low, high, (count, len(low)))
             # Mirrored, so that a symmetric cost keeps its optimum.
             rows, u = np.vstack([rows, -rows]), np.vstack([u, u])
-        matrix, misfit = self._quadratic_on(np.hstack([scales.outputs(rows), u]), rows)
-        return matrix, misfit <= _EXACT + error / objective.scale
+        w = np.hstack([scales.outputs(rows), u])
+        matrix, misfit = self._quadratic_on(w, rows)
+        if misfit <= _EXACT + error / objective.scale:
+            return matrix, True
+        blurred = misfit**2 > WELL_FITTED * self.exact(w, rows).var()
+        return self._valley() if blurred and len(matrix) <= MAX_INPUTS else matrix, False
+
+    def _valley(self) -> Array:
+        """`valley_quadratic` in `_terms`."""
+        columns = self.scales.columns
+        size = len(columns.sensors) + len(columns.action)
+
+        def exact(points: Array) -> Array:
+            rows = np.zeros((len(points), len(columns.state)))
+            rows[:, columns.exogenous] = points[:, size:]
+            return self.exact(points[:, :size], rows)
+
+        matrix = valley_quadratic(exact, size + len(columns.exogenous), 0)
+        order = [*range(1, size + 1), 0, *range(size + 1, len(matrix))]
+        return matrix[np.ix_(order, order)]
 
     @cached_property
     def curvature(self) -> Array:

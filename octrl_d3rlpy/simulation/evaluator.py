@@ -24,6 +24,13 @@ _TIE = 2e-5
 _HOPELESS_STARTS, _NEAR_BOUND = 0.15, 0.01
 
 
+def side_by_side(policies: Sequence[Feedback]) -> Feedback:
+    """One policy, in which each of these acts on its own block of the batch."""
+    return lambda states: torch.cat(
+        [act(block) for act, block in zip(policies, states.chunk(len(policies)), strict=True)]
+    )
+
+
 @dataclass(frozen=True)
 class PolicyEvaluator:
     """Scores policies on the same starts, plausible models and process noise.
@@ -33,12 +40,14 @@ class PolicyEvaluator:
         ensemble: The models.
         starts: Half from the logged episodes' starts, half from anywhere in the data.
         penalty_weight: What one unit of `UncertaintyModel.penalty` costs in each step.
+        noisy_sensors: Whether the policies read the state through the logged sensors' noise.
     """
 
     problem: ControlProblem
     ensemble: Ensemble
     starts: Tensor
     penalty_weight: float
+    noisy_sensors: bool = False
 
     @classmethod
     def create(cls, problem: ControlProblem, pessimism: float) -> Self:
@@ -71,15 +80,22 @@ class PolicyEvaluator:
         scales = rng.lognormal_scale(runs)
         simulator = Simulator(self.problem.plant, rng, self.ensemble, scales, len(policies))
 
+        act, noise = side_by_side(policies), self.problem.plant.sensor_noise
+
         def control(_: int, states: Tensor) -> Tensor:
-            return torch.cat([act(s) for act, s in zip(policies, states.split(runs), strict=True)])
+            if self.noisy_sensors:
+                states = states + noise * rng.normal(runs, len(noise)).repeat(len(policies), 1)
+            return act(states)
 
         starts = self.starts.repeat(len(policies), 1)
         return rollout(self.problem, control, starts, self.horizon, simulator.step)
 
     def evaluate(self, policies: Sequence[Feedback]) -> Tensor:
         """The penalised, discounted return of each policy from each start, (policies, starts)."""
-        problem, runs = self.problem, self.run(policies)
+        return self.returns(self.run(policies)).view(len(policies), -1)
+
+    def returns(self, runs: Rollouts) -> Tensor:
+        problem = self.problem
         returns, _ = runs.penalised_return(
             problem,
             self.penalty_weight,
@@ -87,23 +103,35 @@ class PolicyEvaluator:
             rewards=runs.clipped_rewards(problem),
             tail=self._tail,
         )
-        return returns.view(len(policies), -1)
+        return returns
 
     def scores(self, policies: Sequence[Feedback]) -> list[float]:
         return self.evaluate(policies).mean(1).tolist()
 
+    @property
+    def tie(self) -> float:
+        """The least difference in score that the model can tell."""
+        return _TIE * self.horizon * self.problem.objective.scale
+
     def select_best(self, scores: list[float]) -> int:
         """The first of the scores that the model cannot tell from the best."""
-        margin = _TIE * self.horizon * self.problem.objective.scale
-        return next((i for i, score in enumerate(scores) if score >= max(scores) - margin), 0)
+        return next((i for i, score in enumerate(scores) if score >= max(scores) - self.tie), 0)
+
+    @property
+    def _steps(self) -> float:
+        """The sum of the discounts in a score."""
+        gamma = self.problem.objective.gamma
+        return sum(gamma**t for t in range(self.horizon)) + gamma**self.horizon * self._tail
+
+    @property
+    def upper_bound(self) -> float:
+        """The score of the best reward at every step."""
+        objective = self.problem.objective
+        return objective.state_reward.high * self._steps + max(objective.terminal_reward, 0)
 
     def attains_upper_bound(self, returns: Tensor) -> bool:
         """Whether nearly every start survives on the best reward, which leaves nothing to gain."""
-        objective = self.problem.objective
         if self.problem.plant.termination is None:
             return False
-        steps = sum(objective.gamma**t for t in range(self.horizon))
-        steps += objective.gamma**self.horizon * self._tail
-        bound = objective.state_reward.high * steps + max(objective.terminal_reward, 0)
-        slack = _NEAR_BOUND * steps * objective.scale
-        return float(returns.quantile(_HOPELESS_STARTS)) > bound - slack
+        slack = _NEAR_BOUND * self._steps * self.problem.objective.scale
+        return float(returns.quantile(_HOPELESS_STARTS)) > self.upper_bound - slack

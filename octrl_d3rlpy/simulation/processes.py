@@ -43,13 +43,17 @@ class Delayed:
         self._actor, self._columns, self._dead_time, self._idle = actor, columns, dead_time, idle
         self.restart()
 
-    def restart(self) -> None:
+    def restart(self, previous: Tensor | None = None) -> None:
+        """Begins new runs, given the actions now applied if they are known."""
         self._act: Callable[[Array], Array] | None = None
+        self._previous = previous
 
     def __call__(self, states: Tensor) -> Tensor:
         if self._act is None:
-            self._act = self._actor(None)
-            self._pending = deque([self._idle.expand(len(states), -1)] * self._dead_time)
+            held = self._previous
+            self._act = self._actor(None if held is None else held.cpu().numpy())
+            held = self._idle.expand(len(states), -1) if held is None else held
+            self._pending = deque([held] * self._dead_time)
         self._pending.append(
             states.new_tensor(self._act(self._columns.restore(states).cpu().numpy()))
         )
@@ -158,11 +162,16 @@ class StateSpaceProcess:
         return observations
 
     def step(self, actions: Array) -> Outcome:
-        scales = self._plant.scales
         reward, self.previous = self._reward(self.observe(), actions, self.previous), actions
-        self._pending.append(scales.normalise_actions(actions))
+        rows = self._rows
+        return Outcome(
+            reward, np.ones_like(reward), self._plant.support(rows, self.advance(actions))
+        )
+
+    def advance(self, actions: Array) -> Array:
+        """Takes a step, and gives the normalised actions that reached the plant."""
+        self._pending.append(self._plant.scales.normalise_actions(actions))
         u = self._pending.popleft()
-        support = self._plant.support(self._rows, u)
         parts = zip(self._models, self._features, np.split(u, len(self._models)), strict=True)
         self._states = [
             (model.step(features, model.drive(own)) + self._noise @ model.innovation_gain.T).clip(
@@ -172,7 +181,7 @@ class StateSpaceProcess:
         ]
         self._time += 1
         self._read()
-        return Outcome(reward, np.ones_like(reward), support)
+        return u
 
 
 class Trajectories(NamedTuple):

@@ -63,7 +63,8 @@ class Simulator:
     def step(self, states: Tensor, actions: Tensor) -> Tensor:
         plant, normaliser = self.plant, self.plant.normaliser
         x = normaliser.normalise(states)
-        change = (self.ensemble or plant.dynamics.mean)(x, normaliser.normalise_actions(actions))
+        model = self.ensemble or plant.dynamics.mean
+        change = plant.change(model, x, normaliser.normalise_actions(actions))
         if plant.is_noisy:
             noise = self.rng.normal(len(x) // self.copies, x.shape[1]) @ plant.noise_root
             change = change + (self.noise_scale * noise).repeat(self.copies, 1) * plant.noise_level(

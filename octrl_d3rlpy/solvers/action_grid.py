@@ -41,6 +41,13 @@ class ActionGrid:
         """Every action at every state, action by action: shapes (j n, d) and (j n, m)."""
         return states.repeat(len(self.actions), 1), self.actions.repeat_interleave(len(states), 0)
 
+    def mixture(self, edges: Tensor, actions: Tensor) -> list[tuple[Tensor, Tensor]]:
+        """Actions on the given edges as two probes each: either end's index and its share."""
+        tails, heads = self.tails[edges], self.heads[edges]
+        along = self.actions[heads] - self.actions[tails]
+        share = ((actions - self.actions[tails]) * along).sum(1) / along.square().sum(1)
+        return [(tails, 1 - share), (heads, share)]
+
     def duals(
         self, cost: ActionCost, states: Tensor, outcomes: Tensor
     ) -> list[tuple[Tensor, Tensor]]:

@@ -8,17 +8,19 @@ from torch import Tensor
 from ..numerics.iteration import ConvergenceWarning, DivergenceError, Solution
 from ..policies.lookahead import Lookahead
 from ..policies.solved import SolvedPolicy
+from ..problem.coarse import choose_stride, coarsened
 from ..problem.control_problem import ControlProblem
 from ..problem.settings import Settings, warn_unused
 from ..simulation.evaluator import PolicyEvaluator
 from .base import Candidate, SolveContext, Solver
-from .lqr import LQR
+from .imex import IMEX
+from .lqr import LQR, is_linear_quadratic
 from .policy_evaluation import fit_critic
 from .policy_iteration import PolicyIteration
-from .value_iteration import ValueIteration
+from .robustness import select_robust
 
 #: The first always runs, since the others start from it.
-SOLVERS: tuple[Solver, ...] = (LQR(), ValueIteration(), PolicyIteration())
+SOLVERS: tuple[Solver, ...] = (LQR(), IMEX(), PolicyIteration())
 
 # A step that the model knows nothing of then costs all that a step can earn.
 _PESSIMISM = 1.0
@@ -38,8 +40,12 @@ def solve(
     Raises:
         DivergenceError: If the value or the policy is not finite.
     """
-    problem = problem.enforcing_limits()
-    eligible, pessimism = _eligible(problem, settings), settings.pin("pessimism", _PESSIMISM)
+    rowwise = problem.enforcing_limits()
+    eligible, pessimism = _eligible(rowwise, settings), settings.pin("pessimism", _PESSIMISM)
+    stride = choose_stride(rowwise)
+    if stride > 1 and SOLVERS[0] in eligible and is_linear_quadratic(rowwise, settings):
+        stride = 1  # The Riccati equation costs the same at any step.
+    problem = coarsened(rowwise, stride)
     evaluator = PolicyEvaluator.create(problem, pessimism)
     context = SolveContext(settings, evaluator)
     if previous and previous.cache:
@@ -56,11 +62,14 @@ def solve(
             break
     best = _select(evaluator, [c for c in candidates if not c.runner_up] or candidates)
 
-    critic, solves = best.critic, [c.solution for c in candidates if c is best or not c.runner_up]
+    solves = [c.solution for c in candidates if c is best or not c.runner_up]
+    best = select_robust(evaluator, best, warm_starts, settings)
+    critic = best.critic
     if critic is None:
         critic, evaluation = fit_critic(problem, best.policy.act, settings, evaluator.horizon)
         solves.append(evaluation)
-    lookahead = Lookahead(problem, settings.lookahead, evaluator.penalty_weight)
+    critic = critic.scaled(problem.duration) if stride > 1 else critic
+    lookahead = Lookahead(rowwise, settings.lookahead, evaluator.penalty_weight)
     choices = {"pessimism": pessimism, **best.choices}
     solved = SolvedPolicy(
         best.policy, critic, best.solution, choices, lookahead if lookahead.steps else None
@@ -112,7 +121,7 @@ def _check_solution(solved: SolvedPolicy, solves: list[Solution], states: Tensor
     # A solve that was cut short may have lost only for that reason.
     for solve in {s.solver: s for s in solves if s.status == "max_iterations"}.values():
         warnings.warn(
-            f"The {str(solve.solver).replace('_', ' ')} stopped after {solve.iterations} "
+            f"The {solve.name} solver stopped after {solve.iterations} "
             f"iterations with a residual of {solve.residual:.2g}, so the policy or its value may "
             "be poor. Raise max_iterations or tolerance, or lower gamma.",
             ConvergenceWarning,

@@ -4,8 +4,10 @@ import torch
 from torch import Tensor
 
 from ..identification.plant import PlantModel
+from ..numerics.batches import Array
 from ..numerics.linalg import MAX_QUADRATIC_COLUMNS, NULL_VARIANCE, products, symmetric
 from ..numerics.sampling import Stream
+from ..numerics.surrogate import MAX_INPUTS, WELL_FITTED, valley_quadratic
 from ..problem.control_problem import ControlProblem
 
 # Logged states to try as the equilibrium, beside the landmarks.
@@ -16,6 +18,9 @@ _TRIM_RIDGE = 1e-6
 _CENTRALITY = 0.01
 # Pairs of points in a cloud beyond those that the fit's coefficients need.
 _SPARE_POINTS = 200
+# A ridge is followed for this many standard deviations of the data, if the quadratic errs by this
+# many reward scales.
+_RIDGE_RADIUS, _BLURRED = 0.7, 0.005
 
 
 def find_equilibrium(problem: ControlProblem) -> tuple[Tensor, Tensor]:
@@ -50,7 +55,7 @@ def _tangents(plant: PlantModel, x: Tensor) -> Tensor:
 
 
 def linearise(
-    problem: ControlProblem, x: Tensor, action: Tensor, radius: float
+    problem: ControlProblem, x: Tensor, action: Tensor, radius: float, sharpen: bool = False
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Statistical linearisation: fits a linear step and a quadratic reward to a Gaussian cloud.
 
@@ -62,6 +67,7 @@ def linearise(
         x: The cloud's centre, a normalised state.
         action: Its action.
         radius: Its size, in standard deviations of the data.
+        sharpen: Whether to follow the ridge of a reward that no quadratic fits on the cloud.
 
     Returns:
         ``tangent_map``; F with ``[z', 1] = w F``; and C with reward ``-w C w'``.
@@ -85,7 +91,23 @@ def linearise(
     gram += torch.diag(1e-12 * gram.diagonal())
     costs = -problem.objective.reward(states, actions, next_states)
     fitted = torch.linalg.solve(gram, terms.T @ costs)
-    if full:
+    misfit = (costs - terms @ fitted).var()
+    blurred = misfit > WELL_FITTED * costs.var() + (_BLURRED * problem.objective.scale) ** 2
+    if sharpen and blurred and size <= MAX_INPUTS:
+
+        def exact(points: Array) -> Array:
+            z, v = (_RIDGE_RADIUS * x.new_tensor(points)).split([k, len(action)], 1)
+            states = normaliser.denormalise(project(project(x + z @ tangents)))
+            actions = action + v * normaliser.action_radius
+            rewards = problem.objective.reward(states, actions, plant.step(states, actions))
+            return -rewards.cpu().numpy()
+
+        cost = x.new_tensor(valley_quadratic(exact, size, plant.summary.seed))
+        cost[1:] /= _RIDGE_RADIUS
+        cost[:, 1:] /= _RIDGE_RADIUS
+        order = [*range(1, k + 1), 0, *range(k + 1, size + 1)]
+        cost = cost[order][:, order]
+    elif full:
         cost = symmetric(fitted, size + 1)
     else:
         cost = torch.diag(fitted[size + 1 :])

@@ -47,6 +47,8 @@ _TOLERANCE, _MAX_ITERATIONS = 1e-6, 200
 _SETTLING_STEPS, _RECENTRINGS, _SETTLED = 256, 5, 1e-3
 # A direction that the value ignores still counts this much in the distance from the centre.
 _LEAST_WEIGHT = 1e-3
+# A policy's cost is summed over two to this power of steps.
+_DOUBLINGS = 24
 # An LQR is exact if, at the landmarks and this many logged states, its Bellman residual stays under
 # this many reward scales, and it saturates at under this share of the starts.
 _TEST_ROWS, _EXACT_RESIDUAL, _SATURATED_STARTS = 500, 3e-3, 0.25
@@ -97,6 +99,26 @@ def design(problem: ControlProblem, options: LQROptions, settings: Settings) -> 
             break
         x, action = rest, policy.act(normaliser.denormalise(rest[None]))[0]
     return policy
+
+
+def held(
+    problem: ControlProblem,
+    regulator: LQRPolicy,
+    options: LQROptions,
+    hold: int,
+    settings: Settings,
+) -> LQRPolicy:
+    """A gentler regulator: the one that is optimal if each action is held for ``hold`` steps.
+
+    Applied at every step it has less gain, and unlike a dearer action it rests where it did.
+    """
+    centre = regulator.centre[None]
+    x, action = problem.plant.normaliser.normalise(centre)[0], regulator.act(centre)[0]
+    return _design_at(problem, x, action, options, settings, hold)[0]
+
+
+def is_linear_quadratic(problem: ControlProblem, settings: Settings) -> bool:
+    return _is_exact(problem, design(problem, _DESIGNS[0], settings))
 
 
 def _is_exact(problem: ControlProblem, policy: LQRPolicy) -> bool:
@@ -155,19 +177,57 @@ def solve_riccati(
     return hessian, _backup(hessian, step, cost, discount)[1], solution
 
 
-def _design_at(
-    problem: ControlProblem, x: Tensor, action: Tensor, options: LQROptions, settings: Settings
-) -> tuple[LQRPolicy, Tensor]:
-    """The regulator about a normalised state, and the one at which its linear model settles."""
-    normaliser, objective = problem.plant.normaliser, problem.objective
-    tangent_map, step, cost = linearise(problem, x, action, options.radius)
-    k, cost = tangent_map.shape[1], cost / objective.scale
+def convex_problem(
+    problem: ControlProblem, x: Tensor, action: Tensor, options: LQROptions = _DESIGNS[0]
+) -> tuple[Tensor, Tensor, Tensor]:
+    """`linearise`, with a cost that is strictly convex and in reward scales."""
+    tangent_map, step, cost = linearise(
+        problem, x, action, options.radius, sharpen=not options.cost_regularisation
+    )
+    k, cost = tangent_map.shape[1], cost / problem.objective.scale
     free = torch.tensor([i for i in range(len(cost)) if i != k], device=x.device)
     strengths, axes = torch.linalg.eigh(cost[free][:, free])
     strengths = strengths.clamp(min=1e-10) + options.cost_regularisation
     cost[free[:, None], free] = axes * strengths @ axes.T
-    gamma = min(objective.gamma, _MAX_GAMMA)
-    hessian, gain, solution = solve_riccati(step, (cost + cost.T) / 2, gamma, settings)
+    return tangent_map, step, (cost + cost.T) / 2
+
+
+def policy_hessian(step: Tensor, cost: Tensor, gain: Tensor, gamma: float) -> Tensor:
+    """P of the value under any gain, by a Lyapunov equation; infinite if the cost diverges."""
+    acting = torch.cat([torch.eye(len(gain)).to(gain), gain], 1)
+    loop = gamma**0.5 * acting @ step
+    if torch.linalg.eigvals(loop).abs().max() >= 1:
+        return torch.full_like(loop, torch.inf)
+    hessian = acting @ cost @ acting.T
+    for _ in range(_DOUBLINGS):
+        hessian, loop = hessian + loop @ hessian @ loop.T, loop @ loop
+    return hessian
+
+
+def _lifted(step: Tensor, cost: Tensor, gamma: float, hold: int) -> tuple[Tensor, Tensor, float]:
+    """The same problem with each action held for several steps."""
+    size, power = step.shape[1], torch.eye(len(step)).to(step)
+    once, total = torch.cat([step, power[:, size:]], 1), torch.zeros_like(cost)
+    for t in range(hold):
+        total, power = total + gamma**t * power @ cost @ power.T, power @ once
+    return power[:, :size], (total + total.T) / 2, gamma**hold
+
+
+def _design_at(
+    problem: ControlProblem,
+    x: Tensor,
+    action: Tensor,
+    options: LQROptions,
+    settings: Settings,
+    hold: int = 1,
+) -> tuple[LQRPolicy, Tensor]:
+    """The regulator about a normalised state, and the one at which its linear model settles."""
+    normaliser, objective = problem.plant.normaliser, problem.objective
+    tangent_map, step, cost = convex_problem(problem, x, action, options)
+    k, gamma = tangent_map.shape[1], min(objective.gamma, _MAX_GAMMA)
+    hessian, gain, solution = solve_riccati(*_lifted(step, cost, gamma, hold), settings)
+    if hold > 1 and (own := policy_hessian(step, cost, gain, gamma)).isfinite().all():
+        hessian = own
     closed_loop = step[: k + 1] + gain @ step[k + 1 :]
     rest = torch.linalg.matrix_power(closed_loop, _SETTLING_STEPS)[k, :k].nan_to_num(0, 0, 0)
     rest = rest / rest.norm().clamp(min=1)

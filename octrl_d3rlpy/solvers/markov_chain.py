@@ -6,10 +6,13 @@ It is reward-free, so one chain serves every reward on a plant.
 import math
 from collections import deque
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Self
 
+import numpy as np
 import torch
+from scipy.sparse import csr_array
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
 from torch import Tensor
 
 from ..identification.plant import PlantModel
@@ -78,6 +81,34 @@ class MarkovChain:
         if self.diffusion is not None:
             values = (self.diffusion @ values).view(-1, len(values)).mean(0)
         return (self.transition_matrix @ values).view(-1, len(values))
+
+    def closed_loop(self, mixture: list[tuple[Tensor, Tensor]]) -> LinearOperator:
+        """The transition operator when each node takes some probes, each with a weight."""
+        count, matrix = len(self.nodes), self.transition_matrix
+        probes, shares = (torch.stack(part, 1) for part in zip(*mixture, strict=True))
+        rows = probes * count + torch.arange(count, device=probes.device)[:, None]
+        weights, columns = (
+            part.view(len(matrix), -1)[rows] for part in (matrix.values(), matrix.col_indices())
+        )
+        moves = _operator(weights * shares[..., None], columns)
+        return moves if self.diffusion is None else moves @ self._averaging
+
+    @cached_property
+    def _averaging(self) -> LinearOperator:
+        assert self.diffusion is not None
+        count, matrix = len(self.nodes), self.diffusion
+        weights, columns = (
+            part.view(len(matrix) // count, count, -1).transpose(0, 1)
+            for part in (matrix.values(), matrix.col_indices())
+        )
+        return _operator(weights / weights.shape[1], columns)
+
+
+def _operator(weights: Tensor, columns: Tensor) -> LinearOperator:
+    """A sparse square matrix, from the same number of entries for each row."""
+    count, entries = len(weights), (part.flatten().cpu().numpy() for part in (weights, columns))
+    ends = np.arange(count + 1, dtype=np.int32) * weights[0].numel()
+    return aslinearoperator(csr_array((*entries, ends), shape=(count, count)))
 
 
 def _resolution(problem: ControlProblem, nodes: Nodes) -> tuple[int, int]:

@@ -18,7 +18,7 @@ from ..policies.horizon import Horizon
 from ..policies.predictive import Loads, PredictivePolicy
 from ..problem.control_problem import ControlProblem
 from ..problem.requirements import warn_of_limit
-from ..problem.settings import Settings
+from ..problem.settings import Settings, warn_of_discount
 from ..problem.stage_cost import StageCost
 from .loop_shaping import LinearLoop, Upsets
 
@@ -82,6 +82,8 @@ def design_predictive(
         loads=Loads(on_drive, on_output, drift * unit, covariance),
         tuning={"horizon": design.rows, "move_price": extra, "load_drift": drift},
     )
+    if not settings.may_lengthen and (1 - settings.gamma) * design.slew > 1:
+        warn_of_discount(settings.gamma, 1 - float(f"{_DISCOUNTED / design.slew:.1g}"))
     _warn_of_unreachable_limits(policy)
     return policy
 
@@ -128,7 +130,7 @@ class _Design:
         return Horizon.of(rows, blocks, gamma)
 
     @cached_property
-    def _slew(self) -> float:
+    def slew(self) -> float:
         """Rows for the outputs to move two spreads at full action, or half as far as they can."""
         loop, (low, high) = self.loops[0], self.problem.bounds
         authority = (high - low).cpu().numpy() / 2 / self.plant.scales.action_radius
@@ -146,12 +148,12 @@ class _Design:
     def load_directions(self) -> tuple[Array, Array, Array]:
         """Loads on the drive as far as the sensors can tell them apart, then on the sensors; and
         the unit of each one's drift."""
-        gain, spread = self.loops[0].gain_over(self._slew), np.sqrt(self.plant.noise) + 1e-3
+        gain, spread = self.loops[0].gain_over(self.slew), np.sqrt(self.plant.noise) + 1e-3
         (p, m), (seen, strengths, driven) = gain.shape, np.linalg.svd(gain)
         rank = int((strengths > 1e-3 * strengths[0]).sum())
         on_drive = np.hstack([driven[:rank].T / strengths[:rank], np.zeros((m, p - rank))])
         on_output = seen * (np.arange(p) >= rank)
-        return on_drive, on_output, np.full(p, (spread**2).mean() / self._slew**2)
+        return on_drive, on_output, np.full(p, (spread**2).mean() / self.slew**2)
 
     @cached_property
     def _least_price(self) -> Array:
@@ -166,8 +168,8 @@ class _Design:
     def _costs(self, plans: list[tuple[int, float]], drifts: list[float], errors: Array) -> Array:
         """The mean cost for each horizon and further price, under each drift, over the best."""
         on_drive, on_output, unit = self.load_directions
-        steps = np.linalg.svd(self.loops[0].gain_over(self._slew), full_matrices=False)[0]
-        upsets = Upsets(steps, _LOAD * on_drive, 4 * self._slew)
+        steps = np.linalg.svd(self.loops[0].gain_over(self.slew), full_matrices=False)[0]
+        upsets = Upsets(steps, _LOAD * on_drive, 4 * self.slew)
         total = np.zeros((len(plans), len(drifts)))
         for loop in self.loops:
             filters = np.array([loop.filter(on_drive, on_output, drift * unit) for drift in drifts])
@@ -191,7 +193,7 @@ class _Design:
         tried = _HORIZONS[: max((_HORIZONS * growth < np.log(_MAX_GROWTH)).sum(), 1)].tolist()
         costs = self._costs([(rows, _PRICES[3]) for rows in tried], [1.0], np.array(_ERRORS[:1]))
         enough = tried[int(np.argmax(costs <= (1 + _TIE) * costs.min()))]
-        return min(round(max(2 * enough, 4 * self._slew)), tried[-1])
+        return min(round(max(2 * enough, 4 * self.slew)), tried[-1])
 
     @cached_property
     def tuning(self) -> tuple[float, float]:

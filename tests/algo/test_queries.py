@@ -55,7 +55,7 @@ def test_q_matches_simulated_discounted_returns(spring, each_solver_algo, spring
     values = each_solver_algo.predict_value(spring_starts, first)
     assert values.shape == (len(first),)
     truth = spring.reward(spring_starts, first) + 0.99 * rest
-    if each_solver_algo.solution.solver == "value_iteration":
+    if each_solver_algo.solution.solver == "imex":
         # Interpolation acts as a little noise at every step, which lowers all values alike.
         shift = np.mean(truth - values)
         assert 0 < shift < 0.1 * np.ptp(truth)

@@ -192,6 +192,9 @@ def test_a_formula_counts_as_its_worst_where_it_is_undefined_off_the_data(named)
 
 
 def test_a_saved_model_keeps_a_function_s_policy_and_a_fit_of_its_values(named, tmp_path):
+    def wall(x, u):
+        return -(x[:, 0] ** 2) - 0.1 * u[:, 0] ** 2 - 100 * (np.sin(9 * x[:, 0] * x[:, 1]) > 0.5)
+
     algo = named.with_reward(lambda x: wall(x, 0 * x), action_cost=0.1)
     assert_allclose(copy.deepcopy(algo).predict_reward(X, U), wall(X, U), atol=1e-10)
     with pytest.warns(UserWarning, match="only a fit.*as a formula"):

@@ -57,7 +57,6 @@ def test_pins_are_honoured_where_the_data_would_choose_otherwise(pinned):
     [
         ({"ridge": 0.1, "pinned": {"ridge": 0.2}}, "pinned ridge is not used"),
         ({"pinned": {"length_scale": math.inf, "metric_rounds": 1}}, "metric_rounds is not used"),
-        ({"solver_step": 50}, "taken as 1"),
     ],
 )
 def test_a_setting_that_another_voids_is_named(given_settings, message):

@@ -43,7 +43,7 @@ def test_the_solution_is_that_of_the_solve_behind_the_policy(swing_up):
     assert solved.solution is solved.policy.global_policy.solution
     lqr = solve(problem, Settings(pinned={"value_basis": "quadratic"}))
     assert lqr.solution is lqr.policy.solution
-    assert (solved.solution.solver, lqr.solution.solver) == ("value_iteration", "lqr")
+    assert (solved.solution.solver, lqr.solution.solver) == ("imex", "lqr")
 
 
 def test_a_solve_that_is_cut_short_warns_even_if_it_loses():
@@ -51,14 +51,14 @@ def test_a_solve_that_is_cut_short_warns_even_if_it_loses():
     saturating = system.problem.with_reward(None, QuadraticCost(0.1, -0.3, 0.3))
     with pytest.warns(ConvergenceWarning) as caught:
         solved = solve(saturating, settings)
-    assert any("value iteration stopped after 1" in str(w.message) for w in caught)
+    assert any("IMEX solver stopped after 1" in str(w.message) for w in caught)
     assert (solved.solution.solver, solved.solution.status) == ("lqr", "converged")
 
 
 def test_a_pin_of_one_solver_selects_a_solver_that_honours_it():
     problem = Linear(1, 1, gamma=0.9).problem
     for pinned, solver in [
-        ({"value_nodes": 200}, "value_iteration"),
+        ({"value_nodes": 200}, "imex"),
         ({"value_nodes": 200, "value_length_scale": 2.0}, "policy_iteration"),
     ]:
         solved = solve(problem, Settings(pinned=pinned))

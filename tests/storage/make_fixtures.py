@@ -1,6 +1,6 @@
 """Writes small models in the current file format, what they answer, and the format's schema.
 
-Run it once for each new format version. Never rewrite the files of a released one.
+Run it for each new format version or record. It keeps the models that this version has already.
 """
 
 import json
@@ -57,6 +57,7 @@ def models():
         "formula",
         fitted(gamma=0.9, pinned=nodes).with_reward("-abs(s0) - 5 * (s0 > 0.5) - a0**2"),
     )
+    yield "curves", fitted(gamma=0.9, pinned=nodes | {"reward_curves": 1})
     yield (
         "window",
         fitted(gamma=0.9, memory=2, action_rate_cost=0.1, pinned=nodes | {"dead_time": 1}),
@@ -107,10 +108,12 @@ def write_json(name, rows):
 
 
 def main():
-    found = {}
+    recorded = FIXTURES / f"v{FORMAT}_answers.json"
+    found = json.loads(recorded.read_text()) if recorded.exists() else {}
     for name, algo in models():
-        algo.save(FIXTURES / f"v{FORMAT}_{name}.d3")
-        found[name] = answers(load(FIXTURES / f"v{FORMAT}_{name}.d3"))
+        if name not in found:
+            algo.save(FIXTURES / f"v{FORMAT}_{name}.d3")
+            found[name] = answers(load(FIXTURES / f"v{FORMAT}_{name}.d3"))
     write_json("answers", found)
     write_json("schema", schema())
 

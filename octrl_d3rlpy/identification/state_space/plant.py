@@ -24,8 +24,8 @@ from .subspace import MAX_DEAD_TIME, Predictor
 MAX_CHANNELS = 8
 #: The fewest consecutive rows from which one can be found, and the fewest rows in all.
 MIN_STRETCH, MIN_ROWS = 12, 60
-# With the fit itself these make the eight models of an estimate.
-_PLAUSIBLE_MODELS = 7
+#: With the fit itself these make the eight models of an estimate.
+PLAUSIBLE_MODELS = 7
 # Newton steps to invert a nonlinear sensor.
 _SENSOR_STEPS = 3
 # The support falls to a half this share of the logged range beyond it.
@@ -94,7 +94,7 @@ class StateSpacePlant:
         return cls(
             scales=scales,
             model=fit.model,
-            plausible=tuple(plausible_models(criterion, fit, _PLAUSIBLE_MODELS, seed)),
+            plausible=tuple(plausible_models(criterion, fit, PLAUSIBLE_MODELS, seed)),
             noise=fitter.one_step.noise(fit),
             anchors=Anchors.of(signals, fit.model.dead_time, fit.states, fitter.usable),
             errors=chosen.errors,

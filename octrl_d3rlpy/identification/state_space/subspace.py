@@ -37,13 +37,13 @@ def _least_squares(terms: Array, targets: Array) -> Array:
     return np.linalg.solve(gram + 1e-13 * len(terms) * np.eye(len(gram)), terms.T @ targets)
 
 
-def _block_edges(reach: int, most: int) -> Index:
+def block_edges(reach: int, most: int) -> Index:
     """The lags at which blocks of the past end: 0, 1, 2, 3, 4, 6, 8, 11, ..."""
     edges = np.unique(np.round(_GROWTH ** np.arange(np.log(reach + 0.5) / np.log(_GROWTH))))
     return np.append(0, edges[: max(most, 1)]).astype(int)
 
 
-def _past(values: Array, rows: Index, edges: Index) -> Array:
+def block_means(values: Array, rows: Index, edges: Index) -> Array:
     """The mean of each column over each block before each row, shape (rows, blocks * columns)."""
     sums = np.vstack([np.zeros_like(values[:1]), values.cumsum(0)])[rows[:, None] - edges]
     return (np.diff(sums, axis=1) / -np.diff(edges)[:, None]).reshape(len(rows), -1)
@@ -67,7 +67,7 @@ class Predictor:
     def _edges(self) -> Index:
         s = self.signals
         width = s.outputs.shape[1] + s.actions.shape[1] + s.disturbances.shape[1]
-        return _block_edges(self.reach, len(s) // (2 * _ROWS_PER_TERM * width))
+        return block_edges(self.reach, len(s) // (2 * _ROWS_PER_TERM * width))
 
     def _rows(self, dead_time: int) -> Index:
         return np.flatnonzero(self.signals.age >= self._edges[-1] + dead_time)
@@ -81,7 +81,7 @@ class Predictor:
         """Refuses an action that a fixed law took from the readings, with nothing to excite it."""
         s, lags = self.signals, np.arange(min(self.reach, _LAW_LAGS) + 1)
         rows = np.flatnonzero(s.age > lags[-1])
-        own, read = _past(s.actions, rows, lags), _past(s.outputs, rows + 1, lags)
+        own, read = block_means(s.actions, rows, lags), block_means(s.outputs, rows + 1, lags)
         for name, action in zip(names, s.actions[rows].T, strict=True):
             alone, given = (
                 np.std(action - terms @ _least_squares(terms, action))
@@ -102,7 +102,7 @@ class Predictor:
         s, longest = self.signals, self.longest
         rows = self._rows(longest)
         rows = rows[:: len(rows) // _MAX_ROWS + 1]
-        others = with_one(_past(np.hstack([s.outputs, s.disturbances]), rows, self._edges))
+        others = with_one(block_means(np.hstack([s.outputs, s.disturbances]), rows, self._edges))
 
         def unexplained(values: Array) -> Array:
             return values - basis @ (basis.T @ values)
@@ -114,7 +114,7 @@ class Predictor:
 
         def best_of(delays: Index) -> tuple[int, int]:
             for delay in set(delays.tolist()) - deviances.keys():
-                terms = unexplained(_past(s.actions, rows - delay, self._edges))
+                terms = unexplained(block_means(s.actions, rows - delay, self._edges))
                 errors = targets - terms @ _least_squares(terms, targets)
                 deviances[delay] = len(rows) * np.log((errors**2).mean(0) + NOISE_FLOOR**2).sum()
             least = min(deviances.values())
@@ -137,14 +137,14 @@ class Predictor:
         heads = heads[:: len(heads) // _MAX_ROWS + 1]
         inputs = np.hstack([delayed, s.disturbances])
         everything = np.hstack([s.outputs, inputs])
-        past, weights = _past(everything, heads, edges), []
+        past, weights = block_means(everything, heads, edges), []
         for lead in leads:
             terms = with_one(past)
             if lead:
                 between = np.append(edges[edges < lead], lead)
-                terms = np.hstack([terms, _past(inputs, heads + lead, between)])
+                terms = np.hstack([terms, block_means(inputs, heads + lead, between)])
             weights.append(_least_squares(terms, s.outputs[heads + lead])[1 : 1 + past.shape[1]])
-        predictions = _past(everything, rows, edges) @ np.hstack(weights)
+        predictions = block_means(everything, rows, edges) @ np.hstack(weights)
         axes = np.linalg.svd(predictions - predictions.mean(0), full_matrices=False)[0]
         return rows, axes * np.sqrt(len(rows))
 

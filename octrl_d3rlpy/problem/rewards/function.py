@@ -56,7 +56,7 @@ class FunctionReward:
                 f"logged states, and has shape {tuple(values.shape)}. It must give one finite "
                 "number for each."
             )
-        best = fit_function(x, values[:, None], landmarks, FixedHyperparameters())
+        best = fit_function(x, values[:, None], landmarks, FixedHyperparameters(curves=None))
         low, high = (float(end) for end in values.aminmax())
         error = math.exp(best.score) * float(values.std())
         fitted = RegressedReward(normaliser, best.model, 0.0, low, high, False, error)

@@ -33,6 +33,7 @@ REWARD_CHOICES = (
     "reward_metric_rounds",
     "reward_ridge",
     "reward_on_arrival",
+    "reward_curves",
 )
 
 # The next four make the cost each time a model is loaded, and so are part of the file format.
@@ -115,8 +116,10 @@ class RewardRegression:
         pinned: Mapping[str, Any],
     ) -> Self:
         """Chooses every hyperparameter. The result has seen no data yet: `add` them."""
-        width, rounds, ridge, on_arrival = map(pinned.get, REWARD_CHOICES)
-        fixed = FixedHyperparameters(width, rounds, ridge)
+        width, rounds, ridge, on_arrival, curves = map(pinned.get, REWARD_CHOICES)
+        if curves is None and (width or rounds):  # They ask for a kernel, or for none.
+            curves = 0
+        fixed = FixedHyperparameters(width, rounds, ridge, curves=curves)
 
         def attempt(model: Regression | None) -> Trial:
             fitting, testing = (_samples(dynamics.normaliser, r, model) for r in (train, held))
@@ -154,7 +157,8 @@ class RewardRegression:
     @property
     def choices(self) -> dict[str, Any]:
         chosen = self.hyperparameters
-        values = chosen.length_scale, chosen.metric_rounds, chosen.ridge[0], self.on_arrival
+        curves = getattr(self.design.features, "curves", 0)
+        values = chosen.length_scale, chosen.metric_rounds, chosen.ridge[0], self.on_arrival, curves
         return dict(zip(REWARD_CHOICES, values, strict=True))
 
     def _factor(self) -> Tensor:

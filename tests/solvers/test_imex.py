@@ -16,9 +16,9 @@ from known_systems import (
 from baselines.optimum import optimal_policy
 from octrl_d3rlpy.problem.settings import Settings
 from octrl_d3rlpy.solvers.auto import solve
+from octrl_d3rlpy.solvers.imex import iterate_values, switching_policies
 from octrl_d3rlpy.solvers.markov_chain import MarkovChain
 from octrl_d3rlpy.solvers.placement import scatter_nodes
-from octrl_d3rlpy.solvers.value_iteration import iterate_values, switching_policies
 
 
 def test_the_local_basis_approaches_the_riccati_value():

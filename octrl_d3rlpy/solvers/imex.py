@@ -1,15 +1,18 @@
-"""Semi-Lagrangian value iteration on scattered nodes: global, for up to four dimensions.
+"""The HJB equation on scattered nodes, by IMEX steps: global, for up to four dimensions.
 
-Falcone and Ferretti, "Semi-Lagrangian approximation schemes for linear and Hamilton-Jacobi
-equations" (2013). The maximum over actions is the Fenchel dual along the edges of an action grid.
+``dV/dt = max_a [r_a + L_a V] - rho V`` is integrated to its steady state. The generator ``L_a`` is
+semi-Lagrangian (Falcone and Ferretti, "Semi-Lagrangian approximation schemes for linear and
+Hamilton-Jacobi equations", 2013). In each step the Fenchel maximiser is explicit, as in the paper,
+and the generator under that action is implicit, so that the step may be of any length.
 """
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import reduce
 from typing import cast
 
+import numpy as np
 import torch
+from scipy.sparse.linalg import LinearOperator, bicgstab
 from torch import Tensor
 
 from ..numerics.iteration import fixed_point
@@ -34,8 +37,13 @@ _NODES_PER_TRANSITION = 20
 # Up to this dimension evenly spread nodes are fine enough. Above it a second solve puts half of
 # them along this many states of the closed loop.
 _RESOLVED_DIMENSION, _VISITED = 2, 4_000
-# The tolerance is in reward scales; the limit allows for the horizon of a discount of 0.999.
-_TOLERANCE, _MAX_ITERATIONS = 1e-4, 5000
+# The tolerance is in reward scales.
+_TOLERANCE, _MAX_ITERATIONS = 1e-4, 500
+# A step lasts as long as the discount's horizon, and at most this many moves of the chain.
+_MAX_STEP = 200
+# The implicit part is solved loosely, since the next step corrects it: to this share of its
+# residual, in at most this many Krylov iterations.
+_KRYLOV_TOLERANCE, _KRYLOV_ITERATIONS = 0.05, 40
 # The shares of the nodes on which an LQR may take over. Rollouts choose between these and none.
 _SWITCH_SHARES = (0.02, 0.002)
 # LQRs are compared from this many starts, among this share of the nodes of the highest value.
@@ -45,7 +53,7 @@ _PEAK_STARTS, _PEAK_SHARE = 32, 0.01
 _MAX_FORGONE = 0.01
 
 
-class ValueIteration(Solver):
+class IMEX(Solver):
     basis = "local"
     pins = frozenset({"value_nodes"})
 
@@ -53,7 +61,7 @@ class ValueIteration(Solver):
         if problem.plant.dimension in _NODES and len(problem.bounds[0]) in MAX_LEVELS:
             return None
         return (
-            f"The local basis of value iteration holds up to {max(_NODES)} state dimensions and "
+            f"The local basis holds up to {max(_NODES)} state dimensions and "
             f"{max(MAX_LEVELS)} actions."
         )
 
@@ -63,7 +71,8 @@ class ValueIteration(Solver):
         plant, settings, evaluator = problem.plant, context.settings, context.evaluator
         usual = _NODES[plant.dimension] // len(problem.bounds[0]) ** 2
         count = settings.pin("value_nodes", min(usual, _NODES_PER_TRANSITION * plant.count))
-        key = (self.basis, count, problem.objective.cost.low, problem.objective.cost.high)
+        cost = problem.objective.cost
+        key = (self.basis, count, cost.low, cost.high, plant.stride)
         if key not in context.cache:
             context.cache[key] = MarkovChain.build(problem, scatter_nodes(plant, count))
         table = iterate_values(problem, context.cache[key], settings, evaluator.penalty_weight)
@@ -125,7 +134,7 @@ def _running_rewards(problem: ControlProblem, chain: MarkovChain) -> Tensor:
 def iterate_values(
     problem: ControlProblem, chain: MarkovChain, settings: Settings, penalty_weight: float
 ) -> TabularPolicy:
-    """Iterates the Bellman operator on the chain to its fixed point."""
+    """Takes IMEX steps from zero to the steady state. Time counts in moves of the chain."""
     plant, objective = problem.plant, problem.objective
     states, repeat = chain.nodes.states, chain.action_repeat
     discount, duration = objective.gamma**repeat, sum(objective.gamma**t for t in range(repeat))
@@ -133,32 +142,54 @@ def iterate_values(
     ending = ending.view_as(chain.penalty)
     running = _running_rewards(problem, chain) - penalty_weight * chain.penalty
     running = running + objective.terminal_reward / duration * ending
-    continuation = discount / duration * (1 - ending)
+    continuation = discount * (1 - ending)
+    step = (settings.solver_step or 1.0) / max(1 - discount, 1 / _MAX_STEP)
+    index = torch.arange(len(states), device=states.device)
 
-    def duals(values: Tensor) -> list[tuple[Tensor, Tensor]]:
-        outcomes = torch.addcmul(running, continuation, chain(values))
-        return chain.grid.duals(objective.cost, states, outcomes)
+    def hamiltonian(values: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """dV/dt; and the edge of the grid, and the action on it, that attain the maximum."""
+        outcomes = torch.addcmul(running, continuation, chain(values), value=1 / duration)
+        duals = chain.grid.duals(objective.cost, states, outcomes)
+        gains, actions = (torch.stack(part) for part in zip(*duals, strict=True))
+        best, edges = gains.max(0)
+        return duration * best - values, edges, actions[edges, index]
 
-    def bellman(values: Tensor) -> Tensor:
-        return duration * reduce(torch.maximum, (dual for dual, _ in duals(values)))
+    rate, edges, actions = hamiltonian(torch.zeros_like(states[:, 0]))
 
-    def span_seminorm(change: Tensor) -> float:
-        least, most = (float(end) for end in change.aminmax())
+    def imex_step(values: Tensor) -> Tensor:
+        """Solves ``(1 / step + rho - L_a) change = dV/dt``."""
+        nonlocal rate, edges, actions
+        mixture = [(j, w * continuation[j, index]) for j, w in chain.grid.mixture(edges, actions)]
+        values = values + _resolvent(chain.closed_loop(mixture), 1 + 1 / step, rate)
+        rate, edges, actions = hamiltonian(values)
+        return values
+
+    def residual(_: Tensor) -> float:
+        """The span seminorm of dV/dt, in reward scales."""
+        least, most = (float(end) for end in rate.aminmax())
         if plant.termination is not None:  # The ended episode is a node whose value never changes.
             least, most = min(least, 0), max(most, 0)
         return (most - least) / (duration * objective.scale)
 
     values, solution = fixed_point(
-        lambda values: values.lerp(bellman(values), settings.relaxation),
-        torch.zeros_like(states[:, 0]),
-        solver="value_iteration",
-        size=span_seminorm,
+        imex_step,
+        torch.zeros_like(rate),
+        solver="imex",
+        size=residual,
         tolerance=settings.tolerance or _TOLERANCE,
         max_iterations=settings.max_iterations or _MAX_ITERATIONS,
     )
-    gains, actions = (torch.stack(part) for part in zip(*duals(values), strict=True))
-    best = actions[gains.argmax(0), torch.arange(len(states), device=states.device)]
     if plant.termination is None and discount < 1:
-        # What remains is the same change everywhere: sum its geometric series.
-        values = values + (duration * gains.amax(0) - values).median() / (1 - discount)
-    return TabularPolicy(chain.nodes, values[:, None], best, solution)
+        # What remains is the same rate everywhere, which decays with the discount.
+        values = values + rate.median() / (1 - discount)
+    return TabularPolicy(chain.nodes, values[:, None], actions, solution)
+
+
+def _resolvent(moves: LinearOperator, shift: float, source: Tensor) -> Tensor:
+    """About ``(shift - moves)^-1 source``, by BiCGSTAB; one explicit step if that gains nothing."""
+    system = LinearOperator(moves.shape, lambda v: shift * v - moves.matvec(v), dtype=float)
+    size = float(source.abs().max()) or 1.0
+    given = source.cpu().numpy() / size
+    found, _ = bicgstab(system, given, rtol=_KRYLOV_TOLERANCE, maxiter=_KRYLOV_ITERATIONS)
+    gained = np.linalg.norm(given - system.matvec(found)) < np.linalg.norm(given)
+    return size * source.new_tensor(found) if gained else source / shift

@@ -1,0 +1,1 @@
+"""Checks the verdict and its interval against the truth, on plants drawn from a seed."""

@@ -1,0 +1,59 @@
+"""Whether the plant's gain, or a load on its input, differs from one part of the log to another."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...numerics.batches import Array, Index
+from .narx import Narx
+
+# A period is a run, or one of this many parts of the log if shorter. It needs this many rows.
+_PERIODS, _LEAST_ROWS = 8, 25
+# Drift must explain this share of the squared errors beyond chance, and have this standard
+# deviation: in the gain as a share, or in the load in half-ranges of the action.
+_EXPLAINED, _LEAST_GAIN, _LEAST_LOAD = 0.15, 0.08, 0.04
+# No gain or load is believed to differ by much more than this.
+_PRIOR = 0.3
+
+
+class Drift(NamedTuple):
+    """What to add in each row to a record's gains and loads, and the share of error it explains."""
+
+    gains: Array
+    loads: Array
+    explained: float
+
+    @property
+    def matters(self) -> bool:
+        large = self.gains.std() > _LEAST_GAIN or self.loads.std(0).max() > _LEAST_LOAD
+        return bool(large and self.explained > _EXPLAINED)
+
+
+def find_drift(narx: Narx, rows: Index) -> Drift:
+    """One step of Gauss-Newton in each period, on one model's errors in these rows."""
+    record, channels = narx.channels.record, narx.channels
+    length = max(len(record) // _PERIODS, 2 * _LEAST_ROWS)
+    period = (
+        (record.age % length == 0) & ((record.age == 0) | (record.left > length / 2))
+    ).cumsum()
+
+    def predicted(drives: Array) -> Array:
+        read = channels(record.x, drives)
+        return np.sum([read[rows - lag] @ taps for lag, taps in enumerate(narx.taps[0])], 0)
+
+    usual, m = predicted(record.drives), record.u.shape[1]
+    errors = record.changes[rows] - usual - narx.constants
+    sizes = errors.std(0) + 1e-6 * record.changes.std(0) + 1e-300
+    nudges = [record.u, *np.eye(m)]
+    slopes = np.stack([predicted(record.drives + 0.1 * n) - usual for n in nudges], 2) / 0.1
+    errors, slopes = errors / sizes, slopes / sizes[:, None]
+    count = np.bincount(period[rows], minlength=period[-1] + 1)
+    gram, cross = np.zeros((len(count), 1 + m, 1 + m)), np.zeros((len(count), 1 + m, 1))
+    np.add.at(gram, period[rows], slopes.swapaxes(1, 2) @ slopes)
+    np.add.at(cross, period[rows], slopes.swapaxes(1, 2) @ errors[..., None])
+    cross[count < _LEAST_ROWS] = 0
+    found = np.linalg.solve(gram + np.eye(1 + m) / _PRIOR**2, cross)
+    chance = 2 * (1 + m) * (count >= _LEAST_ROWS).sum()
+    explained = ((found * cross).sum() - chance) / len(rows)
+    each = found[period, :, 0] - found[period[rows], :, 0].mean(0)
+    return Drift(each[:, :1], each[:, 1:], float(explained))

@@ -1,0 +1,82 @@
+"""The log as the rival model reads it."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+from torch import Tensor
+
+from ...numerics.batches import Array, Index, Mask
+from ..plant import PlantModel
+from ..state_space.signals import Signals
+from ..stretches import ages, rows_left
+
+
+@dataclass(frozen=True)
+class Record:
+    """The rows that a plant model keeps in logged order, normalised.
+
+    Attributes:
+        plant: The fitted model.
+        x: The states, with zero for a set-point.
+        u: The actions.
+        changes: Of the driven columns, in each step.
+        age: How many rows of its stretch precede each row.
+        left: How many follow it.
+        free: The steps that neither ended an episode nor met a hard stop.
+        gains: What multiplies the actions in each row, shape (rows, 1).
+        loads: What is then added to them.
+    """
+
+    plant: PlantModel
+    x: Array
+    u: Array
+    changes: Array
+    age: Index
+    left: Index
+    free: Mask
+    gains: Array
+    loads: Array
+
+    @classmethod
+    def of(cls, plant: PlantModel) -> Self:
+        rows, normaliser = plant.summary.stretches, plant.normaliser
+        assert rows is not None
+        x, arrivals = normaliser.normalise(rows.states), normaliser.normalise(rows.next_states)
+        changes = (arrivals - x)[:, normaliser.driven]
+        free = ~rows.terminals & ~normaliser.at_hard_stop(arrivals)
+        u = normaliser.normalise_actions(rows.actions).cpu().numpy()
+        x[:, normaliser.setpoints] = 0
+        return cls(
+            plant=plant,
+            x=x.cpu().numpy(),
+            u=u,
+            changes=changes.cpu().numpy(),
+            age=ages(rows).cpu().numpy(),
+            left=rows_left(rows).cpu().numpy(),
+            free=free.cpu().numpy(),
+            gains=np.ones((len(u), 1)),
+            loads=np.zeros_like(u),
+        )
+
+    def __len__(self) -> int:
+        return len(self.age)
+
+    @cached_property
+    def drives(self) -> Array:
+        """The actions as they take effect."""
+        return self.gains * self.u + self.loads
+
+    @property
+    def signals(self) -> Signals:
+        normaliser = self.plant.normaliser
+        given = [i for i in normaliser.exogenous if i not in normaliser.setpoints]
+        return Signals(self.x[:, normaliser.driven], self.drives, self.x[:, given], self.age == 0)
+
+    def drifted(self, gains: Array | float, loads: Array | float) -> Self:
+        """With this much more gain and load."""
+        return replace(self, gains=self.gains + gains, loads=self.loads + loads)
+
+    def tensor(self, values: Array) -> Tensor:
+        return self.plant.normaliser.centre.new_tensor(values)

@@ -1,0 +1,60 @@
+"""A convex quadratic that has its valley where a sharp cost has its own.
+
+A quadratic fitted across a wide region blurs a narrow valley, and misplaces it by more than its
+width. So the cloud of points is drawn in, across the valley and not along it, as in the
+cross-entropy method, and the quadratic that explains its own cloud best is kept.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from .batches import Array, with_one
+
+#: The most inputs. The points of a cloud grow with their square.
+MAX_INPUTS = 16
+#: A quadratic that leaves under this share of a cost's variance is good enough as it is.
+WELL_FITTED = 0.1
+# A cloud has this many pairs of points, and this many more for each coefficient.
+_POINTS, _PER_TERM = 400, 10
+# Each round divides the cloud's variance across the steepest direction by about this factor.
+_ROUNDS, _SHRINK = 7, 4.0
+
+
+def valley_quadratic(cost: Callable[[Array], Array], size: int, seed: int) -> Array:
+    """C for which the cost near its valley is about ``[1, w] C [1, w]'``.
+
+    Args:
+        cost: Of points w, shape (n, size). They start as standard normal numbers.
+        size: Of a point.
+        seed: Of the clouds.
+    """
+    upper, random = np.triu_indices(1 + size), np.random.default_rng(seed)
+    normal = random.standard_normal((_POINTS + _PER_TERM * len(upper[0]), size))
+    z = with_one(np.vstack([normal, -normal]))
+    terms = z[:, upper[0]] * z[:, upper[1]]
+    solve = np.linalg.solve(terms.T @ terms, terms.T)
+    # The cloud is ``[1, w] = z @ placed``.
+    placed, best, least = np.eye(1 + size), np.zeros((1 + size,) * 2), np.inf
+    for _ in range(_ROUNDS):
+        costs, fitted = cost((z @ placed)[:, 1:]), np.zeros_like(best)
+        fitted[upper] = solve @ costs
+        misfit = np.var(costs - terms @ fitted[upper]) / (np.var(costs) + 1e-300)
+        fitted = (fitted + fitted.T) / 2
+        strengths, axes = np.linalg.eigh(fitted[1:, 1:])
+        if not strengths[-1] > 1e-6 * np.abs(costs).max():
+            break
+        fitted[1:, 1:], fitted[0, 0] = axes * strengths.clip(0) @ axes.T, costs.min()
+        inverse = np.linalg.inv(placed)
+        found = inverse @ fitted @ inverse.T
+        if misfit < least:
+            best, least = found, misfit
+        if misfit < WELL_FITTED:
+            break
+        weighted = _SHRINK / strengths[-1] * found
+        covariance = np.linalg.inv(np.eye(size) + weighted[1:, 1:])
+        placed[0, 1:], placed[1:, 1:] = (
+            -covariance @ weighted[0, 1:],
+            np.linalg.cholesky(covariance).T,
+        )
+    return best

@@ -1,0 +1,109 @@
+"""Tests of what a fit assumes: a whole state, a reward that depends on it, and no drift."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..identification.rival.contest import Rival, find_rival
+from ..numerics.linalg import in_chunks
+from ..problem.control_problem import ControlProblem
+from ..signals.columns import Columns
+
+# The state fails if the past cuts some column's error to this share. Filtering a noisy sensor alone
+# cuts it to about 0.7. A dead time is named from the second share down.
+_WHOLE_STATE, _DEAD_TIME = 0.6, 0.8
+# The reward fails if errors that last from one row to the next make up this share of its spread.
+_UNEXPLAINED = 0.3
+_MIN_PAIRS = 50
+_MEMORY = 'Name the sensors with measured (--measured) in place of state, or set memory="auto".'
+
+
+@dataclass(frozen=True)
+class Finding:
+    """An assumption that the log refutes.
+
+    Attributes:
+        test: ``"state"``, ``"dead_time"``, ``"reward"`` or ``"drift"``.
+        message: The cause, and the option that cures it.
+    """
+
+    test: str
+    message: str
+
+
+@dataclass(frozen=True)
+class Audit:
+    """What the tests found, and the best rival model; None if the log is too broken for one."""
+
+    findings: tuple[Finding, ...]
+    rival: Rival | None
+
+    def failed(self, *tests: str) -> bool:
+        return any(finding.test in tests for finding in self.findings)
+
+
+def audit(problem: ControlProblem, columns: Columns, has_memory: bool) -> Audit:
+    """Runs every test. A model with memory does not assume that it sees the state."""
+    rival = find_rival(problem.plant)
+    found = [
+        None if rival is None or has_memory else past_finding(rival, columns),
+        _reward_finding(problem),
+        None if rival is None else _drift_finding(rival),
+    ]
+    return Audit(tuple(filter(None, found)), rival)
+
+
+def past_finding(rival: Rival, columns: Columns, bar: float = _WHOLE_STATE) -> Finding | None:
+    """Whether the past predicts better than the state, to this share of the error."""
+    ratios, (shortest, rows) = rival.gain_from_past, rival.contest.dead_times
+    is_late = shortest or rival.rich.structure.dead_time
+    if ratios.min() > max(bar, _DEAD_TIME if is_late else 0):
+        return None
+    name = columns.embedded[rival.record.plant.normaliser.driven[ratios.argmin()]]
+    evidence = f"the past predicts {name!r} with {1 - ratios.min():.0%} less error than the state"
+    if is_late:
+        late = f"{rows} row{'s' * (rows > 1)}"
+        late = f"{rows * columns.dt:.3g} s ({late})" if columns.dt else late
+        return Finding("dead_time", f"There is a dead time of about {late}: {evidence}. {_MEMORY}")
+    return Finding(
+        "state",
+        f"A state or a load is missing from the logs, or the sensors are noisy: {evidence}. "
+        f"{_MEMORY} Name a column that no action moves with disturbance (--disturbance).",
+    )
+
+
+def _reward_finding(problem: ControlProblem) -> Finding | None:
+    """Noise in a logged reward averages out. What lasts comes from a column that is not there."""
+    plant, regression = problem.plant, problem.spec.regression
+    rows = plant.summary.stretches
+    if problem.spec.reward is not None or regression is None or not rows:
+        return None
+    pairs = (rows.continues() & ~rows.terminals.roll(-1)).cpu().numpy()[:-1]
+    reward, cost = regression.split(plant)
+    paid = in_chunks(plant.step, rows.states, rows.actions) if reward.on_arrival else rows.states
+    logged = rows.rewards.cpu().numpy()
+    errors = logged - (in_chunks(reward, paid, rows.actions) - cost(rows.actions)).cpu().numpy()
+    if pairs.sum() < _MIN_PAIRS or not logged[:-1][pairs].std():
+        return None
+    share = np.sqrt(max((errors[:-1] * errors[1:])[pairs].mean(), 0)) / logged[:-1][pairs].std()
+    if share < _UNEXPLAINED:
+        return None
+    return Finding(
+        "reward",
+        f"The reward depends on a column that the policy lacks: {min(share, 1):.0%} of its spread "
+        "is unexplained, and is not noise. Name a target with setpoint (--setpoint), and any other "
+        "such column with disturbance or state; or give the reward's formula.",
+    )
+
+
+def _drift_finding(rival: Rival) -> Finding | None:
+    gain, load = rival.drift
+    if not (gain or load):
+        return None
+    return Finding(
+        "drift",
+        f"The plant drifts from one part of the log to another: its gain by about {gain:.0%}, and "
+        f"a load by about {load / 2:.0%} of the action's range. Log the cause and name it with "
+        "disturbance (--disturbance), or fit on the recent runs. controller() removes a load's "
+        "offset, and predict does not.",
+    )

@@ -1,0 +1,79 @@
+"""A problem in steps of several rows, so that a solve does not depend on the sampling rate.
+
+The model's change in a row is a velocity field, which can be integrated over any step. The step is
+set by how fast the plant moves, and the policy that is solved for still acts at every row.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+
+from torch import Tensor
+
+from ..identification.plant import PlantModel
+from ..identification.time_scales import TimeScales
+from .control_problem import ControlProblem
+from .objective import Objective
+
+# In one step the fastest pole turns by at most this many radians, which the midpoint rule follows
+# to 0.3%, and full action moves the state by at most this many half-ranges.
+_TURN, _EFFECT = 0.25, 0.05
+# The discount's horizon keeps about this many steps.
+_HORIZON_STEPS = 100
+
+
+@dataclass(frozen=True)
+class CoarsePlant(PlantModel):
+    """A plant whose every step holds its action for ``stride`` rows."""
+
+    stride: int = 1
+
+    def change(self, model: Callable[[Tensor, Tensor], Tensor], x: Tensor, u: Tensor) -> Tensor:
+        midway = self.normaliser.project(x + (self.stride - 1) / 2 * model(x, u))
+        return self.stride * model(midway, u)
+
+    def step(self, states: Tensor, actions: Tensor) -> Tensor:
+        normaliser = self.normaliser
+        x, u = normaliser.normalise(states), normaliser.normalise_actions(actions)
+        return normaliser.denormalise(normaliser.project(x + self.change(self.dynamics.mean, x, u)))
+
+    @cached_property
+    def process_noise(self) -> Tensor:
+        return self.stride * super().process_noise
+
+
+@dataclass(frozen=True)
+class CoarseProblem(ControlProblem):
+    """A step earns the reward of one row, so a value is that of the rows over ``duration``.
+
+    Attributes:
+        rows: The objective of a row.
+        duration: The discounted rows in a step.
+    """
+
+    rows: Objective
+    duration: float
+
+    @cached_property
+    def objective(self) -> Objective:
+        terminal = self.rows.terminal_reward / self.duration
+        return replace(self.rows, gamma=self.spec.gamma, terminal_reward=terminal)
+
+
+def choose_stride(problem: ControlProblem) -> int:
+    """The rows in a step of the solvers."""
+    most = round(1 / max(1 - problem.spec.gamma, 1e-6) / _HORIZON_STEPS)
+    if most <= 1:
+        return 1
+    scales = TimeScales.of(problem.plant, problem.bounds)
+    return max(min(most, int(1 / max(scales.rate / _TURN, scales.effect / _EFFECT, 1e-9))), 1)
+
+
+def coarsened(problem: ControlProblem, stride: int) -> CoarseProblem:
+    gamma, parts = problem.spec.gamma, (getattr(problem.plant, f.name) for f in fields(PlantModel))
+    return CoarseProblem(
+        replace(CoarsePlant(*parts), stride=stride) if stride > 1 else problem.plant,
+        replace(problem.spec, gamma=gamma**stride),
+        problem.objective,
+        sum(gamma**row for row in range(stride)),
+    )

@@ -1,0 +1,141 @@
+"""Among policies of about the same return, the one that survives model errors and moves least.
+
+An optimal policy for a cheap action is nearly deadbeat, and one step of lag sets it oscillating.
+Its rivals are regulators that were designed for longer and longer holds of the action.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+
+from ..numerics.batches import Array
+from ..numerics.margins import pulse_test
+from ..policies.base import Policy
+from ..policies.linear import LQRPolicy
+from ..policies.switching import SwitchingPolicy
+from ..problem.settings import Settings
+from ..simulation.evaluator import PolicyEvaluator, side_by_side
+from .base import Candidate
+from .lqr import LQROptions, held
+
+_HOLDS = (2, 4, 8, 16)
+# The errors to survive: a factor on the gain, and steps of delay.
+_ERRORS = ((2.0, 0), (0.6, 0), (1.0, 1), (1.5, 1))
+# The shares of the logged states on which a gentle regulator may take over from another policy.
+_SWITCH_SHARES = (0.3, 0.05, 0.01)
+# Survival may cost this share of the reward that the best policy forgoes. If the action's cost is
+# under the second share of that, nothing holds the gain down, and it may cost the third.
+_PRICE, _UNPRICED, _UNPRICED_PRICE = 0.02, 0.01, 0.2
+# Less travel alone may cost this share, if it is under this share of the travel.
+_TRAVEL_PRICE, _LESS = 0.005, 0.8
+# A loop at rest whose actions move by under this share of their range in a step is quiet enough.
+_QUIET = 0.01
+# Margins are taken at the ends of this many runs.
+_POINTS = 3
+
+
+class _Trial(NamedTuple):
+    """Of one policy, with noisy sensors.
+
+    Attributes:
+        score: The evaluator's.
+        effort: What its actions cost of that.
+        survived: How many of the errors it survives.
+        travel: The mean move of an action in a step, as a share of its range.
+        jitter: The same in the last third of the runs.
+    """
+
+    score: float
+    effort: float
+    survived: int
+    travel: float
+    jitter: float
+
+
+def select_robust(
+    evaluator: PolicyEvaluator, best: Candidate, regulators: Sequence[Candidate], settings: Settings
+) -> Candidate:
+    """The best candidate, or a gentler one. ``regulators`` are the LQR's own."""
+    pinned, best = settings.pin("hold"), replace(best, choices=best.choices | {"hold": 1})
+    if pinned == 1 or "quadratic" not in best.choices:  # It has no regulator to soften.
+        return best
+    evaluator = replace(evaluator.subsample_starts(), noisy_sensors=True)
+    if pinned:
+        options = list(_gentler(evaluator, best, regulators, pinned, settings))
+        return options[evaluator.select_best(evaluator.scores([c.policy.act for c in options]))]
+    (first,) = _trials(evaluator, [best.policy])
+    forgone = max(evaluator.upper_bound - first.score, 0)
+    price = (_UNPRICED_PRICE if first.effort < _UNPRICED * forgone else _PRICE) * forgone
+    chosen, standing = best, first
+    for hold in _HOLDS:
+        if standing.survived == len(_ERRORS) and standing.jitter < _QUIET:
+            break
+        options = list(_gentler(evaluator, best, regulators, hold, settings))
+        trials = _trials(evaluator, [option.policy for option in options])
+        scores = [trial.score for trial in trials]
+        if not max(scores) >= first.score - price - evaluator.tie:
+            break
+        # The first has the widest gentle region, so it wins unless that costs more than travel may.
+        place = next(i for i, s in enumerate(scores) if s >= max(scores) - _TRAVEL_PRICE * forgone)
+        trial = trials[place]
+        calmer = trial.travel < _LESS * standing.travel
+        calmer &= trial.score >= standing.score - _TRAVEL_PRICE * forgone
+        if trial.survived + calmer / 2 > standing.survived:
+            chosen, standing = options[place], trial
+    return chosen
+
+
+def _gentler(
+    evaluator: PolicyEvaluator,
+    best: Candidate,
+    regulators: Sequence[Candidate],
+    hold: int,
+    settings: Settings,
+) -> Iterator[Candidate]:
+    """The regulator for a longer hold; alone, and near its equilibrium in place of ``best``."""
+    problem, options = evaluator.problem, LQROptions(*best.choices["quadratic"])
+    sharp = next(c.policy for c in regulators if c.choices["quadratic"] == options)
+    assert isinstance(sharp, LQRPolicy)
+    gentle, choices = held(problem, sharp, options, hold, settings), best.choices | {"hold": hold}
+    if best.policy is sharp:
+        yield Candidate(gentle, best.critic and gentle, gentle.solution, choices)
+        return
+    outer = best.policy.global_policy if isinstance(best.policy, SwitchingPolicy) else best.policy
+    distances = gentle.distance(problem.plant.landmarks)
+    for level in (torch.inf, *(float(distances.quantile(share)) for share in _SWITCH_SHARES)):
+        yield replace(best, policy=SwitchingPolicy(outer, gentle, level), choices=choices)
+
+
+def _trials(evaluator: PolicyEvaluator, policies: list[Policy]) -> list[_Trial]:
+    problem, count = evaluator.problem, len(policies)
+    runs, (low, high) = evaluator.run([policy.act for policy in policies]), problem.bounds
+    weights = runs.weights(problem.objective.gamma)[:-1]
+    costs = -problem.objective.action_reward(
+        runs.states[:-1].flatten(0, 1), runs.actions.flatten(0, 1)
+    )
+    efforts = ((costs - costs.min()).view_as(weights) * weights).sum(0)
+    moves = (runs.actions.diff(dim=0).abs() / (high - low)).mean(2) * runs.alive[1:-1]
+    scores, effort, travel, jitter = (
+        part.view(count, -1).mean(1).tolist()
+        for part in (
+            evaluator.returns(runs),
+            efforts,
+            moves.mean(0),
+            moves[-len(moves) // 3 :].mean(0),
+        )
+    )
+    ends = runs.states[-1].unflatten(0, (count, -1))[:, :_POINTS].flatten(0, 1)
+    states, act = ends.repeat_interleave(2 * len(low), 0), side_by_side([p.act for p in policies])
+
+    def loop(pulse: Array) -> Array:
+        nonlocal states
+        actions = act(states)
+        states = problem.plant.step(states, actions + actions.new_tensor(pulse))
+        return actions.cpu().numpy()
+
+    tested = pulse_test(loop, len(ends), problem.bounds_array, evaluator.horizon // 2)
+    counts = torch.tensor([sum(point.survives(*error) for error in _ERRORS) for point in tested])
+    survived = counts.view(count, -1).median(1).values.tolist()
+    return list(map(_Trial, scores, effort, survived, travel, jitter))
