@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
-STUDIES := benchmark paper tasks ablations calibration speed
+STUDIES := benchmark paper tasks ablations rates calibration intervals speed
 
 .PHONY: demo test test-system lint plants $(STUDIES)
 

@@ -142,19 +142,15 @@ def _pendulum(title: str, name: str, target: float, samples: int = 8000, **given
     return Task(title, target=target, lower_is_better=True, **fields)
 
 
-def _linear(states: int, actions: int, **config: float) -> Task:
-    settings = "".join(f", `{name}={value}`" for name, value in config.items())
+def _linear(states: int, actions: int) -> Task:
     return Task(
-        f"linear-quadratic, {states} states, {actions} action{'s' * (actions > 1)}, 8000 random"
-        + settings,
+        f"linear-quadratic, {states} states, {actions} action{'s' * (actions > 1)}, 8000 random",
         partial(LinearQuadratic, states, actions),
         lambda seed: collect_random(LinearQuadratic(states, actions, seed, steps=20), 8000, seed),
         cost_ratio,
         "cost over Riccati's",
         1.05,
         lower_is_better=True,
-        config=config,
-        same_logs_as=f"linear-{states}" if config else None,
     )
 
 
@@ -200,7 +196,6 @@ TASKS = {
     ),
     "linear-2": _linear(2, 1),
     "linear-6": _linear(6, 2),
-    "linear-6-patient": _linear(6, 2, gamma=0.999),
     "linear-12": _linear(12, 4),
     "inverted-pendulum": _random("InvertedPendulum-v5", 8000, 950, episodes=20),
     "mountain-car": Task(

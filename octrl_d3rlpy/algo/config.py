@@ -18,8 +18,8 @@ class OCTRLConfig(Options):
 
     ``method="paper"`` learns the generator :math:`L_a = A + B a` and integrates the
     Hamilton-Jacobi-Bellman equation :math:`\rho V = r + A V + D(B V)` by IMEX steps. The default
-    fits one-step dynamics and solves the discrete-time Bellman equation by LQR, semi-Lagrangian
-    value iteration or approximate policy iteration.
+    fits the velocity field, and solves by LQR, by IMEX steps on scattered nodes or by approximate
+    policy iteration, with a time step that follows the plant and not the sampling rate.
 
     Costs and bounds are in the dataset's own units, whatever scalers are set.
 
@@ -28,7 +28,7 @@ class OCTRLConfig(Options):
 
     Args:
         batch_size: Size of the minibatches that d3rlpy's loop draws. A fit never reads them.
-        gamma: Discount per step, up to 1.
+        gamma: Discount per step, up to 1. By default 0.99, or longer if the task needs it.
         observation_scaler: Accepted; it changes nothing, as scaling is internal.
         action_scaler: Likewise.
         reward_scaler: Reshapes the reward that is optimised, and so ``predict_value``.
@@ -46,7 +46,7 @@ class OCTRLConfig(Options):
         ridge: Regularisation of the world model (the paper's :math:`\gamma`).
         diffusion: Noise level per unit of time (:math:`\epsilon`).
         solver_step: Time step of the IMEX recursion (:math:`\Delta t`); under ``"auto"``, as a
-            share of a full step of value or policy iteration.
+            multiple of the solver's own.
         max_iterations: Most steps of a solver (:math:`k_{max}`).
         tolerance: A solver stops once a step changes the value by no more.
         kernel: Under ``"paper"``: ``"squared_exponential"``, ``"matern52"`` or ``"matern72"``.

@@ -437,7 +437,8 @@ class OCTRL(QLearningAlgoBase[OCTRLImpl, Options]):
 
         Returns:
             The ``level`` (``"good"``, ``"uncertain"`` or ``"poor"``), its ``reasons`` in plain
-            words, and the ``estimate``, ``logged_return`` and ``horizon`` behind them.
+            words, and the ``estimate``, ``logged_return`` and ``horizon`` behind them; the
+            ``findings`` of the tests of the fit's assumptions; and the loop's ``margins``.
         """
         steps = None if horizon is None else _horizon(horizon)
         return self.model.verdict(self._actor(policy), self._starts(starts), steps)

@@ -18,7 +18,10 @@ WELL_FITTED = 0.1
 # A cloud has this many pairs of points, and this many more for each coefficient.
 _POINTS, _PER_TERM = 400, 10
 # Each round divides the cloud's variance across the steepest direction by about this factor.
-_ROUNDS, _SHRINK = 7, 4.0
+_ROUNDS, _SHRINK = 8, 4.0
+# A valley is believed within this many spreads of the cloud. Otherwise the cloud moves to this
+# share of its points, the best.
+_WITHIN, _ELITE = 1.0, 0.03
 
 
 def valley_quadratic(cost: Callable[[Array], Array], size: int, seed: int) -> Array:
@@ -42,8 +45,9 @@ def valley_quadratic(cost: Callable[[Array], Array], size: int, seed: int) -> Ar
         misfit = np.var(costs - terms @ fitted[upper]) / (np.var(costs) + 1e-300)
         fitted = (fitted + fitted.T) / 2
         strengths, axes = np.linalg.eigh(fitted[1:, 1:])
-        if not strengths[-1] > 1e-6 * np.abs(costs).max():
-            break
+        if not _WITHIN * strengths[-1] > abs(fitted[0, 1:] @ axes[:, -1]) + 1e-6 * np.ptp(costs):
+            placed = _towards_the_best(z, costs) @ placed
+            continue
         fitted[1:, 1:], fitted[0, 0] = axes * strengths.clip(0) @ axes.T, costs.min()
         inverse = np.linalg.inv(placed)
         found = inverse @ fitted @ inverse.T
@@ -58,3 +62,12 @@ def valley_quadratic(cost: Callable[[Array], Array], size: int, seed: int) -> Ar
             np.linalg.cholesky(covariance).T,
         )
     return best
+
+
+def _towards_the_best(z: Array, costs: Array) -> Array:
+    """Maps the cloud ``z`` to one about its best points, and narrower in their direction."""
+    elite = z[costs <= np.quantile(costs, _ELITE)].mean(0)
+    axis = np.append(0, elite[1:] / (np.linalg.norm(elite[1:]) + 1e-12))
+    moved = np.eye(len(elite)) - (1 - _SHRINK**-0.5) * np.outer(axis, axis)
+    moved[0] = elite
+    return moved

@@ -33,9 +33,16 @@ class Finding:
 
 @dataclass(frozen=True)
 class Audit:
-    """What the tests found, and the best rival model; None if the log is too broken for one."""
+    """The outcome of the tests.
+
+    Attributes:
+        findings: The assumptions that were refuted.
+        tested: The tests that applied and could be run.
+        rival: The best one; None if the log is too broken for any.
+    """
 
     findings: tuple[Finding, ...]
+    tested: frozenset[str]
     rival: Rival | None
 
     def failed(self, *tests: str) -> bool:
@@ -45,19 +52,22 @@ class Audit:
 def audit(problem: ControlProblem, columns: Columns, has_memory: bool) -> Audit:
     """Runs every test. A model with memory does not assume that it sees the state."""
     rival = find_rival(problem.plant)
-    found = [
-        None if rival is None or has_memory else past_finding(rival, columns),
-        _reward_finding(problem),
-        None if rival is None else _drift_finding(rival),
-    ]
-    return Audit(tuple(filter(None, found)), rival)
+    found, tested = [], {"reward"} if rival or problem.spec.reward is not None else set()
+    if rival and not has_memory:
+        found.append(_past_finding(rival, columns))
+        tested |= {"state", "dead_time"}
+    found.append(_reward_finding(problem))
+    if rival:
+        found.append(_drift_finding(rival))
+        tested.add("drift")
+    return Audit(tuple(filter(None, found)), frozenset(tested), rival)
 
 
-def past_finding(rival: Rival, columns: Columns, bar: float = _WHOLE_STATE) -> Finding | None:
-    """Whether the past predicts better than the state, to this share of the error."""
+def _past_finding(rival: Rival, columns: Columns) -> Finding | None:
+    """Whether the past predicts better than the state."""
     ratios, (shortest, rows) = rival.gain_from_past, rival.contest.dead_times
     is_late = shortest or rival.rich.structure.dead_time
-    if ratios.min() > max(bar, _DEAD_TIME if is_late else 0):
+    if ratios.min() > (_DEAD_TIME if is_late else _WHOLE_STATE):
         return None
     name = columns.embedded[rival.record.plant.normaliser.driven[ratios.argmin()]]
     evidence = f"the past predicts {name!r} with {1 - ratios.min():.0%} less error than the state"

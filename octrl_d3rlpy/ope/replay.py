@@ -15,10 +15,9 @@ from ..problem.control_problem import ControlProblem
 from ..problem.requirements import Requirements
 from ..signals.transitions import Transitions
 from ..simulation.processes import Actor, Scenario, StateSpaceProcess, Trajectories, close_loop
-from ..simulation.rollout import Rollouts
 from ..simulation.trial import Trial
 from ..simulation.worlds import Step
-from .returns import AtStake, Experiment, require_horizon
+from .returns import Experiment, require_horizon
 
 # The held-out error is taken this many rows beyond twice the dead time.
 _LEAD = 16
@@ -130,20 +129,12 @@ class Replay:
 
 @dataclass(frozen=True, kw_only=True)
 class ReplayExperiment(Experiment):
-    """A filter and a planner recover from a step beyond the log: only such steps are in doubt."""
+    """A state-space model holds throughout the logged ranges."""
 
     plant: StateSpacePlant
 
-    def at_stake(self, runs: Rollouts, lost: Tensor) -> AtStake:
-        scales, best = self.plant.scales, self.problem.objective.state_reward.high
-        rows = scales.normalise(
-            scales.columns.restore(runs.states[:-1].flatten(0, 1)).cpu().numpy()
-        )
-        u = scales.normalise_actions(runs.actions.flatten(0, 1).cpu().numpy())
-        gone = (
-            (1 - 2 * lost.new_tensor(self.plant.support(rows, u)))
-            .clamp(min=0)
-            .view_as(runs.rewards)
-        )
-        forgone = gone * (best - runs.rewards).clamp(min=0)
-        return AtStake(gone, forgone, forgone)
+    def out_of_support(self, states: Tensor, actions: Tensor) -> Tensor:
+        scales = self.plant.scales
+        rows = scales.normalise(scales.columns.restore(states).cpu().numpy())
+        support = self.plant.support(rows, scales.normalise_actions(actions.cpu().numpy()))
+        return (1 - 2 * states.new_tensor(support)).clamp(min=0)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from itertools import count
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -13,17 +14,19 @@ from torch import Tensor
 from ..identification.stretches import ages
 from ..numerics.batches import Index
 from ..numerics.linalg import in_chunks
+from ..numerics.sampling import Stream
 from ..problem.control_problem import ControlProblem
 from ..problem.rewards.base import StateReward
 from ..simulation.processes import Delayed
 from ..simulation.rollout import Feedback, Rollouts, rollout
 from ..simulation.trial import Trial
-from ..simulation.worlds import INFLATION, FittedWorld, World, scarcity
+from ..simulation.worlds import INFLATION, FittedWorld, Step, World, scarcity
 from .ceiling import ceiling_of, optimistic_reward
 
 MAX_HORIZON = 100_000
-# Off the data, a predicted error of this share of a typical step loses track of the rollout.
-_LOST_ERROR = 0.1
+# An unfamiliar step is off the data once its predicted error is this share of a typical step; and
+# its true error there is taken to be this share.
+_LOST_ERROR, _STRAY = 0.1, 0.5
 # No interval claims to be narrower than this many reward scales a step.
 _RESOLUTION = 1e-5
 # Support and the reward's features change slowly, and are taken once in this many steps.
@@ -46,7 +49,8 @@ class ReturnEstimate:
         mean: The expected return, averaged over the starts.
         low: The lower end of a 90% interval for that average.
         high: The upper end.
-        off_support: The share of simulated steps that come after a rollout has left the data.
+        off_support: The share of simulated steps that are off the data. If episodes can end, every
+            step after the first such counts.
         model_margin: The half-width that the model of the plant alone would give the interval.
         reward_margin: That which a fitted reward alone would; zero for a reward that is known.
         travel: The mean size of each action's move in a step.
@@ -81,7 +85,7 @@ class _Totals(NamedTuple):
     Attributes:
         reward: The return.
         clipped: The same from `Rollouts.clipped_rewards`.
-        below: The reward that could be lost once the rollout has left the data.
+        below: The reward that could be lost off the data.
         above: That which could be gained there.
         lost: The steps so spent.
         steps: All steps.
@@ -137,9 +141,9 @@ class Experiment:
     @property
     def runs(self) -> Index:
         """Of the trial, in random order; a few starts are each used several times."""
-        count, (most, least) = len(self.trial.starts), self.most_runs
-        order = np.random.default_rng(self.seed).permutation(count)
-        return np.resize(order, min(math.ceil(least / count) * count, most))
+        size, (most, least) = len(self.trial.starts), self.most_runs
+        order = np.random.default_rng(self.seed).permutation(size)
+        return np.resize(order, min(math.ceil(least / size) * size, most))
 
     def begin(self, runs: Index) -> Tensor:
         """Restarts a controller for these runs, and gives their first states."""
@@ -164,6 +168,7 @@ class Experiment:
     def _pieces(self, world: World, runs: Index, varied: bool) -> Iterator[tuple[Rollouts, Tensor]]:
         """Yields successive stretches of the rollouts, each with the weight of its every step."""
         step = world.simulator(self.trial, runs, self.horizon, varied)
+        step = self.straying(step, len(runs), world.variants) if varied else step
         starts = self.begin(runs.repeat(world.variants) if varied else runs)
         weight, piece = torch.ones_like(starts[:, 0]), max(_PIECE // len(starts), 1)
         for done in range(0, self.horizon, piece):
@@ -191,12 +196,38 @@ class Experiment:
         return unfamiliar * (beyond + unsure).clamp(max=1)
 
     def at_stake(self, runs: Rollouts, lost: Tensor) -> AtStake:
-        """Nothing is known of a run once it has left the data, as some were ``lost`` already."""
-        gone = runs.measure(self.out_of_support, _STRIDE).cummax(0).values.maximum(lost)
-        worst, best = self.problem.worst_reward, self.problem.objective.state_reward.high
-        return AtStake(
-            gone, gone * (runs.rewards - worst).abs(), gone * (best - runs.rewards).clamp(min=0)
+        """A step off the data may forgo twice as much, or nothing.
+
+        Where episodes end, a run may never come back, and some were ``lost`` already.
+        """
+        gone, best = (
+            runs.measure(self.out_of_support, _STRIDE),
+            self.problem.objective.state_reward.high,
         )
+        below = above = (best - runs.rewards).clamp(min=0)
+        if self.problem.plant.termination is not None:
+            gone = gone.cummax(0).values.maximum(lost)
+            below = (runs.rewards - self.problem.worst_reward).abs()
+        return AtStake(gone, gone * below, gone * above)
+
+    def straying(self, step: Step, runs: int, variants: int) -> Step:
+        """Off the data each variant also errs in a direction of its own, which tests recovery."""
+        plant, normaliser = self.problem.plant, self.problem.plant.normaliser
+        half = plant.rng(Stream.ESTIMATE + self.seed).normal(
+            variants // 2 + 1, len(plant.step_sizes)
+        )
+        errors = torch.stack([half, -half], 1).flatten(0, 1)[:variants].repeat(runs, 1)
+        errors = _STRAY * plant.step_sizes * errors
+        errors[:, list(normaliser.exogenous)] = 0
+        clock, gone = count(), errors[:, 0]
+
+        def strayed(states: Tensor, actions: Tensor) -> Tensor:
+            nonlocal gone
+            gone = gone if next(clock) % _STRIDE else self.out_of_support(states, actions)
+            x = normaliser.normalise(step(states, actions)) + gone[:, None] * errors
+            return normaliser.denormalise(normaliser.project(x))
+
+        return strayed
 
     def _in_mean_model(self, world: World) -> _MeanRuns:
         """An error of the reward where a policy rests recurs at each step: no average helps."""
@@ -250,8 +281,7 @@ class Experiment:
         """The mean return, and an interval.
 
         That covers the spread between the world's variants, the error of a fitted reward and the
-        simulation's own sampling error. It is then stretched by everything that is earned after a
-        rollout has left the data, since nothing is known there.
+        simulation's own sampling error. It is then stretched by what is `at_stake` off the data.
         """
         objective, widening = self.problem.objective, scarcity(self.problem.plant)
         found, used, few = self._in_mean_model(world), self.runs, self.most_runs[1]

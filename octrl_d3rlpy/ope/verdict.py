@@ -126,7 +126,7 @@ def with_audit(verdict: Verdict, audit: Audit, in_rival: bool) -> Verdict:
             "The model keeps too few consecutive rows to test for a dead time or a missing state."
         )
     elif not reasons:
-        reasons.append("The tests for a missing state, an unexplained reward and drift found none.")
+        reasons.append("The log refutes none of the fit's assumptions.")
     elif in_rival:
         reasons.append(
             "The return and the margins are those in a rival model that allows for this."

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..data.findings import warn
 from ..identification.state_space.plant import StateSpacePlant
 from ..identification.structure import LINEAR
 from ..identification.windowing import through
@@ -64,7 +65,7 @@ def learn(
     formula: RewardFormula | None = None,
     inherited: Model | None = None,
 ) -> Model:
-    """Fits from nothing, choosing whatever the recipe leaves open, and solves.
+    """Fits from nothing, choosing whatever the recipe leaves open; solves; and tests the fit.
 
     Args:
         source: The data.
@@ -72,7 +73,23 @@ def learn(
         recipe: What was asked for.
         formula: That gave the logged rewards, if it is known.
         inherited: A model whose given reward, if it has one, takes the place of the logged.
+
+    Warns:
+        DataWarning: Of each assumption that the log refutes.
     """
+    model = _learn(source, columns, recipe, formula, inherited)
+    for finding in model.audit.findings:
+        warn(finding.message)
+    return model
+
+
+def _learn(
+    source: Source,
+    columns: Columns,
+    recipe: Recipe,
+    formula: RewardFormula | None,
+    inherited: Model | None,
+) -> Model:
     settings, window = recipe.settings, None
     # Recognised set-points keep a feedback law, with all that release 1 could do with one.
     tracks = set(columns.setpoints) - set(columns.recognised) and not recipe.paper

@@ -45,7 +45,7 @@ def fit_problem(
         settings: What not to choose from them.
         device: Where the model lives.
         subsampled_from: The whole log, if ``source`` is part of it. It is only used to tell how
-            the logging policy fared.
+            the logging policy fared, and to test the model on consecutive rows.
         formula: That gave the logged rewards.
         columns: Gives the set-points and the disturbances, if there are any.
     """
@@ -76,6 +76,7 @@ def fit_problem(
     whole = summary
     if subsampled_from is not None and subsampled_from is not source:
         whole = summarise(subsampled_from, settings.seed, device, setpoints)
+    summary = replace(summary, stretches=whole.stretches)
     plant = PlantModel.assemble(summary, whole.behaviour, dynamics, landmarks, settings.diffusion)
     return ControlProblem(plant, _spec(settings, regression, formula))
 

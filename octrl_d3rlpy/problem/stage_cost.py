@@ -19,6 +19,8 @@ Expansion = Callable[[Array, Array], tuple[Array, Array]]
 _ROWS, _POINTS_PER_TERM, _REACH = 1500, 10, 1.5
 # A known reward is that quadratic if it errs by under this many reward scales.
 _EXACT = 1e-7
+# A fitted reward with less curvature in the outputs than this has shown no peak.
+_FLAT = 1e-4
 # Any other is probed this many spreads to each side. The wide probes see a distant band or wall,
 # and count so little that they move a smooth optimum by under a thousandth of a spread.
 _WIDTHS, _SHARES = np.array([0.02, 0.12, 0.7, 3.0]), np.array([1.0, 3e-2, 1e-3, 1e-4])
@@ -84,7 +86,9 @@ class StageCost:
         w = np.hstack([scales.outputs(rows), u])
         matrix, misfit = self._quadratic_on(w, rows)
         if misfit <= _EXACT + error / objective.scale:
-            return matrix, True
+            # A fitted slope cannot go on for ever, so it is planned with its ceiling.
+            p = len(scales.columns.sensors)
+            return matrix, not error or np.trace(matrix[:p, :p]) > _FLAT
         blurred = misfit**2 > WELL_FITTED * self.exact(w, rows).var()
         return self._valley() if blurred and len(matrix) <= MAX_INPUTS else matrix, False
 

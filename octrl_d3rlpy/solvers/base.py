@@ -51,7 +51,7 @@ class SolveContext:
 
 
 class Solver(ABC):
-    """Solves the discrete-time Bellman equation of a `ControlProblem` in one basis.
+    """Solves a `ControlProblem` for its value and policy, in one basis.
 
     Attributes:
         basis: Its name as a ``value_basis``, in pins and in saved models.

@@ -3,7 +3,8 @@ import pandas as pd
 import pytest
 from scipy.linalg import solve_discrete_are
 
-from evaluation import ablations, calibration, speed
+from evaluation import ablations, intervals, rates, speed
+from evaluation.calibration import study as calibration
 from evaluation.harness.store import ROOT
 from evaluation.tasks import study as tasks
 from evaluation.tasks.catalogue import TASKS
@@ -37,6 +38,8 @@ def test_one_bad_seed_misses_a_target():
     [
         (tasks, "tasks", "tasks"),
         (calibration, "calibration", "trust"),
+        (intervals, "intervals", "trust"),
+        (rates, "rates", "default-method"),
         (speed, "speed", "performance"),
     ],
 )

@@ -19,6 +19,8 @@ _CORNER = 0.2  # What a smooth fit may miss at the corners of a feedback law.
 
 _ROWS = 8000
 _PROBES = 400
+# Fewer rows may have two levels by chance.
+_MANY = 20
 # In fewer runs, a slow open-loop input also traces out a nonlinear function of the state.
 _MIN_RUNS = 5
 
@@ -41,6 +43,7 @@ def require_exploration(states: Array, actions: Array, names: tuple[str, ...], r
         )
     if fixed:
         warn(f"The action {fixed} never varies, so its effect cannot be learned.")
+    _warn_of_two_levels(actions, names)
     rows = thin(np.arange(len(states)), _ROWS)
     states, actions = states[rows], actions[rows]
     states = states[:, np.ptp(states, axis=0) > 0]
@@ -62,6 +65,18 @@ def require_exploration(states: Array, actions: Array, names: tuple[str, ...], r
             warn(
                 f"The action {names[i]!r} is almost a function of the state, so its effect is "
                 "learned from very little. Log a run with more noise on the action."
+            )
+
+
+def _warn_of_two_levels(actions: Array, names: tuple[str, ...]) -> None:
+    for name, values in zip(names, actions.T, strict=True):
+        low, high = values.min(), values.max()
+        if low < high and len(values) >= _MANY and ((values == low) | (values == high)).all():
+            warn(
+                f"The action {name!r} has only two levels in the log, {low:.6g} and {high:.6g}. "
+                "The policy's output lies anywhere between them, so for a relay it is a duty "
+                "cycle: switch on for that share of each step. If the actuator is continuous, log "
+                "levels in between, since its effect there is taken to be a straight line."
             )
 
 

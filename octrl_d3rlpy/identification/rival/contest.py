@@ -26,7 +26,7 @@ _PER_BLOCK, _FOR_CURVES = 0.003, 0.05
 _DEVIANCE = 10.0
 #: The rival and its bootstraps.
 MODELS = 9
-_DRIFT_ROUNDS = 2
+_DRIFT_ROUNDS = 3
 
 
 def _step_score(family: Family, structure: Structure) -> float:
@@ -96,6 +96,13 @@ class Contest:
             return None
         return (plain, rich) if (rich := self._best(True)) else None
 
+    @property
+    def plainest(self) -> Candidate:
+        """Linear and without a past, so it cannot take drift for a function of the state."""
+        family = self._families[0]
+        options = (s for s in family.step_errors if s.blocks == 1)
+        return Candidate(family, min(options, key=lambda s: _step_score(family, s)))
+
     def models(self, candidate: Candidate, count: int) -> Narx:
         """The candidate, and then bootstraps of the structures that fit about as well."""
         family, structure = candidate.family, candidate.structure
@@ -159,7 +166,7 @@ def find_rival(plant: PlantModel) -> Rival | None:
         rival = found
         if not rounds_left or rival.plain.errors.max() < 1.1 * RESOLUTION:
             break
-        drifts = (find_drift(contest.models(c, 1), contest.rows) for c in finalists)
+        drifts = (find_drift(contest.models(c, 1), contest.rows) for c in (*finalists, contest.plainest))
         drift = max(drifts, key=lambda drift: drift.explained)
         if not (drift.matters or (any(rival.drift) and drift.explained > 0.1)):
             break

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...numerics.batches import Array, Index
+from ...numerics.batches import Array, Index, with_one
 from .narx import Narx
 
 # A period is a run, or one of this many parts of the log if shorter. It needs this many rows.
@@ -14,6 +14,7 @@ _PERIODS, _LEAST_ROWS = 8, 25
 _EXPLAINED, _LEAST_GAIN, _LEAST_LOAD = 0.15, 0.08, 0.04
 # No gain or load is believed to differ by much more than this.
 _PRIOR = 0.3
+_BACKFITS = 12
 
 
 class Drift(NamedTuple):
@@ -48,11 +49,20 @@ def find_drift(narx: Narx, rows: Index) -> Drift:
     slopes = np.stack([predicted(record.drives + 0.1 * n) - usual for n in nudges], 2) / 0.1
     errors, slopes = errors / sizes, slopes / sizes[:, None]
     count = np.bincount(period[rows], minlength=period[-1] + 1)
-    gram, cross = np.zeros((len(count), 1 + m, 1 + m)), np.zeros((len(count), 1 + m, 1))
-    np.add.at(gram, period[rows], slopes.swapaxes(1, 2) @ slopes)
-    np.add.at(cross, period[rows], slopes.swapaxes(1, 2) @ errors[..., None])
-    cross[count < _LEAST_ROWS] = 0
-    found = np.linalg.solve(gram + np.eye(1 + m) / _PRIOR**2, cross)
+    slopes[count[period[rows]] < _LEAST_ROWS] = 0
+
+    def summed(targets: Array) -> Array:
+        sums = np.zeros((len(count), 1 + m, targets.shape[2]))
+        np.add.at(sums, period[rows], slopes.swapaxes(1, 2) @ targets)
+        return sums
+
+    # The fit has bent its own weights towards the drift, so they are let go again: backfitting.
+    own = np.linalg.qr(with_one(np.hstack([record.x, record.drives])[rows]))[0]
+    gram, cross = summed(slopes) + np.eye(1 + m) / _PRIOR**2, summed(errors[..., None])
+    found = np.linalg.solve(gram, cross)
+    for _ in range(_BACKFITS):
+        absorbed = own @ (own.T @ (slopes @ found[period[rows]])[..., 0])
+        found = np.linalg.solve(gram, cross + summed(absorbed[..., None]))
     chance = 2 * (1 + m) * (count >= _LEAST_ROWS).sum()
     explained = ((found * cross).sum() - chance) / len(rows)
     each = found[period, :, 0] - found[period[rows], :, 0].mean(0)

@@ -26,8 +26,8 @@ _TETHER = 0.3
 # A step that gains under this much deviance, or this share of the rows, ends the search.
 _LEAST_GAIN, _LEAST_SHARE = 0.5, 1e-4
 # The posterior assumes a true model, so its draws are widened by this factor; and a draw may add
-# this many times the deviance that is expected of it.
-_INFLATION, _PLAUSIBLE = 2.0, 3.0
+# this many times the deviance that is expected of it, or multiply the squared errors by this.
+_INFLATION, _PLAUSIBLE, _MOST_ERROR = 2.0, 3.0, 1.5
 # Such errors are correlated for longer than their first lag shows. This factor did best, of 1 to 8,
 # on short logs of six simulated nonlinear plants with unmeasured loads.
 _CAUTION = 4.0
@@ -273,20 +273,33 @@ def plausible_models(
     """Draws from Laplace's approximation of the posterior, widened by `_INFLATION`.
 
     Along the directions that the log barely fixes, that approximation fails. They are damped until
-    a draw fits the log about as well as it should.
+    a draw fits the log about as well as it should. Each is given in the fit's basis of the state.
     """
     posterior, random = _Posterior(criterion, fit), np.random.default_rng(seed)
     centre, spread = posterior.origin, _INFLATION * np.sqrt(posterior.redundancy)
     equations, size = posterior.equations(centre, posterior.terms(centre.run)), len(centre.weights)
     models, damping = list[StateSpace](), _MIN_DAMPING
+    most = min(_PLAUSIBLE * spread**2 * size, criterion.count * np.log(_MOST_ERROR))
     while len(models) < count:
         change, shift = equations.draw(damping, spread * random.normal(size=size))
         trial = posterior.at(centre.weights + change, centre.firsts + shift)
-        if trial.misfit - centre.misfit < _PLAUSIBLE * spread**2 * size or damping > _MAX_DAMPING:
-            models.append(fit.parameters.model(trial.weights))
-        else:
-            damping *= 10
+        if trial.misfit - centre.misfit < most:
+            models.append(_aligned(criterion, fit, centre, trial))
+        elif (damping := 10 * damping) > _MAX_DAMPING:
+            models.append(fit.model)
     return models
+
+
+def _aligned(criterion: Criterion, fit: Estimate, centre: _Point, draw: _Point) -> StateSpace:
+    """A draw in the basis in which its states are nearest to the fit's, so that they share them."""
+    terms = 1 + fit.model.order
+    known, own = (p.run.features[criterion.counted][:, :terms] for p in (centre, draw))
+    shift = np.linalg.lstsq(known, (own - known)[:, 1:], rcond=1e-6)[0]
+    model = fit.parameters.model(draw.weights).in_basis(shift[0], np.eye(terms - 1) + shift[1:].T)
+    # A free run says nothing of the innovation gain.
+    return (
+        replace(model, innovation_gain=fit.model.innovation_gain) if criterion.free_run else model
+    )
 
 
 def _redundancy(errors: Array, length: int) -> float:

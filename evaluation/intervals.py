@@ -1,6 +1,6 @@
-"""Checks the return intervals and verdicts against the true systems, with FQE beside them.
+"""Checks the intervals and verdicts on the tasks of the task table, with FQE beside them.
 
-``python -m evaluation.calibration`` writes results/calibration.csv and a table in docs/trust.md.
+``python -m evaluation.intervals`` writes results/intervals.csv and a table in docs/trust.md.
 """
 
 import argparse
@@ -157,7 +157,7 @@ def table(rows: pd.DataFrame) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rerun", action="store_true", help="also repeat finished runs")
-    rerun, store = parser.parse_args().rerun, Store(RUNS / "calibration")
+    rerun, store = parser.parse_args().rerun, Store(RUNS / "intervals")
     torch.set_num_threads(1)
     rows = []
     for name, samples in product(STUDIED, SIZES):
@@ -171,7 +171,7 @@ def main() -> None:
             print(row, flush=True)
             rows.append(row)
     results = pd.DataFrame(rows)
-    publish("calibration", results, table(results), page="trust.md")
+    publish("intervals", results, table(results), page="trust.md")
 
 
 if __name__ == "__main__":
