@@ -48,6 +48,10 @@ class Audit:
     def failed(self, *tests: str) -> bool:
         return any(finding.test in tests for finding in self.findings)
 
+    @property
+    def refutes_dynamics(self) -> bool:
+        return self.failed("state", "dead_time", "drift")
+
 
 def audit(problem: ControlProblem, columns: Columns, has_memory: bool) -> Audit:
     """Runs every test. A model with memory does not assume that it sees the state."""

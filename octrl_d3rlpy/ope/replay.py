@@ -53,10 +53,6 @@ class Replay:
     def error(self) -> float:
         return self.plant.relative_error(2 * self.plant.model.dead_time + _LEAD)
 
-    @property
-    def misfit(self) -> float:
-        return self.error
-
     def _rows(self, heads: Index) -> Index:
         """Shape (steps, runs), for as long as every run's stretch lasts."""
         return heads + np.arange(self._left[heads].min() + 1)[:, None]

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import count
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -64,12 +64,6 @@ class ReturnEstimate:
     reward_margin: float = 0.0
     travel: tuple[float, ...] = ()
 
-    def covering(self, other: float) -> Self:
-        """With an interval that reaches what another model predicts."""
-        margin = max(self.model_margin, abs(other - self.mean))
-        low, high = min(self.low, other), max(self.high, other)
-        return replace(self, low=low, high=high, model_margin=margin)
-
 
 class AtStake(NamedTuple):
     """For each step: how fully it is off the data, and the reward that may be lost or gained."""
@@ -99,20 +93,35 @@ class _Totals(NamedTuple):
     steps: Tensor
 
 
-class _MeanRuns(NamedTuple):
-    """In the mean model.
+class MeanRuns(NamedTuple):
+    """In the mean model of a world.
 
     Attributes:
         totals: Of each run.
         reward_deviation: The posterior standard deviation of the mean return under a fitted reward.
         best_reward: Of any step.
+        ceiling: The most that a step can earn; infinite if episodes end, since a run may last longer.
         travel: As in `ReturnEstimate`.
     """
 
+    world: World
     totals: _Totals
     reward_deviation: float
     best_reward: float
+    ceiling: float
     travel: tuple[float, ...]
+
+    @property
+    def steps(self) -> float:
+        return float(self.totals.steps.mean())
+
+    @property
+    def mean(self) -> float:
+        return min(float(self.totals.reward.mean()), self.steps * self.ceiling)
+
+    @property
+    def off_support(self) -> float:
+        return float(self.totals.lost.mean()) / self.steps
 
 
 @dataclass(frozen=True)
@@ -198,16 +207,16 @@ class Experiment:
     def at_stake(self, runs: Rollouts, lost: Tensor) -> AtStake:
         """A step off the data may forgo twice as much, or nothing.
 
-        Where episodes end, a run may never come back, and some were ``lost`` already.
+        A fitted reward may be no better there than in the logs. Where episodes end, a run may never
+        come back, and some were ``lost`` already.
         """
-        gone, best = (
-            runs.measure(self.out_of_support, _STRIDE),
-            self.problem.objective.state_reward.high,
-        )
-        below = above = (best - runs.rewards).clamp(min=0)
-        if self.problem.plant.termination is not None:
+        problem, gone = self.problem, runs.measure(self.out_of_support, _STRIDE)
+        below = above = (problem.objective.state_reward.high - runs.rewards).clamp(min=0)
+        if problem.plant.termination is not None:
             gone = gone.cummax(0).values.maximum(lost)
-            below = (runs.rewards - self.problem.worst_reward).abs()
+            below = (runs.rewards - problem.worst_reward).abs()
+        elif problem.spec.reward is None:
+            below = below.maximum(runs.rewards - problem.plant.sample.rewards.mean())
         return AtStake(gone, gone * below, gone * above)
 
     def straying(self, step: Step, runs: int, variants: int) -> Step:
@@ -229,7 +238,8 @@ class Experiment:
 
         return strayed
 
-    def _in_mean_model(self, world: World) -> _MeanRuns:
+    @torch.no_grad()
+    def in_mean_model(self, world: World) -> MeanRuns:
         """An error of the reward where a policy rests recurs at each step: no average helps."""
         problem, plant, used = self.problem, self.problem.plant, self.runs
         reward, optimistic = problem.objective.state_reward, optimistic_reward(problem)
@@ -257,7 +267,8 @@ class Experiment:
         if regression is not None:
             deviation = regression.deviation(torch.stack(visits).sum(0) * _STRIDE / len(used))
         travel = torch.stack(moves).sum(0) / totals[-1].sum()
-        return _MeanRuns(_Totals(*totals), deviation, best, tuple(travel.tolist()))
+        ceiling = ceiling_of(problem, best) if plant.termination is None else math.inf
+        return MeanRuns(world, _Totals(*totals), deviation, best, ceiling, tuple(travel.tolist()))
 
     def _in_variants(self, world: World, runs: Index) -> Tensor:
         """The clipped return of each run in each, shape (runs, variants)."""
@@ -266,44 +277,36 @@ class Experiment:
         return torch.stack(sums).sum(0).view(-1, world.variants)
 
     @torch.no_grad()
-    def mean_return(self, world: World) -> float:
-        found = self._in_mean_model(world)
-        return min(float(found.totals.reward.mean()), self._most(found))
-
-    def _most(self, found: _MeanRuns) -> float:
-        """The return of the best reward at every step."""
-        if self.problem.plant.termination is not None:
-            return math.inf
-        return float(found.totals.steps.mean()) * ceiling_of(self.problem, found.best_reward)
-
-    @torch.no_grad()
-    def estimate(self, world: World) -> ReturnEstimate:
-        """The mean return, and an interval.
+    def interval(self, found: MeanRuns, misfit: float = 0, dissent: float = 0) -> ReturnEstimate:
+        """The mean return of those runs, and an interval.
 
         That covers the spread between the world's variants, the error of a fitted reward and the
         simulation's own sampling error. It is then stretched by what is `at_stake` off the data.
+
+        Args:
+            found: From `in_mean_model`.
+            misfit: The share of the forgone reward that is in doubt beyond what the variants show.
+            dissent: By how much another model's prediction differs.
         """
         objective, widening = self.problem.objective, scarcity(self.problem.plant)
-        found, used, few = self._in_mean_model(world), self.runs, self.most_runs[1]
-        totals, quantile = found.totals, quantile_of(world.variants)
-        shifts = (self._in_variants(world, used[:few]) - totals.clipped[:few, None]).mean(0)
-        mean, steps = float(totals.reward.mean()), float(totals.steps.mean())
+        totals, mean, steps, used = found.totals, found.mean, found.steps, self.runs
+        few, quantile = self.most_runs[1], quantile_of(found.world.variants)
+        shifts = (self._in_variants(found.world, used[:few]) - totals.clipped[:few, None]).mean(0)
         unsampled = max(1 / len(used) - 1 / len(self.trial.starts), 0)
         variance = float(shifts.square().mean() + totals.reward.var(correction=0) * unsampled)
-        # An error of some share in the response changes what is forgone by about that share.
-        best = max(objective.state_reward.high, found.best_reward)
-        variance += (world.misfit * (best * steps - mean)) ** 2
+        forgone = max(objective.state_reward.high, found.best_reward) * steps - mean
         of_model = quantile * (math.sqrt(variance) + _RESOLUTION * objective.scale * steps)
+        of_model = math.hypot(of_model, misfit * forgone, dissent)
         of_reward = (quantile * widening) * math.hypot(
             objective.state_reward.error / 2 * steps, INFLATION * found.reward_deviation
         )
-        margin, most = math.hypot(of_model, of_reward), self._most(found)
+        margin = math.hypot(of_model, of_reward)
         below, above = float(totals.below.mean()), float(totals.above.mean())
         return ReturnEstimate(
-            mean=min(mean, most),
-            low=min(mean, most) - margin - below,
-            high=min(mean + margin + above, most),
-            off_support=float(totals.lost.mean()) / steps,
+            mean=mean,
+            low=mean - margin - below,
+            high=min(mean + margin + above, steps * found.ceiling),
+            off_support=found.off_support,
             model_margin=of_model + (below + above) / 2,
             reward_margin=of_reward,
             travel=found.travel,
@@ -333,4 +336,4 @@ def estimate_return(
 ) -> ReturnEstimate:
     """Predicts the mean return of a policy from the given starts, in the fitted model alone."""
     experiment = Experiment(problem, policy, Trial(starts), horizon, gamma, seed)
-    return experiment.estimate(FittedWorld(problem.plant, seed))
+    return experiment.interval(experiment.in_mean_model(FittedWorld(problem.plant, seed)))

@@ -17,7 +17,7 @@ from .returns import ReturnEstimate, estimate_return
 
 # "Good" needs a policy that spends no more than this share of its time off the data, and a model
 # whose held-out error is no more than this share of that of predicting no change.
-_MAX_OFF_SUPPORT, _MAX_MODEL_ERROR = 0.1, 0.5
+_MAX_OFF_SUPPORT, _MAX_MODEL_ERROR = 0.25, 0.8
 #: A limit counts as broken beyond this share of its column's logged range.
 BREACH = 0.02
 # Horizons in steps. Logged episodes shorter than the first say nothing of the task's, which is then
@@ -127,10 +127,9 @@ def with_audit(verdict: Verdict, audit: Audit, in_rival: bool) -> Verdict:
         )
     elif not reasons:
         reasons.append("The log refutes none of the fit's assumptions.")
-    elif in_rival:
-        reasons.append(
-            "The return and the margins are those in a rival model that allows for this."
-        )
+    if in_rival:
+        why = "allows for this" if audit.refutes_dynamics else "keeps the policy nearer to the data"
+        reasons.append(f"The return and the margins are those in a rival model that {why}.")
     level = "uncertain" if verdict.level == "good" and audit.failed("reward") else verdict.level
     return replace(
         verdict, level=level, reasons=(*verdict.reasons, *reasons), findings=audit.findings
@@ -184,7 +183,7 @@ def weigh(estimate: ReturnEstimate, logged: float, error: float, horizon: int) -
         f"{_figure(estimate.mean)} (90% interval {_figure(estimate.low)} to "
         f"{_figure(estimate.high)}). {parts} At their mean reward per step the logs earn "
         f"{_figure(logged)}, {comparison}.",
-        f"The simulated policy spends {estimate.off_support:.0%} of its time after leaving the data"
+        f"The simulated policy spends {estimate.off_support:.0%} of its time off the data"
         + ("." if on_support else ", where the model is a guess. Log more along its path."),
         f"On held-out data the model's error is {share} of that of predicting no change"
         + ("." if predictive else ": too much to rely on. Log larger changes of the actions."),

@@ -46,11 +46,6 @@ class World(Protocol):
         """Of held-out forecasts, as a share of that of predicting no change."""
         ...
 
-    @property
-    def misfit(self) -> float:
-        """The share by which a response may be wrong, beyond what the variants show."""
-        ...
-
     def simulator(self, trial: Trial, runs: Index, horizon: int, varied: bool) -> Step:
         """For these runs of the trial; if ``varied``, for each of them in every variant in turn."""
         ...
@@ -68,7 +63,6 @@ class FittedWorld:
 
     plant: PlantModel
     seed: int = 0
-    misfit: float = 0.0
 
     @property
     def error(self) -> float:
@@ -102,7 +96,6 @@ class RivalWorld:
 
     rival: Rival
     seed: int
-    misfit: float = 0.0
 
     @property
     def error(self) -> float:

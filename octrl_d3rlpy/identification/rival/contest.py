@@ -166,7 +166,9 @@ def find_rival(plant: PlantModel) -> Rival | None:
         rival = found
         if not rounds_left or rival.plain.errors.max() < 1.1 * RESOLUTION:
             break
-        drifts = (find_drift(contest.models(c, 1), contest.rows) for c in (*finalists, contest.plainest))
+        drifts = (
+            find_drift(contest.models(c, 1), contest.rows) for c in (*finalists, contest.plainest)
+        )
         drift = max(drifts, key=lambda drift: drift.explained)
         if not (drift.matters or (any(rival.drift) and drift.explained > 0.1)):
             break
