@@ -13,7 +13,7 @@ from ..signals.columns import Columns
 # cuts it to about 0.7. A dead time is named from the second share down.
 _WHOLE_STATE, _DEAD_TIME = 0.6, 0.8
 # The reward fails if errors that last from one row to the next make up this share of its spread.
-_UNEXPLAINED = 0.3
+_UNEXPLAINED = 0.15
 _MIN_PAIRS = 50
 _MEMORY = 'Name the sensors with measured (--measured) in place of state, or set memory="auto".'
 

@@ -15,7 +15,7 @@ _EXACT = 1.03
 # rest changes the reward that is forgone by this share; it was set on the calibration's own seeds.
 _MISFIT = 0.08
 # A model says less of a policy that spends this much more of its time off the data in it.
-_FURTHER_OFF = 0.05
+_FURTHER_OFF = 0.25
 
 
 @dataclass(frozen=True)

@@ -100,7 +100,7 @@ class MeanRuns(NamedTuple):
         totals: Of each run.
         reward_deviation: The posterior standard deviation of the mean return under a fitted reward.
         best_reward: Of any step.
-        ceiling: The most that a step can earn; infinite if episodes end, since a run may last longer.
+        ceiling: The most that a step can earn; infinite if episodes end, since a run may go on.
         travel: As in `ReturnEstimate`.
     """
 
@@ -216,7 +216,7 @@ class Experiment:
             gone = gone.cummax(0).values.maximum(lost)
             below = (runs.rewards - problem.worst_reward).abs()
         elif problem.spec.reward is None:
-            below = below.maximum(runs.rewards - problem.plant.sample.rewards.mean())
+            below = below.maximum(runs.rewards - problem.logged_reward)
         return AtStake(gone, gone * below, gone * above)
 
     def straying(self, step: Step, runs: int, variants: int) -> Step:

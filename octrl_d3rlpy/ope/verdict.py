@@ -25,8 +25,8 @@ BREACH = 0.02
 _SHORT_EPISODE, _DEFAULT_HORIZON, _MAX_HORIZON, _LONGEST = 10, 200, 1_000, 5_000
 # "Good" promises at least this share of the predicted gain over the logs.
 _SURE_GAIN = 0.5
-# Budgets: logged starts to simulate from, and logged steps to score under a new reward.
-_STARTS, _RESCORED_ROWS = 200, 4000
+# A budget: the logged starts to simulate from.
+_STARTS = 200
 
 
 @dataclass(frozen=True)
@@ -56,11 +56,9 @@ class Verdict:
 
 def logged_return(problem: ControlProblem, horizon: int) -> float:
     """The logging policy's mean reward times the steps that its episodes last within a horizon."""
-    log, rows = problem.plant.behaviour, problem.plant.sample[:_RESCORED_ROWS]
-    per_step = log.total_reward / log.count
-    if not problem.spec.as_logged:
-        per_step = float(problem.reward(rows.states, rows.actions).mean())
-    return per_step * (min(horizon, log.count / log.terminals) if log.terminals else horizon)
+    log = problem.plant.behaviour
+    steps = min(horizon, log.count / log.terminals) if log.terminals else horizon
+    return problem.logged_reward * steps
 
 
 def usual_horizon(plant: PlantModel, gamma: float = DEFAULT_GAMMA) -> int:
@@ -85,8 +83,8 @@ def judge(
     return compare(problem, estimate_return(problem, policy, starts, horizon), horizon)
 
 
-def _figure(value: float) -> str:
-    return f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.4g}"
+def _figure(value: float, digits: int = 4) -> str:
+    return f"{value:,.0f}" if abs(value) >= 10 ** (digits - 1) else f"{value:.{digits}g}"
 
 
 def compare(problem: ControlProblem, estimate: ReturnEstimate, horizon: int) -> Verdict:
@@ -175,8 +173,8 @@ def weigh(estimate: ReturnEstimate, logged: float, error: float, horizon: int) -
     parts = "The reward is known, so all of that doubt is the model's."
     if estimate.reward_margin:
         parts = (
-            f"The model alone is unsure by {estimate.model_margin:.2g}, and the fitted reward "
-            f"alone by {estimate.reward_margin:.2g}."
+            f"The model alone is unsure by {_figure(estimate.model_margin, 2)}, and the fitted "
+            f"reward alone by {_figure(estimate.reward_margin, 2)}."
         )
     reasons = (
         f"Over {horizon} step{'s' * (horizon > 1)} the model predicts a return of "

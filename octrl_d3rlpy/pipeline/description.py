@@ -15,7 +15,7 @@ def describe(model: Model) -> list[str]:
             sentences.append(f"{role}: {', '.join(columns.state[i] for i in indices)}.")
     if model.settings.may_lengthen and model.settings.gamma > DEFAULT_GAMMA:
         steps = 1 / (1 - model.gamma)
-        ahead = f"{steps * columns.dt:.3g} s" if columns.dt else f"{steps:.0f} steps"
+        ahead = f"{float(f'{steps * columns.dt:.3g}'):,g} s" if columns.dt else f"{steps:.0f} steps"
         sentences.append(
             f"A discount of {DEFAULT_GAMMA} a step is too short to see this task, so it was "
             f"lengthened to {model.gamma:.6g}, which looks {ahead} ahead."

@@ -16,6 +16,9 @@ from .costs import ActionCost
 from .objective import Objective, ObjectiveSpec
 from .rewards.formula import RewardFormula
 
+# A budget: the logged steps to score under a new reward.
+_RESCORED_ROWS = 4000
+
 
 @record("ControlProblem")
 @dataclass(frozen=True)
@@ -52,6 +55,14 @@ class ControlProblem:
         """About the least that a step within the data earns, an ended episode's included."""
         worst = self.objective.state_reward.high - self.objective.scale
         return min(worst, 0) if self.plant.termination else worst
+
+    @cached_property
+    def logged_reward(self) -> float:
+        """The mean of a logged step; scored again if the reward is not the logs' own."""
+        log, rows = self.plant.behaviour, self.plant.sample[:_RESCORED_ROWS]
+        if self.spec.as_logged:
+            return log.total_reward / log.count
+        return float(self.reward(rows.states, rows.actions).mean())
 
     def outcome(
         self, states: Tensor, actions: Tensor, next_states: Tensor

@@ -121,12 +121,12 @@ class Scenario(NamedTuple):
     def starting_at(self, plant: StateSpacePlant, observations: Array) -> "Scenario":
         """The same noise from other first observations, whose set-points and disturbances hold.
 
-        The hidden state, and the action before, are those of the most similar logged row.
+        The plant is as nearly at rest as they allow.
         """
         rows = plant.scales.normalise(observations)
-        actions = plant.anchors_near(rows)[1][None].repeat(len(self.actions), 0)
+        states, held = plant.at_rest(rows)
         noise = self.innovations[:, np.arange(len(rows)) % len(self.state)]
-        return Scenario(plant.state_at(rows), actions, rows[None], noise)
+        return Scenario(states, held[None].repeat(len(self.actions), 0), rows[None], noise)
 
 
 class StateSpaceProcess:

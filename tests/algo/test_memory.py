@@ -103,7 +103,7 @@ def true_return(run):
 
 
 def test_estimates_match_the_true_plant_for_this_controller_and_another(lags_algo):
-    # One reading leaves the hidden state open, and the estimate takes a logged one.
+    # One reading leaves the hidden state open, and the estimate takes the plant to be at rest.
     target, start = steps(0.8), [[0.0, 0.8]]
     ours = true_return(Lags().under(lags_algo.controller(), target))
     assert lags_algo.estimate_return(start, 80).mean == pytest.approx(ours, rel=0.2)

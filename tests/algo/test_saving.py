@@ -5,6 +5,7 @@ import io
 import pickle
 import resource
 import signal
+from dataclasses import astuple
 
 import d3rlpy
 import numpy as np
@@ -37,9 +38,8 @@ def test_loading_loses_nothing(loader, each_solver_algo, tmp_path, spring_starts
     algo.save(saved)
     loaded = loader(saved)
     assert_array_equal(loaded.predict(spring_starts), algo.predict(spring_starts))
-    assert vars(loaded.estimate_return(None, 5)) == pytest.approx(
-        vars(algo.estimate_return(None, 5)), rel=1e-12
-    )
+    after, before = (np.hstack(astuple(a.estimate_return(None, 5))) for a in (loaded, algo))
+    assert after == pytest.approx(before, rel=1e-12)
     assert (loaded.solution, loaded.choices) == (algo.solution, algo.choices)
     loaded.save(saved.with_name("again.d3"))
     assert saved.with_name("again.d3").read_bytes() == saved.read_bytes()

@@ -100,7 +100,8 @@ def test_fit_streams_parquet_in_process_or_on_a_cluster(spring, octrl, workdir):
         spread = json.loads(octrl(f"{command} --scheduler {cluster.scheduler_address}"))
         assert cluster.scheduler.n_tasks > 0
     assert spread["transitions"] == alone["transitions"] == 600
-    assert spread["verdict"]["estimate"] == pytest.approx(alone["verdict"]["estimate"])
+    for name, figure in alone["verdict"]["estimate"].items():
+        assert spread["verdict"]["estimate"][name] == pytest.approx(figure)
 
 
 @pytest.mark.parametrize(

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
+from scipy.optimize import least_squares
 
 from ...numerics.batches import Array
 from ...observers.kalman import Belief, KalmanFilter
@@ -28,6 +29,8 @@ MIN_STRETCH, MIN_ROWS = 12, 60
 PLAUSIBLE_MODELS = 7
 # Newton steps to invert a nonlinear sensor.
 _SENSOR_STEPS = 3
+# A state of rest is tied to the most similar logged one with this weight.
+_TETHER = 1e-3
 # The support falls to a half this share of the logged range beyond it.
 _EDGE = 0.15
 
@@ -142,6 +145,23 @@ class StateSpacePlant:
                 Belief(x, covariance), self.scales.outputs(rows), self.scales.disturbances(rows)
             ).belief.mean
         return x
+
+    def at_rest(self, rows: Array) -> tuple[Array, Array]:
+        """The states that show these observations and move the least, and the actions for that."""
+        model, n, p = self.model, self.model.order, len(self.noise)
+        logged = self.anchors.rows[:, p : p + len(model.gain)]
+        reach = logged.min(0), logged.max(0)
+
+        def residuals(point: Array, start: Array, row: Array) -> Array:
+            features = model.features(point[:n], self.scales.disturbances(row))
+            drift = model.step(features, model.drive(point[n:].clip(*reach))) - point[:n]
+            misreading = model.output(features) - self.scales.outputs(row)
+            return np.hstack([misreading / _TETHER**0.5, drift, _TETHER * (point - start)])
+
+        starts = np.hstack([self.state_at(rows), self.anchors_near(rows)[1]])
+        pairs = zip(starts, rows, strict=True)
+        points = np.array([least_squares(residuals, pair[0], args=pair).x for pair in pairs])
+        return points[:, :n], points[:, n:].clip(*reach)
 
     def support(self, rows: Array, u: Array | None) -> Array:
         """1 within the logged ranges. A linear model answers every action alike, so takes any."""
