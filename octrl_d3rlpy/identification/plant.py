@@ -29,6 +29,9 @@ _MAX_SQUARED_RESIDUAL = 9
 # Process noise under this share of a typical step is the residue of an exact fit.
 _NEGLIGIBLE_NOISE = 1e-3
 
+# A column that moves by this many half-ranges in a step is constant.
+_STILL = 1e-6
+
 
 @record("PlantModel")
 @dataclass(frozen=True)
@@ -114,7 +117,12 @@ class PlantModel:
     def step_sizes(self) -> Tensor:
         """The RMS change of each normalised state column in one logged step."""
         change = (self.sample.next_states - self.sample.states) / self.normaliser.radius
-        return change.square().mean(0).sqrt().clamp(min=1e-6)
+        return change.square().mean(0).sqrt().clamp(min=_STILL)
+
+    @property
+    def moving(self) -> Tensor:
+        """Whether each state column ever changes within a logged run."""
+        return self.step_sizes > _STILL
 
     @cached_property
     def dimension(self) -> int:

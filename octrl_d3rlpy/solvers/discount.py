@@ -39,7 +39,7 @@ def choose_discount(problem: ControlProblem, settings: Settings) -> float:
 def _rise_time(problem: ControlProblem) -> float:
     """Of the slowest column that the reward depends on."""
     rows, objective = problem.plant.sample[:_ROWS], problem.objective
-    times = TimeScales.of(problem.plant, problem.bounds).rise_times()
+    times = TimeScales.of(problem.plant, problem.bounds).rise_times() * problem.plant.moving
     usual = objective.state_reward(rows.states, rows.actions)
     for column in times.argsort(descending=True).tolist():
         shuffled = rows.states.clone()
@@ -54,10 +54,14 @@ def _settling_horizon(problem: ControlProblem, horizon: float, most_loss: float)
     """A horizon from this one up that sees the slow modes of the regulated plant."""
     if problem.plant.termination or horizon * _FURTHER > _MAX_HORIZON:
         return horizon  # A reward for survival has no curvature to go by.
-    _, step, cost = convex_problem(problem, *find_equilibrium(problem))
-    k = step.shape[1] - 1
-    moving = [i for i in range(len(cost)) if i != k]
-    step, cost = step[moving][:, :k], cost[moving][:, moving]
+    tangent_map, step, cost = convex_problem(problem, *find_equilibrium(problem))
+    # Only deviations count, and only those that leave the constant columns as they are.
+    k, constant = tangent_map.shape[1], torch.linalg.pinv(tangent_map)[:, ~problem.plant.moving]
+    free = torch.linalg.svd(constant).U[:, constant.shape[1] :].T
+    if not len(free):
+        return horizon
+    kept = torch.block_diag(free, cost.new_zeros(0, 1), torch.eye(len(cost) - k - 1).to(cost))
+    step, cost = kept @ step[:, :k] @ free.T, kept @ cost @ kept.T
 
     def long_run_cost(rows: float) -> float:
         gain = solve_riccati(step, cost, 1 - 1 / rows, Settings(max_iterations=1))[1]

@@ -30,6 +30,8 @@ _SWITCH_SHARES = (0.3, 0.05, 0.01)
 _PRICE, _UNPRICED, _UNPRICED_PRICE = 0.02, 0.01, 0.2
 # Less travel alone may cost this share, if it is under this share of the travel.
 _TRAVEL_PRICE, _LESS = 0.005, 0.8
+# A loss of this share is none.
+_FREE = 0.001
 # A loop at rest whose actions move by under this share of their range in a step is quiet enough.
 _QUIET = 0.01
 # Margins are taken at the ends of this many runs.
@@ -77,8 +79,8 @@ def select_robust(
         scores = [trial.score for trial in trials]
         if not max(scores) >= first.score - price - evaluator.tie:
             break
-        # The first has the widest gentle region, so it wins unless that costs more than travel may.
-        place = next(i for i, s in enumerate(scores) if s >= max(scores) - _TRAVEL_PRICE * forgone)
+        # The first has the widest gentle region, so it wins unless that costs anything.
+        place = next(i for i, s in enumerate(scores) if s >= max(scores) - _FREE * forgone)
         trial = trials[place]
         calmer = trial.travel < _LESS * standing.travel
         calmer &= trial.score >= standing.score - _TRAVEL_PRICE * forgone
