@@ -58,8 +58,8 @@ def audit(problem: ControlProblem, columns: Columns, has_memory: bool) -> Audit:
     rival = find_rival(problem.plant)
     found, tested = [], {"reward"} if rival or problem.spec.reward is not None else set()
     if rival and not has_memory:
-        found.append(_past_finding(rival, columns))
-        tested |= {"state", "dead_time"}
+        found.append(past := _past_finding(rival, columns))
+        tested |= {"dead_time", past.test if past else "state"}  # A dead time masks the rest.
     found.append(_reward_finding(problem))
     if rival:
         found.append(_drift_finding(rival))

@@ -193,3 +193,12 @@ def test_a_reward_given_as_numbers_holds_between_the_logged_set_points():
     algo = fit(log.assign(r=-(log.y - log.target).abs()), "r", action_rate_cost=0.05)
     run = Lags().under(algo.controller(), steps(-0.6, 0.3, hold=50))
     assert_allclose(run.true[[49, 99]], [-0.6, 0.3], atol=0.05)
+
+
+def test_an_estimate_starts_with_the_plant_at_rest(lags_algo):
+    plant, starts = lags_algo.model.solved.plant, np.array([[-0.5, 0.0], [0.3, 0.0]])
+    _, held = plant.at_rest(plant.scales.normalise(starts))
+    assert_allclose(held, plant.scales.normalise_actions(starts[:, :1]), atol=0.05)  # A gain of 1.
+    for start in starts:
+        level = lags_algo.estimate_return([start], 60, lambda rows, y=start[0]: 0 * rows[:, 0] + y)
+        assert level.mean == pytest.approx(-60 * start[0] ** 2, rel=0.05)

@@ -59,6 +59,7 @@ def test_a_dead_time_is_named_and_the_return_allows_for_it(samples, tmp_path):
     verdict = write_report(algo, tmp_path / "page.html")
     assert [finding.test for finding in verdict.findings] == ["dead_time"]
     assert "Refuted.</strong> There is a dead time" in (tmp_path / "page.html").read_text()
+    assert "which the log refutes. Go by the verdict" in (tmp_path / "page.html").read_text()
     truth = true_return(algo, 4, table.groupby("run").y.first().to_numpy()[:, None], 249)
     assert verdict.estimate.mean == pytest.approx(truth, rel=0.1)
 
