@@ -15,7 +15,7 @@ import pandas as pd
 from ..harness.publish import publish
 from ..harness.store import RUNS, Json, Store
 
-REPORTED = (1000, 1300)
+REPORTED = (1000, 1310)
 #: A policy clearly beats its logs if it earns this share of their return more.
 CLEARLY = 0.2
 #: Widths are taken from this many transitions up.
