@@ -18,8 +18,9 @@ class OCTRLConfig(Options):
 
     ``method="paper"`` learns the generator :math:`L_a = A + B a` and integrates the
     Hamilton-Jacobi-Bellman equation :math:`\rho V = r + A V + D(B V)` by IMEX steps. The default
-    fits the velocity field, and solves by LQR, by IMEX steps on scattered nodes or by approximate
-    policy iteration, with a time step that follows the plant and not the sampling rate.
+    fits the velocity field, and solves by LQR, by IMEX steps on scattered nodes, by approximate
+    policy iteration or in a learned basis, with a time step that follows the plant and not the
+    sampling rate.
 
     Costs and bounds are in the dataset's own units, whatever scalers are set.
 
@@ -65,6 +66,8 @@ class OCTRLConfig(Options):
             for an open end.
         action_rate_cost: Weights ``w`` of the per-step cost ``sum(w * (a - previous a)**2)``.
         max_action_change: The most that each action may change in a step.
+        effort: Multiplies the work that a hard task is given; 0 keeps to the quick models and
+            solvers. A task that those settle takes no longer for it.
     """
 
     def create(self, device: DeviceArg = False, enable_ddp: bool = False) -> OCTRL:

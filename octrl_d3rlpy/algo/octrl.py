@@ -5,6 +5,7 @@ import time
 import warnings
 from collections.abc import Callable, Generator
 from dataclasses import replace
+from inspect import signature
 from io import BytesIO
 from numbers import Integral
 from typing import Any, TypeAlias
@@ -26,6 +27,7 @@ from ..data.streaming.shards import Shards
 from ..export.traced import export_policy, traceable
 from ..files import PathLike, atomic_path
 from ..numerics.iteration import Solution
+from ..numerics.progress import showing_progress
 from ..ope.returns import ReturnEstimate
 from ..ope.verdict import Verdict
 from ..pipeline.description import describe
@@ -131,7 +133,8 @@ class OCTRL(QLearningAlgoBase[OCTRLImpl, Options]):
         and none of those is asked for, no log folder is made.
         """
         if 1 <= n_steps < n_steps_per_epoch and not args and kwargs.keys() <= {"show_progress"}:
-            self._learn(dataset)
+            with showing_progress(kwargs.get("show_progress", True)):
+                self._learn(dataset)
             self._grad_step += n_steps
             return [(1, self._built.metrics())]
         return super().fit(dataset, n_steps, n_steps_per_epoch, *args, **kwargs)
@@ -148,7 +151,9 @@ class OCTRL(QLearningAlgoBase[OCTRLImpl, Options]):
         """Solves, then runs d3rlpy's loop of epochs, shortened to ``n_steps`` if that is less."""
         if min(n_steps, n_steps_per_epoch) < 1:
             raise ValueError("n_steps and n_steps_per_epoch must be at least 1.")
-        self._learn(dataset)
+        given = signature(super().fitter).bind_partial(dataset, 1, 1, 1, *args, **kwargs).arguments
+        with showing_progress(given.get("show_progress", True)):
+            self._learn(dataset)
         buffer, per_epoch = _in_memory(dataset), min(n_steps, n_steps_per_epoch)
         self._solved_ahead = True
         try:

@@ -40,6 +40,7 @@ _RANGES = {
     "lookahead": (True, 0, True),
     "exploration_noise": (False, 0, True),
     "refit_interval": (True, 1, True),
+    "effort": (False, 0, True),
 }
 
 
@@ -173,6 +174,7 @@ class Options(LearnableConfig):
     limits: Limits | None = field(default=None, metadata=_PAIRS)
     action_rate_cost: Numbers | None = field(default=None, metadata=_PACKED)
     max_action_change: Numbers | None = field(default=None, metadata=_PACKED)
+    effort: float = 1.0
 
     def __post_init__(self) -> None:
         """Checks every field and makes it a plain value, so that saving cannot fail later."""

@@ -79,6 +79,7 @@ def make_recipe(config: Options, columns: Columns, env_bounds: Bounds, device: s
     settings = replace(
         settings,
         memory=("auto" if columns.measured else 0) if config.memory is None else config.memory,
+        effort=config.effort if config.method == "auto" else 0.0,
         requirements=Requirements.on(columns, config.limits or {}, *moves),
         may_lengthen=rate is None and isinstance(config.gamma, DefaultGamma),
     )

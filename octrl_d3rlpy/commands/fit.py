@@ -21,6 +21,7 @@ _SETTINGS: dict[str, tuple[Any, str]] = {
     ),
     "gamma": (float, "discount per step (default: 0.99, or longer if the task needs it)"),
     "discount_rate": (float, "discount per second; overrides --gamma"),
+    "effort": (float, "multiplies the work on a hard task; 0 for quick fits only (default: 1)"),
     "lookahead": (int, "model steps to simulate for each action (default: 0)"),
     "max_samples": (int, "fit on a random subsample (default: all the data)"),
     "seed": (int, "seed of every random choice (default: 0)"),

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from ..records import record
-from ..signals.transitions import Transitions
 from .dynamics import Dynamics
+from .summary import DatasetSummary
 
 # The support reaches this many wide gaps between landmarks, so that it has no holes, and at least
 # this many half-ranges. A wide gap is one at this quantile.
@@ -18,6 +18,9 @@ _SPACINGS, _LEAST_RADIUS, _SPACING_QUANTILE = 1.5, 0.1, 0.9
 _LEVERAGES, _LEAST_LEVERAGE, _LEVERAGE_QUANTILE = 5, 0.1, 0.99
 # Twenty rows then lie beyond that quantile.
 _LEVERAGE_ROWS = 2000
+# Errors grow about thirtyfold by twice the support's radius, so a model with this held-out error,
+# as a share of that of predicting no change, says nothing there.
+_INACCURATE = 0.03
 
 
 def _partial_distances(x: Tensor, landmarks: Tensor) -> Tensor:
@@ -44,20 +47,28 @@ class Coverage:
         landmarks: Evenly spread logged states, normalised.
         squared_radius: The squared distance from a landmark at which the data's support ends.
         usual_leverage: The leverage at which it ends.
+        inaccuracy: How far the model is to be doubted between the logged regions, from 0 to 1.
     """
 
     landmarks: Tensor
     squared_radius: float
     usual_leverage: float
+    inaccuracy: float = 1.0
 
     @classmethod
-    def fit(cls, dynamics: Dynamics, landmarks: Tensor, sample: Transitions) -> Self:
+    def fit(cls, dynamics: Dynamics, landmarks: Tensor, summary: DatasetSummary) -> Self:
+        sample = summary.sample
         spacing = float(_nearest(landmarks, landmarks, rank=2).quantile(_SPACING_QUANTILE))
         inside = dynamics.leverage(sample.states[:_LEVERAGE_ROWS], sample.actions[:_LEVERAGE_ROWS])
         # A fitted row's leverage h becomes h / (1 - h) when that row is left out.
         left_out = float((inside / (1 - inside).clamp(min=1e-3)).quantile(_LEVERAGE_QUANTILE))
         squared_radius = max(_SPACINGS**2 * spacing, _LEAST_RADIUS**2)
-        return cls(landmarks, squared_radius, max(_LEVERAGES * left_out, _LEAST_LEVERAGE))
+        error = float(dynamics.validation.errors[dynamics.normaliser.driven].max())
+        # Where episodes can end, a gap in the data may be where they do.
+        inaccuracy = 1.0 if summary.terminals else min(error / _INACCURATE, 1.0)
+        return cls(
+            landmarks, squared_radius, max(_LEVERAGES * left_out, _LEAST_LEVERAGE), inaccuracy
+        )
 
     def squared_distance(self, x: Tensor) -> Tensor:
         """Squared distance to the data, over `squared_radius`; shape (n,)."""

@@ -1,4 +1,4 @@
-"""One-step dynamics by action-affine kernel ridge regression, with their Gaussian posterior."""
+"""One-step dynamics by action-affine ridge regression, with their Gaussian posterior."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..numerics.features import Design
+from ..numerics.learned_features import LearnedFeatures
 from ..numerics.model_selection import Hyperparameters, Samples
 from ..numerics.ridge import NormalEquations, Regression
 from ..records import record
@@ -70,6 +71,7 @@ class Dynamics:
             **vars(self.hyperparameters),
             "actuator_curve": self.design.curve != "none",
             "robust": self.robust_weights is not None,
+            "network": isinstance(self.design.features, LearnedFeatures),
             "surface": self.normaliser.manifold.codimension > 0,
         }
 

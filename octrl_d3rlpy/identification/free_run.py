@@ -18,6 +18,9 @@ _LENGTH, _ROWS, _SHORTEST = 1000, 6000, 32
 # A model runs away if it errs by this many times as much as the linear one, and by this share of
 # the logged spread.
 _WORSE, _NOTICEABLE = 1.5, 0.1
+# A network has won by far over short runs, and a long one may be chaotic. It yields only to a
+# linear model that errs by under this share of the spread.
+_GOOD = 0.5
 
 
 def runs_away(dynamics: Dynamics, logged: Transitions) -> bool:
@@ -38,4 +41,5 @@ def runs_away(dynamics: Dynamics, logged: Transitions) -> bool:
     design = Design(Features.polynomial(x, quadratic=False), u.shape[1], True, "none")
     weights = NormalEquations.of(design, x, u, changes).solve(design.penalty(1, 1e-9))
     linear = error(Regression(design, weights))
-    return bool(torch.logical_and(linear < 1, own > _WORSE * linear))
+    useful = _GOOD if dynamics.choices["network"] else 1
+    return bool(torch.logical_and(linear < useful, own > _WORSE * linear))

@@ -20,8 +20,6 @@ from .termination import Termination
 
 # A single logged run would make its one start the whole task.
 _MIN_STARTS = 4
-# Seeds lie this far apart, which leaves room for every `Stream`.
-_STREAMS = 1000
 # Rows that map the size of the noise: several for each landmark.
 _NOISE_ROWS = 4000
 # A residual counts as at most three standard deviations. Larger ones are impacts, not noise.
@@ -74,7 +72,7 @@ class PlantModel:
             summary=replace(summary, runs=summary.runs[:0]),
             behaviour=behaviour,
             dynamics=dynamics,
-            coverage=Coverage.fit(dynamics, landmarks, summary.sample),
+            coverage=Coverage.fit(dynamics, landmarks, summary),
             termination=Termination.fit(dynamics, summary) if summary.terminals else None,
             diffusion=diffusion,
         )
@@ -188,4 +186,4 @@ class PlantModel:
 
     def rng(self, stream: int) -> Rng:
         """Random numbers from the fit's seed, for one `Stream`."""
-        return Rng(_STREAMS * self.summary.seed + stream, self.device)
+        return self.summary.rng(stream)

@@ -1,6 +1,6 @@
-"""Robust regression by iteratively reweighted least squares (IRLS), with Geman-McClure weights."""
+"""Robust regression by iteratively reweighted least squares (IRLS), under one of two losses."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 from torch import Tensor
@@ -28,10 +28,13 @@ class RobustWeights:
     Attributes:
         initial_fit: Whose residuals set the weights.
         scale: For each column, the residual beyond which a step loses weight.
+        power: 2 for Geman and McClure's loss, which ignores outliers; 1/2 for the pseudo-Huber
+            loss, under which they still pull on features that are free to follow them.
     """
 
     initial_fit: Regression
     scale: Tensor
+    power: float = 2.0
 
     @classmethod
     def fit(cls, first: Trial, rows: Samples) -> Self:
@@ -43,13 +46,18 @@ class RobustWeights:
         return weights
 
     @classmethod
+    def huber(cls, fit: Regression, rows: Samples) -> Self:
+        """About a fit that was already made under such a loss."""
+        return replace(cls._around(fit, _head(rows)), power=0.5)
+
+    @classmethod
     def _around(cls, fit: Regression, rows: Samples) -> Self:
         quartile = (rows[2] - fit(*rows[:2])).abs().quantile(0.75, dim=0)
         return cls(fit, _QUARTILES * quartile + _LEAST_SCALE * rows[2].abs().mean(0) + 1e-9)
 
     def __call__(self, x: Tensor, u: Tensor, targets: Tensor) -> Tensor:
         residuals = targets - in_chunks(self.initial_fit, x, u)
-        return 1 / (1 + (residuals / self.scale).square().amax(1)).square()
+        return 1 / (1 + (residuals / self.scale).square().amax(1)).pow(self.power)
 
 
 def has_outliers(fit: Regression, rows: Samples) -> bool:

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ..numerics.features import Design, Features
+from ..numerics.learned_features import LEAST_ROWS, outgrow
 from ..numerics.model_selection import (
     MAX_CENTRES,
     FixedHyperparameters,
@@ -19,8 +20,10 @@ from ..numerics.model_selection import (
     log_error,
 )
 from ..numerics.ridge import NormalEquations, Regression
+from ..numerics.sampling import Stream
 from ..signals.transitions import Transitions
 from .dynamics import Dynamics, finite_differences
+from .network_dynamics import network_trials
 from .normaliser import Normaliser
 from .robust import RobustWeights, has_outliers
 from .summary import DatasetSummary
@@ -34,14 +37,20 @@ _MARGIN = 0.1
 _SCREENING_ROWS, _LEAST_ERROR = 3000, 1e-3
 # With fewer pairs of consecutive steps, the standard error of their correlation passes 0.2.
 _MIN_PAIRS = 30
-
+# The kernel model falls short if its held-out error passes this share of that of no change.
+_SHORTFALL = 0.02
+_KERNEL_PINS = ("length_scale", "metric_rounds", "ridge", "gain_variation")
 
 #: The pins of a linear model.
 LINEAR = {"length_scale": math.inf, "gain_variation": 1e-9, "actuator_curve": False}
 
 
 def choose_dynamics(
-    summary: DatasetSummary, normaliser: Normaliser, landmarks: Tensor, pinned: Mapping[str, Any]
+    summary: DatasetSummary,
+    normaliser: Normaliser,
+    landmarks: Tensor,
+    pinned: Mapping[str, Any],
+    effort: float = 1.0,
 ) -> Dynamics:
     """Chooses whatever is not ``pinned``. The result has seen no data yet: `Dynamics.add` them."""
     if pinned.get("surface") and not normaliser.manifold.codimension:
@@ -53,7 +62,6 @@ def choose_dynamics(
     runs = summary.holdout()
     train, held = (finite_differences(normaliser, rows) for rows in (summary.without(runs), runs))
     actions = runs.actions.shape[1]
-    names = ("length_scale", "metric_rounds", "ridge", "gain_variation")
     tuner = Tuner(
         base=Design(Features.polynomial(train[0], quadratic=False), actions, True, "none"),
         train=train,
@@ -61,10 +69,16 @@ def choose_dynamics(
         candidates=landmarks,
         score=partial(_score, normaliser, runs),
         rank=min(MAX_CENTRES, _MAX_FEATURES // (1 + actions)),
-        fixed=FixedHyperparameters(*map(pinned.get, names)),
+        fixed=FixedHyperparameters(*map(pinned.get, _KERNEL_PINS)),
     )
     tuner, best = _choose_actuator_curve(tuner, tuner.run(), pinned.get("actuator_curve"))
     weights, best = _choose_robust_weights(tuner, best, pinned.get("robust"))
+    if _needs_network(best, len(train[0]), pinned, effort):
+        rows = finite_differences(normaliser, summary.without(runs, summary.kept))
+        trials = network_trials(tuner, best, rows, effort, summary.rng(Stream.DYNAMICS_NETWORK))
+        weights, best = outgrow(
+            (weights, best), trials, lambda fit: fit[1].score, pinned.get("network")
+        )
     if normaliser.manifold.codimension and "surface" not in pinned:
         scores = [_score(option, runs, best.model) for option in (normaliser, unconstrained)]
         normaliser = unconstrained if scores[1] < scores[0] - _MARGIN else normaliser
@@ -79,6 +93,13 @@ def choose_dynamics(
         noise=residuals.T @ residuals / len(residuals),
         process_noise_fraction=_process_noise_fraction(residuals, runs),
     )
+
+
+def _needs_network(kernel: Trial, rows: int, pinned: Mapping[str, Any], effort: float) -> bool:
+    if "network" in pinned:
+        return pinned["network"]
+    is_free = pinned.keys().isdisjoint((*_KERNEL_PINS, "robust"))
+    return is_free and effort > 0 and rows >= LEAST_ROWS and kernel.score > math.log(_SHORTFALL)
 
 
 def _score(normaliser: Normaliser, runs: Transitions, model: Regression) -> float:

@@ -11,6 +11,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from ..numerics.sampling import Rng
 from ..records import copy_to, record
 from ..signals.transitions import Source, Transitions
 from .stretches import keep_stretches
@@ -18,7 +19,7 @@ from .stretches import keep_stretches
 # The sizes of the samples. They bound the time of tuning and the size of a saved model.
 SAMPLE_ROWS = 12_000
 _ENDINGS = 2_000
-_STARTS = 500
+_STARTS = _BEST = 500
 _RUNS = 1_500
 # Long enough for errors to build up, and short enough for an unstable plant to be predicted.
 _RUN_LENGTH = 16
@@ -42,6 +43,15 @@ def _smallest(keys: Tensor, count: int) -> Tensor:
 
 def _draw(rows: Transitions, count: int, seed: int) -> Transitions:
     return rows[_smallest(row_keys(rows, seed), count)]
+
+
+def _best(rows: Transitions, seed: int) -> Transitions:
+    """The non-terminal rows of the highest rewards; ties go by their keys."""
+    rewards = rows.rewards.masked_fill(rows.terminals, -torch.inf)
+    least = rewards.topk(min(_BEST, len(rows))).values[-1:]
+    rows = rows[(rewards >= least) & ~rows.terminals]
+    rows = rows[row_keys(rows, seed).argsort(stable=True)]
+    return rows[rows.rewards.argsort(descending=True, stable=True)[:_BEST]]
 
 
 def _heads_of_runs(rows: Transitions, keys: Tensor) -> Tensor:
@@ -102,6 +112,7 @@ class DatasetSummary:
         runs: Some stretches of trajectory, end to end, each opening with a ``starts`` flag.
         stretches: Long ones, in logged order; None in a model that release 1 saved.
         setpoint_changes: Seen within episodes.
+        best: The rows of the highest rewards, which a sample may miss; None as for ``stretches``.
     """
 
     seed: int
@@ -117,6 +128,7 @@ class DatasetSummary:
     runs: Transitions
     stretches: Transitions | None = None
     setpoint_changes: int = 0
+    best: Transitions | None = None
 
     @classmethod
     def of(cls, rows: Transitions, seed: int, setpoints: tuple[int, ...] = ()) -> Self:
@@ -146,6 +158,7 @@ class DatasetSummary:
             runs=runs,
             stretches=keep_stretches(rows, keys),
             setpoint_changes=int(changed.sum()),
+            best=_best(rows, seed),
         )
 
     def merge(self, other: "DatasetSummary") -> "DatasetSummary":
@@ -174,6 +187,9 @@ class DatasetSummary:
             runs=runs[order[rank[order] < _RUNS]],
             stretches=keep_stretches(logged, row_keys(logged, self.seed)),
             setpoint_changes=self.setpoint_changes + other.setpoint_changes,
+            best=_best(
+                Transitions.concatenate([s.best or s.sample for s in (self, other)]), self.seed
+            ),
         )
 
     @property
@@ -196,10 +212,27 @@ class DatasetSummary:
         # Scarce data are better spent on many short runs than on a few long ones.
         return self.runs[step < max(2, budget // _HELD_RUNS)][:budget]
 
-    def without(self, held: Transitions) -> Transitions:
-        """The rows of the sample that are not in ``held``; all of them if that leaves none."""
-        shared = torch.isin(row_keys(self.sample, self.seed), row_keys(held, self.seed))
-        return self.sample if shared.all() else self.sample[~shared]
+    def without(self, held: Transitions, rows: Transitions | None = None) -> Transitions:
+        """The ``rows``, or the sample's, that are not in ``held``; all if that leaves none."""
+        rows = self.sample if rows is None else rows
+        shared = torch.isin(row_keys(rows, self.seed), row_keys(held, self.seed))
+        return rows if shared.all() else rows[~shared]
+
+    @property
+    def with_best(self) -> Transitions:
+        """The sample, and after it the best rows."""
+        return Transitions.concatenate([self.sample, self.best]) if self.best else self.sample
+
+    @property
+    def kept(self) -> Transitions:
+        """Every non-terminal row that it holds, each once and in random order."""
+        rows = Transitions.concatenate([self.with_best, self.stretches or self.sample[:0]])
+        rows = rows[~rows.terminals]
+        keys, order = row_keys(rows, self.seed).sort(stable=True)
+        return rows[order[torch.cat([keys.new_ones(1), keys.diff()]) != 0]]
+
+    def rng(self, stream: int) -> Rng:
+        return Rng.of(self.seed, stream, self.low.device)
 
 
 def summarise(

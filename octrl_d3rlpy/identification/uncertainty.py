@@ -40,8 +40,16 @@ class UncertaintyModel:
         return self.plant.coverage.squared_distance(self.plant.normaliser.normalise(states))
 
     def ood_penalty(self, states: Tensor) -> Tensor:
-        """0 within the data's support, rising to 1 at twice the distance of its edge."""
-        return ((self.squared_distance(states) - 1) / 3).clamp(0, 1)
+        """0 within the data's support, and 1 from twice the distance of its edge.
+
+        Within the logged range of every column, it rises only as fast as the model is inaccurate.
+        Beyond that range there may be a stop or a failure that no fit can know of.
+        """
+        coverage, x = self.plant.coverage, self.plant.normaliser.normalise(states)
+        beyond = (x.abs() - 1).clamp(min=0).square().sum(1) / coverage.squared_radius - 1
+        between = coverage.inaccuracy * (coverage.squared_distance(x) - 1)
+        penalty = between if coverage.inaccuracy == 1 else between.maximum(beyond)
+        return (penalty / 3).clamp(0, 1)
 
     def penalty(self, states: Tensor, actions: Tensor) -> Tensor:
         """What pessimism charges for a step, in [0, 2]."""

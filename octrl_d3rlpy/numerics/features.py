@@ -90,7 +90,7 @@ class Features:
         return self.polynomial_whitening.shape[1]
 
     def __len__(self) -> int:
-        return self.polynomial_size + len(self.centres)
+        return self.polynomial_size + len(self.kernel_whitening)
 
     @cached_property
     def _lifted(self) -> Tensor:

@@ -26,13 +26,15 @@ class Solution:
     """How a solve ended.
 
     Attributes:
-        status: ``"converged"``, ``"max_iterations"``, ``"diverged"``, or ``"not_stabilisable"``
-            for an LQR that had a solution only under a shorter horizon.
+        status: ``"converged"``, ``"max_iterations"``, ``"diverged"``; ``"not_stabilisable"``
+            for an LQR that had a solution only under a shorter horizon; ``"improving"`` if the
+            effort ran out while the policy still gained; or ``"interrupted"``.
         iterations: Steps taken.
         residual: Size of the last step's change, in the norm of the stopping rule.
         history: That size after every step.
-        solver: ``"lqr"``, ``"imex"``, ``"policy_iteration"`` or ``"predictive_control"``; None for
-            a solve that release 1 saved, which did not record it.
+        solver: ``"lqr"``, ``"imex"``, ``"policy_iteration"``, ``"predictive_control"``, or
+            ``"fitted_hjb"``, whose residual and history are shortfalls from the best reward. None
+            for a solve that release 1 saved, which did not record it.
     """
 
     status: str
@@ -45,7 +47,7 @@ class Solution:
     def name(self) -> str:
         """The solver's, in words."""
         words = (self.solver or "unrecorded").replace("_", " ")
-        return words.upper() if self.solver in ("lqr", "imex") else words
+        return words.upper() if self.solver in ("lqr", "imex") else words.replace("hjb", "HJB")
 
     def __repr__(self) -> str:
         return (

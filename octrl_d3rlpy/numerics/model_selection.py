@@ -249,17 +249,24 @@ def tune_function(
 
     It is a quadratic, plus a kernel or else a few curves by projection pursuit.
     """
+    tuner = function_tuner(train, held, candidates, curve, fixed)
+    best = tuner.run()
+    if fixed.curves or (fixed.curves is None and best.score > _NEEDS_NO_CURVE):
+        return tuner.with_curves(best, fixed.curves)
+    return best
+
+
+def function_tuner(
+    train: Samples, held: Samples, candidates: Tensor, curve: str, fixed: FixedHyperparameters
+) -> Tuner:
+    """Starts from a quadratic, and scores by the RMS error over the targets' spread."""
     spread = train[2].std(0, correction=0).clamp(min=1e-9 * float(train[2].abs().max()) + 1e-300)
 
     def score(model: Regression) -> float:
         return log_error((model(*held[:2]) - held[2]).square().mean(0).sqrt() / spread)
 
     base = Design(Features.polynomial(train[0], quadratic=True), train[1].shape[1], False, curve)
-    tuner = Tuner(base, train, held, candidates, score, MAX_CENTRES, fixed)
-    best = tuner.run()
-    if fixed.curves or (fixed.curves is None and best.score > _NEEDS_NO_CURVE):
-        return tuner.with_curves(best, fixed.curves)
-    return best
+    return Tuner(base, train, held, candidates, score, MAX_CENTRES, fixed)
 
 
 def fit_function(

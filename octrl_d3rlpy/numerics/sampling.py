@@ -1,11 +1,14 @@
 """Seeded random draws, and subsets that spread evenly over a point cloud."""
 
 from enum import IntEnum, unique
+from typing import Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
+# Seeds lie this far apart, which leaves room for every `Stream`.
+_STREAMS = 1000
 # Log-normal noise levels then reach about three times the usual in one run of a hundred.
 _LOG_SPREAD = 0.6
 # The search for a cell size ends on a count within these shares of the one wanted, or gives up.
@@ -27,6 +30,9 @@ class Stream(IntEnum):
     SWITCHING = 8
     EVALUATOR_NOISE = 9
     COST_FIT = 10
+    DYNAMICS_NETWORK = 11
+    REWARD_NETWORK = 12
+    VALUE_NETWORK = 13
     ESTIMATE = 100
     REPORT = 300
 
@@ -38,6 +44,11 @@ class Rng:
         self._generator = torch.Generator().manual_seed(seed)
         self._device = device
 
+    @classmethod
+    def of(cls, seed: int, stream: int, device: torch.device) -> Self:
+        """For one `Stream` of a fit's seed."""
+        return cls(_STREAMS * seed + stream, device)
+
     def normal(self, *shape: int) -> Tensor:
         return torch.randn(shape, generator=self._generator, dtype=torch.float64).to(self._device)
 
@@ -47,6 +58,11 @@ class Rng:
     def lognormal_scale(self, count: int) -> Tensor:
         """Log-normal factors of mean square 1, shape (count, 1): real noise has heavy tails."""
         return (_LOG_SPREAD * self.normal(count, 1) - _LOG_SPREAD**2).exp()
+
+    def choice(self, chances: Tensor, count: int) -> Tensor:
+        """Indices drawn with replacement, in proportion to ``chances``."""
+        edges = chances.double().cumsum(0)
+        return torch.searchsorted(edges, self.uniform(count) * edges[-1])
 
     def rows(self, points: Tensor, count: int) -> Tensor:
         """``count`` rows of ``points``, repeating none until all are used."""

@@ -42,6 +42,7 @@ class Verdict:
         findings: The assumptions of the fit that the log refutes.
         margins: Of the loop at rest; None if it does not come to rest within the actions' bounds.
         logged_travel: The logging policy's mean move of each action in a step, if it is known.
+        needs_effort: Whether a fit with a higher ``effort`` is likely to find a better policy.
     """
 
     level: str
@@ -52,6 +53,7 @@ class Verdict:
     findings: tuple[Finding, ...] = ()
     margins: Margins | None = None
     logged_travel: tuple[float, ...] = ()
+    needs_effort: bool = False
 
 
 def logged_return(problem: ControlProblem, horizon: int) -> float:
@@ -153,6 +155,15 @@ def with_loop(
     ]
     reasons = *verdict.reasons, f"{reason} In a step it moves {', '.join(moves)}."
     return replace(verdict, reasons=reasons, margins=margins, logged_travel=logged_travel)
+
+
+def with_effort(verdict: Verdict, effort: float) -> Verdict:
+    """Adds that the solve had more to gain."""
+    reason = (
+        "The solve ended with more to gain, so more effort is likely to help: fit again with "
+        f"effort={max(3 * effort, 1):g}."
+    )
+    return replace(verdict, reasons=(*verdict.reasons, reason), needs_effort=True)
 
 
 def weigh(estimate: ReturnEstimate, logged: float, error: float, horizon: int) -> Verdict:

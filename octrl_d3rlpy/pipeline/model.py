@@ -29,6 +29,7 @@ from ..ope.verdict import (
     usual_horizon,
     weigh,
     with_audit,
+    with_effort,
     with_limits,
     with_loop,
 )
@@ -274,6 +275,8 @@ class Model:
         verdict = with_audit(verdict, self.audit, examined.in_rival)
         margins = loop_margins(experiment, world)
         verdict = with_loop(verdict, margins, self._logged_travel, self.columns)
+        if actor is None and getattr(self.solved, "unfinished", False):
+            verdict = with_effort(verdict, self.settings.effort)
         if not self.settings.requirements.limits:
             return verdict
         return self._with_limits(verdict, self._runs_for_limits(actor, starts, horizon))

@@ -23,6 +23,7 @@ class SolvedPolicy:
         solution: How the solve that produced the policy ended.
         choices: What was chosen, under the names that `Settings.pinned` takes.
         lookahead: None unless the policy is to be improved at prediction time.
+        unfinished: Whether more effort is likely to find a better policy.
     """
 
     policy: Policy
@@ -30,6 +31,7 @@ class SolvedPolicy:
     solution: Solution
     choices: dict[str, Any]
     lookahead: Lookahead | None = None
+    unfinished: bool = False
 
     @cached_property
     def cache(self) -> dict[Any, Any]:

@@ -20,14 +20,12 @@ from .control_problem import ControlProblem
 from .objective import ObjectiveSpec
 from .rewards.formula import RewardFormula
 from .rewards.regression import REWARD_CHOICES, RewardRegression
+from .rewards.selection import choose_regression
 from .scaling import RewardScaling
 from .settings import Settings, warn_unused
 
 # One to hold out, and four to fit on.
 _MIN_TRANSITIONS = 5
-# A reward must hold between the logged set-points, so one in this many is held out, up to this many
-# rows.
-_HELD_LEVEL, _HELD_ROWS = 4, 2000
 
 
 def fit_problem(
@@ -58,10 +56,12 @@ def fit_problem(
         )
     settings.check(summary.sample.states.shape[1])
     normaliser, landmarks = Normaliser.fit(summary, columns)
-    dynamics, regression = choose_dynamics(summary, normaliser, landmarks, settings.pins), None
+    dynamics = choose_dynamics(summary, normaliser, landmarks, settings.pins, settings.effort)
+    regression = None
     if formula is None:
-        train, held = _reward_split(summary, dynamics)
-        regression = RewardRegression.tune(dynamics, landmarks, train, held, settings.pins)
+        regression = choose_regression(
+            summary, dynamics, landmarks, dynamics.validation.runs, settings
+        )
     else:
         for name in filter(settings.pins.get, REWARD_CHOICES):
             warn_unused(name, "the reward is a formula and is not regressed")
@@ -69,6 +69,7 @@ def fit_problem(
     if (
         summary.stretches
         and LINEAR.keys().isdisjoint(settings.pins)
+        and not settings.pin("network")
         and runs_away(dynamics, summary.stretches)
     ):
         linear = replace(settings, pinned=settings.pinned | LINEAR | {"metric_rounds": 0})
@@ -79,17 +80,6 @@ def fit_problem(
     summary = replace(summary, stretches=whole.stretches)
     plant = PlantModel.assemble(summary, whole.behaviour, dynamics, landmarks, settings.diffusion)
     return ControlProblem(plant, _spec(settings, regression, formula))
-
-
-def _reward_split(summary: DatasetSummary, dynamics: Dynamics) -> tuple[Transitions, Transitions]:
-    """Rows to fit a reward on, and rows to judge it by: of other set-points, if there are some."""
-    if setpoints := dynamics.normaliser.setpoints:
-        rows = summary.sample
-        levels, level = rows.states[:, setpoints].unique(dim=0, return_inverse=True)
-        if len(levels) > _HELD_LEVEL:
-            out = level % _HELD_LEVEL == _HELD_LEVEL // 2
-            return rows[~out], rows[out][:_HELD_ROWS]
-    return summary.without(dynamics.validation.runs), dynamics.validation.runs
 
 
 def update_problem(problem: ControlProblem, source: Source) -> ControlProblem:
@@ -130,9 +120,10 @@ def fit_scaled(
     settings = replace(settings, action_cost=scaling.cost(settings.action_cost))
     if formula and (scaled := scaling.formula(formula, plant.sample)):
         return ControlProblem(plant, _spec(settings, None, scaled))
-    held, landmarks = plant.dynamics.validation.runs, plant.coverage.landmarks
-    train, held = scaling.rows(plant.summary.without(held)), scaling.rows(held)
-    regression = RewardRegression.tune(plant.dynamics, landmarks, train, held, settings.pins)
+    summary, held = scaling.summary(plant.summary), scaling.rows(plant.dynamics.validation.runs)
+    regression = choose_regression(
+        summary, plant.dynamics, plant.coverage.landmarks, held, settings
+    )
     return update_scaled(plant, _spec(settings, regression, None), source, scaling)
 
 

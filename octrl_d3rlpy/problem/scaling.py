@@ -52,7 +52,11 @@ class RewardScaling:
 
     def summary(self, summary: DatasetSummary) -> DatasetSummary:
         return replace(
-            summary, sample=self.rows(summary.sample), endings=self.rows(summary.endings)
+            summary,
+            sample=self.rows(summary.sample),
+            endings=self.rows(summary.endings),
+            stretches=summary.stretches and self.rows(summary.stretches),
+            best=summary.best and self.rows(summary.best),
         )
 
     def cost(self, cost: ActionCost | None) -> ActionCost | None:

@@ -49,11 +49,13 @@ PINNABLE: dict[str, _Rule] = {
     "actuator_curve": _SWITCH,
     "robust": _SWITCH,
     "surface": _SWITCH,
+    "network": _SWITCH,
     "reward_length_scale": _WIDTH,
     "reward_metric_rounds": _COUNT,
     "reward_ridge": (_positives, "a positive number"),
     "reward_on_arrival": _SWITCH,
     "reward_curves": (lambda v: _COUNT[0](v) and v <= 8, "from 0 to 8"),
+    "reward_network": _SWITCH,
     "pessimism": (_number, "a number from 0 up"),
     "quadratic": (_radius_and_weight, "a pair of a positive radius and a weight"),
     "hold": (lambda v: _COUNT[0](v) and 1 <= v <= 1000, "from 1 to 1000"),
@@ -97,6 +99,7 @@ class Settings:
         memory: The most rows of dead time, and of a window; ``"auto"``; or 0 for no memory.
         requirements: Limits, and what is asked of the actions' moves.
         may_lengthen: Whether ``gamma`` is only the default, which a fit may bring nearer to 1.
+        effort: Multiplies the training of networks; at 0 none is used unless it is pinned.
     """
 
     gamma: float = DEFAULT_GAMMA
@@ -115,6 +118,7 @@ class Settings:
     memory: int | str = 0
     requirements: Requirements = field(default_factory=Requirements)
     may_lengthen: bool = False
+    effort: float = 1.0
 
     def __post_init__(self) -> None:
         if unknown := sorted(set(self.pinned) - set(PINNABLE)):
@@ -154,6 +158,11 @@ class Settings:
             if self.pinned.get(name) not in (None, value):
                 warn_unused(name, f"the config's own {name} is set too")
         for prefix in ("", "reward_"):
+            if (
+                pins.get(f"{prefix}network")
+                and pins.get(f"{prefix}length_scale", math.inf) != math.inf
+            ):
+                warn_unused(f"{prefix}length_scale", "a network takes the kernel's place")
             if pins.get(f"{prefix}length_scale") == math.inf and pins.get(f"{prefix}metric_rounds"):
                 warn_unused(f"{prefix}metric_rounds", "an infinite length scale means no kernel")
 

@@ -118,7 +118,7 @@ class PolicyEvaluator:
         return next((i for i, score in enumerate(scores) if score >= max(scores) - self.tie), 0)
 
     @property
-    def _steps(self) -> float:
+    def discounted_length(self) -> float:
         """The sum of the discounts in a score."""
         gamma = self.problem.objective.gamma
         return sum(gamma**t for t in range(self.horizon)) + gamma**self.horizon * self._tail
@@ -127,11 +127,13 @@ class PolicyEvaluator:
     def upper_bound(self) -> float:
         """The score of the best reward at every step."""
         objective = self.problem.objective
-        return objective.state_reward.high * self._steps + max(objective.terminal_reward, 0)
+        return objective.state_reward.high * self.discounted_length + max(
+            objective.terminal_reward, 0
+        )
 
     def attains_upper_bound(self, returns: Tensor) -> bool:
         """Whether nearly every start survives on the best reward, which leaves nothing to gain."""
         if self.problem.plant.termination is None:
             return False
-        slack = _NEAR_BOUND * self._steps * self.problem.objective.scale
+        slack = _NEAR_BOUND * self.discounted_length * self.problem.objective.scale
         return float(returns.quantile(_HOPELESS_STARTS)) > self.upper_bound - slack

@@ -15,12 +15,13 @@ from ..simulation.evaluator import PolicyEvaluator
 from .base import Candidate, SolveContext, Solver
 from .imex import IMEX
 from .lqr import LQR, is_linear_quadratic
+from .network import NetworkHJB
 from .policy_evaluation import fit_critic
 from .policy_iteration import PolicyIteration
 from .robustness import select_robust
 
 #: The first always runs, since the others start from it.
-SOLVERS: tuple[Solver, ...] = (LQR(), IMEX(), PolicyIteration())
+SOLVERS: tuple[Solver, ...] = (LQR(), IMEX(), PolicyIteration(), NetworkHJB())
 
 # A step that the model knows nothing of then costs all that a step can earn.
 _PESSIMISM = 1.0
@@ -54,12 +55,7 @@ def solve(
         context = SolveContext(settings, evaluator, previous.choices, dict(previous.cache))
 
     warm_starts = SOLVERS[0].solve(problem, context, ())
-    candidates: list[Candidate] = []
-    for solver in eligible:
-        found = warm_starts if solver is SOLVERS[0] else solver.solve(problem, context, warm_starts)
-        candidates += found
-        if any(candidate.conclusive for candidate in found):
-            break
+    candidates, unfinished = _propose(problem, context, eligible, warm_starts)
     best = _select(evaluator, [c for c in candidates if not c.runner_up] or candidates)
 
     solves = [c.solution for c in candidates if c is best or not c.runner_up]
@@ -72,11 +68,53 @@ def solve(
     lookahead = Lookahead(rowwise, settings.lookahead, evaluator.penalty_weight)
     choices = {"pessimism": pessimism, **best.choices}
     solved = SolvedPolicy(
-        best.policy, critic, best.solution, choices, lookahead if lookahead.steps else None
+        best.policy,
+        critic,
+        best.solution,
+        choices,
+        lookahead if lookahead.steps else None,
+        unfinished,
     )
     solved.cache.update(context.cache)
     _check_solution(solved, solves, evaluator.starts)
     return solved
+
+
+def _propose(
+    problem: ControlProblem,
+    context: SolveContext,
+    eligible: list[Solver],
+    regulators: list[Candidate],
+) -> tuple[list[Candidate], bool]:
+    """The candidates, and whether more effort is likely to find a better one."""
+    candidates: list[Candidate] = []
+    context.found.extend(regulators)
+    for solver in eligible:
+        try:
+            if candidates and not solver.is_needed(problem, context):
+                continue
+            if candidates and solver.needs_effort and not context.settings.effort:
+                return candidates, True
+            found = (
+                regulators if solver is SOLVERS[0] else solver.solve(problem, context, regulators)
+            )
+        except KeyboardInterrupt:
+            if not candidates:
+                raise
+            found = []
+        candidates += found
+        context.found.extend(found)
+        if not found or found[0].solution.status == "interrupted":
+            warnings.warn(
+                "The solve was interrupted, so its best policy so far is kept. That takes a few "
+                "more seconds; interrupt again to give it up.",
+                ConvergenceWarning,
+                stacklevel=4,
+            )
+            return candidates, True
+        if any(candidate.conclusive for candidate in found):
+            break
+    return candidates, any(c.solution.status == "improving" for c in candidates)
 
 
 def _eligible(problem: ControlProblem, settings: Settings) -> list[Solver]:

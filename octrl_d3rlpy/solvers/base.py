@@ -10,6 +10,7 @@ from ..policies.base import Critic, Policy
 from ..problem.control_problem import ControlProblem
 from ..problem.settings import Settings
 from ..simulation.evaluator import PolicyEvaluator
+from ..simulation.standing import Standing
 
 
 @dataclass(frozen=True)
@@ -42,12 +43,16 @@ class SolveContext:
         evaluator: Compares policies in the model.
         previous: The choices of a solve for another reward on the same plant, if there was one.
         cache: Reward-free work, which such a solve left and this one may add to.
+        found: What the solvers have proposed so far.
+        standings: Of those policies that have been measured, by their ``id``.
     """
 
     settings: Settings
     evaluator: PolicyEvaluator
     previous: dict[str, Any] = field(default_factory=dict)
     cache: dict[Any, Any] = field(default_factory=dict)
+    found: list[Candidate] = field(default_factory=list)
+    standings: dict[int, Standing] = field(default_factory=dict)
 
 
 class Solver(ABC):
@@ -56,14 +61,20 @@ class Solver(ABC):
     Attributes:
         basis: Its name as a ``value_basis``, in pins and in saved models.
         pins: The choices of its own that it honours.
+        needs_effort: Whether ``effort=0`` leaves it out.
     """
 
     basis: ClassVar[str]
     pins: ClassVar[frozenset[str]] = frozenset()
+    needs_effort: ClassVar[bool] = False
 
     def refusal(self, problem: ControlProblem) -> str | None:
         """Why it cannot solve this problem; None if it can."""
         return None
+
+    def is_needed(self, problem: ControlProblem, context: SolveContext) -> bool:
+        """Whether it is worth its time, given what the cheaper solvers found."""
+        return True
 
     @abstractmethod
     def solve(

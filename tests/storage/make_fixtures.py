@@ -73,6 +73,8 @@ def models():
             pinned=planner,
         ),
     )
+    networks = {"network": True, "reward_network": True, "value_basis": "network"}
+    yield "network", fitted(gamma=0.9, effort=0.05, pinned=networks)
     yield "paper", fitted(method="paper")
     low_rank = {"kernel": "matern52", "estimator": "principal_components", "rank": 30}
     yield "principal", fitted(method="paper", **low_rank)

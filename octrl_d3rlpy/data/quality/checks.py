@@ -8,6 +8,7 @@ from ..findings import DataWarning, Findings, warn
 from ..rows import Array
 from . import excitation as exploration
 from .faults import repair, thin
+from .winding import winding_angles
 
 __all__ = ["DataWarning", "check", "check_columns"]
 
@@ -60,6 +61,13 @@ def check_columns(
         # A set-point's role is given, so it may well be constant.
         if (arrivals[:, i] == values[i, 0]).all() and i not in setpoints:
             warn(f"The state column {names[i]!r} is constant, so the policy cannot learn its role.")
+    targets = np.column_stack([arrivals - states, transitions.rewards.numpy()])
+    for column, unit in winding_angles(states, actions, targets):
+        warn(
+            f"The state column {names[column]!r} looks like an angle in {unit} that winds past a "
+            "turn, so the fit would learn each turn anew. Declare it with read_log's angle"
+            f"{', in radians' * (unit != 'radians')}, or give its cosine and sine."
+        )
     values, names, spans = thin(values[spans > 0]), names[spans > 0], spans[spans > 0]
     for first, second in _duplicates(values):
         warn(f"The state column {names[second]!r} duplicates {names[first]!r}. Leave one out.")

@@ -138,10 +138,11 @@ class FormulaReward:
 
     @classmethod
     def on(cls, plant: PlantModel, formula: RewardFormula) -> Self:
-        rewards = formula(plant.sample.states, plant.sample.actions)
+        rows = plant.summary.with_best
+        rewards = formula(rows.states, rows.actions)
         if not rewards.isfinite().all():
             row = int((~rewards.isfinite()).nonzero()[0])
-            observation = formula.columns.restore(plant.sample.states[row]).tolist()
+            observation = formula.columns.restore(rows.states[row]).tolist()
             raise ValueError(
                 f"The reward is NaN or infinite at the logged state {observation}. Look in its "
                 "formula for a division by zero, or a root or logarithm of a negative number."

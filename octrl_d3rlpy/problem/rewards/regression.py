@@ -1,25 +1,20 @@
 """Splits logged rewards into a state reward and an action cost (the paper's Assumption 2)."""
 
-import math
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor
 
-from ...identification.dynamics import Dynamics
 from ...identification.normaliser import Normaliser
 from ...identification.plant import PlantModel
 from ...identification.summary import DatasetSummary
 from ...numerics.features import Design
+from ...numerics.learned_features import LearnedFeatures
 from ...numerics.linalg import in_chunks, symmetric
 from ...numerics.model_selection import (
-    FixedHyperparameters,
     Hyperparameters,
     Samples,
-    Trial,
-    tune_function,
 )
 from ...numerics.ridge import NormalEquations, Regression
 from ...records import record
@@ -34,6 +29,7 @@ REWARD_CHOICES = (
     "reward_ridge",
     "reward_on_arrival",
     "reward_curves",
+    "reward_network",
 )
 
 # The next four make the cost each time a model is loaded, and so are part of the file format.
@@ -45,10 +41,9 @@ _SIGNIFICANT = 4
 # A coupled cost is much slower to maximise, so a coupling must also pass this share of the span,
 # or else this many times the fit's error.
 _COUPLING_SHARE, _COUPLING_ERRORS = 1e-3, 10
-# A quadratic's peak may lie this share of the span above the data. A kernel's is an artefact.
-_HEADROOM = 0.25
-# The reward of arrival is tried only above this relative error, and must cut the log error by this.
-_GOOD_FIT, _ARRIVAL_MARGIN = 0.01, 0.3
+#: A quadratic's or a network's peak may lie this share of the span above the data. A kernel's is
+#: an artefact.
+HEADROOM = 0.25
 
 
 @record("RegressedReward")
@@ -73,8 +68,9 @@ class RegressedReward:
     error: float
 
     def __call__(self, states: Tensor, actions: Tensor) -> Tensor:
-        has_kernel = len(self.model.design.features.centres) > 0
-        ceiling = self.high + (0 if has_kernel else _HEADROOM * (self.high - self.low))
+        features = self.model.design.features
+        has_kernel = len(features.centres) > 0 and not isinstance(features, LearnedFeatures)
+        ceiling = self.high + (0 if has_kernel else HEADROOM * (self.high - self.low))
         fitted = self.model.affine(self.normaliser.normalise(states))[:, 0, 0]
         return (fitted + self.offset).clamp(max=ceiling)
 
@@ -94,7 +90,7 @@ class RewardRegression:
             of the state which this predicts: the logged one holds noise that no policy can foresee.
         error: Held-out RMS error.
         equations: Over all the data.
-        sample_rewards: Of the rows of `DatasetSummary.sample`, after any reward scaler.
+        sample_rewards: Of the rows of `DatasetSummary.with_best`, after any reward scaler.
         terminal_rewards: The same for its ``endings``.
     """
 
@@ -106,51 +102,21 @@ class RewardRegression:
     sample_rewards: Tensor
     terminal_rewards: Tensor
 
-    @classmethod
-    def tune(
-        cls,
-        dynamics: Dynamics,
-        landmarks: Tensor,
-        train: Transitions,
-        held: Transitions,
-        pinned: Mapping[str, Any],
-    ) -> Self:
-        """Chooses every hyperparameter. The result has seen no data yet: `add` them."""
-        width, rounds, ridge, on_arrival, curves = map(pinned.get, REWARD_CHOICES)
-        if curves is None and (width or rounds):  # They ask for a kernel, or for none.
-            curves = 0
-        fixed = FixedHyperparameters(width, rounds, ridge, curves=curves)
-
-        def attempt(model: Regression | None) -> Trial:
-            fitting, testing = (_samples(dynamics.normaliser, r, model) for r in (train, held))
-            return tune_function(fitting, testing, landmarks, "quadratic", fixed)
-
-        arrival_model = dynamics.holdout_fit if on_arrival else None
-        best = attempt(arrival_model)
-        if on_arrival is None and best.score > math.log(_GOOD_FIT):
-            other = attempt(dynamics.holdout_fit)
-            if other.score < best.score - _ARRIVAL_MARGIN:
-                best, arrival_model = other, dynamics.holdout_fit
-        x, u, rewards = _samples(dynamics.normaliser, held, arrival_model)
-        error = float((best.model(x, u) - rewards).square().mean().sqrt())
-        design, none = best.model.design, rewards[:0, 0]
-        empty = NormalEquations.of(design, x[:0], u[:0], rewards[:0])
-        return cls(design, best.hyperparameters, arrival_model, error, empty, none, none)
-
     @property
     def on_arrival(self) -> bool:
         return self.arrival_model is not None
 
     def summarise(self, normaliser: Normaliser, rows: Transitions) -> NormalEquations:
-        samples = _samples(normaliser, rows[~rows.terminals], self.arrival_model)
-        return NormalEquations.of(self.design, *samples)
+        return NormalEquations.of(
+            self.design, *samples(normaliser, rows[~rows.terminals], self.arrival_model)
+        )
 
     def add(self, equations: NormalEquations, summary: DatasetSummary) -> Self:
         """Takes in new rows, given the summary of all rows so far."""
         return replace(
             self,
             equations=self.equations + equations,
-            sample_rewards=summary.sample.rewards,
+            sample_rewards=summary.with_best.rewards,
             terminal_rewards=summary.endings.rewards,
         )
 
@@ -158,8 +124,9 @@ class RewardRegression:
     def choices(self) -> dict[str, Any]:
         chosen = self.hyperparameters
         curves = getattr(self.design.features, "curves", 0)
-        values = chosen.length_scale, chosen.metric_rounds, chosen.ridge[0], self.on_arrival, curves
-        return dict(zip(REWARD_CHOICES, values, strict=True))
+        kernel = chosen.length_scale, chosen.metric_rounds, chosen.ridge[0]
+        network = isinstance(self.design.features, LearnedFeatures)
+        return dict(zip(REWARD_CHOICES, (*kernel, self.on_arrival, curves, network), strict=True))
 
     def _factor(self) -> Tensor:
         return self.equations.factor(self.design.penalty(self.hyperparameters.ridge[0], 1))
@@ -190,10 +157,11 @@ class RewardRegression:
             self.hyperparameters.solve(self.design, self.equations),
             self.sample_rewards,
         )
-        x, u, _ = _samples(plant.normaliser, plant.sample, self.arrival_model)
+        rows = plant.summary.with_best[: len(rewards)]
+        x, u, _ = samples(plant.normaliser, rows, self.arrival_model)
         span = float(rewards.max() - rewards.min()) or float(rewards.abs().max()) or 1.0
         cost = self._cost(model.curve_weights[:, 0], span, plant.normaliser)
-        costs, state_part = cost(plant.sample.actions), model.affine(x)[:, 0, 0]
+        costs, state_part = cost(rows.actions), model.affine(x)[:, 0, 0]
         offset = float((model(x, u)[:, 0] + costs - state_part).mean())
         low, high = (float(end) for end in (rewards + costs).aminmax())
         high = min(high, float(state_part.max()) + offset)
@@ -203,7 +171,8 @@ class RewardRegression:
         return fitted, cost
 
 
-def _samples(normaliser: Normaliser, rows: Transitions, arrival: Regression | None) -> Samples:
+def samples(normaliser: Normaliser, rows: Transitions, arrival: Regression | None) -> Samples:
+    """The normalised states that earn the rewards, the normalised actions, and the rewards."""
     x, u = normaliser.normalise(rows.states), normaliser.normalise_actions(rows.actions)
     paid = normaliser.project(x + in_chunks(arrival, x, u)) if arrival else x
     return paid, u, rows.rewards[:, None]

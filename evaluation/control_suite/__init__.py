@@ -1,0 +1,1 @@
+"""DeepMind Control, from logs of random actions."""

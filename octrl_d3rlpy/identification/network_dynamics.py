@@ -1,0 +1,63 @@
+"""Dynamics in learned features, for a plant that the kernel cannot follow.
+
+An action-affine network is trained under a Huber loss, which fits impacts without bending the rest
+to them. Its last hidden layer then takes the kernel's place in the ridge regression.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from ..numerics.learned_features import Inputs, LearnedFeatures, train
+from ..numerics.model_selection import FixedHyperparameters, Samples, Trial, Tuner
+from ..numerics.network import Network
+from ..numerics.ridge import Regression
+from ..numerics.sampling import Rng
+from .robust import RobustWeights
+
+_HIDDEN = (64, 64, 64)
+# A short pilot shows whether the rest is worth its time.
+_PILOT_STEPS, _STEPS = 1000, 7000
+# The loss is linear beyond this share of a typical change.
+_HUBER = 0.02
+
+
+def network_trials(
+    tuner: Tuner, rival: Trial, rows: Samples, effort: float, rng: Rng
+) -> Iterator[tuple[RobustWeights, Trial]]:
+    """Yields the pilot's fit, and then the finished one, each with the weights of its rows.
+
+    Args:
+        tuner: Of the kernel model. Its held-out runs judge these fits too.
+        rival: Its best, whose actuator curve is kept.
+        rows: To train on.
+        effort: Multiplies the training steps.
+        rng: Seeds the training.
+    """
+    (x, u, changes), base = rows, tuner.base
+    changes_left = changes - base.curve_terms(u) @ rival.model.curve_weights
+    inputs, pace = Inputs.of(x), changes.square().mean(0).sqrt()
+    pace = pace.clamp(min=1e-6 * float(pace.max()) + 1e-300)
+    factors = torch.cat([torch.ones_like(u[:, :1]), u], 1).float()[:, :, None]
+    targets = (changes_left / pace).float()
+
+    def slope(drawn: Tensor, outputs: Tensor) -> Tensor:
+        errors = (outputs.unflatten(1, (base.blocks, -1)) * factors[drawn]).sum(1) - targets[drawn]
+        return (factors[drawn] * (errors / _HUBER).clamp(-1, 1)[:, None]).flatten(1)
+
+    start = Network.random([x.shape[1], *_HIDDEN, base.blocks * x.shape[1]], rng)
+    stages = _PILOT_STEPS, math.ceil(effort * _STEPS)
+    for network in train(start, inputs(x), slope, torch.ones_like(x[:, 0]), stages, rng):
+        body, head = Network(network.layers[:-1]), network.layers[-1].to(x)
+        design = replace(base, features=LearnedFeatures.of(base.features, inputs, body, False))
+        head = head.unflatten(1, (base.blocks, -1)).transpose(0, 1) * pace
+        linear = head.new_zeros(base.blocks, len(base.features) - 1, x.shape[1])
+        blocks = torch.cat([head[:, -1:], linear, head[:, :-1]], 1).flatten(0, 1)
+        trained = Regression(design, torch.cat([blocks, rival.model.curve_weights]))
+        weights = RobustWeights.huber(trained, rows)
+        fixed = FixedHyperparameters(math.inf, 0, tuner.fixed.ridge, 1.0)
+        trial = replace(tuner, base=design, train=rows, weights=weights(*rows), fixed=fixed).run()
+        yield weights, trial

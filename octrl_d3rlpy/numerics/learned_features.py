@@ -1,0 +1,115 @@
+"""A trained network as the features of a ridge regression, which keeps its sums and posterior.
+
+Snoek et al., "Scalable Bayesian optimization using deep neural networks" (2015).
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import Self, TypeVar
+
+import torch
+from torch import Tensor
+from torch.nn.functional import silu
+
+from ..records import record
+from .features import Features
+from .network import Network, Trainer
+from .progress import progress
+from .sampling import Rng
+
+T = TypeVar("T")
+
+#: With fewer rows than this, a network would only learn them by heart.
+LEAST_ROWS = 2000
+# The rows of a minibatch, the peak learning rate, and the steps that lead up to it.
+_BATCH, _RATE, _WARM_UP = 256, 0.025, 50
+# Minibatches are drawn this many at a time.
+_DRAWN = 100
+# A pilot must cut a simpler fit's log error by this much, and the finished network by this much.
+_MARGINS = (0.1, 0.35)
+
+
+@record("LearnedFeatures")
+@dataclass(frozen=True)
+class LearnedFeatures(Features):
+    """`Features` with a network's activations at ``x @ metric - centres`` in place of the kernel.
+
+    Attributes:
+        network: Its outputs pass through one more activation.
+        bounded: Whether that is the logistic function, and not SiLU.
+    """
+
+    network: Network
+    bounded: bool
+
+    @classmethod
+    def of(cls, base: Features, inputs: "Inputs", network: Network, bounded: bool) -> Self:
+        return cls(
+            quadratic=base.quadratic,
+            polynomial_whitening=base.polynomial_whitening,
+            metric=inputs.metric,
+            centres=inputs.mean @ inputs.metric,
+            kernel_whitening=torch.eye(network.layers[-1].shape[1]).to(base.metric),
+            network=network.copy(),
+            bounded=bounded,
+        )
+
+    def _kernel(self, x: Tensor) -> Tensor:
+        sums = self.network(x @ self.metric - self.centres)
+        return (sums.sigmoid() if self.bounded else silu(sums)).to(x.dtype)
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """Standardises some of the columns: ``(x - mean) @ metric``."""
+
+    mean: Tensor
+    metric: Tensor
+
+    @classmethod
+    def of(cls, x: Tensor, columns: list[int] | None = None) -> Self:
+        spread = x.std(0, correction=0)
+        metric = torch.diag(torch.where(spread > 1e-9, 1 / spread, 0.0))
+        return cls(x.mean(0, keepdim=True), metric if columns is None else metric[:, columns])
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return ((x - self.mean) @ self.metric).float()
+
+
+def train(
+    network: Network,
+    z: Tensor,
+    slope: Callable[[Tensor, Tensor], Tensor],
+    chances: Tensor,
+    stages: tuple[int, ...],
+    rng: Rng,
+) -> Iterator[Network]:
+    """Yields the network after each stage, in which the learning rate rises and falls to zero.
+
+    Args:
+        network: Changed in place.
+        z: The inputs.
+        slope: Of the loss by the outputs, given the indices of their rows and them.
+        chances: With which each row is drawn, up to a factor.
+        stages: The steps of each.
+        rng: Draws the minibatches.
+    """
+    trainer = Trainer(network)
+    for steps in stages:
+        for step in progress(steps, "Learning features"):
+            if step % _DRAWN == 0:
+                batches = rng.choice(chances, _DRAWN * _BATCH).view(_DRAWN, -1)
+            rows = batches[step % _DRAWN]
+            rate = _RATE * min((step + 1) / _WARM_UP, 1 - step / steps)
+            trainer.step(z[rows], partial(slope, rows), rate)
+        yield network
+
+
+def outgrow(simpler: T, fits: Iterator[T], score: Callable[[T], float], forced: bool | None) -> T:
+    """The second of ``fits``, a pilot's and a finished network's, if each is clearly better."""
+    fit = simpler
+    for margin, fit in zip(_MARGINS, fits, strict=True):
+        if not forced and not score(fit) < score(simpler) - margin:
+            return simpler
+    return fit

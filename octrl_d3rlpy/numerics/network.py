@@ -1,0 +1,111 @@
+"""Small multilayer perceptrons, and their training by SOAP.
+
+Vyas et al., "SOAP: improving and stabilizing Shampoo using Adam" (2024): Adam in the eigenbasis of
+each layer's gradient covariances. At these sizes a step costs little more than Adam's, and a fit
+needs several times fewer.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Self
+
+import torch
+from torch import Tensor
+from torch.nn.functional import silu
+
+from ..records import record
+from .sampling import Rng
+
+# The decay of the gradients' mean, and of their squares and covariances.
+_MOMENTUM, _MEMORY = 0.9, 0.99
+# Steps between two updates of the eigenbases.
+_REFRESH = 40
+
+
+@record("Network")
+@dataclass(frozen=True)
+class Network:
+    """A perceptron with SiLU activations, which is smooth. It computes in its layers' precision.
+
+    Attributes:
+        layers: Each of shape (inputs + 1, outputs), with the bias in the last row.
+    """
+
+    layers: tuple[Tensor, ...]
+
+    @classmethod
+    def random(cls, sizes: Sequence[int], rng: Rng) -> Self:
+        """In float32, with outputs of zero."""
+        layers = [(rng.normal(n + 1, k) / (n + 1) ** 0.5).float() for n, k in pairwise(sizes)]
+        return cls((*layers[:-1], torch.zeros_like(layers[-1])))
+
+    def copy(self, dtype: torch.dtype = torch.float32) -> Self:
+        return type(self)(tuple(layer.to(dtype, copy=True) for layer in self.layers))
+
+    def __call__(self, x: Tensor) -> Tensor:
+        x = x.to(self.layers[0].dtype)
+        for layer in self.layers[:-1]:
+            x = silu(torch.addmm(layer[-1], x, layer[:-1]))
+        return torch.addmm(self.layers[-1][-1], x, self.layers[-1][:-1])
+
+    def backpropagate(
+        self, x: Tensor, slope: Callable[[Tensor], Tensor]
+    ) -> tuple[list[Tensor], list[Tensor]]:
+        """Each layer's inputs, and a loss's slopes by its outputs, given that by the last ones."""
+        inputs, sums = [x.to(self.layers[0].dtype)], []
+        for layer in self.layers[:-1]:
+            sums.append(torch.addmm(layer[-1], inputs[-1], layer[:-1]))
+            inputs.append(silu(sums[-1]))
+        slopes = [slope(torch.addmm(self.layers[-1][-1], inputs[-1], self.layers[-1][:-1]))]
+        for layer, total in zip(self.layers[:0:-1], sums[::-1], strict=True):
+            slopes.insert(0, torch.ops.aten.silu_backward(slopes[0] @ layer[:-1].T, total))
+        return inputs, slopes
+
+    def with_gradient(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """A single output, shape (n,), and its gradient by the inputs, shape (n, d)."""
+        inputs, slopes = self.backpropagate(x, torch.ones_like)
+        last = self.layers[-1]
+        return inputs[-1] @ last[:-1, 0] + last[-1], slopes[0] @ self.layers[0][:-1].T
+
+
+class _Preconditioner:
+    """SOAP's state for one layer."""
+
+    def __init__(self, layer: Tensor) -> None:
+        self._mean, self._squares = torch.zeros_like(layer), torch.zeros_like(layer)
+        self._covariances = [layer.new_zeros(size, size) for size in layer.shape]
+        self._bases = [torch.eye(size).to(layer) for size in layer.shape]
+
+    def direction(self, gradient: Tensor, step: int) -> Tensor:
+        """Of about unit size in each entry; ``step`` counts from 1."""
+        for covariance, side in zip(self._covariances, (gradient, gradient.T), strict=True):
+            covariance.addmm_(side, side.T, beta=_MEMORY)
+        left, right = self._bases
+        turned = left.T @ gradient @ right
+        self._mean.lerp_(turned, 1 - _MOMENTUM)
+        self._squares.lerp_(turned.square(), 1 - _MEMORY)
+        unbiased = (1 - _MEMORY**step) ** 0.5 / (1 - _MOMENTUM**step)
+        direction = left @ (unbiased * self._mean / (self._squares + 1e-24).sqrt()) @ right.T
+        if step % _REFRESH == 0:
+            self._bases = [torch.linalg.eigh(c.double())[1].to(c) for c in self._covariances]
+            before, after = self._bases[0].T @ left, right.T @ self._bases[1]
+            self._mean = before @ self._mean @ after
+            self._squares = before.square() @ self._squares @ after.square()
+        return direction
+
+
+class Trainer:
+    """Changes a network in place, one minibatch at a time."""
+
+    def __init__(self, network: Network) -> None:
+        self.network, self._steps = network, 0
+        self._preconditioners = [_Preconditioner(layer) for layer in network.layers]
+
+    def step(self, x: Tensor, slope: Callable[[Tensor], Tensor], rate: float) -> None:
+        """Descends a loss, whose ``slope`` by the outputs is given as a function of them."""
+        self._steps += 1
+        parts = self.network.layers, self._preconditioners, *self.network.backpropagate(x, slope)
+        for layer, preconditioner, inputs, slopes in zip(*parts, strict=True):
+            gradient = torch.cat([inputs.T @ slopes, slopes.sum(0, keepdim=True)])
+            layer.sub_(preconditioner.direction(gradient, self._steps), alpha=rate)

@@ -1,0 +1,40 @@
+"""A policy that is a small smooth network."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..numerics.network import Network
+from ..records import record
+
+
+@record("NetworkPolicy")
+@dataclass(frozen=True)
+class NetworkPolicy:
+    """``a = middle + half range * tanh(network((clip(state) - centre) / spread))``.
+
+    Attributes:
+        least: The lowest state that the network is shown, since it has seen none far beyond.
+        most: The highest.
+        centre: Of each state column.
+        spread: Likewise.
+        network: Has one output for each action.
+        low: The lowest actions.
+        high: The highest.
+    """
+
+    least: Tensor
+    most: Tensor
+    centre: Tensor
+    spread: Tensor
+    network: Network
+    low: Tensor
+    high: Tensor
+
+    def inputs(self, states: Tensor) -> Tensor:
+        return (states.maximum(self.least).minimum(self.most) - self.centre) / self.spread
+
+    def act(self, states: Tensor) -> Tensor:
+        share = (self.network(self.inputs(states)).to(states.dtype).tanh() + 1) / 2
+        return torch.addcmul(self.low, share, self.high - self.low).minimum(self.high)

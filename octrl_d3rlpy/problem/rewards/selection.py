@@ -1,0 +1,147 @@
+"""Chooses the form of the regression on logged rewards."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+from torch import Tensor
+
+from ...identification.dynamics import Dynamics
+from ...identification.summary import DatasetSummary
+from ...numerics.learned_features import LEAST_ROWS, outgrow
+from ...numerics.model_selection import (
+    FixedHyperparameters,
+    Samples,
+    Trial,
+    function_tuner,
+    log_error,
+    tune_function,
+)
+from ...numerics.ridge import NormalEquations, Regression
+from ...numerics.sampling import Stream
+from ...signals.transitions import Transitions
+from ..settings import Settings
+from .network import is_scarce, needed_columns, reward_networks
+from .regression import REWARD_CHOICES, RewardRegression, samples
+
+# The reward of arrival is tried only above this relative error, and must cut the log error by this.
+_GOOD_FIT, _ARRIVAL_MARGIN = 0.01, 0.3
+# A network is tried above this relative error.
+_SHORTFALL = 0.03
+# A reward must hold between the logged set-points, so one in this many is held out, up to this many
+# rows.
+_HELD_LEVEL, _HELD_ROWS = 4, 2000
+
+
+class _Fit(NamedTuple):
+    """A trial, the model of arrival that it used if any, and the rows that judged it."""
+
+    trial: Trial
+    arrival: Regression | None
+    held: Transitions
+
+
+def choose_regression(
+    summary: DatasetSummary,
+    dynamics: Dynamics,
+    landmarks: Tensor,
+    held: Transitions,
+    settings: Settings,
+) -> RewardRegression:
+    """Chooses whatever is not pinned. The result has seen no data yet: add them."""
+    width, rounds, ridge, on_arrival, curves, network = map(settings.pin, REWARD_CHOICES)
+    if network is None and (width or rounds or curves is not None or not settings.effort):
+        network = False
+    if curves is None and (width or rounds):  # They ask for a kernel, or for none.
+        curves = 0
+    fixed = FixedHyperparameters(width, rounds, ridge, curves=curves)
+    search = _Search(summary, dynamics, landmarks, fixed, on_arrival, settings.effort)
+    if network is not False and is_scarce(summary.kept.rewards):
+        best = search.scarce()
+    else:
+        best = search.simple(held)
+        is_short = best.trial.score > math.log(_SHORTFALL) and len(summary.sample) >= LEAST_ROWS
+        if network or (network is None and is_short):
+            best = search.richer(best, network)
+    x, u, rewards = samples(dynamics.normaliser, best.held, best.arrival)
+    model, none = best.trial.model, rewards[:0, 0]
+    error = float((model(x, u) - rewards).square().mean().sqrt())
+    empty = NormalEquations.of(model.design, x[:0], u[:0], rewards[:0])
+    return RewardRegression(
+        model.design, best.trial.hyperparameters, best.arrival, error, empty, none, none
+    )
+
+
+@dataclass(frozen=True)
+class _Search:
+    summary: DatasetSummary
+    dynamics: Dynamics
+    landmarks: Tensor
+    fixed: FixedHyperparameters
+    on_arrival: bool | None
+    effort: float
+
+    def _samples(self, rows: Transitions, arrival: Regression | None) -> Samples:
+        return samples(self.dynamics.normaliser, rows, arrival)
+
+    @property
+    def _arrivals(self) -> list[Regression | None]:
+        both = [None, self.dynamics.holdout_fit]
+        return both if self.on_arrival is None else [both[self.on_arrival]]
+
+    def _split(self, held: Transitions) -> tuple[Transitions, Transitions]:
+        """Rows to fit on, and rows to judge by: of other set-points, if there are some."""
+        if setpoints := self.dynamics.normaliser.setpoints:
+            rows = self.summary.sample
+            levels, level = rows.states[:, setpoints].unique(dim=0, return_inverse=True)
+            if len(levels) > _HELD_LEVEL:
+                out = level % _HELD_LEVEL == _HELD_LEVEL // 2
+                return rows[~out], rows[out][:_HELD_ROWS]
+        return self.summary.without(held), held
+
+    def simple(self, held: Transitions) -> _Fit:
+        """A kernel or curves, of the first state or else of the arrival."""
+        parts, fits = self._split(held), []
+        for arrival in self._arrivals:
+            train, judging = (self._samples(rows, arrival) for rows in parts)
+            trial = tune_function(train, judging, self.landmarks, "quadratic", self.fixed)
+            fits.append(_Fit(trial, arrival, parts[1]))
+            if trial.score <= math.log(_GOOD_FIT):
+                break
+        return fits[-1] if fits[-1].trial.score < fits[0].trial.score - _ARRIVAL_MARGIN else fits[0]
+
+    def _networks(
+        self, train: Transitions, held: Transitions, arrival: Regression | None, few: bool
+    ) -> Iterator[_Fit]:
+        rows, rng = self._samples(train, arrival), self.summary.rng(Stream.REWARD_NETWORK)
+        fixed = FixedHyperparameters(math.inf, 0, self.fixed.ridge)
+        tuner = function_tuner(rows, self._samples(held, arrival), rows[0], "quadratic", fixed)
+        columns = needed_columns(rows[0], train.rewards, rng) if few else None
+        for design, errors in reward_networks(tuner.base, rows, columns, self.effort, rng):
+            # Its own error shows whether it has the state's part right, even where the logged
+            # reward multiplies that by an action's, which no regression here can follow.
+            trial, own = (
+                replace(tuner, base=design).run(),
+                errors(tuner.held).square().mean().sqrt(),
+            )
+            score = min(trial.score, log_error(own / rows[2].std()))
+            yield _Fit(replace(trial, score=score), arrival, held)
+
+    def richer(self, simple: _Fit, forced: bool | None) -> _Fit:
+        """A network, if it is clearly better."""
+        kept = self.summary.kept
+        if self.dynamics.normaliser.setpoints:
+            kept = self._split(simple.held)[0]
+        fits = self._networks(
+            self.summary.without(simple.held, kept), simple.held, simple.arrival, False
+        )
+        return outgrow(simple, fits, lambda fit: fit.trial.score, forced)
+
+    def scarce(self) -> _Fit:
+        """A network of few columns, fitted and judged on all the rows."""
+        rows = self.summary.kept
+        fits = [[*self._networks(rows, rows, arrival, True)][-1] for arrival in self._arrivals]
+        return min(
+            fits, key=lambda fit: (fit.trial.model.design.features.metric.shape[1], fit.trial.score)
+        )

@@ -1,0 +1,170 @@
+"""Fitted iteration on the HJB equation, with one network as the value and one as the policy.
+
+After Lutter et al., "Value iteration in continuous actions, states and time" (2021). A round moves
+the particles under the policy and some noise, which is the equation's diffusion. It fits the value
+to their lambda-returns, and the policy to a proximal Fenchel maximiser of the value's costate.
+
+The value is a logit within its bounds. Far from a sparse reward it falls off geometrically, and the
+logit keeps that faint slope as clear as any other.
+"""
+
+from collections import deque
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from ..numerics.network import Network, Trainer
+from ..numerics.sampling import Stream
+from ..policies.network import NetworkPolicy
+from ..problem.control_problem import ControlProblem
+from ..problem.rewards.regression import HEADROOM
+from ..simulation.rollout import RUNAWAY
+from .particles import Particles, Paths
+
+_HIDDEN = (64, 64, 64)
+# For the value and for the policy: the minibatches of a round, and the peak learning rate.
+_VALUE_TRAINING, _POLICY_TRAINING = (24, 6e-3), (30, 4e-3)
+# The rows of a minibatch, and the rounds whose returns the value is fitted to.
+_BATCH, _KEPT_ROUNDS = 512, 3
+_LAMBDA = 0.85
+# The horizon is at most this many moves. It starts from this share of that.
+_MAX_HORIZON, _FIRST_SHARE = 120, 0.25
+# The action noise at the start and at the end of a stage, in half-ranges.
+_NOISE = (0.5, 0.2)
+# The proximal term lets a median costate move the action by this many half-ranges.
+_STEP = 0.5
+# The policy is asked for at most this share of full action, which a tanh can reach.
+_REACH = 0.995
+# The first value is at least this far inside its bounds.
+_LEAST_VALUE = 3e-3
+# A unit of uncertainty penalty ends a run at this many times the discount's rate, on the worst
+# reward (Kidambi et al., "MOReL", 2020). It is taken at one move in this many.
+_HAZARD, _PENALTY_STRIDE = 2.0, 4
+# An action's other rewards are differenced over this share of its range.
+_NUDGE = 0.01
+
+
+def _cross_entropy(link: Callable[[Tensor], Tensor], targets: Tensor, outputs: Tensor) -> Tensor:
+    """Its slope by the outputs, which does not vanish where the link saturates."""
+    return link(outputs) - targets
+
+
+class FittedHJB:
+    """The state of the iteration. A value is a mean reward a step, as a share of its bounds."""
+
+    def __init__(self, problem: ControlProblem, pessimism: float) -> None:
+        plant, objective, (low, high) = problem.plant, problem.objective, problem.bounds
+        self._problem, self._pessimism = problem, pessimism
+        self._rng = rng = plant.rng(Stream.VALUE_NETWORK)
+        self._particles = Particles(problem, rng)
+        self._rate = max(1 - objective.gamma**self._particles.hold, 1 / _MAX_HORIZON)
+        self._cost = objective.cost.through((low + high) / 2)
+
+        states, normaliser = plant.sample.states, plant.normaliser
+        actor, critic = (Network.random([states.shape[1], *_HIDDEN, n], rng) for n in (len(low), 1))
+        self._policy = NetworkPolicy(
+            normaliser.centre - RUNAWAY * normaliser.radius,
+            normaliser.centre + RUNAWAY * normaliser.radius,
+            states.mean(0),
+            torch.where(states.std(0) > 1e-9 * normaliser.radius, states.std(0), normaliser.radius),
+            actor,
+            low,
+            high,
+        )
+        self._actor, self._critic = Trainer(actor), Trainer(critic)
+        self._recent: deque[tuple[Tensor, Tensor, Tensor]] = deque(maxlen=_KEPT_ROUNDS)
+
+        idle = self._cost.maximiser(torch.zeros_like(low[None]), states[:1])
+        reward, free = objective.state_reward, float(objective.action_reward(states[:1], idle))
+        ends = [reward.low + free, reward.high + free + HEADROOM * (reward.high - reward.low)]
+        self._ended = objective.terminal_reward * self._rate / self._particles.hold
+        if plant.termination is not None:
+            ends.append(self._ended)
+        self._floor, self._span = min(ends), max(ends) - min(ends) or objective.scale
+        usual = reward(states, plant.sample.actions).mean() + free
+        critic.layers[-1][-1] = self._share(usual).logit(_LEAST_VALUE)
+
+    @property
+    def policy(self) -> NetworkPolicy:
+        """As it stands. It computes in float64, so that an action does not depend on its batch."""
+        return replace(self._policy, network=self._policy.network.copy(torch.float64))
+
+    def improve(self, done: float, is_first: bool) -> None:
+        """Takes one round, given the share of its stage that is done."""
+        rate = self._rate / _FIRST_SHARE ** max(1 - 2 * done, 0) if is_first else self._rate
+        rate, decay = min(rate, max(self._rate, 0.5)), min(1.02 - done, 50 * done + 0.3)
+        paths = self._particles.run(self._policy.act, _NOISE[0] + done * (_NOISE[1] - _NOISE[0]))
+        inputs = self._policy.inputs(paths.states).float()
+        found = zip(*map(self._critic.network.with_gradient, inputs), strict=True)
+        logits, slopes = (torch.stack(part).double() for part in found)
+        values = logits.sigmoid()
+        # States after an episode's end count little: they only shape the value at its edge.
+        weights = torch.cat([torch.ones_like(values[:1]), 1 - paths.ending[:-2]]).cumprod(0) + 0.05
+        inputs, weights = inputs[:-1].flatten(0, 1), weights.flatten()
+        self._recent.append((inputs, self._returns(paths, values, rate).flatten().float(), weights))
+        wanted = self._maximisers(paths, values, slopes / self._policy.spread, rate).float()
+
+        seen, returns, chances = (torch.cat(part) for part in zip(*self._recent, strict=True))
+        steps, peak = _VALUE_TRAINING
+        for rows in self._rng.choice(chances, steps * _BATCH).view(steps, -1):
+            slope = partial(_cross_entropy, torch.sigmoid, returns[rows, None])
+            self._critic.step(seen[rows], slope, decay * peak)
+        steps, peak = _POLICY_TRAINING
+        for rows in self._rng.choice(weights, steps * _BATCH).view(steps, -1):
+            self._actor.step(
+                inputs[rows], partial(_cross_entropy, torch.tanh, wanted[rows]), decay * peak
+            )
+
+    def _share(self, rewards: Tensor) -> Tensor:
+        return (rewards - self._floor) / self._span
+
+    def _returns(self, paths: Paths, values: Tensor, rate: float) -> Tensor:
+        """The lambda-returns. A state's own reward, and any ending there, count in its value."""
+        problem, pairs = self._problem, list(zip(paths.states, paths.actions, strict=False))
+        objective, ended = problem.objective, (self._ended - self._floor) / self._span
+        rewards = self._share(torch.stack([objective.reward(s, a, s) for s, a in pairs]))
+        rewards, later, returns = rewards.nan_to_num().clamp(-1, 1), values[-1], []
+        penalties = [problem.uncertainty.penalty(*pair) for pair in pairs[::_PENALTY_STRIDE]]
+        for t in reversed(range(len(pairs))):
+            hazard = _HAZARD * self._pessimism * penalties[t // _PENALTY_STRIDE]
+            future = (1 - rate) ** (1 + hazard) * values[t + 1].lerp(later, _LAMBDA)
+            later = (rate * rewards[t] + future).lerp(future.new_tensor(ended), paths.ending[t])
+            returns.append(later)
+        return torch.stack(returns[::-1]).clamp(0, 1)
+
+    def _maximisers(self, paths: Paths, values: Tensor, slopes: Tensor, rate: float) -> Tensor:
+        """The proximal Fenchel maximiser at each state, from -1 to 1 across the bounds.
+
+        Its proximal term is in the logit's units, so an action moves as readily where the value is
+        tiny. The costate is the mean over the steps of a move.
+        """
+        (low, high), hold = self._problem.bounds, self._particles.hold
+        unit = (values * (1 - values))[..., None] * self._span * (1 - rate) / rate
+        gradients, half = unit * slopes, (high - low) / 2
+        gradients = gradients[:-1].lerp(gradients[1:], (hold + 1) / (2 * hold))
+        states, actions = paths.states[:-1].flatten(0, 1), paths.actions.flatten(0, 1)
+        costates = (paths.gains * gradients[:, :, None]).sum(3).flatten(0, 1)
+        costates = costates + self._other_slopes(states, actions)
+        unit = unit[1:].flatten(0, 1) + 1e-6 * self._span / rate
+        typical = (costates * half / unit).abs().median() + 1e-12
+        proximal = unit * typical / (_STEP * half.square())
+        best = self._cost.maximiser(costates + proximal * actions, states, proximal)
+        return ((best - low) / half - 1).clamp(-_REACH, _REACH)
+
+    def _other_slopes(self, states: Tensor, actions: Tensor) -> Tensor | float:
+        """Of whatever the actions earn beyond the separable, convex cost."""
+        objective, (low, high) = self._problem.objective, self._problem.bounds
+        uses_actions = objective.state_reward.uses_actions
+        if self._cost is objective.cost and objective.action_terms is None and not uses_actions:
+            return 0.0
+
+        def rest(actions: Tensor) -> Tensor:
+            earned = objective.action_reward(states, actions) + self._cost(actions, states)
+            return earned + objective.state_reward(states, actions) if uses_actions else earned
+
+        nudges = _NUDGE * (high - low)
+        rises = [rest(actions + step) - rest(actions - step) for step in torch.diag(nudges)]
+        return torch.stack(rises, 1) / (2 * nudges)

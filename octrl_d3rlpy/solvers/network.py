@@ -1,0 +1,107 @@
+"""The global solver for many dimensions: when it is needed, and how long it runs."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+
+from ..numerics.features import Features
+from ..numerics.iteration import Solution
+from ..numerics.progress import progress
+from ..problem.control_problem import ControlProblem
+from ..simulation.standing import Standing
+from .base import Candidate, SolveContext, Solver
+from .fitted_hjb import FittedHJB
+
+# The rounds of the two stages. In each the learning rate falls to nearly zero.
+_STAGES = (140, 460)
+# The policy is scored at these shares of a stage, and the best is kept.
+_CHECKPOINTS = (0.5, 0.75, 0.9, 1.0)
+# The second stage is left out if the first falls this much further short than a policy that works.
+_BEHIND = 0.1
+# More effort should help if the second stage added this share of the gain.
+_STILL_GAINING = 0.1
+# Beyond these a round is slow, and its particles too few. It then runs only if it is pinned.
+_MAX_DIMENSION, _MAX_ACTIONS = 24, 8
+# A reward is a bowl if a quadratic leaves under this share of its variance, on this many rows.
+_BOWL, _ROWS = 0.3, 2000
+
+
+class NetworkHJB(Solver):
+    basis = "network"
+    needs_effort = True
+
+    def is_needed(self, problem: ControlProblem, context: SolveContext) -> bool:
+        """Not if the task is settled, or if it is one of regulation, which has one optimum."""
+        plant = problem.plant
+        if plant.dimension > _MAX_DIMENSION or len(problem.bounds[0]) > _MAX_ACTIONS:
+            return False
+        if _is_bowl(problem):
+            is_linear = not len(plant.dynamics.design.features.centres) and not plant.termination
+            if is_linear or not _standings(context)[0].is_lost:
+                return False
+        return not max(_standings(context)).is_settled
+
+    def solve(
+        self, problem: ControlProblem, context: SolveContext, warm_starts: Sequence[Candidate]
+    ) -> list[Candidate]:
+        settings, evaluator, incumbent = (
+            context.settings,
+            context.evaluator,
+            max(_standings(context)),
+        )
+        iteration = FittedHJB(problem, evaluator.penalty_weight / problem.objective.scale)
+        best, standing = iteration.policy, Standing(-math.inf, math.inf, True)
+        shortfalls: list[float] = []
+        rounds, status = 0, "converged"
+
+        def checkpoint() -> None:
+            nonlocal best, standing
+            if (latest := Standing.of(evaluator, (policy := iteration.policy).act)) > standing:
+                best, standing = policy, latest
+                shortfalls.append(latest.shortfall)
+
+        try:
+            for stage in _STAGES:
+                count, before = math.ceil((settings.effort or 1) * stage), standing
+                if settings.max_iterations and settings.max_iterations - rounds < count:
+                    count, status = settings.max_iterations - rounds, "max_iterations"
+                is_first, scored = not rounds, {math.ceil(s * count) for s in _CHECKPOINTS}
+                for done in (bar := progress(count, "Solving")):
+                    iteration.improve(done / count, is_first)
+                    rounds += 1
+                    if done + 1 in scored:
+                        checkpoint()
+                        bar.set_postfix_str(f"{standing.shortfall:.0%} short of the bound", False)
+                is_behind = standing.shortfall > incumbent.shortfall + _BEHIND
+                if standing.is_settled or (is_behind and not incumbent.is_lost):
+                    break
+            else:
+                gain = before.shortfall - standing.shortfall
+                if status == "converged" and gain > _STILL_GAINING * abs(1 - standing.shortfall):
+                    status = "improving"
+        except KeyboardInterrupt:
+            status = "interrupted"
+            checkpoint()
+        if not shortfalls:
+            status = "diverged"
+        solution = Solution(status, rounds, standing.shortfall, tuple(shortfalls), "fitted_hjb")
+        lqr = next(c for c in warm_starts if not c.runner_up)
+        return [Candidate(best, None, solution, lqr.choices | {"value_basis": self.basis})]
+
+
+def _standings(context: SolveContext) -> list[Standing]:
+    """Of the policies found so far, the LQR first."""
+    policies = {id(c.policy): c.policy for c in context.found if not c.runner_up}
+    for key in policies.keys() - context.standings.keys():
+        context.standings[key] = Standing.of(context.evaluator, policies[key].act)
+    return [context.standings[key] for key in policies]
+
+
+def _is_bowl(problem: ControlProblem) -> bool:
+    rows = problem.plant.sample[:_ROWS]
+    rewards = problem.objective.state_reward(rows.states, rows.actions)
+    x = problem.plant.normaliser.normalise(rows.states)
+    terms = Features.polynomial(x, quadratic=True)(x)
+    misses = rewards - terms @ (torch.linalg.pinv(terms) @ rewards)
+    return bool(misses.var() < _BOWL * rewards.var())

@@ -1,0 +1,106 @@
+"""States that follow a noisy closed loop, on which a value function is fitted."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..identification.time_scales import TimeScales
+from ..numerics.linalg import in_chunks
+from ..numerics.sampling import Rng
+from ..problem.control_problem import ControlProblem
+from ..simulation.rollout import RUNAWAY, Feedback
+
+# The particles, the moves of each in a round, and the share that then start again.
+_COUNT, _MOVES, _RESTARTED = 384, 16, 0.25
+# They start from this many each of the logged starts, of rewarded states, of any logged states, and
+# of evenly spread ones.
+_ORIGINS = (2000, 1200, 2200, 600)
+# A move holds its action for up to this many steps: until full action shifts the state by this many
+# half-ranges, or the fastest pole turns by this many radians, or this share of the horizon passes.
+_MAX_HOLD, _EFFECT, _TURN, _HORIZON_SHARE = 4, 0.1, 0.8, 0.04
+# An action's gain is a central difference, of this many half-ranges.
+_NUDGE = 0.05
+
+
+class Paths(NamedTuple):
+    """One round, time first.
+
+    Attributes:
+        states: Shape (moves + 1, n, d).
+        actions: The policy's own, without the noise; shape (moves, n, m).
+        gains: The next state by the action, in their own units; shape (moves, n, m, d).
+        ending: The probability that arriving in each state ends the episode.
+    """
+
+    states: Tensor
+    actions: Tensor
+    gains: Tensor
+    ending: Tensor
+
+
+class Particles:
+    """They go on from round to round, so they gather where the policy takes the plant.
+
+    Attributes:
+        hold: The steps of the problem in one move.
+    """
+
+    def __init__(self, problem: ControlProblem, rng: Rng) -> None:
+        self._problem, self._rng, plant = problem, rng, problem.plant
+        scales = TimeScales.of(plant, problem.bounds)
+        pace = plant.stride * max(scales.effect / _EFFECT, scales.rate / _TURN)
+        pace = max(pace, (1 - problem.spec.gamma) / _HORIZON_SHARE, 1 / _MAX_HOLD)
+        self.hold = max(int(1 / pace), 1)
+        sources = plant.starts, self._rewarded(), plant.sample.states, plant.landmarks
+        self._origins = torch.cat(list(map(rng.rows, sources, _ORIGINS)))
+        self._states = rng.rows(self._origins, _COUNT)
+
+    def _rewarded(self) -> Tensor:
+        """Logged states, drawn in proportion to their reward above the worst."""
+        objective, summary = self._problem.objective, self._problem.plant.summary
+        if objective.terminal_reward > objective.scale:
+            return summary.endings.states
+        rows = summary.kept
+        rewards = in_chunks(objective.state_reward, rows.states, rows.actions)
+        chances = (rewards - rewards.quantile(0.5)).clamp(
+            min=0
+        ).square() + 1e-12 * objective.scale**2
+        return rows.states[self._rng.choice(chances, _ORIGINS[1])]
+
+    def run(self, policy: Feedback, noise: float) -> Paths:
+        """Moves on, with action noise of this many half-ranges on average."""
+        plant, (low, high), rng = self._problem.plant, self._problem.bounds, self._rng
+        spread = noise * rng.uniform(_COUNT, 1) * (high - low)
+        states, actions, gains = [self._states], [], []
+        for _ in range(_MOVES):
+            actions.append(policy(states[-1]))
+            noisy = (actions[-1] + spread * rng.normal(_COUNT, len(low))).clamp(low, high)
+            arrival, gain = self._move(states[-1], noisy)
+            states.append(arrival)
+            gains.append(gain)
+        ending = torch.stack(list(map(plant.termination_probability, states)))
+        goes_on = rng.uniform(_COUNT) < (1 - _RESTARTED) * (1 - ending).prod(0)
+        self._states = torch.where(goes_on[:, None], states[-1], rng.rows(self._origins, _COUNT))
+        return Paths(torch.stack(states), torch.stack(actions), torch.stack(gains), ending)
+
+    def _move(self, states: Tensor, actions: Tensor) -> tuple[Tensor, Tensor]:
+        plant, normaliser = self._problem.plant, self._problem.plant.normaliser
+        x, u = normaliser.normalise(states), normaliser.normalise_actions(actions)
+        model, evaluated = plant.dynamics.mean, []
+
+        def velocity(x: Tensor, u: Tensor) -> Tensor:
+            evaluated.append(model.affine(x))
+            return model.apply(evaluated[-1], u)
+
+        if plant.is_noisy:
+            x = x + self.hold**0.5 * self._rng.normal(*x.shape) @ plant.noise_root
+        for _ in range(self.hold):
+            x = normaliser.project(x + plant.change(velocity, x, u)).clamp(-RUNAWAY, RUNAWAY)
+        midway, nudges = evaluated[len(evaluated) // 2], _NUDGE * torch.eye(u.shape[1]).to(u)
+        gain = midway[:, 1:]
+        if model.design.curve != "none":
+            rises = [model.apply(midway, u + du) - model.apply(midway, u - du) for du in nudges]
+            gain = torch.stack(rises, 1) / (2 * _NUDGE)
+        units = normaliser.radius / normaliser.action_radius[:, None]
+        return normaliser.denormalise(x), self.hold * plant.stride * units * gain
