@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 STUDIES := benchmark paper tasks ablations rates calibration intervals speed
 
-.PHONY: demo test test-system lint plants $(STUDIES)
+.PHONY: demo test test-system lint plants control-suite $(STUDIES)
 
 demo: $(VENV)/.package
 	$(BIN)/octrl demo $(ARGS)
@@ -28,6 +28,9 @@ $(STUDIES): $(VENV)/.dev
 plants: $(VENV)/.plants
 	$(BIN)/python -m evaluation.plants $(ARGS)
 
+control-suite: $(VENV)/.control-suite
+	$(BIN)/python -m evaluation.control_suite $(ARGS)
+
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and \
 		"Python 3.11 or newer is needed: make PYTHON=python3.11 ...")'
@@ -48,6 +51,6 @@ $(VENV)/.dev: requirements-dev.txt | $(VENV)/.package
 	$(PIP) --requirement requirements-dev.txt
 	@touch $@
 
-$(VENV)/.plants: requirements-plants.txt | $(VENV)/.dev
-	$(PIP) --requirement requirements-plants.txt
+$(VENV)/.plants $(VENV)/.control-suite: $(VENV)/.%: requirements-%.txt | $(VENV)/.dev
+	$(PIP) --requirement $<
 	@touch $@

@@ -96,13 +96,14 @@ def spring_algo(spring_data):
     return algo
 
 
-@pytest.fixture(scope="session", params=["quadratic", "local", "smooth"])
+@pytest.fixture(scope="session", params=["quadratic", "local", "smooth", "network"])
 def each_solver_algo(request, spring_data):
     """The same by each solver in turn. Shared: do not change it."""
     from octrl_d3rlpy import OCTRLConfig
 
-    nodes = {"quadratic": None, "local": 6000, "smooth": 400}[request.param]
-    algo = OCTRLConfig(pinned={"value_basis": request.param, "value_nodes": nodes}).create()
+    nodes = {"local": 6000, "smooth": 400}.get(request.param)
+    pinned = {"value_basis": request.param, "value_nodes": nodes}
+    algo = OCTRLConfig(pinned=pinned, effort=0.05).create()
     algo.fit(spring_data, n_steps=1)
     return algo
 

@@ -1,19 +1,22 @@
 """DeepMind Control tasks as Gymnasium environments, and logs of random actions on them."""
 
 import os
+from dataclasses import replace
 from typing import Any
 
 import gymnasium
 import numpy as np
 from numpy.typing import NDArray
 
-from octrl_d3rlpy.data.episodes import LogDataset, rollout_episode
-from octrl_d3rlpy.signals.columns import Columns
+from octrl_d3rlpy.data.episodes import LogDataset, columns_of
 
-#: An episode's decisions. Each is held for two of the suite's steps, as in TD-MPC2's runs.
-DECISIONS, _ACTION_REPEAT = 500, 2
-# The episodes of a log, and the share of its decisions at which the action is drawn again.
-_EPISODES, _REDRAWN = 40, 0.15
+from ..tasks.logs import collect
+
+TRANSITIONS = 20_000
+# A decision is held for this many of the suite's steps, as in TD-MPC2's runs.
+_ACTION_REPEAT = 2
+# The share of a log's decisions at which the action is drawn again.
+_REDRAWN = 0.15
 
 
 class ControlSuite(gymnasium.Env):
@@ -41,19 +44,22 @@ def _joined(step: Any) -> NDArray:
     return np.concatenate([np.ravel(part) for part in step.observation.values()])
 
 
+def make_env(task: str) -> gymnasium.Env:
+    """A task of the suite, or one of Gymnasium's if its name starts with a capital."""
+    return gymnasium.make(task) if task[0].isupper() else ControlSuite(task)
+
+
 def random_log(task: str, seed: int, angles: tuple[int, ...] = ()) -> LogDataset:
-    """20,000 transitions of uniform actions, each held for a random time."""
-    env, random, episodes = ControlSuite(task), np.random.default_rng(seed), []
-    (states,), (actions,) = env.observation_space.shape or (), env.action_space.shape or ()
-    action = np.zeros(actions)
-    for episode in range(_EPISODES):
-        seen, taken, earned = [env.reset(seed=_EPISODES * seed + episode)[0]], [], []
-        for _ in range(DECISIONS):
-            action = random.uniform(-1, 1, actions) if random.random() < _REDRAWN else action
-            observation, reward, *_ = env.step(action)
-            seen.append(observation)
-            taken.append(action)
-            earned.append(reward)
-        episodes.append(rollout_episode(seen, taken, earned, terminated=False))
-    names = Columns.default(states, actions)
-    return LogDataset(episodes, Columns(names.state, names.action, angles))
+    """Uniform actions, each held for a random time."""
+    env = make_env(task)
+    space = env.action_space
+    assert isinstance(space, gymnasium.spaces.Box)
+    held = np.zeros(space.shape)
+
+    def behaviour(_: NDArray, random: np.random.Generator) -> NDArray:
+        if random.random() < _REDRAWN:
+            held[:] = random.uniform(space.low, space.high)
+        return held.copy()
+
+    log = collect(env, behaviour, TRANSITIONS, seed)
+    return LogDataset(log.episodes, replace(columns_of(log), angles=angles))

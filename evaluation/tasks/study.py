@@ -16,6 +16,7 @@ from octrl_d3rlpy import OCTRL, OCTRLConfig
 from octrl_d3rlpy.data.episodes import LogDataset, columns_of
 
 from ..harness.publish import publish
+from ..harness.rollouts import Policy
 from ..harness.store import RUNS, Json, Store
 from . import logs
 from .catalogue import TASKS, Task, relabelled
@@ -37,22 +38,30 @@ def run_octrl(task: Task, seed: int) -> Json:
     return {"figure": figure, "fit_seconds": seconds, "basis": algo.choices["value_basis"]}
 
 
-def _iql(task: Task, seed: int) -> Json:
-    """IQL gets what OCTRL gets: the same rows, the swapped reward, and angles as cos and sin."""
-    dataset = task.log(seed)
+def train_iql(
+    dataset: ReplayBuffer, seed: int, max_samples: int | None = None
+) -> tuple[Policy, float]:
+    """IQL's policy and CPU time. It gets what OCTRL does: those rows, and angles as cos and sin."""
     columns = columns_of(dataset)
 
     def embed(states: NDArray) -> NDArray:
         return columns.embed(torch.as_tensor(states)).numpy()
 
-    episodes = [
-        Episode(embed(e.observations), e.actions, e.rewards, e.terminated) for e in dataset.episodes
-    ]
-    dataset = relabelled(dataset, task.reward) if task.reward else LogDataset(episodes)
-    start, samples = time.process_time(), task.config.get("max_samples")
-    algo = train_baseline("iql", dataset, IQL_STEPS, seed=seed, max_samples=samples)
-    seconds = time.process_time() - start
-    return {"figure": task.judge(lambda s: algo.predict(embed(s)), seed), "fit_seconds": seconds}
+    embedded = LogDataset(
+        [
+            Episode(embed(e.observations), e.actions, e.rewards, e.terminated)
+            for e in dataset.episodes
+        ]
+    )
+    start = time.process_time()
+    algo = train_baseline("iql", embedded, IQL_STEPS, seed=seed, max_samples=max_samples)
+    return lambda states: algo.predict(embed(states)), time.process_time() - start
+
+
+def _iql(task: Task, seed: int) -> Json:
+    dataset = relabelled(task.log(seed), task.reward) if task.reward else task.log(seed)
+    policy, seconds = train_iql(dataset, seed, task.config.get("max_samples"))
+    return {"figure": task.judge(policy, seed), "fit_seconds": seconds}
 
 
 def _logger(task: Task, seed: int) -> Json:

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..numerics.features import Design, Features
-from ..numerics.learned_features import LEAST_ROWS, outgrow
+from ..numerics.learned_features import outgrow
 from ..numerics.model_selection import (
     MAX_CENTRES,
     FixedHyperparameters,
@@ -37,8 +37,9 @@ _MARGIN = 0.1
 _SCREENING_ROWS, _LEAST_ERROR = 3000, 1e-3
 # With fewer pairs of consecutive steps, the standard error of their correlation passes 0.2.
 _MIN_PAIRS = 30
-# The kernel model falls short if its held-out error passes this share of that of no change.
-_SHORTFALL = 0.02
+# The kernel model falls short if its held-out error passes this share of that of no change. A
+# network would learn fewer rows than this by heart.
+_SHORTFALL, _NETWORK_ROWS = 0.02, 2000
 _KERNEL_PINS = ("length_scale", "metric_rounds", "ridge", "gain_variation")
 
 #: The pins of a linear model.
@@ -99,7 +100,7 @@ def _needs_network(kernel: Trial, rows: int, pinned: Mapping[str, Any], effort: 
     if "network" in pinned:
         return pinned["network"]
     is_free = pinned.keys().isdisjoint((*_KERNEL_PINS, "robust"))
-    return is_free and effort > 0 and rows >= LEAST_ROWS and kernel.score > math.log(_SHORTFALL)
+    return is_free and effort > 0 and rows >= _NETWORK_ROWS and kernel.score > math.log(_SHORTFALL)
 
 
 def _score(normaliser: Normaliser, runs: Transitions, model: Regression) -> float:

@@ -20,8 +20,6 @@ from .sampling import Rng
 
 T = TypeVar("T")
 
-#: With fewer rows than this, a network would only learn them by heart.
-LEAST_ROWS = 2000
 # The rows of a minibatch, the peak learning rate, and the steps that lead up to it.
 _BATCH, _RATE, _WARM_UP = 256, 0.025, 50
 # Minibatches are drawn this many at a time.

@@ -45,11 +45,8 @@ class NetworkHJB(Solver):
     def solve(
         self, problem: ControlProblem, context: SolveContext, warm_starts: Sequence[Candidate]
     ) -> list[Candidate]:
-        settings, evaluator, incumbent = (
-            context.settings,
-            context.evaluator,
-            max(_standings(context)),
-        )
+        settings, evaluator = context.settings, context.evaluator
+        incumbent, effort = max(_standings(context)), settings.effort or 1
         iteration = FittedHJB(problem, evaluator.penalty_weight / problem.objective.scale)
         best, standing = iteration.policy, Standing(-math.inf, math.inf, True)
         shortfalls: list[float] = []
@@ -63,7 +60,7 @@ class NetworkHJB(Solver):
 
         try:
             for stage in _STAGES:
-                count, before = math.ceil((settings.effort or 1) * stage), standing
+                count, before = math.ceil(effort * stage), standing
                 if settings.max_iterations and settings.max_iterations - rounds < count:
                     count, status = settings.max_iterations - rounds, "max_iterations"
                 is_first, scored = not rounds, {math.ceil(s * count) for s in _CHECKPOINTS}
@@ -74,7 +71,11 @@ class NetworkHJB(Solver):
                         checkpoint()
                         bar.set_postfix_str(f"{standing.shortfall:.0%} short of the bound", False)
                 is_behind = standing.shortfall > incumbent.shortfall + _BEHIND
-                if standing.is_settled or (is_behind and not incumbent.is_lost):
+                if standing.is_settled:
+                    break
+                if is_behind and not incumbent.is_lost:
+                    # A shortened stage is no fair trial.
+                    status = "improving" if status == "converged" and effort < 1 else status
                     break
             else:
                 gain = before.shortfall - standing.shortfall

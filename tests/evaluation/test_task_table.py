@@ -5,6 +5,7 @@ from scipy.linalg import solve_discrete_are
 
 from evaluation import ablations, intervals, rates, speed
 from evaluation.calibration import study as calibration
+from evaluation.control_suite import study as control_suite
 from evaluation.harness.store import ROOT
 from evaluation.tasks import study as tasks
 from evaluation.tasks.catalogue import TASKS
@@ -37,6 +38,7 @@ def test_one_bad_seed_misses_a_target():
     ("study", "name", "page"),
     [
         (tasks, "tasks", "tasks"),
+        (control_suite, "control_suite", "tasks"),
         (calibration, "calibration", "trust"),
         (intervals, "intervals", "trust"),
         (rates, "rates", "default-method"),

@@ -12,8 +12,9 @@ from .faults import polynomial, thin
 _TURNS = {"radians": 2 * math.pi, "degrees": 360.0}
 # A column must span this many turns, or any curve could pass for a periodic one.
 _LEAST_TURNS = 1.25
-# Its cosine and sine must explain some target this many times better than its powers up to this.
-_BETTER, _DEGREE = 1.5, 4
+# Its cosine and sine must explain some target this many times better than its powers up to this,
+# and no target this many times worse.
+_BETTER, _DEGREE, _WORSE = 1.1, 4, 1.25
 # The rows for each coefficient, and the most that are used. An error under this share is none.
 _ROWS_PER_TERM, _ROWS, _EXACT = 5, 1000, 1e-3
 # Wider tables are not searched, for the time that it would take.
@@ -34,12 +35,13 @@ def winding_angles(states: Array, actions: Array, targets: Array) -> Iterator[tu
         terms = (others[:, :, None] * polynomial(curves, False)[:, None]).reshape(len(kept), -1)
         gram = terms.T @ terms
         weights = np.linalg.solve(gram + 1e-9 * np.diag(gram.diagonal() + 1), terms.T @ targets)
-        return np.abs(targets - terms @ weights).mean(0) + _EXACT * targets.std(0) + 1e-300
+        return (targets - terms @ weights).std(0) + _EXACT * targets.std(0) + 1e-300
 
     for column, values in enumerate(inputs[:, : states.shape[1]].T):
         for unit, turn in _TURNS.items():
             if np.ptp(values) > _LEAST_TURNS * turn:
                 phase, powers = 2 * math.pi * values / turn, np.arange(1, 1 + _DEGREE)
                 periodic = errors(column, np.column_stack([np.cos(phase), np.sin(phase)]))
-                if (errors(column, white[:, [column]] ** powers) > _BETTER * periodic).any():
+                ratios = errors(column, white[:, [column]] ** powers) / periodic
+                if ratios.max() > _BETTER and ratios.min() > 1 / _WORSE:
                     yield column, unit

@@ -15,8 +15,8 @@ from ...records import UNSAVED, record
 from .base import defined
 from .regression import RegressedReward
 
-# Logged states to fit on, beside as many evenly spread ones.
-_SAMPLE_ROWS = 600
+# Logged states to fit on, beside as many evenly spread ones; and the most that earn more than all.
+_SAMPLE_ROWS, _PEAK_ROWS = 600, 50
 # States at which the function must go on giving what it gave.
 _WITNESSES = 64
 
@@ -47,7 +47,8 @@ class FunctionReward:
     @classmethod
     def of(cls, function: Callable[[Tensor], Tensor], plant: PlantModel) -> Self:
         landmarks, normaliser = plant.coverage.landmarks, plant.normaliser
-        x = torch.cat([landmarks, normaliser.normalise(plant.sample.states[:_SAMPLE_ROWS])])
+        logged = plant.summary.with_best.states
+        x = torch.cat([landmarks, normaliser.normalise(logged[:_SAMPLE_ROWS])])
         states = normaliser.denormalise(x)
         values = function(states)
         if values.shape != (len(x),) or not values.isfinite().all():
@@ -56,6 +57,11 @@ class FunctionReward:
                 f"logged states, and has shape {tuple(values.shape)}. It must give one finite "
                 "number for each."
             )
+        # A sparse reward's peak may lie in none of those rows.
+        peaks, rows = defined(function(logged), -math.inf).topk(min(_PEAK_ROWS, len(logged)))
+        rows, peaks = rows[peaks > values.max()], peaks[peaks > values.max()]
+        states, values = torch.cat([states, logged[rows]]), torch.cat([values, peaks])
+        x = normaliser.normalise(states)
         best = fit_function(x, values[:, None], landmarks, FixedHyperparameters(curves=None))
         low, high = (float(end) for end in values.aminmax())
         error = math.exp(best.score) * float(values.std())

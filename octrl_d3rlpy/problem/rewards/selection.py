@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ...identification.dynamics import Dynamics
 from ...identification.summary import DatasetSummary
-from ...numerics.learned_features import LEAST_ROWS, outgrow
+from ...numerics.learned_features import outgrow
 from ...numerics.model_selection import (
     FixedHyperparameters,
     Samples,
@@ -27,8 +27,8 @@ from .regression import REWARD_CHOICES, RewardRegression, samples
 
 # The reward of arrival is tried only above this relative error, and must cut the log error by this.
 _GOOD_FIT, _ARRIVAL_MARGIN = 0.01, 0.3
-# A network is tried above this relative error.
-_SHORTFALL = 0.03
+# A network is tried above this relative error, given this many rows.
+_SHORTFALL, _NETWORK_ROWS = 0.03, 1000
 # A reward must hold between the logged set-points, so one in this many is held out, up to this many
 # rows.
 _HELD_LEVEL, _HELD_ROWS = 4, 2000
@@ -61,7 +61,7 @@ def choose_regression(
         best = search.scarce()
     else:
         best = search.simple(held)
-        is_short = best.trial.score > math.log(_SHORTFALL) and len(summary.sample) >= LEAST_ROWS
+        is_short = best.trial.score > math.log(_SHORTFALL) and len(summary.sample) >= _NETWORK_ROWS
         if network or (network is None and is_short):
             best = search.richer(best, network)
     x, u, rewards = samples(dynamics.normaliser, best.held, best.arrival)

@@ -1,0 +1,53 @@
+import numpy as np
+import pytest
+import torch
+from known_systems import box, drifting, effort_and_distance, log
+
+from octrl_d3rlpy.problem.fitting import fit_problem, update_problem
+from octrl_d3rlpy.problem.settings import Settings
+
+
+def against_a_stop(states, actions):
+    """A mass that meets a stiff, damped stop at ``x = 0.3``, beside four slow states."""
+    x, v, rest = states[:, 0], states[:, 1], states[:, 2:]
+    for _ in range(5):
+        v = v + 0.02 * (3 * actions[:, 0] - x - v - np.maximum(x - 0.3, 0) * (200 + 20 * v))
+        x = x + 0.02 * v
+    return np.column_stack([x, v, 0.95 * rest + 0.1 * np.sin(3 * np.roll(states, 1, 1)[:, 2:])])
+
+
+def logged(seed):
+    starts = box(150, 6, seed=seed) * [0.3, 1, 1, 1, 1, 1]
+    return log(against_a_stop, effort_and_distance, starts, 30, seed=seed)
+
+
+@pytest.fixture(scope="module")
+def problem():
+    return fit_problem(logged(0), Settings(effort=0.3))
+
+
+def error(problem, rows):
+    predicted = problem.plant.step(rows.states, rows.actions)
+    return float((predicted - rows.next_states).square().mean().sqrt())
+
+
+def test_a_network_is_chosen_where_the_kernel_falls_short(problem):
+    kernel, unseen = fit_problem(logged(0), Settings(effort=0)), logged(1)
+    assert problem.plant.dynamics.choices["network"]
+    assert not kernel.plant.dynamics.choices["network"]
+    assert error(problem, unseen) < 0.3 * error(kernel, unseen)
+
+
+def test_it_is_not_where_the_kernel_suffices():
+    rows = log(drifting, effort_and_distance, box(150, 3), 30)
+    assert not fit_problem(rows, Settings()).plant.dynamics.choices["network"]
+
+
+def test_new_rows_add_to_its_sums_in_any_batches_and_narrow_its_posterior(problem):
+    new = logged(2)
+    at_once = update_problem(problem, new)
+    in_turn = update_problem(update_problem(problem, new[:1500]), new[1500:])
+    torch.testing.assert_close(*(p.plant.dynamics.equations.gram for p in (at_once, in_turn)))
+    x, u = (torch.tensor(box(50, size, 0.5)) for size in (6, 1))
+    before, after = (p.plant.dynamics.leverage(x, u) for p in (problem, at_once))
+    assert (after < before).all() and error(at_once, logged(1)) < 1.05 * error(problem, logged(1))
