@@ -10,8 +10,9 @@ STUDIES := benchmark paper tasks ablations rates calibration intervals speed
 demo: $(VENV)/.package
 	$(BIN)/octrl demo $(ARGS)
 
+# Two processes of one thread each are nearly twice as quick as one of two.
 test: $(VENV)/.dev
-	$(BIN)/python -m pytest $(ARGS)
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 2 --dist loadfile $(ARGS)
 
 # These need Chromium on the PATH.
 test-system: $(VENV)/.dev

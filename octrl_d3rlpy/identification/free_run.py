@@ -20,7 +20,7 @@ _LENGTH, _ROWS, _SHORTEST = 1000, 6000, 32
 _WORSE, _NOTICEABLE = 1.5, 0.1
 # A network has won by far over short runs, and a long one may be chaotic. It yields only to a
 # linear model that errs by under this share of the spread.
-_GOOD = 0.5
+_GOOD = 0.3
 
 
 def runs_away(dynamics: Dynamics, logged: Transitions) -> bool:

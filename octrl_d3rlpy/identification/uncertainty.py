@@ -14,6 +14,8 @@ from .plant import PlantModel
 
 # Draws from the posterior for each column: a penalty needs only the size of the variance.
 _DRAWS = 4
+# An unfamiliar step is off the data once its predicted error is this share of a typical step.
+_LOST_ERROR = 0.1
 
 
 @dataclass(frozen=True)
@@ -58,3 +60,14 @@ class UncertaintyModel:
     def support(self, states: Tensor, actions: Tensor) -> Tensor:
         """1 well inside the data, and under 0.5 outside their support."""
         return self.plant.coverage.support(self.plant.dynamics, states, actions)
+
+    def out_of_support(self, states: Tensor, actions: Tensor) -> Tensor:
+        """How fully each step leaves the data, in [0, 1].
+
+        An unfamiliar step close to logged states counts only as far as its prediction is unsure:
+        the ensemble already covers small errors.
+        """
+        beyond = (self.squared_distance(states) - 1).clamp(min=0)
+        unsure = self.epistemic_variance(states, actions) / _LOST_ERROR**2
+        unfamiliar = (1 - 2 * self.support(states, actions)).clamp(min=0)
+        return unfamiliar * (beyond + unsure).clamp(max=1)

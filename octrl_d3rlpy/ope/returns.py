@@ -24,9 +24,8 @@ from ..simulation.worlds import INFLATION, FittedWorld, Step, World, scarcity
 from .ceiling import ceiling_of, optimistic_reward
 
 MAX_HORIZON = 100_000
-# An unfamiliar step is off the data once its predicted error is this share of a typical step; and
-# its true error there is taken to be this share.
-_LOST_ERROR, _STRAY = 0.1, 0.5
+# Off the data, a step's true error is taken to be this share of a typical step.
+_STRAY = 0.5
 # No interval claims to be narrower than this many reward scales a step.
 _RESOLUTION = 1e-5
 # Support and the reward's features change slowly, and are taken once in this many steps.
@@ -193,16 +192,7 @@ class Experiment:
                 return
 
     def out_of_support(self, states: Tensor, actions: Tensor) -> Tensor:
-        """How fully each step leaves the data, in [0, 1].
-
-        An unfamiliar step close to logged states counts only as far as its prediction is unsure:
-        the ensemble already covers small errors.
-        """
-        uncertainty = self.problem.uncertainty
-        beyond = (uncertainty.squared_distance(states) - 1).clamp(min=0)
-        unsure = uncertainty.epistemic_variance(states, actions) / _LOST_ERROR**2
-        unfamiliar = (1 - 2 * uncertainty.support(states, actions)).clamp(min=0)
-        return unfamiliar * (beyond + unsure).clamp(max=1)
+        return self.problem.uncertainty.out_of_support(states, actions)
 
     def at_stake(self, runs: Rollouts, lost: Tensor) -> AtStake:
         """A step off the data may forgo twice as much, or nothing.

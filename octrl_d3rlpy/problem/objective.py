@@ -44,6 +44,11 @@ class Objective:
     terminal_reward: float
     scale: float
 
+    @property
+    def ending_is_goal(self) -> bool:
+        """Whether the end of an episode is rewarded, by more than any step is."""
+        return self.terminal_reward > self.scale
+
     def action_reward(self, states: Tensor, actions: Tensor) -> Tensor:
         if self.action_terms is None:
             return -self.cost(actions, states)

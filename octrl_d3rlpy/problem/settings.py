@@ -30,7 +30,7 @@ def _positives(value: Any) -> bool:
 
 def _radius_and_weight(value: Any) -> bool:
     is_pair = isinstance(value, tuple | list) and len(value) == 2
-    return is_pair and _positive(value[0]) and _number(value[1])
+    return is_pair and (value[0] == math.inf or _positive(value[0])) and _number(value[1])
 
 
 _Rule = tuple[Callable[[Any], bool], str]

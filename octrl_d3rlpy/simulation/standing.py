@@ -39,7 +39,7 @@ class Standing(NamedTuple):
         way = max(way, _LEAST_FORGONE * objective.scale)
 
         late = (runs.clipped_rewards(problem) * runs.alive[1:])[-evaluator.horizon // 5 :].mean(0)
-        if objective.terminal_reward > objective.scale:  # Ending is the goal.
+        if objective.ending_is_goal:
             late = late + best * (1 - runs.alive[-1])
         logged = slice(len(returns) // 2)
         lost = (best - late[logged] > _LOST * way).double().mean() > _LOST_RUNS

@@ -19,6 +19,7 @@ from .network import NetworkHJB
 from .policy_evaluation import fit_critic
 from .policy_iteration import PolicyIteration
 from .robustness import select_robust
+from .selection import select
 
 #: The first always runs, since the others start from it.
 SOLVERS: tuple[Solver, ...] = (LQR(), IMEX(), PolicyIteration(), NetworkHJB())
@@ -56,7 +57,7 @@ def solve(
 
     warm_starts = SOLVERS[0].solve(problem, context, ())
     candidates, unfinished = _propose(problem, context, eligible, warm_starts)
-    best = _select(evaluator, [c for c in candidates if not c.runner_up] or candidates)
+    best = select(evaluator, [c for c in candidates if not c.runner_up] or candidates, settings)
 
     solves = [c.solution for c in candidates if c is best or not c.runner_up]
     best = select_robust(evaluator, best, warm_starts, settings)
@@ -132,12 +133,6 @@ def _eligible(problem: ControlProblem, settings: Settings) -> list[Solver]:
     for name in sorted(pinned - solver.pins):
         warn_unused(name, f"value_basis is pinned to {basis!r}")
     return [solver]
-
-
-def _select(evaluator: PolicyEvaluator, candidates: list[Candidate]) -> Candidate:
-    if len(candidates) == 1:
-        return candidates[0]
-    return candidates[evaluator.select_best(evaluator.scores([c.policy.act for c in candidates]))]
 
 
 def _check_solution(solved: SolvedPolicy, solves: list[Solution], states: Tensor) -> None:

@@ -25,6 +25,7 @@ from ..policies.tabular import TabularPolicy
 from ..problem.control_problem import ControlProblem
 from ..problem.settings import Settings
 from ..simulation.evaluator import PolicyEvaluator
+from ..simulation.standing import Standing
 from .base import Candidate, SolveContext, Solver
 from .markov_chain import MAX_LEVELS, MarkovChain
 from .placement import scatter_nodes, visited_states
@@ -37,6 +38,8 @@ _NODES_PER_TRANSITION = 20
 # Up to this dimension evenly spread nodes are fine enough. Above it a second solve puts half of
 # them along this many states of the closed loop.
 _RESOLVED_DIMENSION, _VISITED = 2, 4_000
+# Nodes that fill the gaps between the logged regions lie up to this many radii of support away.
+_GAP_REACH = 4
 # The tolerance is in reward scales.
 _TOLERANCE, _MAX_ITERATIONS = 1e-4, 500
 # A step lasts as long as the discount's horizon, and at most this many moves of the chain.
@@ -72,21 +75,38 @@ class IMEX(Solver):
         usual = _NODES[plant.dimension] // len(problem.bounds[0]) ** 2
         count = settings.pin("value_nodes", min(usual, _NODES_PER_TRANSITION * plant.count))
         cost = problem.objective.cost
-        key = (self.basis, count, cost.low, cost.high, plant.stride)
-        if key not in context.cache:
-            context.cache[key] = MarkovChain.build(problem, scatter_nodes(plant, count))
-        table = iterate_values(problem, context.cache[key], settings, evaluator.penalty_weight)
-        resolved = plant.dimension <= _RESOLVED_DIMENSION
+
+        def over_the_data(reach: float) -> TabularPolicy:
+            key = (self.basis, count, cost.low, cost.high, plant.stride, reach)
+            if key not in context.cache:
+                nodes = scatter_nodes(plant, count, reach=reach)
+                context.cache[key] = MarkovChain.build(problem, nodes)
+            return iterate_values(problem, context.cache[key], settings, evaluator.penalty_weight)
+
+        tables, resolved = [over_the_data(1)], plant.dimension <= _RESOLVED_DIMENSION
         if not resolved:
             rng = plant.rng(Stream.REFINEMENT)
-            visited = visited_states(problem, table.act, evaluator.horizon, _VISITED, rng)
+            visited = visited_states(problem, tables[0].act, evaluator.horizon, _VISITED, rng)
             chain = MarkovChain.build(problem, scatter_nodes(plant, count, visited))
-            table = iterate_values(problem, chain, settings, evaluator.penalty_weight)
+            tables = [iterate_values(problem, chain, settings, evaluator.penalty_weight)]
+        elif _may_cross_gaps(evaluator, tables[0]):
+            tables.append(over_the_data(_GAP_REACH))
 
-        lqr = _best_at_peak(table, warm_starts, evaluator)
-        policies = [*switching_policies(problem, table, cast(LQRPolicy, lqr.policy)), table]
-        choices = lqr.choices | {"value_basis": self.basis, "value_nodes": count}
-        return [Candidate(p, table, table.solution, choices, conclusive=resolved) for p in policies]
+        found = []
+        for table in tables:
+            lqr = _best_at_peak(table, warm_starts, evaluator)
+            policies = [*switching_policies(problem, table, cast(LQRPolicy, lqr.policy)), table]
+            choices = lqr.choices | {"value_basis": self.basis, "value_nodes": count}
+            found += [
+                Candidate(p, table, table.solution, choices, conclusive=resolved) for p in policies
+            ]
+        return found
+
+
+def _may_cross_gaps(evaluator: PolicyEvaluator, table: TabularPolicy) -> bool:
+    """Whether a policy that keeps to the data is lost, and the model holds between them."""
+    is_accurate = evaluator.problem.plant.coverage.inaccuracy * _GAP_REACH**2 < 1
+    return is_accurate and Standing.of(evaluator.subsample_starts(), table.act).is_lost
 
 
 def _best_at_peak(

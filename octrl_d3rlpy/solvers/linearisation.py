@@ -1,5 +1,7 @@
 """An equilibrium of the model (a trim point), and a linear-quadratic problem about it."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -66,7 +68,7 @@ def linearise(
         problem: The model and the reward.
         x: The cloud's centre, a normalised state.
         action: Its action.
-        radius: Its size, in standard deviations of the data.
+        radius: Its size, in standard deviations of the data. If infinite, the logs are the cloud.
         sharpen: Whether to follow the ridge of a reward that no quadratic fits on the cloud.
 
     Returns:
@@ -78,9 +80,16 @@ def linearise(
     size = k + len(action)
     full = size <= 2 * MAX_QUADRATIC_COLUMNS
     points = _SPARE_POINTS + (size**2 if full else 4 * size)
-    offsets = plant.rng(Stream.LINEARISATION).normal(points, size) * radius
-    offsets = torch.cat([offsets, -offsets])
-    cloud, v = project(project(x + offsets[:, :k] @ tangents)), offsets[:, k:] / 2
+    if math.isinf(radius):
+        rows = plant.sample
+        cloud, v = (
+            normaliser.normalise(rows.states),
+            (rows.actions - action) / normaliser.action_radius,
+        )
+    else:
+        offsets = plant.rng(Stream.LINEARISATION).normal(points, size) * radius
+        offsets = torch.cat([offsets, -offsets])
+        cloud, v = project(project(x + offsets[:, :k] @ tangents)), offsets[:, k:] / 2
     states, actions = normaliser.denormalise(cloud), action + v * normaliser.action_radius
     next_states = plant.step(states, actions)
     w = torch.cat([(cloud - x) @ tangent_map, torch.ones_like(cloud[:, :1]), v], 1)

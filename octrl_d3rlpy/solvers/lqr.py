@@ -4,6 +4,7 @@ On a linear-quadratic problem this is the exact solution. On any other it regula
 neighbourhood of that equilibrium, and is the warm start of the other solvers.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -25,7 +26,8 @@ class LQROptions(NamedTuple):
     """One design, as the choice ``"quadratic"`` holds it.
 
     Attributes:
-        radius: Of the linearisation, in standard deviations of the data.
+        radius: Of the linearisation, in standard deviations of the data. If it is infinite, the
+            fit is to all the logged rows, about their mean.
         cost_regularisation: An added quadratic cost on the state and the action, in reward scales.
             A flat reward alone gives no reason to balance.
     """
@@ -36,6 +38,9 @@ class LQROptions(NamedTuple):
 
 # From the tangent problem as it stands to a wide and mostly regularised one. Rollouts choose.
 _DESIGNS = tuple(LQROptions(*d) for d in ((0.1, 0.0), (0.1, 1e-3), (0.5, 1e-2), (0.5, 1.0)))
+# Where episodes end, the best reward may lie at the brink, and contacts spoil a local fit. This one
+# only keeps the plant in the middle of its logs.
+_CENTRAL = LQROptions(math.inf, 1.0)
 # The constant coordinate never decays, so the Riccati equation needs some discount.
 _MAX_GAMMA = 1 - 1e-5
 # Shares of the discount to try in turn, while the linear model is not stabilisable under it.
@@ -61,6 +66,8 @@ class LQR(Solver):
         self, problem: ControlProblem, context: SolveContext, warm_starts: Sequence[Candidate]
     ) -> list[Candidate]:
         settings, designs = context.settings, list(_DESIGNS)
+        if problem.plant.termination:
+            designs.append(_CENTRAL)
         if context.previous.get("value_basis") not in (None, self.basis):
             designs = [_DESIGNS[0], LQROptions(*context.previous["quadratic"])]
         if pinned := settings.pin("quadratic"):
@@ -90,7 +97,10 @@ class LQR(Solver):
 
 def design(problem: ControlProblem, options: LQROptions, settings: Settings) -> LQRPolicy:
     """The regulator, recentred on the state that it settles in."""
-    normaliser = problem.plant.normaliser
+    normaliser, rows = problem.plant.normaliser, problem.plant.sample
+    if math.isinf(options.radius):
+        x = normaliser.project(normaliser.project(normaliser.normalise(rows.states.mean(0)[None])))
+        return _design_at(problem, x[0], rows.actions.mean(0), options, settings)[0]
     x, action = find_equilibrium(problem)
     for _ in range(_RECENTRINGS):
         policy, rest = _design_at(problem, x, action, options, settings)

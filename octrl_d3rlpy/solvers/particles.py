@@ -59,7 +59,7 @@ class Particles:
     def _rewarded(self) -> Tensor:
         """Logged states, drawn in proportion to their reward above the worst."""
         objective, summary = self._problem.objective, self._problem.plant.summary
-        if objective.terminal_reward > objective.scale:
+        if objective.ending_is_goal:
             return summary.endings.states
         rows = summary.kept
         rewards = in_chunks(objective.state_reward, rows.states, rows.actions)

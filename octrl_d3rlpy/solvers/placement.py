@@ -27,22 +27,33 @@ _BLEND = 0.15
 _EARLY_STEPS = 5
 
 
-def scatter_nodes(plant: PlantModel, count: int, visited: Tensor | None = None) -> Nodes:
-    """Covers the data evenly. Given ``visited`` states, half of the nodes go near those."""
+def scatter_nodes(
+    plant: PlantModel, count: int, visited: Tensor | None = None, reach: float = 1.0
+) -> Nodes:
+    """Covers the data evenly.
+
+    Args:
+        plant: Has the data.
+        count: Of the nodes.
+        visited: If given, half of the nodes go near these states.
+        reach: Within the logged ranges, nodes lie up to this many radii of support from the data.
+    """
     normaliser, rng = plant.normaliser, plant.rng(Stream.NODES)
     # A column that moves slowly needs finer steps, or interpolation smears its motion away.
     stretch = (plant.step_sizes / plant.step_sizes.max()).pow(-0.5).clamp(max=_MAX_STRETCH)
     strengths, axes = torch.linalg.eigh(normaliser.manifold.covariance)
     shape = (axes * (strengths / strengths[-1]).clamp(min=0).pow(0.5)).T
 
-    def around(seeds: Tensor, radius: float, keep: int) -> Tensor:
+    def around(seeds: Tensor, radius: float, keep: int, reach: float = 1.0) -> Tensor:
         jitter = (2 * rng.uniform(_OVERSAMPLING * keep, seeds.shape[1]) - 1) @ shape
-        cloud = rng.rows(seeds, len(jitter)) + radius * jitter
+        cloud = rng.rows(seeds, len(jitter)) + reach * radius * jitter
         cloud = normaliser.project(normaliser.project(cloud))
+        if reach > 1:
+            cloud = normaliser.project(normaliser.project(cloud[cloud.abs().amax(1) < 1 + radius]))
         return cloud[grid_subsample(cloud * stretch, keep, plant.dimension)]
 
     radius = plant.coverage.squared_radius**0.5
-    x = around(plant.coverage.landmarks, radius, count if visited is None else count // 2)
+    x = around(plant.coverage.landmarks, radius, count if visited is None else count // 2, reach)
     if visited is not None:
         x = torch.cat([x, around(normaliser.normalise(visited), _TUBE * radius, count // 2)])
     scale = stretch / normaliser.radius

@@ -4,6 +4,7 @@ An optimal policy for a cheap action is nearly deadbeat, and one step of lag set
 Its rivals are regulators that were designed for longer and longer holds of the action.
 """
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -30,6 +31,8 @@ _SWITCH_SHARES = (0.3, 0.05, 0.01)
 _PRICE, _UNPRICED, _UNPRICED_PRICE = 0.02, 0.01, 0.2
 # Less travel alone may cost this share, if it is under this share of the travel.
 _TRAVEL_PRICE, _LESS = 0.005, 0.8
+# Neither may cost more than this share of the runs, where episodes can fail.
+_MORE_FAILED = 0.01
 # A loss of this share is none.
 _FREE = 0.001
 # A loop at rest whose actions move by under this share of their range in a step is quiet enough.
@@ -43,6 +46,7 @@ class _Trial(NamedTuple):
 
     Attributes:
         score: The evaluator's.
+        failed: The share of the runs that end in failure.
         effort: What its actions cost of that.
         survived: How many of the errors it survives.
         travel: The mean move of an action in a step, as a share of its range.
@@ -50,6 +54,7 @@ class _Trial(NamedTuple):
     """
 
     score: float
+    failed: float
     effort: float
     survived: int
     travel: float
@@ -76,7 +81,7 @@ def select_robust(
             break
         options = list(_gentler(evaluator, best, regulators, hold, settings))
         trials = _trials(evaluator, [option.policy for option in options])
-        scores = [trial.score for trial in trials]
+        scores = [t.score if t.failed <= first.failed + _MORE_FAILED else -math.inf for t in trials]
         if not max(scores) >= first.score - price - evaluator.tie:
             break
         # The first has the widest gentle region, so it wins unless that costs anything.
@@ -119,10 +124,12 @@ def _trials(evaluator: PolicyEvaluator, policies: list[Policy]) -> list[_Trial]:
     )
     efforts = ((costs - costs.min()).view_as(weights) * weights).sum(0)
     moves = (runs.actions.diff(dim=0).abs() / (high - low)).mean(2) * runs.alive[1:-1]
-    scores, effort, travel, jitter = (
+    failures = (1 - runs.alive[-1]) * (not problem.objective.ending_is_goal)
+    scores, failed, effort, travel, jitter = (
         part.view(count, -1).mean(1).tolist()
         for part in (
             evaluator.returns(runs),
+            failures,
             efforts,
             moves.mean(0),
             moves[-len(moves) // 3 :].mean(0),
@@ -140,4 +147,4 @@ def _trials(evaluator: PolicyEvaluator, policies: list[Policy]) -> list[_Trial]:
     tested = pulse_test(loop, len(ends), problem.bounds_array, evaluator.horizon // 2)
     counts = torch.tensor([sum(point.survives(*error) for error in _ERRORS) for point in tested])
     survived = counts.view(count, -1).median(1).values.tolist()
-    return list(map(_Trial, scores, effort, survived, travel, jitter))
+    return list(map(_Trial, scores, failed, effort, survived, travel, jitter))

@@ -7,6 +7,7 @@ from known_systems import (
     Linear,
     box,
     effort_and_distance,
+    log,
     pendulum_reward,
     pendulum_starts,
     pendulum_step,
@@ -14,7 +15,9 @@ from known_systems import (
 )
 
 from baselines.optimum import optimal_policy
+from octrl_d3rlpy.problem.fitting import fit_problem
 from octrl_d3rlpy.problem.settings import Settings
+from octrl_d3rlpy.solvers import imex
 from octrl_d3rlpy.solvers.auto import solve
 from octrl_d3rlpy.solvers.imex import iterate_values, switching_policies
 from octrl_d3rlpy.solvers.markov_chain import MarkovChain
@@ -105,3 +108,19 @@ def test_no_lqr_takes_over_at_an_equilibrium_that_is_worse_than_going_on(swing_u
     trap = solve(hanging, Settings(pinned={"value_basis": "quadratic"})).policy
     assert float(trap.centre[0]) == pytest.approx(-1, abs=0.01)
     assert switching_policies(problem, table, trap) == []
+
+
+def test_an_accurate_model_crosses_a_gap_in_the_logs(monkeypatch):
+    def step(states, actions):
+        return states + 0.02 * actions
+
+    def peak(states, actions):
+        return np.exp(-(((states[:, 0] - 0.9) / 0.1) ** 2))
+
+    starts = box(200, 1, 0.35) + np.where(np.arange(200) % 2, 0.65, -0.65)[:, None]
+    problem = fit_problem(log(step, peak, starts, 5), Settings())
+    settings, far = Settings(pinned={"value_basis": "local"}), torch.tensor([[-0.9]]).double()
+    best, _ = run(step, peak, lambda s: ((0.9 - s) / 0.02).clamp(-1, 1), far.numpy(), 900, 0.99)
+    assert float(solve(problem, settings).value(far)) == pytest.approx(best[0], rel=0.1)
+    monkeypatch.setattr(imex, "_may_cross_gaps", lambda *_: False)
+    assert float(solve(problem, settings).value(far)) < best[0] / 4

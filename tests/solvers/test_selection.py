@@ -1,0 +1,79 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+from known_systems import box, log
+
+from octrl_d3rlpy.problem.fitting import fit_problem
+from octrl_d3rlpy.problem.settings import Settings
+from octrl_d3rlpy.simulation.evaluator import PolicyEvaluator
+from octrl_d3rlpy.solvers import robustness
+from octrl_d3rlpy.solvers.base import Candidate
+from octrl_d3rlpy.solvers.lqr import LQROptions, design
+from octrl_d3rlpy.solvers.selection import select
+
+
+class Towards:
+    def __init__(self, goal, gain=5.0):
+        self.goal, self.gain = goal, gain
+
+    def act(self, states):
+        return (self.gain * (self.goal - states)).clamp(-1, 1)
+
+
+@pytest.fixture(scope="module")
+def ledge():
+    """The reward rises from 0.1 at -0.5 to 1.6 at the brink, 1. Nothing was logged below -0.6."""
+    rows = log(
+        lambda s, a: s + 0.05 * a,
+        lambda s, a: 0.6 + s[:, 0],
+        box(300, 1, 0.7) + 0.3,
+        6,
+        ended=lambda s: s[:, 0] > 1,
+    )
+    return fit_problem(rows, Settings())
+
+
+def chosen(problem, policies, settings):
+    candidates = [Candidate(policy, None, None, {}) for policy in policies]
+    return select(PolicyEvaluator.create(problem, 0.0), candidates, settings).policy
+
+
+def test_a_dash_and_a_fall_beats_staying_up_only_under_the_users_own_discount(ledge):
+    dash, stay = Towards(1.5, gain=0.2), Towards(-0.3)
+    assert chosen(ledge, [stay, dash], Settings()) is dash
+    assert chosen(ledge, [dash, stay], Settings(may_lengthen=True)) is stay
+
+
+def test_where_episodes_fail_nothing_is_earned_off_the_data(ledge):
+    outside, inside = Towards(-1.0), Towards(-0.3)
+    plant = replace(ledge.plant, termination=lambda x: (x[:, 0] > 1).double())
+    problem = replace(ledge, plant=plant).with_reward(lambda s: 2 - s[:, 0], None)
+    scores = PolicyEvaluator.create(problem, 0.0).scores([outside.act, inside.act])
+    assert scores[0] > scores[1]
+    assert chosen(problem, [outside, inside], Settings()) is inside
+
+
+def test_the_central_regulator_holds_the_middle_of_the_logs(ledge):
+    regulator = design(ledge, LQROptions(np.inf, 100.0), Settings())
+    states = torch.tensor([[-0.4], [0.9]]).double()
+    for _ in range(300):
+        states = states + 0.05 * regulator.act(states)
+    np.testing.assert_allclose(states, float(ledge.plant.sample.states.mean()), atol=0.01)
+
+
+def test_no_margin_is_bought_with_failures(ledge, monkeypatch):
+    evaluator, options = PolicyEvaluator.create(ledge, 0.0), LQROptions(np.inf, 1.0)
+    sharp = design(ledge, options, Settings())
+    best = Candidate(sharp, None, sharp.solution, {"quadratic": tuple(options)})
+
+    def hold(failed):
+        def trials(_, policies):
+            own = (0.0, 1) if policies[0] is sharp else (failed, 4)
+            return [robustness._Trial(10.0, own[0], 0.0, own[1], 0.0, 0.0)]
+
+        monkeypatch.setattr(robustness, "_trials", trials)
+        return robustness.select_robust(evaluator, best, [best], Settings()).choices["hold"]
+
+    assert (hold(0.0), hold(0.2)) == (2, 1)
