@@ -1,5 +1,6 @@
 """Which of the solvers' policies to keep, when they are listed from the simplest up."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 from ..problem.settings import Settings
@@ -31,7 +32,7 @@ def select(
     return candidates[evaluator.select_best(_scores_on_the_data(evaluator, policies))]
 
 
-def _scores_on_the_data(evaluator: PolicyEvaluator, policies: list[Feedback]) -> list[float]:
+def _scores_on_the_data(evaluator: PolicyEvaluator, policies: Sequence[Feedback]) -> list[float]:
     """As in the verdict, a run that leaves the data may have failed: it then earns the worst."""
     problem, runs = evaluator.problem, evaluator.run(policies)
     lost = runs.measure(problem.uncertainty.out_of_support, _STRIDE).cummax(0).values
