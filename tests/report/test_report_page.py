@@ -87,7 +87,12 @@ def test_the_page_opens_with_the_verdict(page, named):
 def test_the_page_names_the_solver_and_shows_a_formula_as_text(each_solver_algo, tmp_path):
     algo = each_solver_algo.with_reward("-s0**2 - (s1<-9) - (s1>9)")
     text = words(report_of(algo, tmp_path))
-    solver = {"quadratic": "LQR", "local": "IMEX", "smooth": "policy iteration"}
+    solver = {
+        "quadratic": "LQR",
+        "local": "IMEX",
+        "smooth": "policy iteration",
+        "network": "fitted HJB",
+    }
     assert f"Solver{solver[algo.choices['value_basis']]}" in text
     assert "the formula -s0**2 - (s1<-9) - (s1>9)" in text
 
