@@ -10,7 +10,7 @@ STUDIES := benchmark paper tasks ablations rates calibration intervals speed
 demo: $(VENV)/.package
 	$(BIN)/octrl demo $(ARGS)
 
-# Two processes of one thread each are nearly twice as quick as one of two.
+# One thread in each process, so that they do not compete for two cores.
 test: $(VENV)/.dev
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 2 --dist loadfile $(ARGS)
 

@@ -47,7 +47,7 @@ class _Trial(NamedTuple):
     Attributes:
         score: The evaluator's.
         failed: The share of the runs that end in failure.
-        effort: What its actions cost of that.
+        effort: What its actions cost of the score.
         survived: How many of the errors it survives.
         travel: The mean move of an action in a step, as a share of its range.
         jitter: The same in the last third of the runs.
