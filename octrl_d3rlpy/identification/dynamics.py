@@ -42,6 +42,8 @@ class Dynamics:
         noise: Covariance of the held-out one-step errors, less any outliers; shape (d, d).
         process_noise_fraction: The share of ``noise`` that accumulates along a trajectory, by
             column; NaN if the data hold too few consecutive steps to tell.
+        snapshot: For learned features, the fit at another stage of their training (Huang et al.,
+            "Snapshot ensembles", 2017). No solver sees it, so no policy can exploit its errors.
     """
 
     normaliser: Normaliser
@@ -52,6 +54,7 @@ class Dynamics:
     validation: Validation
     noise: Tensor
     process_noise_fraction: Tensor
+    snapshot: Regression | None = None
 
     @property
     def design(self) -> Design:

@@ -7,11 +7,12 @@ to them. Its last hidden layer then takes the kernel's place in the ridge regres
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..numerics.learned_features import Inputs, LearnedFeatures, train
+from ..numerics.learned_features import SLIGHT, Inputs, LearnedFeatures, is_better, train
 from ..numerics.model_selection import FixedHyperparameters, Samples, Trial, Tuner
 from ..numerics.network import Network
 from ..numerics.ridge import Regression
@@ -19,16 +20,25 @@ from ..numerics.sampling import Rng
 from .robust import RobustWeights
 
 _HIDDEN = (64, 64, 64)
-# A short pilot shows whether the rest is worth its time.
-_PILOT_STEPS, _STEPS = 1000, 7000
+# A short pilot shows whether the stages are worth their time. The last stage is run only if the one
+# before it still gained clearly.
+_PILOT_STEPS, _STAGES = 1000, (3000, 9000, 27000)
 # The loss is linear beyond this share of a typical change.
 _HUBER = 0.02
 
 
-def network_trials(
-    tuner: Tuner, rival: Trial, rows: Samples, effort: float, rng: Rng
-) -> Iterator[tuple[RobustWeights, Trial]]:
-    """Yields the pilot's fit, and then the finished one, each with the weights of its rows.
+class NetworkFit(NamedTuple):
+    """The weights of the rows, the regression, and that of the second best stage."""
+
+    weights: RobustWeights
+    trial: Trial
+    snapshot: Regression | None
+
+
+def fit_network(
+    tuner: Tuner, rival: Trial, rows: Samples, effort: float, rng: Rng, forced: bool
+) -> NetworkFit | None:
+    """The best stage, or None if it is not clearly better than the kernel model.
 
     Args:
         tuner: Of the kernel model. Its held-out runs judge these fits too.
@@ -36,7 +46,23 @@ def network_trials(
         rows: To train on.
         effort: Multiplies the training steps.
         rng: Seeds the training.
+        forced: Keep the network, however it compares.
     """
+    stages = _stages(tuner, rival, rows, effort, rng)
+    if not (is_better(next(stages).trial.score, rival.score, SLIGHT) or forced):
+        return None
+    fits = [next(stages), next(stages)]
+    if is_better(fits[1].trial.score, fits[0].trial.score):
+        fits.append(next(stages))
+    best, second, *_ = sorted(fits, key=lambda fit: fit.trial.score)
+    if not (is_better(best.trial.score, rival.score) or forced):
+        return None
+    return best._replace(snapshot=second.trial.model)
+
+
+def _stages(
+    tuner: Tuner, rival: Trial, rows: Samples, effort: float, rng: Rng
+) -> Iterator[NetworkFit]:
     (x, u, changes), base = rows, tuner.base
     changes_left = changes - base.curve_terms(u) @ rival.model.curve_weights
     inputs, pace = Inputs.of(x), changes.square().mean(0).sqrt()
@@ -49,7 +75,7 @@ def network_trials(
         return (factors[drawn] * (errors / _HUBER).clamp(-1, 1)[:, None]).flatten(1)
 
     start = Network.random([x.shape[1], *_HIDDEN, base.blocks * x.shape[1]], rng)
-    stages = _PILOT_STEPS, math.ceil(effort * _STEPS)
+    stages = _PILOT_STEPS, *(math.ceil(effort * steps) for steps in _STAGES)
     for network in train(start, inputs(x), slope, torch.ones_like(x[:, 0]), stages, rng):
         body, head = Network(network.layers[:-1]), network.layers[-1].to(x)
         design = replace(base, features=LearnedFeatures.of(base.features, inputs, body, False))
@@ -60,4 +86,4 @@ def network_trials(
         weights = RobustWeights.huber(trained, rows)
         fixed = FixedHyperparameters(math.inf, 0, tuner.fixed.ridge, 1.0)
         trial = replace(tuner, base=design, train=rows, weights=weights(*rows), fixed=fixed).run()
-        yield weights, trial
+        yield NetworkFit(weights, trial, None)

@@ -10,7 +10,6 @@ import torch
 from torch import Tensor
 
 from ..numerics.features import Design, Features
-from ..numerics.learned_features import outgrow
 from ..numerics.model_selection import (
     MAX_CENTRES,
     FixedHyperparameters,
@@ -23,7 +22,7 @@ from ..numerics.ridge import NormalEquations, Regression
 from ..numerics.sampling import Stream
 from ..signals.transitions import Transitions
 from .dynamics import Dynamics, finite_differences
-from .network_dynamics import network_trials
+from .network_dynamics import fit_network
 from .normaliser import Normaliser
 from .robust import RobustWeights, has_outliers
 from .summary import DatasetSummary
@@ -74,12 +73,12 @@ def choose_dynamics(
     )
     tuner, best = _choose_actuator_curve(tuner, tuner.run(), pinned.get("actuator_curve"))
     weights, best = _choose_robust_weights(tuner, best, pinned.get("robust"))
+    snapshot = None
     if _needs_network(best, len(train[0]), pinned, effort):
         rows = finite_differences(normaliser, summary.without(runs, summary.kept))
-        trials = network_trials(tuner, best, rows, effort, summary.rng(Stream.DYNAMICS_NETWORK))
-        weights, best = outgrow(
-            (weights, best), trials, lambda fit: fit[1].score, pinned.get("network")
-        )
+        rng = summary.rng(Stream.DYNAMICS_NETWORK)
+        if fit := fit_network(tuner, best, rows, effort, rng, forced="network" in pinned):
+            weights, best, snapshot = fit
     if normaliser.manifold.codimension and "surface" not in pinned:
         scores = [_score(option, runs, best.model) for option in (normaliser, unconstrained)]
         normaliser = unconstrained if scores[1] < scores[0] - _MARGIN else normaliser
@@ -93,6 +92,7 @@ def choose_dynamics(
         validation=Validation.of(normaliser, best.model, runs),
         noise=residuals.T @ residuals / len(residuals),
         process_noise_fraction=_process_noise_fraction(residuals, runs),
+        snapshot=snapshot,
     )
 
 

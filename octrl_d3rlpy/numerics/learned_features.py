@@ -6,7 +6,7 @@ Snoek et al., "Scalable Bayesian optimization using deep neural networks" (2015)
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
-from typing import Self, TypeVar
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -18,14 +18,12 @@ from .network import Network, Trainer
 from .progress import progress
 from .sampling import Rng
 
-T = TypeVar("T")
-
 # The rows of a minibatch, the peak learning rate, and the steps that lead up to it.
 _BATCH, _RATE, _WARM_UP = 256, 0.025, 50
 # Minibatches are drawn this many at a time.
 _DRAWN = 100
-# A pilot must cut a simpler fit's log error by this much, and the finished network by this much.
-_MARGINS = (0.1, 0.35)
+#: Differences of log error: the least that counts, and what a finished network must gain.
+SLIGHT, CLEAR = 0.1, 0.35
 
 
 @record("LearnedFeatures")
@@ -104,10 +102,6 @@ def train(
         yield network
 
 
-def outgrow(simpler: T, fits: Iterator[T], score: Callable[[T], float], forced: bool | None) -> T:
-    """The second of ``fits``, a pilot's and a finished network's, if each is clearly better."""
-    fit = simpler
-    for margin, fit in zip(_MARGINS, fits, strict=True):
-        if not forced and not score(fit) < score(simpler) - margin:
-            return simpler
-    return fit
+def is_better(score: float, other: float, margin: float = CLEAR) -> bool:
+    """Whether one log error is under another by a margin."""
+    return score < other - margin

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 from ..identification.rival.candidates import RESOLUTION
-from ..simulation.worlds import RivalWorld, World, scarcity
+from ..simulation.worlds import FittedWorld, RivalWorld, World, scarcity
 from .assumptions import Audit
 from .returns import Experiment, MeanRuns, ReturnEstimate
 
@@ -22,7 +22,8 @@ _FURTHER_OFF = 0.25
 class Examination:
     """The fitted model is believed, unless a test refutes it or only its rival keeps to the data.
 
-    While it is believed, its interval reaches what the rival predicts.
+    While it is believed, its interval reaches what the rival predicts. A network's variants share
+    its features, whose errors a policy may exploit, so it also reaches the snapshot's prediction.
     """
 
     experiment: Experiment
@@ -56,8 +57,11 @@ class Examination:
 
     def estimate(self) -> ReturnEstimate:
         experiment, (believed, *others) = self.experiment, self._runs
+        plant = experiment.problem.plant
         # Of an exact model, only the part that a short log adds.
-        misfit = _MISFIT * math.sqrt(scarcity(experiment.problem.plant) ** 2 - self._is_exact)
+        misfit = _MISFIT * math.sqrt(scarcity(plant) ** 2 - self._is_exact)
+        if (snapshot := plant.dynamics.snapshot) and not self.in_rival:
+            others.append(experiment.in_mean_model(FittedWorld(plant, experiment.seed, snapshot)))
         dissent = max((abs(other.mean - believed.mean) for other in others), default=0.0)
         estimate = experiment.interval(believed, misfit, dissent)
         if not self.audit.failed("reward"):

@@ -51,6 +51,11 @@ class ControlProblem:
         return self.plant.dynamics.choices | self.spec.choices
 
     @property
+    def can_fail(self) -> bool:
+        """Whether episodes end, and not by reaching a goal."""
+        return self.plant.termination is not None and not self.objective.ending_is_goal
+
+    @property
     def worst_reward(self) -> float:
         """About the least that a step within the data earns, an ended episode's included."""
         worst = self.objective.state_reward.high - self.objective.scale

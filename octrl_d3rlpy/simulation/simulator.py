@@ -49,14 +49,14 @@ class Simulator:
     Attributes:
         plant: The model.
         rng: The source of the noise.
-        ensemble: Gives f; the mean model does if None.
+        ensemble: Gives f, in one model or in several; the mean model does if None.
         noise_scale: Multiplies the noise: one number, or one for each run, shape (runs, 1).
         copies: The batch is this many blocks of runs, and each block meets the same noise.
     """
 
     plant: PlantModel
     rng: Rng
-    ensemble: Ensemble | None = None
+    ensemble: Ensemble | Regression | None = None
     noise_scale: Tensor | float = 1.0
     copies: int = 1
 

@@ -13,6 +13,7 @@ from ..identification.plant import PlantModel
 from ..identification.rival.contest import MODELS, Rival
 from ..identification.stretches import rows_left
 from ..numerics.batches import Index
+from ..numerics.ridge import Regression
 from ..numerics.sampling import Stream
 from .simulator import Ensemble, Simulator
 from .trial import Trial
@@ -57,12 +58,17 @@ class World(Protocol):
 
 @dataclass(frozen=True)
 class FittedWorld:
-    """The one-step model with Gaussian process noise; its variants are draws from the posterior."""
+    """The one-step model with Gaussian process noise; its variants are draws from the posterior.
+
+    Attributes:
+        stand_in: Takes the place of the plant's mean model in `simulator`.
+    """
 
     variants: ClassVar[int] = 16
 
     plant: PlantModel
     seed: int = 0
+    stand_in: Regression | None = None
 
     @property
     def error(self) -> float:
@@ -71,7 +77,7 @@ class FittedWorld:
 
     def simulator(self, trial: Trial, runs: Index, horizon: int, varied: bool) -> Step:
         plant, rng = self.plant, self.plant.rng(Stream.ESTIMATE + self.seed + varied)
-        simulator = Simulator(plant, rng)
+        simulator = Simulator(plant, rng, self.stand_in)
         if varied:
             ensemble = Ensemble.draw(plant, self.variants, rng, INFLATION * scarcity(plant))
             scales = (

@@ -124,7 +124,7 @@ def _trials(evaluator: PolicyEvaluator, policies: list[Policy]) -> list[_Trial]:
     )
     efforts = ((costs - costs.min()).view_as(weights) * weights).sum(0)
     moves = (runs.actions.diff(dim=0).abs() / (high - low)).mean(2) * runs.alive[1:-1]
-    failures = (1 - runs.alive[-1]) * (not problem.objective.ending_is_goal)
+    failures = (1 - runs.alive[-1]) * problem.can_fail
     scores, failed, effort, travel, jitter = (
         part.view(count, -1).mean(1).tolist()
         for part in (

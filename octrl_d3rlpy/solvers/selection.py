@@ -22,7 +22,7 @@ def select(
     if len(candidates) == 1:
         return candidates[0]
     problem, policies = evaluator.problem, [c.policy.act for c in candidates]
-    if problem.plant.termination is None or problem.objective.ending_is_goal:
+    if not problem.can_fail:
         return candidates[evaluator.select_best(evaluator.scores(policies))]
     if settings.may_lengthen:
         spec = replace(

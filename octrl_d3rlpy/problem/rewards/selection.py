@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ...identification.dynamics import Dynamics
 from ...identification.summary import DatasetSummary
-from ...numerics.learned_features import outgrow
+from ...numerics.learned_features import SLIGHT, is_better
 from ...numerics.model_selection import (
     FixedHyperparameters,
     Samples,
@@ -136,7 +136,12 @@ class _Search:
         fits = self._networks(
             self.summary.without(simple.held, kept), simple.held, simple.arrival, False
         )
-        return outgrow(simple, fits, lambda fit: fit.trial.score, forced)
+        # Two such different fits err alike only if both have met the noise. A pilot that does worse
+        # may just be unfinished, and the rest of its training is brief.
+        if not forced and abs(next(fits).trial.score - simple.trial.score) < SLIGHT:
+            return simple
+        *_, finished = fits
+        return finished if forced or is_better(finished.trial.score, simple.trial.score) else simple
 
     def scarce(self) -> _Fit:
         """A network of few columns, fitted and judged on all the rows."""
