@@ -6,13 +6,13 @@ import logging
 import sys
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, redirect_stderr
+from contextlib import ExitStack, contextmanager, redirect_stderr
 from importlib.metadata import version
 
-from .commands import demo, fit, report, rollout
+from .commands import demo, fit, inspect, report, rollout
 
 # Each has `add_arguments(parser)` and `run(arguments)`; its docstring is its help.
-COMMANDS = {"demo": demo, "fit": fit, "report": report, "rollout": rollout}
+COMMANDS = {"demo": demo, "inspect": inspect, "fit": fit, "report": report, "rollout": rollout}
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -30,8 +30,8 @@ def build_parser() -> argparse.ArgumentParser:
 
 
 @contextmanager
-def _plain_output() -> Iterator[None]:
-    """Keeps stdout for results: no d3rlpy chatter, and warnings as single lines on stderr."""
+def _quiet_d3rlpy() -> Iterator[None]:
+    """Keeps d3rlpy's chatter off stdout, which is for results."""
     with redirect_stderr(io.StringIO()):  # The old gym prints a notice when d3rlpy imports it.
         import d3rlpy  # noqa: F401
     import structlog
@@ -42,9 +42,7 @@ def _plain_output() -> Iterator[None]:
         logger_factory=structlog.PrintLoggerFactory(sys.stderr),
     )
     try:
-        with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_: print(f"warning: {message}", file=sys.stderr)
-            yield
+        yield
     finally:
         structlog.configure(**before)
 
@@ -52,12 +50,19 @@ def _plain_output() -> Iterator[None]:
 def main(argv: Sequence[str] | None = None) -> int:
     """Runs a subcommand. Returns 0, or 1 after printing what was wrong with the input."""
     arguments = build_parser().parse_args(argv)
-    with _plain_output():
-        from .numerics.iteration import DivergenceError
+    command = COMMANDS[arguments.command]
+    refusals: tuple[type[Exception], ...] = (ValueError, OSError, ImportError, MemoryError)
+    with ExitStack() as stack:
+        if command is not inspect:  # It alone needs no torch.
+            stack.enter_context(_quiet_d3rlpy())
+            from .numerics.iteration import DivergenceError
 
+            refusals += (DivergenceError,)
+        stack.enter_context(warnings.catch_warnings())
+        warnings.showwarning = lambda message, *_: print(f"warning: {message}", file=sys.stderr)
         try:
-            COMMANDS[arguments.command].run(arguments)
-        except (ValueError, OSError, ImportError, MemoryError, DivergenceError) as error:
+            command.run(arguments)
+        except refusals as error:
             if arguments.traceback:
                 raise
             print(f"octrl {arguments.command}: error: {error}", file=sys.stderr)

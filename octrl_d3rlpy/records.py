@@ -3,6 +3,8 @@
 Every fitted object is a frozen dataclass marked with `record`. `pack` turns a tree of them into
 dicts, lists, tensors and scalars, which ``torch.load(weights_only=True)`` accepts. Tags and field
 names are therefore part of the model file format; class names and modules are not.
+
+Marking a class needs no torch, so that logs can be read without it.
 """
 
 import sys
@@ -10,10 +12,12 @@ from collections.abc import Callable, Mapping
 from dataclasses import fields
 from functools import cached_property
 from types import MappingProxyType
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
-import torch
+
+if TYPE_CHECKING:
+    import torch
 
 T = TypeVar("T")
 
@@ -78,6 +82,8 @@ def pack(tree: Any, *, keep_unsaved: bool = False) -> Any:
 
     A record that appears twice becomes one dict, which a pickle then holds once.
     """
+    import torch
+
     packed: dict[int, dict[str, Any]] = {}
 
     def visit(value: Any) -> Any:
@@ -111,7 +117,7 @@ def pack(tree: Any, *, keep_unsaved: bool = False) -> Any:
 
 
 def unpack(
-    tree: Any, device: torch.device | str = "cpu", substitutes: Mapping[type, type] | None = None
+    tree: Any, device: "torch.device | str" = "cpu", substitutes: Mapping[type, type] | None = None
 ) -> Any:
     """Rebuilds what `pack` took apart.
 
@@ -120,6 +126,8 @@ def unpack(
         device: Where to put every tensor.
         substitutes: Subclasses to build in place of some record classes.
     """
+    import torch
+
     built: dict[int, Any] = {}
 
     def visit(value: Any) -> Any:
@@ -148,6 +156,6 @@ def unpack(
     return visit(tree)
 
 
-def copy_to(tree: T, device: torch.device | str) -> T:
+def copy_to(tree: T, device: "torch.device | str") -> T:
     """A copy of a tree of records on ``device``, with nothing cached."""
     return unpack(pack(tree, keep_unsaved=True), device)

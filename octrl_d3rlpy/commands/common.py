@@ -18,7 +18,9 @@ _LOG_OPTIONS = {
     "setpoint": "columns that hold the operator's wishes",
     "disturbance": "columns that move the plant, and that no action moves",
     "reward": "a column, or a formula over columns such as --reward='-x**2 - 0.1*u**2'",
-    "time": "the time column, in seconds or as timestamps",
+    "next_state": "if each row is a whole transition, the columns in which the sensors arrived",
+    "time": "the time column, of numbers or timestamps; or two, as in Date,Time",
+    "time_unit": "ns, us, ms, s, min, h or d (default: from the header or the epoch)",
     "angle": "state columns that are angles in radians, separated by commas",
     "episode": "the column that names each row's run; a file is one run by default",
     "terminal": "the column that flags rows on which a run ended for good",
@@ -65,7 +67,7 @@ def add_log_arguments(parser: argparse.ArgumentParser) -> None:
     """Adds the options that say how to read a log."""
     group = parser.add_argument_group("reading the logs")
     for name, meaning in _LOG_OPTIONS.items():
-        group.add_argument(f"--{name}", help=meaning)
+        group.add_argument("--" + name.replace("_", "-"), help=meaning)
     group.add_argument("--dt", type=float, help="the control interval in seconds")
     group.add_argument("--max-gap", type=float, help="a longer pause, in seconds, splits a run")
     group.add_argument("--encoding", help="of a text file, if it is not detected")
@@ -91,6 +93,16 @@ def read_logs(sources: list[str], arguments: argparse.Namespace) -> "LogDataset"
             "A Minari dataset is read alone, with only the columns' names, --reward and --dt."
         )
     return read_minari(sources[0].removeprefix("minari:"), **options)
+
+
+def holds_episodes(source: str) -> bool:
+    """Whether a source is a dataset of Minari, d3rlpy or D4RL, which has its own rewards."""
+    from ..data.readers import formats
+    from ..data.readers.sources import LOG_SUFFIXES, find_files
+
+    return source.startswith("minari:") or formats.holds_episodes(
+        find_files(source, LOG_SUFFIXES)[0]
+    )
 
 
 def print_json(result: dict[str, Any]) -> None:

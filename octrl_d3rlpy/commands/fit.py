@@ -37,7 +37,7 @@ _SETTINGS: dict[str, tuple[Any, str]] = {
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "logs", nargs="+", metavar="LOG", help="CSV, TSV, Parquet or .h5 file, folder or minari:ID"
+        "logs", nargs="+", metavar="LOG", help="a file, folder, pattern or minari:ID"
     )
     parser.add_argument("--output", type=Path, default="policy.d3", help="default: policy.d3")
     parser.add_argument("--export", type=Path, help="also write the policy as .onnx or .pt")
@@ -130,20 +130,18 @@ def run(arguments: argparse.Namespace) -> None:
 def _dataset(arguments: argparse.Namespace) -> Any:
     from ..data.streaming.shards import open_shards
 
-    has_own_reward = all(
-        log.startswith("minari:") or log.endswith((".h5", ".hdf5")) for log in arguments.logs
-    )
-    if arguments.reward is None and not has_own_reward:
+    if arguments.reward is None and not all(map(common.holds_episodes, arguments.logs)):
         raise ValueError("Say what to maximise with --reward: a column, or a formula over columns.")
     if not (arguments.stream or arguments.scheduler):
         return common.read_logs(arguments.logs, arguments)
     options = common.log_options(arguments)
     if (
-        options.keys() & {"encoding", "decimal"}
+        options.keys() & {"encoding", "decimal", "next_state"}
         or "action" not in options
         or options.keys().isdisjoint({"state", "measured"})
     ):
         raise ValueError(
-            "Streaming needs --state or --measured, and --action, and reads only Parquet files."
+            "Streaming needs --state or --measured, and --action, and reads only Parquet files "
+            "whose rows are in order."
         )
     return open_shards(arguments.logs, scheduler=arguments.scheduler, **options)

@@ -6,7 +6,6 @@ from contextlib import suppress
 from itertools import permutations
 from pathlib import Path
 
-from ..data.readers.minari import find_minari
 from ..data.readers.sources import LOG_SUFFIXES, find_files, same_file, would_find
 from ..files import PathLike, require_writable
 
@@ -62,6 +61,8 @@ def _would_join(path: Path, log: str) -> bool:
 
 
 def _minari_folder(log: str) -> Path:
+    from ..data.readers.minari import find_minari  # It loads d3rlpy.
+
     return find_minari(log.removeprefix("minari:"))
 
 

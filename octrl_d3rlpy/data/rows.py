@@ -1,14 +1,15 @@
 """Episodes laid end to end in flat arrays: the form that every reader produces."""
 
 from dataclasses import dataclass, fields
-from typing import Self
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
-import torch
 from numpy.typing import NDArray
 
 from ..signals.columns import Columns
-from ..signals.transitions import Transitions
+
+if TYPE_CHECKING:  # Logs are read without torch.
+    from ..signals.transitions import Transitions
 
 Array = NDArray[np.float64]
 Mask = NDArray[np.bool_]
@@ -48,11 +49,15 @@ class Rows:
     def __getitem__(self, rows: NDArray | slice) -> Self:
         return type(self)(*(getattr(self, f.name)[rows] for f in fields(self)))
 
-    def transitions(self, columns: Columns) -> Transitions:
+    def transitions(self, columns: Columns) -> "Transitions":
         """Pairs each row with the next of its episode, and embeds the angles.
 
         The last row of an episode is kept only if it is terminal, as in d3rlpy.
         """
+        import torch
+
+        from ..signals.transitions import Transitions
+
         followed = np.append(~self.starts[1:], False)[: len(self)] & ~self.terminals
         kept = np.flatnonzero(followed | self.terminals)
         states = self.states

@@ -3,12 +3,12 @@
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
-from typing import Self
-
-import torch
-from torch import Tensor
+from typing import TYPE_CHECKING, Self
 
 from ..records import record
+
+if TYPE_CHECKING:  # Logs are read without torch.
+    from torch import Tensor
 
 # The widest problems that are fitted. The dynamics have at least (1 + states) (1 + actions)
 # unknowns, and the solvers' time grows with the cube of the states.
@@ -103,20 +103,24 @@ class Columns:
         firsts = ((i, i + sum(angle < i for angle in self.angles)) for i in columns)
         return tuple(first + k for i, first in firsts for k in range(1 + (i in self.angles)))
 
-    def embed(self, states: Tensor) -> Tensor:
+    def embed(self, states: "Tensor") -> "Tensor":
         """Replaces each angle by its cosine and sine: (n, d) to (n, d + angles). Traceable."""
         if not self.angles:
             return states
+        import torch
+
         parts: list[Tensor] = []
         for i in range(len(self.state)):
             column = states[..., i : i + 1]
             parts += [column.cos(), column.sin()] if i in self.angles else [column]
         return torch.cat(parts, dim=-1)
 
-    def restore(self, states: Tensor) -> Tensor:
+    def restore(self, states: "Tensor") -> "Tensor":
         """Inverts `embed`, with angles in [-pi, pi]. Further columns, of a past, are dropped."""
         if not self.angles:
             return states[..., : len(self.state)]
+        import torch
+
         embedded = iter(states.unbind(-1))
         parts = []
         for i in range(len(self.state)):

@@ -68,7 +68,7 @@ class Formula:
 
     Args:
         text: The formula, or just the name of a column.
-        names: The columns that it may use.
+        names: The columns that it may use; None for any.
         origin: What to call their table in messages.
 
     Attributes:
@@ -76,16 +76,17 @@ class Formula:
         term: The parsed formula.
     """
 
-    def __init__(self, text: str, names: Sequence[str], origin: str = "the data") -> None:
+    def __init__(self, text: str, names: Sequence[str] | None, origin: str = "the data") -> None:
         if not isinstance(text, str):
             raise ValueError(f"The reward must be a column's name or a formula, not {text!r}.")
         if len(text) > MAX_LENGTH:
             raise ValueError(f"A formula may have {MAX_LENGTH} characters, not {len(text):,}.")
         self.text = text
         self.names: tuple[str, ...] = ()
-        self._header, self._origin = tuple(names), origin
+        self._header, self._origin, self._any = tuple(names or ()), origin, names is None
         self._quoted: dict[str, str] = {}
-        self.term = self._column(text) if matches(text, names) else self._read(self._parse(), 0)
+        is_name = matches(text, self._header)
+        self.term = self._column(text) if is_name else self._read(self._parse(), 0)
 
     def __call__(self, columns: Mapping[str, Array]) -> Array:
         """Evaluates the formula on columns of shape (n,). The result may hold NaN or infinity."""
@@ -124,10 +125,16 @@ class Formula:
             ) from None
 
     def _column(self, name: str) -> str:
-        label = self._header[locate(name, self._header, self._origin)]
+        label = name if self._any else self._header[locate(name, self._header, self._origin)]
         if label not in self.names:
             self.names += (label,)
         return label
+
+    def _dotted(self, node: ast.expr) -> str | None:
+        """The column that ``sensor.y`` names, if there is one."""
+        name = ast.get_source_segment(self._source, node) or ""
+        is_name = re.fullmatch(r"\w+(\.\w+)+", name) and (self._any or matches(name, self._header))
+        return name if is_name else None
 
     def _read(self, node: ast.expr, depth: int) -> Term:
         if depth > MAX_DEPTH:
@@ -143,6 +150,8 @@ class Formula:
                 return _CONSTANTS[name]
             case ast.Name(id=name):
                 return self._column(self._quoted.get(name, name))
+            case ast.Attribute() if dotted := self._dotted(node):
+                return self._column(dotted)
             case ast.UnaryOp(op=op, operand=operand) if type(op) in _OPERATORS:
                 return apply(_OPERATORS[type(op)][0], operand)
             case ast.BinOp(left=left, op=op, right=right) if type(op) in _OPERATORS:

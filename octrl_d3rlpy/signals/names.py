@@ -22,10 +22,34 @@ def simplify(name: str) -> str:
     return re.sub(r"^[#%]|[\s_\"'\ufeff\u200b]", "", plain.strip())
 
 
-def matches(name: str, header: Sequence[str]) -> list[int]:
+def split_unit(label: str) -> tuple[str, str]:
+    """Separates ``speed (m/s)`` or ``speed [m/s]``. A number in brackets is part of the name."""
+    found = re.fullmatch(r"(.*\S)\s*[(\[](?!\d+[)\]])([^()\[\]]*)[)\]]", label.strip())
+    return (found[1], found[2].strip()) if found else (label.strip(), "")
+
+
+def short_names(label: str) -> list[str]:
+    """What else a column answers to, shortest last: no unit, no prefix, or ``c2`` for ``2``."""
+    name = split_unit(label)[0]
+    if name.isdecimal():
+        return [f"column{name}", f"col{name}", f"c{name}"]
+    last = re.fullmatch(r"(?:\S+\.|/(?:\S+/)?)([^\W\d]\w*)", name)
+    return [name, last[1]] if last else [name]
+
+
+def same_names(name: str, header: Sequence[str]) -> list[int]:
     """Returns the positions spelled like ``name``; failing that, those that `simplify` to it."""
     exact = [i for i, label in enumerate(header) if label.strip() == name.strip()]
-    return exact or [i for i, label in enumerate(header) if simplify(label) == simplify(name)]
+    plain = simplify(name)
+    return exact or [i for i, label in enumerate(header) if simplify(label) == plain]
+
+
+def matches(name: str, header: Sequence[str]) -> list[int]:
+    """Returns the `same_names`; failing those, the positions with such a short name."""
+    if found := same_names(name, header):
+        return found
+    short = [(i, form) for i, label in enumerate(header) for form in short_names(label)]
+    return sorted({short[k][0] for k in same_names(name, [form for _, form in short])})
 
 
 def locate(name: str, header: Sequence[str], origin: str) -> int:
@@ -35,12 +59,17 @@ def locate(name: str, header: Sequence[str], origin: str) -> int:
         listed = " and ".join(f"{i + 1} ({header[i]!r})" for i in found[:3])
         raise ValueError(f"{name!r} could mean columns {listed} of {origin}. Rename one of them.")
     if not found:
-        labels = [label.strip()[:40] for label in header if label.strip()]
-        close = get_close_matches(name, labels, n=1)
-        raise ValueError(
-            f"There is no column {name!r} in {origin}. "
-            + (f"Did you mean {close[0]!r}? " if close else "")
-            + f"The columns are {', '.join(map(repr, labels[:30]))}"
-            + (", ..." if len(labels) > 30 else ".")
-        )
+        raise absent(name, header, origin)
     return found[0]
+
+
+def absent(name: str, header: Sequence[str], origin: str) -> ValueError:
+    """The error for a name that matches nothing."""
+    labels = [label.strip()[:40] for label in header if label.strip()]
+    close = get_close_matches(name, labels, n=1)
+    return ValueError(
+        f"There is no column {name!r} in {origin}. "
+        + (f"Did you mean {close[0]!r}? " if close else "")
+        + f"The columns are {', '.join(map(repr, labels[:30]))}"
+        + (", ..." if len(labels) > 30 else ".")
+    )

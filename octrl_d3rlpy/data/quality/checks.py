@@ -7,7 +7,8 @@ from ...signals.transitions import Transitions
 from ..findings import DataWarning, Findings, warn
 from ..rows import Array
 from . import excitation as exploration
-from .faults import repair, thin
+from .faults import repair
+from .quick_fits import thin
 from .winding import winding_angles
 
 __all__ = ["DataWarning", "check", "check_columns"]

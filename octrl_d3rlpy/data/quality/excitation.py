@@ -10,7 +10,8 @@ from scipy.spatial.distance import cdist
 
 from ..findings import warn
 from ..rows import Array
-from .faults import polynomial, thin
+from . import step_tests
+from .quick_fits import polynomial, thin
 
 # Shares of an action's standard deviation that the state leaves unexplained.
 _NONE = 0.002  # What rounding leaves.
@@ -36,6 +37,8 @@ def require_exploration(states: Array, actions: Array, names: tuple[str, ...], r
     """
     varied = np.ptp(actions, axis=0) > 1e-12 * np.abs(actions).max(axis=0)
     fixed = ", ".join(repr(name) for name, varies in zip(names, varied, strict=True) if not varies)
+    if not varied.any() and runs < _MIN_RUNS and step_tests.is_step_response(states):
+        raise ValueError(step_tests.one_level(fixed))
     if not varied.any():
         raise ValueError(
             f"The action {fixed} never varies, so the effect of acting cannot be learned. "
@@ -44,7 +47,8 @@ def require_exploration(states: Array, actions: Array, names: tuple[str, ...], r
     if fixed:
         warn(f"The action {fixed} never varies, so its effect cannot be learned.")
     _warn_of_two_levels(actions, names)
-    rows = thin(np.arange(len(states)), _ROWS)
+    rows, logged = thin(np.arange(len(states)), _ROWS), states
+    staircases = [step_tests.steps_of(action) for action in actions.T]
     states, actions = states[rows], actions[rows]
     states = states[:, np.ptp(states, axis=0) > 0]
     if len(states) < 10 * (states.shape[1] + 2) or not states.size:
@@ -54,14 +58,20 @@ def require_exploration(states: Array, actions: Array, names: tuple[str, ...], r
         action = actions[:, i] / actions[:, i].std()
         linear = float(np.sqrt(np.mean(_linear_errors(states, action) ** 2)))
         smooth = _smooth_share(states, action) if linear > _NONE else linear
-        if linear <= _NONE or (smooth <= _NONE and runs >= _MIN_RUNS):
+        is_determined = linear <= _NONE or (smooth <= _NONE and runs >= _MIN_RUNS)
+        if (steps := staircases[i]) is not None and min(linear, smooth) < _LITTLE:
+            cause = step_tests.shortfall(names[i], logged, steps)
+            if is_determined:
+                raise ValueError(cause)
+            warn(cause)
+        elif is_determined:
             raise ValueError(
                 f"The action {names[i]!r} is a function of the state, as under feedback with no "
                 "exploration, so the effect of acting cannot be learned: it cannot be told from "
                 "the system's own motion. Log a run with noise added to the action (a tenth of its "
                 "range is a good start), or add runs under a different controller."
             )
-        if min(linear, smooth) < _LITTLE:
+        elif min(linear, smooth) < _LITTLE:
             warn(
                 f"The action {names[i]!r} is almost a function of the state, so its effect is "
                 "learned from very little. Log a run with more noise on the action."
@@ -71,7 +81,15 @@ def require_exploration(states: Array, actions: Array, names: tuple[str, ...], r
 def _warn_of_two_levels(actions: Array, names: tuple[str, ...]) -> None:
     for name, values in zip(names, actions.T, strict=True):
         low, high = values.min(), values.max()
-        if low < high and len(values) >= _MANY and ((values == low) | (values == high)).all():
+        if low == high or len(values) < _MANY or ((values != low) & (values != high)).any():
+            continue
+        if np.count_nonzero(np.diff(values)) <= 2:
+            warn(
+                f"The action {name!r} makes a single step test, between {low:.6g} and {high:.6g}. "
+                "Its effect in between is taken to be a straight line, and no second step can test "
+                "the model. Log steps to several levels, up and down."
+            )
+        else:
             warn(
                 f"The action {name!r} has only two levels in the log, {low:.6g} and {high:.6g}. "
                 "The policy's output lies anywhere between them, so for a relay it is a duty "

@@ -8,16 +8,15 @@ from dataclasses import replace
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 
 from ...signals.columns import Columns
 from ...signals.transitions import Transitions
 from ..findings import Findings
 from ..rows import Array, Mask
+from .quick_fits import polynomial, thin
 
 # Fewer transitions than this say too little about what is normal.
 _MIN_ROWS = 50
-_SAMPLE = 4000
 # A reward that stands alone on more rows than this is a bonus or a penalty.
 _MAX_REWARD_GLITCHES = 3
 
@@ -62,15 +61,6 @@ def repair(
     opened = np.cumsum(transitions.starts.numpy() | np.append(False, resets[:-1]))[~dropped]
     starts = torch.from_numpy(np.diff(opened, prepend=0) > 0)
     return replace(transitions[torch.from_numpy(~dropped)], starts=starts)
-
-
-def thin(values: NDArray, count: int = _SAMPLE) -> NDArray:
-    """Draws at most ``count`` entries along the last axis, in order and always the same ones."""
-    size = values.shape[-1]
-    if size <= count:
-        return values
-    # Not a fixed stride, which could fall in step with the length of an episode.
-    return values[..., np.sort(np.random.default_rng(0).choice(size, count, replace=False))]
 
 
 class _Steps:
@@ -183,14 +173,6 @@ class _Steps:
         beside[:, 1:] = values[:, :-1] * self.linked
         np.maximum(beside[:, :-1], values[:, 1:] * self.linked, out=beside[:, :-1])
         return beside
-
-
-def polynomial(points: Array, quadratic: bool) -> Array:
-    """Returns the terms 1, x_i and perhaps x_i x_j of points along the last axis."""
-    terms = [np.ones_like(points[..., :1]), points]
-    if quadratic:
-        terms += [points[..., i : i + 1] * points[..., i:] for i in range(points.shape[-1])]
-    return np.concatenate(terms, axis=-1)
 
 
 def _isolated(values: Array, ratio: float) -> Mask:

@@ -7,7 +7,7 @@ import numpy as np
 from ...signals.columns import Columns
 from ...signals.transitions import Transitions
 from ..rows import Array, Mask
-from .faults import polynomial, thin
+from .quick_fits import polynomial, thin
 
 # Such a column holds still in this share of the steps, and this share of its changes stand alone.
 _STILL, _ALONE = 0.9, 0.7

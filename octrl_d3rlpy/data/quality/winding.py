@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..rows import Array
-from .faults import polynomial, thin
+from .quick_fits import polynomial, thin
 
 # A turn, by its unit.
 _TURNS = {"radians": 2 * math.pi, "degrees": 360.0}

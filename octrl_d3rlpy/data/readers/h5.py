@@ -1,9 +1,10 @@
 """Datasets that are already cut into episodes, but whose columns have no names."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from itertools import pairwise
 from pathlib import Path
+from typing import Any
 
 import h5py
 import numpy as np
@@ -15,9 +16,15 @@ from ..episodes import LogDataset, episode_sizes, rollout_episode
 from ..findings import Findings
 from ..rows import MAX_ROWS
 from ..tabular.layout import Layout, name_columns
+from .arrays import datasets_in, read_npz
+from .formats import format_of
+from .limits import require_bytes
 
 # The flags that end an episode in a flat file: D4RL's two, and d3rlpy 1's for either kind of end.
 _FLAGS = ("terminals", "timeouts", "episode_terminals")
+_ARRAYS = ("observations", "next_observations", "actions", "rewards", "terminated", *_FLAGS)
+#: Of those arrays, once unpacked.
+MAX_BYTES = 2**33
 
 
 def read_h5_files(paths: Sequence[Path]) -> list[Episode]:
@@ -39,16 +46,10 @@ def read_h5_files(paths: Sequence[Path]) -> list[Episode]:
 
 
 def read_h5(path: Path) -> Sequence[Episode]:
-    """Reads a dataset that d3rlpy 1 or 2 saved, or one in D4RL's layout."""
+    """Reads a dataset that d3rlpy 1 or 2 saved, or HDF5 or NumPy arrays in D4RL's layout."""
     try:
-        with h5py.File(path, "r") as file:
-            count = sum(len(file[key]) for key in file if key.startswith("rewards"))
-            if count > MAX_ROWS:
-                raise ValueError(f"{path} has {count:,} rows, and the limit is {MAX_ROWS:,}.")
-            episodes = _cut_flat(file, path) if "observations" in file else None
-        if episodes is None:
-            with path.open("rb") as binary:
-                episodes = list(load(Episode, binary))
+        is_numpy = format_of(path) == "npz"
+        episodes = _cut_flat(read_npz(path), path) if is_numpy else _read_hdf5(path)
     except (OSError, KeyError, AssertionError, TypeError) as error:
         raise ValueError(
             f"{path} is damaged, or is not a dataset of d3rlpy or D4RL ({error}). "
@@ -66,6 +67,25 @@ def read_h5(path: Path) -> Sequence[Episode]:
     return episodes
 
 
+def _read_hdf5(path: Path) -> list[Episode]:
+    with h5py.File(path, "r") as file:
+        own = datasets_in(file)
+        used = {key: own[key] for key in own if key.startswith(_ARRAYS) and "." not in key}
+        for key in file:
+            if key.startswith(_ARRAYS) and key not in own:
+                raise ValueError(
+                    f"In {path}, {key} is a group, or lies in another file. Save it as one array."
+                )
+        count = sum(len(array) for key, array in used.items() if key.startswith("rewards"))
+        if count > MAX_ROWS:
+            raise ValueError(f"{path} has {count:,} rows, and the limit is {MAX_ROWS:,}.")
+        require_bytes(sum(array.nbytes for array in used.values()), MAX_BYTES, str(path))
+        if "observations" in file:
+            return _cut_flat(used, path)
+    with path.open("rb") as binary:
+        return list(load(Episode, binary))
+
+
 def _require_floats(actions: np.ndarray, path: Path) -> None:
     if actions.dtype.kind != "f":
         raise ValueError(
@@ -74,7 +94,7 @@ def _require_floats(actions: np.ndarray, path: Path) -> None:
         )
 
 
-def _cut_flat(file: h5py.File, path: Path) -> list[Episode]:
+def _cut_flat(file: Mapping[str, Any], path: Path) -> list[Episode]:
     """Cuts arrays that hold all episodes end to end. The file's last row ends one too."""
     optional = [key for key in (*_FLAGS, "next_observations") if key in file]
     if not set(optional).intersection(_FLAGS):

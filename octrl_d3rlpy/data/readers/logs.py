@@ -1,28 +1,16 @@
-"""`read_log`: tables and d3rlpy files in, a d3rlpy dataset out."""
+"""`read_log`: logs in any format in, a d3rlpy dataset out."""
 
-import os
 from collections.abc import Iterable
-from dataclasses import replace
 from pathlib import Path
-from typing import TypeAlias
 
-import numpy as np
-import pandas as pd
-
-from ...files import PathLike
 from ...signals.names import Names
 from ..episodes import LogDataset, to_episodes
-from ..findings import Findings, warn
+from ..findings import Findings
 from ..rows import MAX_ROWS
-from ..tabular.layout import Layout, Table, name_columns, numbered, positive
-from ..tabular.resampling import NO_STEPS, Clock, resample
-from ..tabular.summaries import without_summaries
+from ..tabular.runs import Request
+from .formats import SheetReader, holds_episodes
 from .h5 import label_episodes, read_h5_files
-from .parquet import ParquetColumns
-from .sources import HDF5, LOG_SUFFIXES, PARQUET, find_files, open_parquet
-from .text import read_text
-
-Log: TypeAlias = PathLike | pd.DataFrame
+from .tables import Log, expand, read_rows, read_sheets
 
 
 def read_log(
@@ -34,7 +22,9 @@ def read_log(
     setpoint: Names = None,
     disturbance: Names = None,
     reward: str | None = None,
+    next_state: Names = None,
     time: str | None = None,
+    time_unit: str | None = None,
     episode: str | None = None,
     terminal: str | None = None,
     timeout: str | None = None,
@@ -47,22 +37,28 @@ def read_log(
     """Reads logs into a d3rlpy dataset.
 
     A row holds a state, the action applied from then until the next row, and that step's reward.
-    Each file or DataFrame starts a new episode. Names ignore case, spaces and underscores.
+    A table that has every column starts a new episode; those that have some are joined on time.
+    Names ignore case, spaces and underscores, and may leave out a unit or a dotted prefix.
 
     Args:
-        source: A CSV, TSV, Parquet, d3rlpy or D4RL file, a folder, a pattern such as
-            ``"runs/*.csv"``, a DataFrame, or a list of those.
-        state: The state's columns, as a list or as ``"x,v"``. In an ``.h5`` file, which has no
-            names, this optionally gives them.
+        source: A file, a folder, a pattern such as ``"runs/*.csv"``, a DataFrame, or a list of
+            those. A file may be a text table (also in gzip or zip), serial output, Parquet, Excel,
+            MATLAB, NumPy or HDF5, or a dataset of d3rlpy or D4RL.
+        state: The state's columns, as a list or as ``"x,v"``. Without a header they are numbered
+            from 1. In a d3rlpy or D4RL file, which has no names, this optionally gives them.
         action: The action's columns, likewise.
         measured: In place of ``state``: sensors, which need not be the whole state. A fit then has
             memory.
         setpoint: The operator's wishes, which do not move the plant.
         disturbance: What moves the plant, and no action moves. An observation is the state or the
             sensors, then the set-points, then the disturbances.
-        reward: A column, or a `Formula` over columns. By default zero, or an ``.h5`` file's own.
+        reward: A column, or a `Formula` over columns. By default zero, or a dataset's own.
             A fit keeps a formula exactly if it holds only states and actions.
-        time: A column of seconds or timestamps. Without one, rows are evenly spaced.
+        next_state: If each row is a whole transition, the column in which each sensor arrived.
+        time: A column of numbers or timestamps, or two as in ``"Date,Time"``. Without one, rows are
+            evenly spaced.
+        time_unit: Of those numbers: ns, us, ms, s, min, h or d. By default the header's, or that
+            which the size of an epoch shows, or else a guess with a warning.
         episode: A column whose value changes when a new episode starts.
         terminal: A column that flags the last row of an episode that ended for good.
         timeout: A column that flags the last row of an episode that was merely cut off.
@@ -83,13 +79,15 @@ def read_log(
     Warns:
         DataWarning: Once for each kind of repair.
     """
-    logs = _expand(source)
-    recorded = [log for log in logs if isinstance(log, Path) and log.suffix.lower() in HDF5]
+    logs = expand(source)
+    recorded = [log for log in logs if isinstance(log, Path) and holds_episodes(log)]
     if recorded:
-        if len(recorded) < len(logs) or any((time, episode, terminal, timeout, max_gap)):
+        if len(recorded) < len(logs) or any(
+            (time, time_unit, next_state, episode, terminal, timeout, max_gap)
+        ):
             raise ValueError(
-                "An .h5 file holds finished episodes: read it apart from tables, and without time, "
-                "episode, terminal, timeout or max_gap."
+                "A d3rlpy or D4RL file holds finished episodes: read it apart from tables, and "
+                "without time, next_state, episode, terminal, timeout or max_gap."
             )
         return label_episodes(
             read_h5_files(recorded),
@@ -103,97 +101,25 @@ def read_log(
             disturbance,
         )
 
-    if decimal not in (None, ".", ","):
-        raise ValueError(f"decimal must be '.' or ',', not {decimal!r}.")
-    max_gap = positive(max_gap, "max_gap")
-    named = name_columns(state, action, angle, dt, measured, setpoint, disturbance)
-    roles = Layout(named, time, episode, terminal, timeout)
-    findings = Findings()
-    read: list[tuple[str, Table, Layout]] = []
-    room = MAX_ROWS
-    for number, log in enumerate(logs):
-        origin = str(log) if isinstance(log, Path) else f"DataFrame {number}"
-        origin = "the DataFrame" if len(logs) == 1 and not isinstance(log, Path) else origin
-        frame, mark = _frame(log, roles, reward, encoding, decimal, room)
-        room -= _require_room(len(frame), room, origin)
-        index = log.index if isinstance(log, pd.DataFrame) else None
-        frame = without_summaries(frame, origin, findings, index)
-        layout = roles.with_reward(reward, list(frame.columns), origin)
-        if len(table := layout.parse(frame, origin, findings, mark)):
-            read.append((origin, _ordered(table), layout))
-        elif len(logs) > 1:
-            warn(f"There is no usable row in {origin}.")
-
-    clock = Clock()
-    if time is not None:
-        clock = Clock.choose(
-            [(origin, table) for origin, table, _ in read], roles.columns.dt, max_gap
-        )
-    episodes, room = [], MAX_ROWS
-    for origin, table, layout in read:
-        clock.inspect(table, origin, findings)
-        layout.inspect_labels(table, origin, findings, whole=True)
-        layout.inspect_angles(table, origin, findings)
-        rows = resample(table, layout, clock, origin)
-        room -= _require_room(len(rows), room, origin)
-        episodes += to_episodes(rows)
-    findings.warn()
-    if not any(len(episode) > 1 for episode in episodes):
-        raise ValueError(NO_STEPS)
-    read[0][2].warn_of_unseen_columns()
-    columns = replace(roles.columns, dt=clock.dt or roles.columns.dt)
-    return LogDataset(episodes, columns, read[0][2].own_formula)
-
-
-def _expand(source: Log | Iterable[Log]) -> list[Path | pd.DataFrame]:
-    single = isinstance(source, str | os.PathLike | pd.DataFrame)
-    logs: list[Path | pd.DataFrame] = []
-    for item in source if not single and isinstance(source, Iterable) else [source]:
-        if isinstance(item, pd.DataFrame):
-            logs.append(item)
-        elif isinstance(item, str | os.PathLike):
-            logs += find_files(item, LOG_SUFFIXES)
-        else:
-            raise ValueError(
-                f"read_log takes paths and pandas DataFrames, not {type(source).__name__} "
-                f"({type(item).__name__}). For a Dask DataFrame use open_shards."
-            )
-    if not logs:
-        raise ValueError("The list of logs is empty.")
-    return logs
-
-
-def _frame(
-    log: Path | pd.DataFrame,
-    roles: Layout,
-    reward: str | None,
-    encoding: str | None,
-    decimal: str | None,
-    room: int,
-) -> tuple[pd.DataFrame, str | None]:
-    if isinstance(log, pd.DataFrame):
-        return numbered(log), decimal
-    if log.suffix.lower() not in PARQUET:
-        return read_text(log, roles.wanted, encoding, decimal)
-    with open_parquet(log) as file:
-        _require_room(file.metadata.num_rows, room, str(log))
-        columns = ParquetColumns.of(log, file)
-        wanted = roles.with_reward(reward, columns.header, str(log)).wanted
-        return columns.frame(file.read(columns.to_read(wanted, str(log)))), decimal
-
-
-def _require_room(count: int, room: int, origin: str) -> int:
-    if count > room:
-        raise ValueError(
-            f"With {origin} there are more than {MAX_ROWS:,} rows, the most that read_log holds in "
-            "memory. Use open_shards, which reads Parquet files of any size."
-        )
-    return count
-
-
-def _ordered(table: Table) -> Table:
-    """Groups the rows of interleaved episodes, and turns round a log that is newest first."""
-    if (table.episodes[1:] != table.episodes[:-1]).sum() > len(table) / 2:
-        table = table[np.argsort(pd.factorize(table.episodes)[0], kind="stable")]
-    gaps = np.diff(table.times)[table.episodes[1:] == table.episodes[:-1]]
-    return table[np.arange(len(table))[::-1]] if (gaps < 0).sum() > 0.9 * len(gaps) else table
+    request = Request.of(
+        state=state,
+        action=action,
+        measured=measured,
+        setpoint=setpoint,
+        disturbance=disturbance,
+        reward=reward,
+        next_state=next_state,
+        time=time,
+        time_unit=time_unit,
+        episode=episode,
+        terminal=terminal,
+        timeout=timeout,
+        angle=angle,
+        dt=dt,
+        max_gap=max_gap,
+    )
+    reader, findings = SheetReader.of(request, encoding, decimal), Findings()
+    runs, columns, formula, _ = read_rows(
+        read_sheets(logs, reader, findings), request, findings, MAX_ROWS
+    )
+    return LogDataset([episode for rows in runs for episode in to_episodes(rows)], columns, formula)

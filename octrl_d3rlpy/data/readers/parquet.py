@@ -9,7 +9,7 @@ from urllib.parse import unquote
 
 import pandas as pd
 
-from ...signals.names import locate, matches
+from ...signals.names import locate, same_names
 
 # What Hive, Spark and Arrow name the partition of a missing value.
 _NULL = "__HIVE_DEFAULT_PARTITION__"
@@ -33,7 +33,7 @@ class ParquetColumns:
         stored, partition = file.schema_arrow.names, {}
         for folder in Path(os.path.abspath(path)).parent.parts:
             key, equals, value = map(unquote, folder.partition("="))
-            if key and equals and not matches(key, stored):
+            if key and equals and not same_names(key, stored):
                 partition[key] = "" if value == _NULL else value
         return cls(stored, partition)
 

@@ -3,16 +3,22 @@
 import glob
 import os
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Iterable, Sequence
 from fnmatch import fnmatch
-from pathlib import Path
-from typing import Any
+from pathlib import Path, PurePath
+from typing import Any, TypeVar
 
 from ...files import PathLike
 
 PARQUET = (".parquet", ".pq", ".parq")
 HDF5 = (".h5", ".hdf5")
-LOG_SUFFIXES = (".csv", ".tsv", *PARQUET, *HDF5)
+TEXT = (".csv", ".tsv", ".txt", ".dat", ".log", ".jsonl")
+LOG_SUFFIXES = (*TEXT[:2], *PARQUET, *HDF5)
+# Files of these kinds often lie beside the logs, as notes, copies or results. In a folder they
+# count only if there is none of the kinds before.
+_FALLBACKS = ((".gz", ".xlsx", ".xlsm", ".xls", ".mat", ".npz", ".npy"), (".zip",), TEXT[2:])
+
+AnyPath = TypeVar("AnyPath", bound=PurePath)
 
 
 def find_files(source: PathLike, suffixes: Collection[str]) -> list[Path]:
@@ -21,8 +27,9 @@ def find_files(source: PathLike, suffixes: Collection[str]) -> list[Path]:
     if path.is_file():
         return [path]
     if path.is_dir():
-        found = [file for file in path.rglob("*") if _is_log(file.relative_to(path), suffixes)]
-        absent = f"The folder {source} has no {', '.join(suffixes)} file."
+        found = [path / file for file in preferred(_files_in(path), _ranks(suffixes))]
+        kinds = ", ".join(suffix for rank in _ranks(suffixes) for suffix in rank)
+        absent = f"The folder {source} has no {kinds} file."
     else:
         found = [Path(name) for name in glob.glob(str(path))]
         absent = f"There is no file {source}."
@@ -38,11 +45,16 @@ def would_find(source: PathLike, suffixes: Collection[str], file: PathLike) -> b
     names = [Path(os.path.abspath(file)), Path(os.path.realpath(file))]
     if not path.is_dir():
         return not path.is_file() and any(_fits(name, path) for name in names)
-    return any(
-        same_file(folder, path) and _is_log(name.relative_to(folder), suffixes)
-        for name in names
-        for folder in name.parents
+    inside = [n.relative_to(up) for n in names for up in n.parents if same_file(up, path)]
+    return bool(inside) and not set(inside).isdisjoint(
+        preferred([*inside, *_files_in(path)], _ranks(suffixes))
     )
+
+
+def preferred(files: Collection[AnyPath], ranks: Iterable[Collection[str]]) -> list[AnyPath]:
+    """The files, not hidden, that have a suffix of the first rank that any has."""
+    chosen = ([file for file in files if _is_log(file, suffixes)] for suffixes in ranks)
+    return next(filter(None, chosen), [])
 
 
 def same_file(one: PathLike, other: PathLike) -> bool:
@@ -72,8 +84,16 @@ def natural_order(path: PathLike) -> list:
     return [int(part) if i % 2 else part for i, part in enumerate(parts)]
 
 
-def _is_log(relative: Path, suffixes: Collection[str]) -> bool:
-    hidden = any(part.startswith((".", "_")) for part in relative.parts)
+def _files_in(folder: Path) -> list[Path]:
+    return [file.relative_to(folder) for file in folder.rglob("*") if file.is_file()]
+
+
+def _ranks(suffixes: Collection[str]) -> Sequence[Collection[str]]:
+    return (suffixes, *_FALLBACKS) if suffixes == LOG_SUFFIXES else (suffixes,)
+
+
+def _is_log(relative: PurePath, suffixes: Collection[str]) -> bool:
+    hidden = any(part.startswith((".", "_", "~$")) for part in relative.parts)
     return relative.suffix.lower() in suffixes and not hidden
 
 

@@ -21,6 +21,10 @@ Frames = Iterable[pd.DataFrame]
 HEAD_ROWS = 100_000
 
 
+def first_frame(frames: Frames) -> pd.DataFrame | None:
+    return next((frame[:HEAD_ROWS] for frame in frames if len(frame)), None)
+
+
 @dataclass(frozen=True)
 class Reader:
     """How to turn frames into transitions. No method has any effect but its result.

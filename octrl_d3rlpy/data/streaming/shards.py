@@ -28,8 +28,11 @@ from ..readers.sources import PARQUET, find_files, natural_order
 from ..rows import Rows
 from ..tabular.layout import Layout, Table, name_columns, numbered, positive
 from ..tabular.resampling import NO_STEPS, Clock, Edge, resample
+from ..tabular.runs import Request
+from ..tabular.sheets import Sheet
+from ..tabular.time_units import TimeUnit
 from .pieces import Piece, Pieces, parquet_pieces
-from .shard_reader import HEAD_ROWS, Reader
+from .shard_reader import HEAD_ROWS, Reader, first_frame
 
 T = TypeVar("T")
 
@@ -91,6 +94,7 @@ def open_shards(
     disturbance: Names = None,
     reward: str | None = None,
     time: str | None = None,
+    time_unit: str | None = None,
     episode: str | None = None,
     terminal: str | None = None,
     timeout: str | None = None,
@@ -105,7 +109,8 @@ def open_shards(
     """Opens and checks a log of any size, for ``OCTRL.fit`` to take in place of a dataset.
 
     The arguments from ``state`` to ``max_gap`` are those of `read_log`. Rows must be in logged
-    order. The defaults for ``dt`` and ``max_gap`` come from the first 100,000 rows.
+    order, with every signal in each. The defaults for ``dt`` and ``max_gap`` come from the first
+    100,000 rows.
 
     Args:
         source: A Parquet file, a folder or pattern of them, any iterable of those, or a Dask
@@ -129,6 +134,14 @@ def open_shards(
     layout.warn_of_unseen_columns()
     rows = min(shard_rows, _MAX_CELLS // len(layout.wanted))
     pieces = Pieces(parts, layout.wanted, rows, scheduler, progress)
+    if time is not None or time_unit is not None:
+        request = Request(layout, time_unit=TimeUnit.stated(time_unit), max_gap=max_gap)
+        with closing(pieces.run([first_frame] * len(parts), "opening")) as frames:
+            frame = next((frame for frame in frames if frame is not None), None)
+        if frame is None:
+            raise ValueError(NO_STEPS)
+        request, [(_, layout)] = request.with_units([Sheet(frame, origin)])
+        max_gap = request.max_gap
     reader = Reader(layout, Clock())
 
     first = _first_rows(reader, pieces)

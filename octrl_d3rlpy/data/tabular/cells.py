@@ -6,7 +6,7 @@ Each function takes a column whose index holds row numbers and whose name is its
 import re
 import unicodedata
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import NoReturn
 
 import numpy as np
@@ -14,7 +14,7 @@ import pandas as pd
 from pandas.api import types
 from pandas.tseries.api import guess_datetime_format
 
-from ..rows import Array, Mask
+from ..rows import LARGEST, Array, Mask
 
 _MISSING = (
     "",
@@ -31,7 +31,10 @@ _MISSING = (
     "none",
     "#n/a",
 )
-_FLAGS = {"true": 1.0, "t": 1.0, "yes": 1.0, "y": 1.0, "false": 0.0, "f": 0.0, "no": 0.0, "n": 0.0}
+# What home automation writes for a sensor that does not answer.
+_OFFLINE = ("unavailable", "unknown")
+_SWITCH = {"on": "1", "true": "1", "yes": "1", "off": "0", "false": "0", "no": "0"}
+_FLAGS = {"t": 1.0, "y": 1.0, "f": 0.0, "n": 0.0} | {k: float(v) for k, v in _SWITCH.items()}
 _NUMBER = r"[+-]?(?:(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?|inf|infinity)"
 _GROUPS = r"[+-]?[1-9]\d{0,2}(?:%s\d{3})+"
 # Either a thousand and more, or one and a bit.
@@ -88,11 +91,42 @@ def numbers(column: pd.Series, origin: str, decimal: str | None) -> tuple[Array,
     valid = text.str.fullmatch(_NUMBER).to_numpy(bool)
     values = np.full(len(text), np.nan)
     values[valid] = text[valid].to_numpy(object).astype(np.float64)
-    return values, ~valid & (text != "").to_numpy(bool)
+    other = ~valid & ~text.isin(("", *_OFFLINE)).to_numpy(bool)
+    # Beside other levels, nobody knows how much "on" is.
+    if other.any() and np.isin(values[valid], (0, 1)).all():
+        switched = text.isin(_SWITCH).to_numpy(bool)
+        values[switched] = text[switched].map(_SWITCH).to_numpy(object).astype(np.float64)
+        other &= ~switched
+    return values, other
+
+
+def filled(column: pd.Series) -> Mask:
+    """Marks the cells that are not missing."""
+    is_text = column.dtype.kind in "OSUV"
+    return (tidy(column) != "" if is_text else column.notna()).to_numpy(bool)
+
+
+def readings(
+    columns: Sequence[pd.Series], origin: str, decimal: str | None
+) -> tuple[Array, Mask, Mask]:
+    """Returns the values side by side, the rows without any, and those of them that are remarks.
+
+    Units, remarks and repeated headers have no number at all; other text is a mistake.
+    """
+    read = [numbers(column, origin, decimal) for column in columns]
+    values, text = (np.column_stack(parts) for parts in zip(*read, strict=True))
+    empty = np.isnan(values).all(axis=1)
+    remark = empty & text.any(axis=1) & ~empty.all()
+    for column, wrong, found in zip(columns, text.T, values.T, strict=True):
+        if (wrong := wrong & ~remark).any():
+            refuse(column, wrong, origin, "is not a number. Correct or empty it.")
+        if (huge := np.abs(found) > LARGEST).any():
+            refuse(column, huge, origin, "overflows. Rescale, correct or empty it.")
+    return values, empty, remark
 
 
 def flags(column: pd.Series, origin: str) -> Mask:
-    """Reads 1/0, true/false or yes/no. An empty cell is false."""
+    """Reads 1/0, true/false, on/off or yes/no. An empty cell is false."""
     if not types.is_numeric_dtype(column):
         text = tidy(column).str.lower().str.replace(",", ".", regex=False)
         words = text.map(_FLAGS).to_numpy(np.float64, na_value=np.nan)
@@ -128,13 +162,17 @@ def _without_bytes(column: pd.Series, spell: Callable[[bytes], str]) -> pd.Serie
     return pd.Series(spelled, column.index, object, column.name)
 
 
-def seconds(column: pd.Series, origin: str, decimal: str | None) -> Array:
-    """Reads seconds, durations, times of day or timestamps as seconds; NaN where missing."""
+def seconds(column: pd.Series, origin: str, decimal: str | None, per_second: float = 1) -> Array:
+    """Reads numbers, durations, times of day or timestamps as seconds; NaN where missing.
+
+    ``per_second`` is how many of the plain numbers' unit make a second.
+    """
     if types.is_datetime64_any_dtype(column):
         column = pd.to_datetime(column, utc=True) - pd.Timestamp(0, tz="UTC")
     if types.is_timedelta64_dtype(column):
         return (column / pd.Timedelta(seconds=1)).to_numpy(np.float64, na_value=np.nan)
     values, other = numbers(column, origin, decimal)
+    values = values / per_second
     if np.isfinite(values).sum() < other.sum():
         text = tidy(column).str.replace(r"(:\d\d),(\d)", r"\1.\2", regex=True)
         values = _stamps(text, origin)

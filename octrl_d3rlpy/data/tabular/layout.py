@@ -12,8 +12,10 @@ from ...signals.columns import Columns
 from ...signals.formula import Formula
 from ...signals.names import Names, locate, split_names
 from ..findings import Findings, warn
-from ..rows import LARGEST, Array, Mask
+from ..rows import Array, Mask
 from . import cells
+
+NO_NUMBERS = "Rows without numbers were skipped."
 
 
 @dataclass(frozen=True)
@@ -68,6 +70,8 @@ class Layout:
     formula: Formula | None = None
     # The formula's columns, in the order of ``hstack([states, held])``; None for an unused one.
     inputs: tuple[str | None, ...] = ()
+    # How many of the time column's unit make a second.
+    per_second: float = 1
 
     @property
     def numeric(self) -> tuple[str, ...]:
@@ -170,17 +174,8 @@ class Layout:
         def place(row: int) -> str:
             return f"{origin}, row {frame.index[row]}"
 
-        read = [cells.numbers(column(name), origin, decimal) for name in self.numeric]
-        values, text = (np.column_stack(parts) for parts in zip(*read, strict=True))
-        # Units, remarks and repeated headers have no number at all; other text is a mistake.
-        empty = np.isnan(values).all(axis=1)
-        remark = empty & text.any(axis=1) & ~empty.all()
-        for name, wrong, numbers in zip(self.numeric, text.T, values.T, strict=True):
-            if (wrong := wrong & ~remark).any():
-                cells.refuse(column(name), wrong, origin, "is not a number. Correct or empty it.")
-            if (huge := np.abs(numbers) > LARGEST).any():
-                cells.refuse(column(name), huge, origin, "overflows. Rescale, correct or empty it.")
-        findings.add("Rows without numbers were skipped.", empty, place)
+        values, empty, remark = cells.readings(list(map(column, self.numeric)), origin, decimal)
+        findings.add(NO_NUMBERS, empty, place)
 
         def others(name: str) -> pd.Series:
             return column(name).mask(remark) if remark.any() else column(name)
@@ -190,7 +185,7 @@ class Layout:
         terminals = timeouts = np.zeros(size, dtype=bool)
         missing = dict(zip(self.numeric, np.isnan(values).T, strict=True))
         if self.time is not None:
-            times = cells.seconds(others(self.time), origin, decimal)
+            times = cells.seconds(column(self.time).mask(empty), origin, decimal, self.per_second)
             missing[self.time] = ~np.isfinite(times)
         if self.episode is not None:
             episodes, missing[self.episode] = cells.labels(others(self.episode))

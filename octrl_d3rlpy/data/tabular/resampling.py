@@ -64,7 +64,7 @@ class Clock:
         if steps.sum() > MAX_ROWS:
             raise ValueError(
                 f"dt={self.dt:g} would make {steps.sum():.3g} rows, and the limit is {MAX_ROWS:,}. "
-                "Raise dt, and check that the time column is in seconds."
+                "Raise dt, and check the unit of the time column (time_unit)."
             )
         with np.errstate(divide="ignore", invalid="ignore"):
             ratio = np.maximum(steps, 1 / steps)
@@ -218,10 +218,5 @@ def _intervals(table: Table, origin: str) -> tuple[float, float] | None:
     median = np.quantile(gaps, 0.5, method="lower")
     regular = np.abs(gaps / median - 1) <= _JITTER
     usual = float(f"{gaps[regular].mean():.5g}")
-    if table.times[0] > 1e11 or (30_000 < table.times[0] < 60_000 and usual < 1e-4):
-        warn(
-            f"The times in {origin} look like milliseconds or spreadsheet days, but are read as "
-            f"seconds: rows are {usual:g} apart. Convert them, or give dt in their unit."
-        )
     # In a steady log a double interval is a dropped row, whose action is unknown.
     return usual, usual if regular.mean() > 0.5 else float(np.quantile(gaps, 0.9))

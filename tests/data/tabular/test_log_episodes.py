@@ -105,8 +105,7 @@ def test_angles_are_interpolated_the_short_way_round():
         ([0, 1, 2, 4, 5, 6], "gaps over max_gap=1.5 s.*row 3", [[0, 1, 2], [3, 4, 5]]),
         ([0, 1, 2, 0, 1, 2], "backwards.*row 3", [[0, 1, 2], [3, 4, 5]]),
         ([0, 1, 1, 2, 3, 4], "repeats.*row 2", [[0, 1, 3, 4, 5]]),
-        (1.7e12 + np.arange(3), "milliseconds", [[0, 1, 2]]),
-        (45_000 + np.arange(3) / 86_400, "spreadsheet days", [[0, 1, 2]]),
+        (45_000 + np.arange(3) / 86_400, "read as days, so rows are 1 s apart", [[0, 1, 2]]),
     ],
 )
 def test_faulty_clocks_are_repaired(times, message, expected):

@@ -1,0 +1,105 @@
+"""From a survey to what the user should do next: a better test, or a fit."""
+
+import keyword
+import re
+import shlex
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..quality.excitation import require_exploration
+from ..readers.tables import Reading
+from ..rows import Array
+from .survey import Survey, noting
+
+# An action should cross its own range this many times.
+_CROSSINGS = 5
+
+
+class Excitation(NamedTuple):
+    """Whether the actions vary enough, what was found, and the test to run if they do not."""
+
+    is_enough: bool
+    findings: list[str]
+    test: str | None
+
+
+def excitation(reading: Reading) -> Excitation:
+    columns, notes = reading.columns, list[str]()
+    states, actions, starts = (
+        np.concatenate([getattr(rows, name) for rows in reading.runs])
+        for name in ("states", "actions", "starts")
+    )
+    steps = ~np.append(starts[1:], True)
+    acting = np.delete(states, columns.setpoints, axis=1)[steps]
+    with noting(notes):
+        try:
+            require_exploration(acting, actions[steps], columns.action, int(starts.sum()))
+        except ValueError as error:
+            notes.append(str(error))
+    for name, action in zip(columns.action, actions.T, strict=True):
+        crossings = np.abs(np.diff(action)).sum() / (np.ptp(action) or 1)
+        if crossings < _CROSSINGS and not any(repr(name) in note for note in notes):
+            notes.append(f"The action {name!r} crosses its range only {crossings:.2g} times.")
+    # A relay may be switched well.
+    if all("only two levels" in note for note in notes):
+        return Excitation(True, notes, None)
+    hold = max(_response_rows(states[:, list(columns.sensors)]) // 2, 1)
+    scale, unit = (columns.dt, "s") if columns.dt else (1, "rows")
+    test = (
+        "Test signal: step each action on its own to random levels across its safe range, up and "
+        f"down, and hold each for a random {_round(hold * scale)} to {_round(4 * hold * scale)} "
+        f"{unit}. Log 30 steps or more. If a controller must stay on, step its set-point in that "
+        "way and log it, or add such steps, a tenth of the range, to its output."
+    )
+    return Excitation(False, notes, test)
+
+
+def _response_rows(sensors: Array) -> int:
+    """The lag at which the median sensor's autocorrelation has fallen to 1/e."""
+    centred = (sensors - sensors.mean(axis=0))[:, np.ptp(sensors, axis=0) > 0][:, :20]
+    power = np.abs(np.fft.rfft(centred, 2 * len(centred), axis=0)) ** 2
+    correlation = np.fft.irfft(power, axis=0)
+    lags = (correlation < correlation[0] / np.e).argmax(axis=0)
+    return int(np.median(lags)) if len(lags) else 10
+
+
+def _round(value: float) -> str:
+    return f"{float(f'{value:.2g}'):g}"
+
+
+def example_reward(found: Survey) -> str | None:
+    """Tracking of the set-points, or else of a level that the first sensor has seen."""
+    if "reward" in found.options or not (sensors := found.having("sensor")):
+        return None
+
+    def term(label: str) -> str:
+        name = found.name_of(label)
+        is_plain = re.fullmatch(r"[^\W\d]\w*(\.[^\W\d]\w*)*", name) and not any(
+            map(keyword.iskeyword, name.split("."))
+        )
+        return name if is_plain else f"c{name}" if name.isdecimal() else f"`{name}`"
+
+    if wishes := found.having("setpoint"):
+        nearest = min(sensors, key=lambda sensor: sensor.distance(wishes[0]))
+        pairs = zip(sensors if len(sensors) == len(wishes) else [nearest], wishes, strict=False)
+        return " ".join(f"-({term(y.label)} - {term(wish.label)})**2" for y, wish in pairs)
+    level = float(f"{np.median(sensors[0].values):.3g}")
+    return f"-({term(sensors[0].label)} {'-+'[level < 0]} {abs(level):g})**2"
+
+
+def fit_command(sources: Sequence[str], found: Survey, given: dict[str, Any]) -> str:
+    """The command line, quoted for a POSIX shell. A dataset needs none of the guesses."""
+    options = dict(given) if found.is_dataset else dict(found.options)
+    if found.unit and found.unit.doubt and "time" in options:
+        options["time_unit"] = found.unit.symbol
+    if not found.is_dataset and (reward := example_reward(found)):
+        options["reward"] = reward
+    words = ["octrl", "fit", *(shlex.quote("./" * s.startswith("-") + s) for s in sources)]
+    for name in sorted(options, key=lambda name: (name == "reward", not name.startswith("time"))):
+        value = str(options[name])
+        words.append(
+            f"--{name.replace('_', '-')}{'=' if value.startswith('-') else ' '}{shlex.quote(value)}"
+        )
+    return " ".join(words)

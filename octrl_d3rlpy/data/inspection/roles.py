@@ -1,0 +1,143 @@
+"""Guessing the part that each column plays: by its name, and then by how it moves."""
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from ...signals.names import short_names, split_unit
+from ..tabular import cells
+from ..tabular.sheets import Sheet
+from ..tabular.time_units import unit_in
+from ..tabular.tuples import next_columns
+from .traces import Trace
+
+# The first role that has one of a name's words wins, so "torque_ref" is a set-point.
+_WORDS = {
+    "other": "index idx unnamed seq counter id",
+    "episode": "episode run trial experiment batch trajectory traj",
+    "terminal": "terminal terminals terminated done",
+    "timeout": "timeout timeouts truncated",
+    "reward": "reward rewards",
+    "setpoint": "sp set setpoint ref reference target desired des goal soll sollwert",
+    "action": "u action actions cmd command pwm duty mv op throttle",
+    "disturbance": "ambient amb outside outdoor disturbance load weather wind solar",
+    "sensor": "y pv sensor measured meas temp temperature pos position vel velocity speed angle "
+    "theta omega level pressure acc observation observations obs state",
+    "actuator": "torque tau force thrust heater valve pump relay power voltage volts control fan",
+}
+# Columns are compared in pairs up to this many; among more, some follow others by chance.
+_MAX_COMPARED, _MAX_FOLLOWED = 60, 10
+_TIME_WORDS = {"t", "time", "timestamp", "stamp", "date", "datetime", "elapsed", "clock", "zeit"}
+_TIME_WORDS |= {"changed", "updated", "datum", "uhrzeit", "received", "tout"}
+
+
+def words_of(label: str) -> list[str]:
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", split_unit(label)[0])
+    return re.findall(r"[^\W\d_]+", spaced.casefold())
+
+
+def role_by_name(label: str) -> str | None:
+    # Home automation calls every signal a sensor or a number; the last part says more.
+    for name in reversed(short_names(label)):
+        words = set(words_of(name))
+        for role, known in _WORDS.items():
+            if not words.isdisjoint(known.split()):
+                return "action" if role == "actuator" else role
+    return None if label.strip() else "other"
+
+
+def time_column(sheet: Sheet) -> str | None:
+    """The name of the column that rises as a clock does; two, if the date stands apart."""
+    dates: list[str] = []
+    ranks: dict[str, int] = {}
+    for i, (key, column) in enumerate(sheet.frame.iloc[:2000, :100].items()):
+        label, is_text = str(key), not sheet.is_numeric(i)
+        is_named = not _TIME_WORDS.isdisjoint(words_of(label)) or unit_in(label) is not None
+        if is_text and _is_date(column):
+            dates.append(label)
+        elif role_by_name(label) in ("other", "episode") or (ranks and not (is_named or is_text)):
+            continue
+        elif _rises(column, sheet, is_named or is_text):
+            # The device's own clock is better than that of the computer which received the line.
+            ranks[label] = 1 if label == "received" else 0 if is_named or is_text else 2
+    best = min(ranks, key=ranks.__getitem__, default=None)
+    if dates and best and cells.tidy(sheet.column(best)[:50]).str.match(r"\d+:").any():
+        return f"{dates[0]},{best}"
+    return best or next(iter(dates), None)
+
+
+def _rises(column: pd.Series, sheet: Sheet, is_named: bool) -> bool:
+    column = column[cells.filled(column)]
+    if column.dtype.kind == "O":
+        column = column[cells.tidy(column).str.match(r"[-+.]?\d").to_numpy(bool)]
+    try:
+        steps = np.diff(cells.seconds(column, "", sheet.decimal))
+    except ValueError:
+        return False
+    steps = steps[np.isfinite(steps)]
+    moving = np.abs(steps[steps != 0])
+    if len(moving) < len(steps) / 50 or not len(moving):
+        return False
+    is_monotonic = max((steps > 0).sum(), (steps < 0).sum()) > 0.95 * len(moving)
+    is_even = np.mean(np.abs(moving / np.median(moving) - 1) < 0.2) > 0.8
+    # Temperature is T, too, and a heater's rises.
+    is_clear = is_named and str(column.name) != "T" and not re.fullmatch(r"T\d+", str(column.name))
+    return bool(
+        is_monotonic
+        and (is_clear or (is_even and len(moving) > 0.9 * len(steps) and steps.sum() > 0))
+    )
+
+
+def _is_date(column: pd.Series) -> bool:
+    text = cells.tidy(column.iloc[:50])
+    return bool(text.str.fullmatch(r"\d+[-/.]\d+[-/.]\d+([T ]00:00:00)?").mean() > 0.5)
+
+
+def guess_roles(traces: Sequence[Trace], given: dict[str, str]) -> dict[str, str]:
+    """Returns each label's role. ``given`` are the user's own; no other column gets those roles."""
+    by_label, closed = {trace.label: trace for trace in traces}, set(given.values())
+    named = {trace.label: _role_alone(trace) for trace in traces}
+    if len(traces) <= _MAX_COMPARED:
+        named |= {new: "next_state" for old in by_label for new in next_columns([old], list(named))}
+    roles = {label: "other" if role in closed else role for label, role in named.items()} | given
+
+    def having(*wanted: str | None) -> list[Trace]:
+        return [by_label[label] for label, role in roles.items() if role in wanted]
+
+    # A wish needs a sensor that follows it, and a third column that makes it do so.
+    followers = []
+    for trace in having(None) if len(traces) <= _MAX_FOLLOWED else ():
+        others = [t for t in having(None, "sensor") if t is not trace and not t.is_held]
+        if len(having(None, "sensor", "action")) > 2 and (led := list(filter(trace.leads, others))):
+            roles[trace.label] = "setpoint"
+            followers += led
+    # What holds and leaps was set by somebody. Or else, a plant smooths what drives it.
+    unknown = [trace for trace in having(None) if trace not in followers]
+    held = [trace for trace in unknown if trace.is_held]
+    moving = [trace for trace in unknown if not trace.is_held]
+    if (
+        not having("action")
+        and moving
+        and (followers or not held)
+        and len(having(None, "sensor")) > 1
+    ):
+        roles[max(moving, key=lambda trace: trace.roughness).label] = "action"
+    if len(having(None, "sensor")) > len(held):
+        roles |= dict.fromkeys(
+            (t.label for t in held), "disturbance" if having("action") else "action"
+        )
+    rest = "other" if "sensor" in closed else "sensor"
+    return {label: role or rest for label, role in roles.items()}
+
+
+def _role_alone(trace: Trace) -> str | None:
+    """The role that a name suggests, if the readings allow it."""
+    role = role_by_name(trace.label)
+    if role in ("terminal", "timeout"):
+        return role if np.isin(trace.values, (0, 1)).all() else None
+    if trace.is_constant:
+        return role if role == "setpoint" else "constant"
+    # The episode column has been found, and is no trace.
+    return "other" if trace.is_counter else None if role == "episode" else role

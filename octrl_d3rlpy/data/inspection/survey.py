@@ -1,0 +1,239 @@
+"""What a log holds, found by reading it as a fit would, with a guess at every role."""
+
+import warnings
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ...signals.names import matches, short_names, split_names, split_unit
+from ..findings import DataWarning, Findings
+from ..readers.formats import SheetReader, holds_episodes
+from ..readers.tables import Reading, expand, read_rows, read_sheets
+from ..rows import MAX_ROWS, Array
+from ..tabular import cells
+from ..tabular.long_tables import split_by_tag
+from ..tabular.runs import Request, absent_from
+from ..tabular.sheets import Sheet
+from ..tabular.time_units import TimeUnit
+from .episode_tables import episode_table
+from .roles import guess_roles, role_by_name, time_column, words_of
+from .traces import Trace
+
+_SINGLE = ("episode", "terminal", "timeout", "reward")
+_SEVERAL = ("state", "measured", "action", "setpoint", "disturbance", "next_state")
+_INTERVALS = ("ts", "dt", "sampletime", "samplingtime", "period")
+
+
+@dataclass
+class Survey:
+    """The findings on some logs.
+
+    Attributes:
+        tables: The origin, rows and columns of each table.
+        is_cut: Whether a table has more rows than were read.
+        is_dataset: Whether the logs are finished episodes, whose columns have no names.
+        unit: Of the time column, if there is one.
+        traces: Every column of numbers.
+        roles: What each of those looks like, by label.
+        options: Keywords of ``read_log``: the user's, and the guesses.
+        reading: The rows that those give, unless ``problem`` says why not.
+        notes: The warnings that reading gave.
+    """
+
+    tables: list[tuple[str, int, int]]
+    is_cut: bool
+    is_dataset: bool
+    unit: TimeUnit | None = None
+    traces: list[Trace] = field(default_factory=list)
+    roles: dict[str, str] = field(default_factory=dict)
+    options: dict[str, Any] = field(default_factory=dict)
+    reading: Reading | None = None
+    problem: str | None = None
+    notes: list[str] = field(default_factory=list)
+
+    def name_of(self, label: str) -> str:
+        """The shortest name that picks out a column."""
+        labels = [trace.label for trace in self.traces] + [self.options.get("time", "")]
+        name = split_unit(label)[0]
+        return name if [labels[i] for i in matches(name, labels)] == [label] else label.strip()
+
+    def having(self, role: str) -> list[Trace]:
+        return [trace for trace in self.traces if self.roles[trace.label] == role]
+
+
+@contextmanager
+def noting(notes: list[str]) -> Iterator[None]:
+    """Collects the warnings about the data in place of showing them."""
+    with warnings.catch_warnings(record=True, action="always", category=DataWarning) as caught:
+        try:
+            yield
+        finally:
+            notes += [str(w.message) for w in caught or () if w.category is DataWarning]
+
+
+def survey(sources: Sequence[str], given: Mapping[str, Any], rows: int) -> Survey:
+    """Reads the first ``rows`` of each table. ``given`` are keywords of ``read_log``."""
+    paths, findings = [Path(str(path)) for path in expand(sources)], Findings()
+    named = [name for role in _SEVERAL for name in split_names(given.get(role))]
+    reader = SheetReader(named, (), given.get("encoding"), given.get("decimal"), rows + 1)
+    is_dataset = all(map(holds_episodes, paths))
+    logs = (
+        [[episode_table(path, rows + 1)] for path in paths]
+        if is_dataset
+        else list(read_sheets(paths, reader, findings))
+    )
+    # Blank rows count towards what a reader takes, and are then left out.
+    is_cut = any(
+        len(sheet.frame) and sheet.frame.index[-1] >= rows for log in logs for sheet in log
+    )
+    logs = [[replace(sheet, frame=sheet.frame[:rows]) for sheet in log] for log in logs]
+    sheets = [sheet for log in logs for sheet in log]
+    found = Survey([(s.origin, len(s.frame), s.frame.shape[1]) for s in sheets], is_cut, is_dataset)
+    options = found.options = dict(given)
+    if not is_dataset and "time" not in options and "next_state" not in options:
+        clocks = [name for sheet in sheets for name in split_names(time_column(sheet))]
+        options |= {"time": ",".join(dict.fromkeys(clocks))} if clocks else {}
+    if episodes := [
+        label for s in sheets for label in _labels(s) if role_by_name(label) == "episode"
+    ]:
+        options.setdefault("episode", episodes[0])
+    keys = [*split_names(options.get("time")), *filter(None, map(options.get, ("time", "episode")))]
+    logs = [
+        _named_apart([p for s in log for p in split_by_tag(s, None, keys)], sheets, keys)
+        for log in logs
+    ]
+    sheets = [sheet for log in logs for sheet in log]
+    found.traces, found.unit = _traces(sheets, keys, options)
+    if not found.traces:
+        raise ValueError(f"There is no column of numbers in {sheets[0].origin}.")
+
+    labels = [trace.label for trace in found.traces]
+    own: dict[str, str] = {}
+    for role in (*_SINGLE, *_SEVERAL) if not is_dataset else ():
+        for name in (
+            split_names(given.get(role)) if role in _SEVERAL else filter(None, [given.get(role)])
+        ):
+            if role in _SEVERAL and not matches(name, labels):
+                raise absent_from(name, sheets)
+            own |= {
+                labels[i]: "sensor" if role in ("state", "measured") else role
+                for i in matches(name, labels)
+            }
+    if is_dataset:
+        own = {label: {"s": "sensor", "a": "action"}.get(label[0], label) for label in labels}
+    found.roles = guess_roles(found.traces, own)
+    _fill_options(found)
+    if not (found.having("action") and found.having("sensor")):
+        lacking = "a sensor" if found.having("action") else "an action"
+        found.problem = f"No column looks like {lacking}. Name them with --measured and --action."
+        return found
+    with noting(found.notes):
+        try:
+            asked = {k: v for k, v in options.items() if k not in ("encoding", "decimal")}
+            found.reading = read_rows(logs, Request.of(**asked), findings, MAX_ROWS)
+        except ValueError as error:
+            found.problem = str(error)
+    return found
+
+
+def _labels(sheet: Sheet) -> list[str]:
+    """The columns that take few values, as a run's name does."""
+    return [
+        str(label) for label, c in sheet.frame.iloc[:, :100].items() if c.nunique() <= len(c) / 2
+    ]
+
+
+def _named_apart(own: list[Sheet], every: Sequence[Sheet], keys: Sequence[str]) -> list[Sheet]:
+    """Where each file has one signal, and they all call it the same, the files' names count."""
+    if len(every) < 2 or any(sheet.frame.shape[1] > 3 for sheet in every):
+        return own
+    values = [sheet.value_column(keys) for sheet in every]
+    labels = {
+        None if i is None else sheet.header[i] for sheet, i in zip(every, values, strict=True)
+    }
+    is_lone = all(sum(map(s.is_numeric, range(s.frame.shape[1]))) <= 2 for s in every)
+    if len(labels) > 1 or None in labels or not is_lone or not keys:
+        return own
+    return [sheet.answering_to([sheet.name], keys) for sheet in own]
+
+
+def _traces(
+    sheets: Sequence[Sheet], keys: Sequence[str], options: Mapping[str, Any]
+) -> tuple[list[Trace], TimeUnit | None]:
+    parts: dict[str, list[tuple[Array, Array]]] = defaultdict(list)
+    units: dict[str, str] = {}
+    unit, ends = TimeUnit.stated(options.get("time_unit")), dict[str, float]()
+    for sheet in sheets:
+        times = np.arange(len(sheet.frame), dtype=float)
+        if sheet.time_parts(options.get("time")):
+            sheet, name = sheet.with_time(options["time"])
+            column = sheet.column(str(name))
+            unit = unit or TimeUnit.of(column, sheet.origin, sheet.decimal, options.get("dt"))
+            is_word = (
+                cells.tidy(column).str.match(r"[^-+.\d]") if column.dtype.kind == "O" else False
+            )
+            column = column.mask(is_word) if np.any(is_word) and not np.all(is_word) else column
+            times = cells.seconds(column, sheet.origin, sheet.decimal, unit.per_second)
+        elif "time" in options and len(sheets) > 1:
+            continue
+        elif "time" in options:
+            raise absent_from(options["time"], sheets)
+        skipped = {i for key in keys for i in matches(key, sheet.header)}
+        for i, (label, column) in enumerate(sheet.frame.items()):
+            if i in skipped or not sheet.is_numeric(i):
+                continue
+            values = cells.numbers(column, sheet.origin, sheet.decimal)[0]
+            there, label = np.isfinite(values + times), str(label)
+            if not there.any():
+                continue
+            own, values = _end_to_end(times[there], values[there])
+            own += max(ends.get(label, -np.inf) - own[0], 0)
+            ends[label] = own[-1]
+            parts[label].append((own, values))
+            below = column.iloc[0] if isinstance(column.iloc[0], str) and not there[0] else ""
+            units.setdefault(label, split_unit(label)[1] or below.strip(" ()[]")[:12])
+    joined = {
+        label: list(map(np.concatenate, zip(*own, strict=True))) for label, own in parts.items()
+    }
+    most = max((len(times) for times, _ in joined.values()), default=0)
+    return [Trace(label, units[label], t, v, most) for label, (t, v) in joined.items()], unit
+
+
+def _end_to_end(times: Array, values: Array) -> tuple[Array, Array]:
+    steps = np.diff(times)
+    if (steps < 0).sum() > len(steps) / 3:
+        order = np.argsort(times, kind="stable")
+        return times[order], values[order]
+    return times - np.append(0, np.cumsum(np.minimum(steps, 0))), values
+
+
+def _fill_options(found: Survey) -> None:
+    """Adds the guesses to the options."""
+    options = found.options
+    names = {
+        role: [found.name_of(t.label) for t in found.having(role)]
+        for role in set(found.roles.values())
+    }
+    sensors = found.having("sensor")
+    # Sensors are the whole state only if the log says so, or if each position has its velocity.
+    rates = [t for t in sensors if {"vel", "velocity", "omega"} & set(words_of(t.label))]
+    is_state = found.is_dataset or "next_state" in names or 2 * len(rates) == len(sensors)
+    if options.keys().isdisjoint(("state", "measured")):
+        names["state" if is_state else "measured"] = names.get("sensor", [])
+    if "next_state" in names:
+        options.pop("time", None)
+    for role in _SEVERAL:
+        if names.get(role) and (found.is_dataset or role not in options):
+            options[role] = ",".join(names[role])
+    for role in _SINGLE:
+        if names.get(role):
+            options.setdefault(role, names[role][0])
+    for trace in found.having("constant"):
+        is_interval = "".join(words_of(short_names(trace.label)[-1])) in _INTERVALS
+        if is_interval and "time" not in options and trace.values[0] > 0:
+            options.setdefault("dt", float(trace.values[0]))

@@ -1,0 +1,139 @@
+"""Telling a file's format by its first bytes, since loggers name their files anyhow."""
+
+import zipfile
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Self
+
+from ...signals.names import matches
+from ..rows import MAX_ROWS
+from ..tabular.runs import Request
+from ..tabular.sheets import Sheet
+from . import arrays, limits
+from .matlab import read_mat
+from .packed import Unpacked, gunzip, unzip
+from .parquet import ParquetColumns
+from .sources import HDF5, PARQUET, open_parquet
+from .text import read_text
+from .workbooks import worksheets
+
+_SIGNATURES = {
+    b"\x1f\x8b": "gzip",
+    b"\x89HDF\r\n": "hdf5",
+    b"\x93NUMPY": "npy",
+    b"\xd0\xcf\x11\xe0": "xls",
+    b"MATLAB 5.0 MAT": "mat",
+    b"MATLAB 7.3 MAT": "mat",
+}
+_SUFFIXES = dict.fromkeys(PARQUET, "parquet") | dict.fromkeys(HDF5, "hdf5")
+
+
+def format_of(path: Path) -> str:
+    with path.open("rb") as file:
+        start = file.read(20)
+    if start.startswith(b"PK\x03\x04"):
+        with suppress(zipfile.BadZipFile), zipfile.ZipFile(path) as archive:
+            names = archive.namelist()
+            is_numpy = all(name.endswith(".npy") for name in names)
+            return "xlsx" if "xl/workbook.xml" in names else "npz" if is_numpy else "zip"
+        if path.suffix.lower() in (".zip", ".npz", ".xlsx", ".xlsm"):
+            return "zip"
+    for signature, name in _SIGNATURES.items():
+        if start.startswith(signature):
+            return name
+    if path.suffix.lower() == ".mat" and b"\0" in start:
+        return "mat"  # Version 4 has no signature.
+    return _SUFFIXES.get(path.suffix.lower(), "text")
+
+
+def holds_episodes(path: Path) -> bool:
+    """Whether a file has d3rlpy's or D4RL's layout, and not columns with names."""
+    kind = format_of(path)
+    if kind == "npz":
+        with zipfile.ZipFile(path) as archive:
+            return {"observations.npy", "actions.npy", "rewards.npy"} <= set(archive.namelist())
+    if kind != "hdf5":
+        return False
+    import h5py
+
+    with limits.reading(str(path), "an HDF5 file"), h5py.File(path, "r") as file:
+        return not len(file) or any(
+            key.startswith(("observations", "num_episodes")) for key in file
+        )
+
+
+@dataclass(frozen=True)
+class SheetReader:
+    """Reads the tables of a file in any format.
+
+    Attributes:
+        wanted: Names that help to find a header.
+        signals: Every name that may be needed; a Parquet file's other columns are not read, if any
+            is given.
+        rows: The most to read from a table.
+    """
+
+    wanted: Sequence[str] = ()
+    signals: Sequence[str] = ()
+    encoding: str | None = None
+    decimal: str | None = None
+    rows: int = MAX_ROWS + 1
+
+    def __post_init__(self) -> None:
+        if self.decimal not in (None, ".", ","):
+            raise ValueError(f"decimal must be '.' or ',', not {self.decimal!r}.")
+
+    @classmethod
+    def of(cls, request: Request, encoding: str | None, decimal: str | None) -> Self:
+        roles = request.roles
+        # "Date,Time" names two columns, and no header has it.
+        wanted = [name for name in roles.wanted if name != roles.time or "," not in name]
+        return cls(wanted, (*request.signals, *request.keys), encoding, decimal)
+
+    def __call__(self, path: Path) -> Iterable[Sheet]:
+        match kind := format_of(path):
+            case "parquet":
+                return [self._parquet(path)]
+            case "gzip":
+                return [self._text(gunzip(path))]
+            case "zip":
+                return map(self._text, unzip(path))
+            case "xlsx" | "xls":
+                found = worksheets(path, kind == "xlsx", self.decimal, self.rows)
+                return [self._text(sheet, "utf-8") for sheet in found]
+            case "text":
+                return [self._text(path)]
+        readers = {"npz": arrays.read_npz, "npy": arrays.read_npy, "hdf5": arrays.read_hdf5}
+        return arrays.to_sheets(readers.get(kind, read_mat)(path), path)
+
+    def _text(self, source: Path | Unpacked, encoding: str | None = None) -> Sheet:
+        encoding = encoding or self.encoding
+        frame, decimal = read_text(source, self.wanted, encoding, self.decimal, self.rows)
+        return Sheet(frame, str(source), source.stem, decimal)
+
+    def _parquet(self, path: Path) -> Sheet:
+        with open_parquet(path) as file:
+            columns = ParquetColumns.of(path, file)
+            header, stored = columns.header, list(columns.stored)
+            if self.signals and all(matches(name, header) for name in self.wanted):
+                named = {header[i] for name in self.signals for i in matches(name, header)}
+                stored = [label for label in stored if label in named]
+            count = file.metadata.num_rows
+            if count > self.rows > MAX_ROWS:
+                raise too_many_rows(str(path), MAX_ROWS)
+            if count > self.rows:
+                table = next(file.iter_batches(self.rows, columns=stored))
+            else:
+                table = file.read(stored)
+            frame = columns.frame(table)
+        left_out = tuple(label for label in columns.stored if label not in stored)
+        return Sheet(frame, str(path), path.stem, self.decimal, left_out)
+
+
+def too_many_rows(origin: str, limit: int) -> ValueError:
+    return ValueError(
+        f"With {origin} there are more than {limit:,} rows, the most that read_log holds in "
+        "memory. Use open_shards, which reads Parquet files of any size."
+    )

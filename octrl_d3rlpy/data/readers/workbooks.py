@@ -1,0 +1,90 @@
+"""Excel workbooks. Each visible worksheet is spelled as text, and read as a text table is.
+
+A formula gives the value that was saved with it. Neither it nor a macro is run.
+"""
+
+import csv
+import datetime as dt
+import io
+import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import closing
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+from . import limits
+from .packed import Unpacked, members
+
+Worksheets = Iterator[tuple[str, Iterable[Iterable[Any]]]]
+
+# Excel's own limit.
+_MAX_ROWS = 2**20
+
+
+def worksheets(path: Path, is_zip: bool, decimal: str | None, rows: int) -> list[Unpacked]:
+    """Returns at most ``rows`` of each worksheet that has any, in UTF-8."""
+    found, count = [], 0
+    # openpyxl warns of styles and extensions that it does not know.
+    with limits.reading(str(path), "an Excel workbook"), warnings.catch_warnings(action="ignore"):
+        for title, own in _xlsx(path) if is_zip else _xls(path):
+            text = io.StringIO()
+            writer = csv.writer(text, delimiter="\t", lineterminator="\n")
+            table = []
+            for row in islice(own, min(rows, _MAX_ROWS)):
+                cells = [_spell(cell, decimal) for cell in row]
+                count += len(cells)
+                limits.require_count(count, limits.MAX_CELLS, "cells or more", str(path))
+                while cells and not cells[-1]:
+                    cells.pop()
+                table.append(cells)
+            width = max(map(len, table), default=0)
+            limits.require_table(len(table), width, str(path))
+            writer.writerows(cells + [""] * (width - len(cells)) for cells in table)
+            if width > 1:
+                found.append(Unpacked(text.getvalue().encode(), f"{path}, sheet {title!r}", title))
+    if not found:
+        raise ValueError(f"{path} has no visible worksheet with a table.")
+    return found if len(found) > 1 else [Unpacked(found[0].content, str(path), path.stem)]
+
+
+def _xlsx(path: Path) -> Worksheets:
+    import openpyxl
+
+    members(path, limits.MAX_PARSED)
+    with (
+        path.open("rb") as file,
+        closing(openpyxl.load_workbook(file, True, data_only=True, keep_links=False)) as book,
+    ):
+        for sheet in book.worksheets:
+            if sheet.sheet_state == "visible":
+                sheet.reset_dimensions()  # Many writers state a wrong size.
+                yield sheet.title, sheet.iter_rows(values_only=True)
+
+
+def _xls(path: Path) -> Worksheets:
+    import xlrd
+
+    def value(cell: Any) -> Any:
+        if cell.ctype == xlrd.XL_CELL_DATE:
+            moment = xlrd.xldate_as_datetime(cell.value, book.datemode)
+            return moment.time() if cell.value < 1 else moment
+        return None if cell.ctype == xlrd.XL_CELL_ERROR else cell.value
+
+    limits.require_bytes(path.stat().st_size, limits.MAX_PARSED, str(path))
+    with xlrd.open_workbook(path, io.StringIO(), on_demand=True, ragged_rows=True) as book:
+        for sheet in book:
+            if not sheet.visibility:
+                yield sheet.name, (map(value, row) for row in sheet.get_rows())
+
+
+def _spell(cell: Any, decimal: str | None) -> str:
+    if isinstance(cell, float):
+        return repr(cell).removesuffix(".0").replace(".", decimal or ".")
+    if isinstance(cell, dt.timedelta):
+        return f"{cell.days} days {(dt.datetime.min + cell % dt.timedelta(days=1)).time()}"
+    if cell is None or (
+        isinstance(cell, str) and cell.startswith("#") and cell.endswith(("!", "?"))
+    ):
+        return ""  # An error, such as #DIV/0!, is a missing value.
+    return " ".join(str(cell).split())

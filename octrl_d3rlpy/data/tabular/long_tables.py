@@ -1,0 +1,68 @@
+"""Tables of time, tag and value, as historians export them."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+
+import pandas as pd
+
+from ...signals.names import matches, simplify
+from . import cells
+from .sheets import Sheet
+
+MAX_TAGS = 100_000
+
+_TAG = re.compile(
+    r"(tag|entity|signal|sensor|channel|point|topic|variable|field|metric)?(name|id)?"
+)
+
+
+def split_by_tag(sheet: Sheet, signals: Sequence[str] | None, keys: Sequence[str]) -> list[Sheet]:
+    """Returns a sheet for each tag of a long table, with the tag as its value's name.
+
+    Args:
+        sheet: Returned alone if it is no long table.
+        signals: The names that are wanted; None for every tag.
+        keys: The names of the columns of times and episodes.
+    """
+    labels = list(sheet.frame.columns)
+    if signals and all(map(sheet.has, signals)):
+        return [sheet]
+    taken = sorted({i for key in keys for i in matches(key, labels)})
+    is_named = [bool(label) and bool(_TAG.fullmatch(simplify(label))) for label in labels]
+    for i in sorted(set(range(len(labels))) - set(taken), key=lambda i: not is_named[i]):
+        if sheet.frame.dtypes.iloc[i].kind in "fmM" or (sheet.is_numeric(i) and not is_named[i]):
+            continue
+        codes, spelled = pd.factorize(sheet.frame.iloc[:, i], use_na_sentinel=False)
+        if len(spelled) > min(MAX_TAGS, len(codes) - 1):
+            continue
+        merged, distinct = pd.factorize(cells.labels(pd.Series(spelled).astype("string"))[0])
+        tags = list(distinct)
+        if signals is None:
+            wanted = [k for k, tag in enumerate(tags) if tag and (is_named[i] or len(tags) > 1)]
+        else:
+            wanted = sorted({k for name in signals for k in matches(name, tags)})
+        value = sheet.value_column([*keys, labels[i]])
+        if wanted and value is not None and (signals or _is_narrow(sheet, i, taken, is_named[i])):
+            rows = pd.Series(codes).groupby(merged[codes]).indices
+            others = tuple(tag for k, tag in enumerate(tags) if k not in set(wanted))
+            kept = sheet.frame.iloc[:, [*taken, value]]
+            return [
+                replace(
+                    sheet,
+                    frame=kept.iloc[rows[k]].set_axis([*kept.columns[:-1], tags[k]], axis=1),
+                    name=tags[k],
+                    left_out=(),
+                    tags=others,
+                )
+                for k in wanted
+            ]
+    return [sheet]
+
+
+def _is_narrow(sheet: Sheet, tag: int, taken: Sequence[int], is_named: bool) -> bool:
+    """A wide table may have a column of words, too, and one named ``state``."""
+    numeric = [
+        i for i in range(sheet.frame.shape[1]) if i not in (tag, *taken) and sheet.is_numeric(i)
+    ]
+    return len(numeric) <= (2 if is_named else 1)

@@ -1,0 +1,118 @@
+"""A column's readings on its own clock, cut into the runs that its sheet holds."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from ..findings import Findings
+from ..rows import Array
+from . import cells
+from .layout import NO_NUMBERS, Layout
+from .sheets import Sheet
+
+
+@dataclass(frozen=True)
+class Signal:
+    """Readings in the order of their times, in seconds, each with the row that it came from."""
+
+    times: Array
+    values: Array
+    lines: NDArray
+
+    def __len__(self) -> int:
+        return len(self.times)
+
+    @classmethod
+    def concatenate(cls, parts: Sequence[Self]) -> Self:
+        return cls(
+            *map(np.concatenate, zip(*((p.times, p.values, p.lines) for p in parts), strict=True))
+        )
+
+    @cached_property
+    def gaps(self) -> Array:
+        gaps = np.diff(self.times)
+        return gaps[gaps > 0]
+
+    @cached_property
+    def interval(self) -> float:
+        """The usual time between readings; infinite for a single one."""
+        return float(np.median(self.gaps)) if len(self.gaps) else np.inf
+
+    @cached_property
+    def is_periodic(self) -> bool:
+        """Whether it was logged by the clock, as far as its times show."""
+        return len(self.gaps) >= 10 and bool(
+            np.mean(abs(self.gaps / self.interval - 1) < 0.2) > 0.9
+        )
+
+
+@dataclass(frozen=True)
+class Stretch:
+    """Rows of one sheet that share an episode label, and in which time does not start again."""
+
+    origin: str
+    label: Any
+    signals: Mapping[str, Signal]
+
+
+def stretches_of(
+    sheet: Sheet, layout: Layout, names: Mapping[str, str], flags: Sequence[str], findings: Findings
+) -> list[Stretch]:
+    """Reads some columns of a sheet.
+
+    Args:
+        sheet: It has the layout's time column.
+        layout: Gives the columns of times and episodes.
+        names: Each column of numbers to read, and what to call its signal.
+        flags: Columns whose true cells become readings of 1.
+        findings: Where to record skipped rows.
+    """
+    origin, size = sheet.origin, len(sheet.frame)
+    values, remark = np.empty((size, 0)), np.zeros(size, bool)
+    if names:
+        values, _, remark = cells.readings(list(map(sheet.column, names)), origin, sheet.decimal)
+    findings.add(NO_NUMBERS, remark, sheet.place)
+    raised = [cells.flags(sheet.column(flag).mask(remark), origin) for flag in flags]
+    values = np.column_stack([values, *(np.where(rows, 1.0, np.nan) for rows in raised)])
+    kept = ~np.isnan(values).all(axis=1)
+    times = sheet.column(str(layout.time)).mask(~kept)
+    times = cells.seconds(times, origin, sheet.decimal, layout.per_second)
+    labels, unplaced = np.full(size, None), np.isnan(times)
+    if layout.episode is not None and sheet.has(layout.episode):
+        labels, unlabelled = cells.labels(sheet.column(layout.episode).mask(remark))
+        unplaced |= unlabelled
+    findings.add(
+        "Readings without a time or an episode were left out.", kept & unplaced, sheet.place
+    )
+
+    rows, lines, found = np.flatnonzero(kept & ~unplaced), sheet.frame.index.to_numpy(), []
+    for group in pd.Series(rows).groupby(pd.factorize(labels[rows])[0]).indices.values():
+        for run in _runs(rows[group], times, values):
+            run = run[np.argsort(times[run], kind="stable")]
+            signals = {}
+            for name, column in zip([*names.values(), *flags], values[run].T, strict=True):
+                there = ~np.isnan(column)
+                signals[name] = Signal(times[run][there], column[there], lines[run][there])
+            found.append(Stretch(origin, labels[run[0]], signals))
+    return found
+
+
+def _runs(rows: NDArray, times: Array, values: Array) -> list[NDArray]:
+    """Cuts where the fullest column's time runs backwards; the others may be interleaved anyhow."""
+    there = ~np.isnan(values[rows])
+    fullest = there[:, there.sum(axis=0).argmax()]
+    steps = np.diff(times[rows[fullest]])
+    if (steps < 0).sum() > 9 * (steps > 0).sum():  # Newest first.
+        rows, fullest = rows[::-1], fullest[::-1]
+    at, drops = np.flatnonzero(fullest), np.diff(times[rows])
+    back = np.flatnonzero(np.diff(times[rows[at]]) < 0)
+    if len(back) > max(len(at) / 3, 1):
+        return [rows]  # Shuffled, as a database returns them.
+    cuts = [at[i] + 1 + int(drops[at[i] : at[i + 1]].argmin()) for i in back]
+    return [rows[a:b] for a, b in pairwise([0, *cuts, len(rows)])]
