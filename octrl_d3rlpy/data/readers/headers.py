@@ -7,6 +7,7 @@ from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 from ...signals.names import short_names, simplify
+from ..tabular.cells import NARROW
 from .limits import MAX_COLUMNS
 
 # Any of the first rows may be a header with a wrong name; a later one must have every name.
@@ -40,7 +41,7 @@ def split(line: str, separator: str) -> list[str]:
 
 def is_datum(cell: str) -> bool:
     """Whether a cell is a number, a date or a time."""
-    return bool(_DATUM.fullmatch(cell.strip()))
+    return bool(_DATUM.fullmatch(cell.strip().translate(NARROW)))
 
 
 def find_header(lines: Sequence[str], wanted: Sequence[str]) -> Header | None:
@@ -118,9 +119,7 @@ def _above_the_numbers(lines: Sequence[str]) -> tuple[Header | None, Header | No
 
     def is_row(cells: list[str]) -> bool:
         own = [cells[i] for i in numeric if i < len(cells)]
-        return (
-            len(cells) >= min(width, 2) and any(map(is_datum, own)) and not any(map(_is_word, own))
-        )
+        return len(cells) >= min(width, 2) and sum(map(is_datum, own)) > sum(map(_is_word, own))
 
     first = next((i for i, line in enumerate(lines) if is_row(split(line, separator))), None)
     if first is None:

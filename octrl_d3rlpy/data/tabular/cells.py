@@ -35,6 +35,8 @@ _MISSING = (
 _OFFLINE = ("unavailable", "unknown")
 _SWITCH = {"on": "1", "true": "1", "yes": "1", "off": "0", "false": "0", "no": "0"}
 _FLAGS = {"t": 1.0, "y": 1.0, "f": 0.0, "n": 0.0} | {k: float(v) for k, v in _SWITCH.items()}
+#: Translates full-width digits, signs and points.
+NARROW = {0xFEE0 + code: code for code in range(ord("+"), ord("9") + 1)}
 _NUMBER = r"[+-]?(?:(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?|inf|infinity)"
 _GROUPS = r"[+-]?[1-9]\d{0,2}(?:%s\d{3})+"
 # Either a thousand and more, or one and a bit.
@@ -72,6 +74,8 @@ def numbers(column: pd.Series, origin: str, decimal: str | None) -> tuple[Array,
     if types.is_numeric_dtype(column) and not types.is_complex_dtype(column):
         return column.to_numpy(np.float64, na_value=np.nan), np.zeros(len(column), bool)
     text = tidy(column).str.lower().str.replace("^[\u2212\u2013]", "-", regex=True)
+    if (wide := text.str.contains("[\uff0b-\uff19]")).any():
+        text = text.mask(wide, text[wide].str.translate(NARROW))
     text = text.str.replace("(\\d)[ \u00a0\u202f'\u2019](\\d{3})", r"\1\2", regex=True)
     if text.str.contains(",", regex=False).any() or decimal == ",":
         mark = decimal_mark(text.iloc[:: len(text) // 2000 + 1]) or decimal

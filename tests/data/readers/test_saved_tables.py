@@ -47,6 +47,7 @@ VARIANTS = {
     "header case and spaces": " T , Höhe,Motor_Speed ,U,DONE\n" + BODY,
     "padding and trailing commas": HEADER + "\n" + BODY.replace(",", " , ").replace("\n", ",\n"),
     "index column": "".join(f"{i or ''},{row}\n" for i, row in enumerate(CLEAN.splitlines())),
+    "full-width digits": CLEAN.replace("3.5", "\uff13\uff0e\uff15"),
     "typographic minus": CLEAN.replace("-", "\u2212"),
     "worded flags": CLEAN.replace(",0\n", ",no\n", 1)
     .replace(",0\n", ",\n")
@@ -120,6 +121,11 @@ def test_a_row_of_units_is_skipped_with_a_warning(read):
 def test_faults_are_located(read, content, message):
     with pytest.raises(ValueError, match=message):
         read(content)
+
+
+def test_a_faulty_first_row_is_not_taken_for_a_header(read):
+    with pytest.raises(ValueError, match="row 1, column '2': 'oops' is not a number"):
+        read(BODY.replace("1.125", "oops"), time="1", state="2", action="4", terminal=None)
 
 
 def test_doubtful_numbers_need_the_decimal_option(read):
