@@ -7,7 +7,6 @@ from .compat import modules as _old_paths
 
 if TYPE_CHECKING:
     from .algo.config import OCTRLConfig as OCTRLConfig
-    from .algo.controller import Controller as Controller
     from .algo.evaluator import ReturnEvaluator as ReturnEvaluator
     from .algo.octrl import OCTRL as OCTRL
     from .algo.saving import load as load
@@ -25,12 +24,13 @@ if TYPE_CHECKING:
     from .problem.costs import QuadraticCost as QuadraticCost
     from .problem.costs import StateWeightedCost as StateWeightedCost
     from .problem.requirements import LimitWarning as LimitWarning
+    from .runtime.controller import Controller as Controller
 
 # Imported on first use, so that `octrl --help` needs no torch and `operators` no d3rlpy.
 _HOMES = {
     "OCTRL": "algo.octrl",
     "OCTRLConfig": "algo.config",
-    "Controller": "algo.controller",
+    "Controller": "runtime.controller",
     "LimitWarning": "problem.requirements",
     "ReturnEvaluator": "algo.evaluator",
     "load": "algo.saving",

@@ -9,10 +9,17 @@ from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, redirect_stderr
 from importlib.metadata import version
 
-from .commands import demo, fit, inspect, report, rollout
+from .commands import demo, export, fit, inspect, report, rollout
 
 # Each has `add_arguments(parser)` and `run(arguments)`; its docstring is its help.
-COMMANDS = {"demo": demo, "inspect": inspect, "fit": fit, "report": report, "rollout": rollout}
+COMMANDS = {
+    "demo": demo,
+    "inspect": inspect,
+    "fit": fit,
+    "export": export,
+    "report": report,
+    "rollout": rollout,
+}
 
 
 def build_parser() -> argparse.ArgumentParser:

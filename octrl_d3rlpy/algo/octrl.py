@@ -24,6 +24,8 @@ from torch import Tensor
 
 from ..compat import attributes
 from ..data.streaming.shards import Shards
+from ..export.c.source import Footprint
+from ..export.formats import CONTROLLERS, export_controller, require_format
 from ..export.traced import export_policy, traceable
 from ..files import PathLike, atomic_path
 from ..numerics.iteration import Solution
@@ -35,12 +37,12 @@ from ..pipeline.learning import Reward, extend, learn, restrict_actions, swap_re
 from ..pipeline.model import Model
 from ..problem.costs import ActionCost
 from ..problem.rewards.formula import RewardFormula
+from ..runtime.controller import Controller
 from ..signals.columns import Columns
 from ..signals.transitions import Transitions
 from ..simulation.processes import Actor
 from ..storage.container import write_container
 from .arrays import Array, as_batch, as_run, evaluate, on_tensors
-from .controller import Controller
 from .env import WorldEnv
 from .impl import OCTRLImpl
 from .inputs import checked_source, continued_columns, dataset_columns, env_bounds, logged_formula
@@ -299,16 +301,29 @@ class OCTRL(QLearningAlgoBase[OCTRLImpl, Options]):
         with atomic_path(fname) as temporary, open(temporary, "wb") as file:
             self._built.save_model(file)
 
-    def save_policy(self, fname: PathLike) -> None:
-        """Exports `predict` as TorchScript (``.pt``) or ONNX (``.onnx``), for any batch size."""
+    def save_policy(self, fname: PathLike) -> Footprint | None:
+        """Exports the policy in the format that the suffix names.
+
+        ``name.c`` writes C99 and ``name.h``, and ``name.npz`` is for ``octrl_d3rlpy.runtime``: both
+        hold all of `controller`. TorchScript (``.pt``) and ONNX (``.onnx``) hold `predict`, for any
+        batch size.
+
+        Returns:
+            For C, the flash, the RAM and the operations that it needs.
+        """
+        if require_format(fname) in CONTROLLERS:
+            if obstacle := self.model.obstacle:
+                raise ValueError(f"C and the NumPy runtime cannot hold {obstacle}.")
+            return export_controller(self.model.description, fname)
         impl = copy.copy(self._built)
         if impl.model and not impl.model.is_feedback_law:
             raise ValueError(
                 "TorchScript and ONNX hold a feedback law of one observation, and this policy "
-                "remembers or plans. Save it with algo.save, and run it with controller()."
+                "remembers or plans. Export it as .c or .npz, or run it with controller()."
             )
         impl.model = traceable(impl.model)
         export_policy(impl.act, impl.state_size, fname)
+        return None
 
     @property
     def _built(self) -> OCTRLImpl:
@@ -350,14 +365,19 @@ class OCTRL(QLearningAlgoBase[OCTRLImpl, Options]):
 
         It keeps no state, so for a policy that needs the past it raises: use `controller`.
         """
-        return self._ask(self._built.act, x, None).astype(np.float32)
+        impl = self._built
+        if impl.model and getattr(x, "shape", None) == (1, impl.state_size) and not any(impl.clip):
+            action = impl.model.act_on_one(x)
+            if action is not None:
+                return action.astype(np.float32)
+        return self._ask(impl.act, x, None).astype(np.float32)
 
     def controller(self) -> Controller:
         """Returns a new `Controller`, to run the policy on a plant row by row.
 
         Unlike `predict` it removes the offset that a load leaves, and rides out missing readings.
         """
-        return Controller(self.model)
+        return Controller(self.model.description)
 
     def simulate(self, observations: Array, actions: Array, warmup: int = 30) -> Array:
         """Returns the model's free run under logged actions, shaped as ``observations``.

@@ -6,7 +6,7 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from . import common
+from . import common, export
 
 # Fields of OCTRLConfig, each with its type and meaning.
 _SETTINGS: dict[str, tuple[Any, str]] = {
@@ -40,7 +40,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "logs", nargs="+", metavar="LOG", help="a file, folder, pattern or minari:ID"
     )
     parser.add_argument("--output", type=Path, default="policy.d3", help="default: policy.d3")
-    parser.add_argument("--export", type=Path, help="also write the policy as .onnx or .pt")
+    parser.add_argument("--export", type=Path, help="also write NAME.c, .npz, .onnx or .pt")
     parser.add_argument("--horizon", type=common.count, help="steps that the verdict looks ahead")
     parser.add_argument("--json", action="store_true", help="print the result as JSON")
     common.add_log_arguments(parser)
@@ -62,11 +62,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     from ..algo.config import OCTRLConfig
-    from ..export.traced import require_format
+    from ..export.formats import require_format
     from ..pipeline.description import describe
     from .outputs import require_outputs
 
-    require_outputs({"--output": arguments.output, "--export": arguments.export}, arguments.logs)
+    exported = export.outputs_of("--export", arguments.export)
+    require_outputs({"--output": arguments.output} | exported, arguments.logs)
     if arguments.export:
         require_format(arguments.export)
     given = {name: vars(arguments)[name] for name in _SETTINGS}
@@ -83,11 +84,11 @@ def run(arguments: argparse.Namespace) -> None:
     algo.save(arguments.output)
     if arguments.export:
         try:
-            algo.save_policy(arguments.export)
+            footprint = algo.save_policy(arguments.export)
         except Exception as error:  # torch's exporters raise many kinds.
             raise ValueError(
                 f"The export to {arguments.export} failed ({error}). The model is saved in "
-                f"{arguments.output}: to try again without a fit, load it and call save_policy."
+                f"{arguments.output}: to try again without a fit, use octrl export or save_policy."
             ) from error
 
     verdict, solution, model = algo.verdict(horizon=arguments.horizon), algo.solution, algo.model
@@ -109,6 +110,7 @@ def run(arguments: argparse.Namespace) -> None:
             "solution": {k: v for k, v in asdict(solution).items() if k != "history"},
             "choices": algo.choices,
             "verdict": asdict(verdict),
+            "export": export.facts_of(arguments.export, footprint) if arguments.export else None,
         }
         common.print_json(result)
         return
@@ -124,6 +126,8 @@ def run(arguments: argparse.Namespace) -> None:
         f"({', '.join(columns.action)}), to be called {every}"
         + (" through controller()." if model.needs_past else ".")
     )
+    if arguments.export:
+        print(export.sentence_on(arguments.export, footprint))
     common.print_verdict(verdict)
 
 

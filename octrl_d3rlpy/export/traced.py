@@ -1,10 +1,8 @@
 """The policy as a TorchScript or ONNX file, by tracing it."""
 
-import importlib.util
 import math
 import warnings
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any, TypeVar
 
 import torch
@@ -14,6 +12,7 @@ from torch.overrides import TorchFunctionMode
 from ..files import PathLike, atomic_path
 from ..numerics.interpolation import Nodes
 from ..records import pack, unpack
+from .formats import require_format
 
 T = TypeVar("T")
 
@@ -60,16 +59,6 @@ class _PortablePolicy(_Policy):
     def forward(self, observations: Tensor) -> Tensor:
         with _PortableOperators():
             return super().forward(observations)
-
-
-def require_format(path: PathLike) -> str:
-    """Returns the path's suffix, if it names a format that can be written here."""
-    suffix = Path(path).suffix
-    if suffix not in (".pt", ".onnx"):
-        raise ValueError(f"{path} must end in .pt (TorchScript) or .onnx.")
-    if suffix == ".onnx" and importlib.util.find_spec("onnx") is None:
-        raise ImportError('Exporting to ONNX needs the "onnx" extra: pip install onnx.')
-    return suffix
 
 
 def export_policy(act: Callable[[Tensor], Tensor], width: int, path: PathLike) -> None:

@@ -11,7 +11,7 @@ from ..signals.columns import Columns
 from ..signals.transitions import Source, Transitions, fold
 from .normaliser import Normaliser
 from .state_space.plant import reach_of
-from .state_space.scales import Scales
+from .state_space.scaling import scales_of, signals_of
 from .state_space.subspace import Predictor
 from .stretches import ages
 from .structure import choose_dynamics
@@ -35,12 +35,18 @@ def windowed(window: Window, rows: Transitions) -> Transitions:
         return rows
     age = ages(rows)
     kept = (age >= window.depth).nonzero()[:, 0]
-    states = window.at_rest(rows.states[kept], rows.actions[kept])
+    seen, taken, following, at = (
+        part.cpu().numpy() for part in (rows.states, rows.actions, rows.next_states, kept)
+    )
+    past = window.at_rest(seen[at], taken[at])
     for lag in range(max(window.lags) + 1, 0, -1):  # The oldest step only primes the next.
-        action = rows.actions[(kept - lag - window.dead_time).clamp(min=0)]
-        states = window.advance(states, action, rows.states[kept - lag + 1])
-    actions, ended = rows.actions[kept - window.dead_time], rows.terminals[kept]
-    arrivals = states.where(ended[:, None], window.advance(states, actions, rows.next_states[kept]))
+        past = window.advance(
+            past, taken[(at - lag - window.dead_time).clip(0)], seen[at - lag + 1]
+        )
+    later = window.advance(past, taken[at - window.dead_time], following[at])
+    states, ended = rows.states.new_tensor(past), rows.terminals[kept]
+    actions = rows.actions[kept - window.dead_time]
+    arrivals = states.where(ended[:, None], states.new_tensor(later))
     starts = (age[kept] == window.depth) & rows.starts[kept - window.depth]
     return Transitions(states, actions, rows.rewards[kept], arrivals, ended, starts)
 
@@ -107,7 +113,7 @@ def choose_window(
         memory: The most rows to look back; by default, what the log allows.
         seed: Of every random choice.
     """
-    signals, plain = Scales.of(columns, rows).signals(rows), no_window(columns)
+    signals, plain = signals_of(scales_of(columns, rows), rows), no_window(columns)
     reach, rows = reach_of(signals, memory), rows[:_ROWS]
     dead_times = {pins.get("dead_time", 0)}
     if "dead_time" not in pins and (signals.age > 2 * reach).sum() > 10 * reach:

@@ -17,8 +17,8 @@ from .linalg import MAX_QUADRATIC_COLUMNS, pivoted_cholesky, products, whitening
 
 # A centre that adds less kernel variance than this would only add rounding error.
 _PIVOT_TOLERANCE = 1e-9
-# Where an actuator's curve may bend: evenly over the normalised action's range.
-_KNOTS = (-0.75, -0.5, -0.25, 0.0, 0.25, 0.5, 0.75)
+#: Where an actuator's curve may bend: evenly over the normalised action's range.
+KNOTS = (-0.75, -0.5, -0.25, 0.0, 0.25, 0.5, 0.75)
 # Ridges that only keep the normal equations definite.
 _FREE, _CURVE_RIDGE = 1e-9, 1e-6
 
@@ -169,7 +169,7 @@ class Design:
         if self.curve == "quadratic":
             return torch.cat([u, products(u)], 1)
         if self.curve == "hinges":
-            return torch.cat([(u - knot).abs() for knot in _KNOTS], 1)
+            return torch.cat([(u - knot).abs() for knot in KNOTS], 1)
         return u[:, :0]
 
     def __call__(self, x: Tensor, u: Tensor) -> Tensor:

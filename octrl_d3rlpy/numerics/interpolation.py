@@ -6,6 +6,7 @@ at prediction time. Local maximum-entropy weights (Arroyo and Ortiz 2006) nearly
 functions, and serve the solver, where a bias would add up over many steps.
 """
 
+import math
 import warnings
 from dataclasses import dataclass
 from functools import cached_property
@@ -28,6 +29,11 @@ _FAR = 1e4
 _SPACING_STRIDE = 20
 # Below this many queries, starting threads costs more than it saves.
 _THREADED_QUERIES = 10_000
+
+
+def lattice_step(largest: float) -> float:
+    """The finest power of two of which 16-bit multiples reach this far."""
+    return 2.0 ** math.ceil(math.log2(max(largest, 1e-6) / (2**15 - 1)))
 
 
 @record("Nodes")
@@ -53,6 +59,11 @@ class Nodes:
     @property
     def states(self) -> Tensor:
         return (self.points - self.shift) / self.scale
+
+    @property
+    def neighbours(self) -> int:
+        """Twice the corners of a simplex, so that they nearly always surround the state."""
+        return 2 * self.dimension + 2
 
     @cached_property
     def _tree(self) -> KDTree:
@@ -82,8 +93,7 @@ class Nodes:
 
     def _neighbourhood(self, states: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         z = torch.addcmul(self.shift, states, self.scale).clamp_(-_FAR, _FAR)
-        # Twice the corners of a simplex, so that they nearly always surround the state.
-        return z, *self.nearest(z, 2 * self.dimension + 2)
+        return z, *self.nearest(z, self.neighbours)
 
     def interpolate(self, states: Tensor, table: Tensor) -> Tensor:
         """Reads a table of shape (nodes, q) at the states, with inverse-distance weights."""

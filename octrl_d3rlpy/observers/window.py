@@ -5,9 +5,9 @@ Takens, "Detecting strange attractors in turbulence" (1981); with inputs, a NARX
 
 from dataclasses import dataclass
 
-import torch
-from torch import Tensor
+import numpy as np
 
+from ..numerics.batches import Array
 from ..records import record
 
 
@@ -40,20 +40,20 @@ class Window:
         """The earlier rows that a state and its action need."""
         return max(self.lags[0], self.lags[1] + self.dead_time)
 
-    def at_rest(self, observations: Tensor, actions: Tensor) -> Tensor:
+    def at_rest(self, observations: Array, actions: Array) -> Array:
         """The state of a plant that has long shown these observations under these actions."""
-        still = observations.new_zeros(len(observations), self.first_action - self.size)
-        return torch.cat([observations, still, *[actions] * self.lags[1]], 1)
+        still = np.zeros((len(observations), self.first_action - self.size))
+        return np.concatenate([observations, still, *[actions] * self.lags[1]], 1)
 
-    def advance(self, states: Tensor, actions: Tensor, observations: Tensor) -> Tensor:
+    def advance(self, states: Array, actions: Array, observations: Array) -> Array:
         """The state after a step in which these actions took effect."""
         changes, earlier = states[:, self.size : self.first_action], states[:, self.first_action :]
         change = (observations - states[:, : self.size])[:, self.sensors]
-        return torch.cat(
+        return np.concatenate(
             [
                 observations,
-                torch.cat([change, changes], 1)[:, : changes.shape[1]],
-                torch.cat([actions, earlier], 1)[:, : earlier.shape[1]],
+                np.concatenate([change, changes], 1)[:, : changes.shape[1]],
+                np.concatenate([actions, earlier], 1)[:, : earlier.shape[1]],
             ],
             1,
         )

@@ -1,5 +1,6 @@
 """Everything that a fit produces, queried in the user's own columns."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -9,13 +10,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..controllers.base import BatchController
-from ..controllers.feedback import FeedbackController, FeedbackLaw
+from ..identification.plain import arrays, plain_model
 from ..identification.plant import PlantModel
 from ..identification.stretches import ages
 from ..identification.windowing import no_window
 from ..numerics.batches import Array
-from ..numerics.iteration import unroll
 from ..observers.window import Window
 from ..ope.assumptions import Audit, audit
 from ..ope.examination import Examination
@@ -34,22 +33,30 @@ from ..ope.verdict import (
     with_loop,
 )
 from ..paper.controller import PaperController
+from ..policies.plain import plain_law
 from ..policies.solved import SolvedPolicy
 from ..problem.control_problem import ControlProblem
 from ..problem.settings import Settings
 from ..records import copy_to, record
+from ..runtime import feedback
+from ..runtime.functions import embed
+from ..runtime.laws import Law
+from ..runtime.predictive import Predictive
 from ..signals.columns import Columns
 from ..signals.transitions import Transitions
 from ..simulation.processes import Actor, Delayed, MarkovProcess, Process, Trajectories, close_loop
 from ..simulation.rollout import Feedback
 from ..simulation.trial import Trial
 from ..simulation.worlds import FittedWorld, World
+from ..solvers.offset import shift_for_error
 from ..storage import model_file
 
 # No log may hold a larger value, and its square still fits in float32.
 _LARGEST = 1e18
 # The runs of a closed loop that is shown, or checked against its limits.
 _RUNS = 16
+# Without a load, a step errs by at most this many standard errors.
+_ERRORS = 3.0
 
 
 @record("Model")
@@ -152,6 +159,15 @@ class Model:
     def act(self, observations: Tensor) -> Tensor:
         return self.solved.act(self.states(observations))
 
+    def act_on_one(self, observation: Any) -> Array | None:
+        """`act` on NumPy, whose calls cost less; None if it cannot take this policy or this row."""
+        law = None if self.needs_past else self.law
+        if law is None or not isinstance(observation, np.ndarray) or observation.dtype.kind != "f":
+            return None
+        if not math.hypot(*observation.tolist()[0]) < _LARGEST:
+            return None
+        return law(embed(np.asarray(observation, np.float64), self.columns.angles))
+
     def value(self, observations: Tensor) -> Tensor:
         return self.solved.value(self.states(observations))
 
@@ -177,55 +193,87 @@ class Model:
         return closed_loop_decay_rate(self.plant, self.solved.policy.act)
 
     @cached_property
-    def _law(self) -> FeedbackLaw:
-        window = self.window or no_window(self.columns)
-        return FeedbackLaw(
-            self.solved.act, self.problem, self.columns, window, self.settings.requirements
+    def _window(self) -> Window:
+        return self.window or no_window(self.columns)
+
+    @cached_property
+    def law(self) -> Law | None:
+        """The policy as plain arrays, if it is a closed form of the model's state."""
+        if isinstance(self.solved, SolvedPolicy) and not self.solved.lookahead:
+            return plain_law(self.solved.policy)
+        return None
+
+    @torch.no_grad()
+    def _act_in_torch(self, states: Array) -> Array:
+        return self.solved.act(self.plant.normaliser.centre.new_tensor(states)).cpu().numpy()
+
+    @cached_property
+    def _batched(self) -> feedback.Feedback:
+        """With the policy in torch, which is quicker for many plants at once."""
+        plant, requirements, window = self.plant, self.settings.requirements, self._window
+        shift, variances = arrays(
+            shift_for_error(self.problem, window.dead_time), plant.dynamics.noise.diagonal()
+        )
+        return feedback.Feedback(
+            columns=self.columns,
+            law=self._act_in_torch,
+            model=plain_model(plant),
+            window=window,
+            bounds=self.problem.bounds_array,
+            max_change=requirements.changes(window.actions),
+            ends=requirements.ends(len(self.columns.state)),
+            shift_for_error=shift,
+            noise=_ERRORS * np.sqrt(variances),
+            driven=np.isin(np.arange(len(variances)), plant.normaliser.driven).astype(float),
         )
 
-    def start(self, action: Array | None) -> BatchController:
-        """A controller for a batch of plants, given the actions now applied if they are known."""
-        return FeedbackController(self._law, action)
+    @cached_property
+    def description(self) -> feedback.Feedback | Predictive:
+        """The whole controller, for the runtime."""
+        return replace(self._batched, law=self.law or self._act_in_torch)
+
+    @property
+    def obstacle(self) -> str | None:
+        """What keeps the description from being plain arrays, and what to do about it."""
+        if isinstance(self.solved, PaperController):
+            return 'method="paper", which keeps every sample. Fit with the default method'
+        return None if self.law else "lookahead, which simulates at each step. Fit with lookahead=0"
 
     def actor(self, action: Array | None) -> Callable[[Array], Array]:
-        """`start` as an `Actor`."""
-        return self.start(action).step
+        """A controller for a batch of plants, given the actions now applied if they are known."""
+        return self._batched.start(action).step
 
     @torch.no_grad()
     def simulate(self, observations: Array, actions: Array, warmup: int) -> Array:
         """The observations after the first ``warmup``, from the actions and exogenous columns."""
-        window, tensor = self._law.window, self.plant.normaliser.centre.new_tensor
-        seen, given = (
-            self.columns.embed(tensor(observations))[:, None],
-            list(self.plant.normaliser.exogenous),
+        window, model, given = (
+            self._window,
+            plain_model(self.plant),
+            self.plant.normaliser.exogenous,
         )
-        taken = tensor(actions[(np.arange(len(actions)) - window.dead_time).clip(0)])[:, None]
-        state = window.at_rest(seen[0], taken[0])
+        seen = embed(observations, self.columns.angles)[:, None]
+        taken = actions[(np.arange(len(actions)) - window.dead_time).clip(0), None]
+        state, arrivals = window.at_rest(seen[0], taken[0]), []
         for row in range(1, warmup):
             state = window.advance(state, taken[row - 1], seen[row])
-        later = iter(seen[warmup:])
-
-        def step(states: Tensor, actions: Tensor) -> Tensor:
-            arrivals = self.plant.step(states, actions)
-            arrivals[:, given] = next(later)[:, given]
-            return arrivals
-
-        steps = unroll(step, lambda t, _: taken[warmup - 1 + t], state, len(seen) - warmup)
-        return self.columns.restore(torch.cat([arrivals for _, arrivals in steps])).cpu().numpy()
+        for row in range(warmup, len(seen)):
+            state = model.step(state, taken[row - 1])
+            state[:, given] = seen[row][:, given]
+            arrivals.append(state)
+        return self.columns.restore(torch.from_numpy(np.vstack(arrivals))).numpy()
 
     def _starts(self, observations: Array | None) -> Tensor:
         if observations is None:
             return self.plant.behaviour.starts
         idle = self.plant.normaliser.action_centre
-        return self._law.window.at_rest(
-            self.columns.embed(idle.new_tensor(observations)), idle.expand(len(observations), -1)
-        )
+        held = np.tile(idle.tolist(), (len(observations), 1))
+        return idle.new_tensor(self._window.at_rest(embed(observations, self.columns.angles), held))
 
     def _feedback(self, actor: Actor | None) -> Feedback:
         if actor is None and not self.needs_past:
             return self.solved.act  # In its own model, that is all that the controller does.
         idle = self.plant.normaliser.action_centre
-        return Delayed(actor or self.actor, self.columns, self._law.window.dead_time, idle)
+        return Delayed(actor or self.actor, self.columns, self._window.dead_time, idle)
 
     @cached_property
     @torch.no_grad()
@@ -302,7 +350,7 @@ class Model:
     def trajectories(self, actor: Actor | None, starts: Array | None, horizon: int) -> Trajectories:
         """A few closed-loop runs."""
         process = MarkovProcess(
-            self.problem, self.columns, self._law.window.dead_time, self._starts(starts)[:_RUNS]
+            self.problem, self.columns, self._window.dead_time, self._starts(starts)[:_RUNS]
         )
         bounds = self.problem.bounds_array
         return close_loop(process, (actor or self.actor)(None), bounds, horizon)
@@ -311,4 +359,4 @@ class Model:
         """One episode without noise, from an observation of shape (1, d) or from a logged start."""
         starts = self._starts(start)
         first = starts if start is not None else starts[random.integers(len(starts))][None]
-        return MarkovProcess(self.problem, self.columns, self._law.window.dead_time, first)
+        return MarkovProcess(self.problem, self.columns, self._window.dead_time, first)

@@ -1,5 +1,6 @@
 """A `Model` whose plant is a state-space model, and whose policy plans."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NoReturn
@@ -7,13 +8,13 @@ from typing import Any, NoReturn
 import numpy as np
 from torch import Tensor
 
-from ..controllers.base import BatchController
-from ..controllers.predictive import PredictiveController
 from ..numerics.batches import Array
 from ..ope.replay import Replay, ReplayExperiment
 from ..ope.returns import Experiment
 from ..policies.predictive import PredictivePolicy
+from ..problem.plain import OpaqueReward
 from ..records import record
+from ..runtime.predictive import Predictive
 from ..simulation.processes import Actor, Delayed, Process, Trajectories
 from ..simulation.trial import Trial
 from ..simulation.worlds import World
@@ -55,8 +56,17 @@ class PredictiveModel(Model):
     def holdout_error(self) -> float:
         return self.replay.error
 
-    def start(self, action: Array | None) -> BatchController:
-        return PredictiveController(self.solved, action)
+    @cached_property
+    def description(self) -> Predictive:
+        return self.solved.plain
+
+    @property
+    def obstacle(self) -> str | None:
+        reward = self.solved.planner.cost.reward
+        return f"a planner under {reward.obstacle}" if isinstance(reward, OpaqueReward) else None
+
+    def actor(self, action: Array | None) -> Callable[[Array], Array]:
+        return self.description.start(action).step
 
     def act(self, observations: Tensor) -> Tensor:
         self.require_stateless()
@@ -110,7 +120,9 @@ class PredictiveModel(Model):
 
     def _runs(self, steps: int, horizon: int) -> int:
         """As many as a budget of steps allows; half of that for a cost that is slow to plan for."""
-        return int(np.clip(steps // (horizon * (2 - self.solved.cost.is_quadratic)), 1, _MAX_RUNS))
+        return int(
+            np.clip(steps // (horizon * (2 - self.solved.planner.cost.is_quadratic)), 1, _MAX_RUNS)
+        )
 
     def _experiment(
         self, actor: Actor | None, trial: Trial, horizon: int, gamma: float

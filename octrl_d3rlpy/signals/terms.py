@@ -23,7 +23,8 @@ def columns_in(term: Term) -> set[str]:
     return {term} if isinstance(term, str) else set()
 
 
-def renamed(term: Term, names: Mapping[str, str]) -> Term:
+def renamed(term: Term, names: Mapping[str, Term]) -> Term:
+    """With another name, or a whole term, in place of each column."""
     return evaluate(
         term,
         lambda leaf: names[leaf] if isinstance(leaf, str) else leaf,

@@ -9,10 +9,11 @@ import torch
 from torch import Tensor
 
 from ..identification.state_space.forecasting import filtered
-from ..identification.state_space.model import FAR, StateSpace
 from ..identification.state_space.plant import StateSpacePlant
+from ..identification.state_space.scaling import normalised_rows, signals_of
 from ..numerics.batches import Array, Index
 from ..problem.control_problem import ControlProblem
+from ..runtime.state_space import FAR, StateSpace
 from ..signals.columns import Columns
 from ..signals.transitions import Transitions
 
@@ -103,7 +104,7 @@ class Scenario(NamedTuple):
     @classmethod
     def logged(cls, plant: StateSpacePlant, log: Transitions, index: Index) -> "Scenario":
         """The log's own rows ``index``, shape (steps, runs), with all that disturbed them."""
-        signals, model = plant.scales.signals(log), plant.model
+        signals, model = signals_of(plant.scales, log), plant.model
         first, states = index[0] - signals.age[index[0]], np.empty((*index.shape, model.order))
         warm_ups, u = np.minimum(index[0] - first, _WARM_UP), signals.delayed(model.dead_time)
         for warm_up in np.unique(warm_ups):
@@ -116,7 +117,9 @@ class Scenario(NamedTuple):
         features = model.features(states, signals.disturbances[index])
         errors = signals.outputs[index] - model.output(features)
         past = np.maximum(index[0] + np.arange(-model.dead_time - 1, 0)[:, None], first)
-        return cls(states[0], signals.actions[past], plant.scales.rows(log)[index], errors)
+        return cls(
+            states[0], signals.actions[past], normalised_rows(plant.scales, log)[index], errors
+        )
 
     def starting_at(self, plant: StateSpacePlant, observations: Array) -> "Scenario":
         """The same noise from other first observations, whose set-points and disturbances hold.

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..numerics.batches import Array, transposed
-from ..policies.horizon import Horizon
+from ..runtime.horizon import Horizon
 
 #: Complex, with the frequency third from last.
 Response = Array

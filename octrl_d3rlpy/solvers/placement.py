@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ..identification.plant import PlantModel
-from ..numerics.interpolation import Nodes
+from ..numerics.interpolation import Nodes, lattice_step
 from ..numerics.sampling import Rng, Stream, grid_subsample
 from ..problem.control_problem import ControlProblem
 from ..simulation.rollout import RUNAWAY, Feedback, rollout
@@ -57,7 +57,10 @@ def scatter_nodes(
     if visited is not None:
         x = torch.cat([x, around(normaliser.normalise(visited), _TUBE * radius, count // 2)])
     scale = stretch / normaliser.radius
-    return Nodes(scale, -normaliser.centre * scale, x * stretch, plant.dimension)
+    # On this lattice, a microcontroller holds the nodes exactly.
+    step = lattice_step(float((x * stretch).abs().max()))
+    points = (x * stretch / step).round() * step
+    return Nodes(scale, -normaliser.centre * scale, points, plant.dimension)
 
 
 def visited_states(

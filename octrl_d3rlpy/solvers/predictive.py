@@ -14,12 +14,13 @@ from scipy.optimize import least_squares
 from ..identification.state_space.plant import StateSpacePlant
 from ..numerics.batches import Array
 from ..numerics.iteration import ConvergenceWarning
-from ..policies.horizon import Horizon
-from ..policies.predictive import Loads, PredictivePolicy
+from ..policies.predictive import PredictivePolicy
 from ..problem.control_problem import ControlProblem
 from ..problem.requirements import warn_of_limit
 from ..problem.settings import Settings, warn_of_discount
-from ..problem.stage_cost import StageCost
+from ..problem.stage_cost import stage_cost
+from ..runtime.horizon import Horizon
+from ..runtime.planner import Loads
 from .loop_shaping import LinearLoop, Upsets
 
 # Blocks in a plan, and the most actions in all of them together.
@@ -101,7 +102,7 @@ class _Design:
         u, disturbances = np.split(anchors.rows[:, p:], [len(model.gain)], axis=1)
         features = model.features(anchors.states, disturbances)
         tangent, c = model.tangent(features, model.drive(u)), model.output_slopes(features)[0]
-        weights = StageCost(self.problem, self.plant.scales).curvature[:p, :p]
+        weights = stage_cost(self.problem, self.plant.scales).curvature[:p, :p]
         weights = weights if np.trace(weights) > _FLAT else _STAND_IN * np.eye(p)
         b = tangent.drive * model.drive_slope(u)[:, None]
         rest = model.innovation_gain, self.plant.noise, model.dead_time, weights

@@ -8,10 +8,10 @@ from known_plants import Lags, fit, pi, steps
 from numpy.testing import assert_allclose
 
 from octrl_d3rlpy.identification.state_space.forgetting import Forgetting
-from octrl_d3rlpy.identification.state_space.model import StateSpace
 from octrl_d3rlpy.identification.state_space.parameters import Parameters, Structure
 from octrl_d3rlpy.identification.state_space.prediction_error import Criterion
 from octrl_d3rlpy.identification.state_space.signals import Signals
+from octrl_d3rlpy.runtime.state_space import StateSpace
 
 
 @pytest.fixture

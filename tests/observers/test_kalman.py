@@ -2,8 +2,8 @@ import numpy as np
 from numpy.testing import assert_allclose
 from scipy.linalg import solve_discrete_are
 
-from octrl_d3rlpy.identification.state_space.model import StateSpace
 from octrl_d3rlpy.observers.kalman import Belief, KalmanFilter
+from octrl_d3rlpy.runtime.state_space import StateSpace
 from octrl_d3rlpy.solvers.loop_shaping import LinearLoop
 
 A, B = np.array([[0.9, 0.2], [0.0, 0.7]]), np.array([[0.0], [0.5]])

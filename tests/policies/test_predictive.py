@@ -6,7 +6,7 @@ from known_plants import Lags, cost, fit, steps
 from numpy.testing import assert_allclose
 from scipy.linalg import solve_discrete_are
 
-from octrl_d3rlpy.policies.horizon import Horizon
+from octrl_d3rlpy.runtime.horizon import Horizon
 
 
 def riccati(price, dead_time=3):

@@ -3,15 +3,14 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial.distance import cdist
 
 from ...numerics.batches import Array, Index, Mask
 from ...observers.kalman import Belief, KalmanFilter
-from ...records import record
-from .model import FAR, StateSpace
+from ...runtime.anchors import Anchors
+from ...runtime.state_space import FAR, StateSpace
 from .signals import Signals
 
 # Logged rows kept to start a filter from.
@@ -25,39 +24,10 @@ _SEGMENT = 320
 RESOLUTION = 1e-3
 
 
-@record("Anchors")
-@dataclass(frozen=True)
-class Anchors:
-    """Some logged rows with their states, from which a filter starts near the truth.
-
-    Attributes:
-        rows: Outputs, drives and disturbances, side by side.
-        states: Shape (rows, n).
-        covariance: Of all the logged states.
-    """
-
-    rows: Array
-    states: Array
-    covariance: Array
-
-    @classmethod
-    def of(cls, signals: Signals, dead_time: int, states: Array, known: Mask) -> Self:
-        rows = np.flatnonzero(known)[:: known.sum() // _ANCHORS + 1]
-        table = np.hstack([signals.outputs, signals.delayed(dead_time), signals.disturbances])
-        return cls(table[rows], states[rows], np.atleast_2d(np.cov(states[known].T)))
-
-    def nearest(self, outputs: Array, actions: Array, disturbances: Array) -> Index:
-        """The anchor most like each row, leaving out the columns in which any row has NaN."""
-        wanted = np.hstack([outputs, actions, disturbances])
-        # The sensors say more of the state than does one action.
-        weights = np.isfinite(wanted).all(0) * (
-            1 + 9.0 * (np.arange(wanted.shape[1]) < outputs.shape[1])
-        )
-        return cdist(np.nan_to_num(wanted) * weights, self.rows * weights).argmin(1)
-
-    def belief(self, outputs: Array, actions: Array, disturbances: Array) -> Belief:
-        states = self.states[self.nearest(outputs, actions, disturbances)]
-        return Belief(states, np.tile(self.covariance, (len(states), 1, 1)))
+def anchors_of(signals: Signals, dead_time: int, states: Array, known: Mask) -> Anchors:
+    rows = np.flatnonzero(known)[:: known.sum() // _ANCHORS + 1]
+    table = np.hstack([signals.outputs, signals.delayed(dead_time), signals.disturbances])
+    return Anchors(table[rows], states[rows], np.atleast_2d(np.cov(states[known].T)))
 
 
 def filtered(

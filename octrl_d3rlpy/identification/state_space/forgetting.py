@@ -11,7 +11,7 @@ from typing import Self
 import numpy as np
 
 from ...numerics.batches import Array, Mask, with_one
-from .model import StateSpace
+from ...runtime.state_space import StateSpace
 from .parameters import Parameters
 
 # Poles this small are forgotten within a step, and cost nothing.

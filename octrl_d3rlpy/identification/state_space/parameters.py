@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...numerics.batches import Array, Index, Mask
-from .model import StateSpace
+from ...runtime.state_space import StateSpace
 
 # Prior standard deviations: of a hidden unit's weights on white states, and of an actuator's bends.
 _UNIT_SPREAD, _CURVE_SPREAD = 3.0, 0.3

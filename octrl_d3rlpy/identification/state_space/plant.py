@@ -10,13 +10,16 @@ from scipy.optimize import least_squares
 from ...numerics.batches import Array
 from ...observers.kalman import Belief, KalmanFilter
 from ...records import record
+from ...runtime.anchors import Anchors
+from ...runtime.predictive import EDGE
+from ...runtime.scales import Scales
+from ...runtime.state_space import StateSpace
 from ...signals.columns import Columns
 from ...signals.transitions import Transitions
 from .candidates import Fitter
-from .forecasting import Anchors, filtered, free_run
-from .model import StateSpace
+from .forecasting import anchors_of, filtered, free_run
 from .prediction_error import Criterion, plausible_models
-from .scales import Scales
+from .scaling import scales_of, signals_of
 from .selection import Selection
 from .signals import Signals
 from .subspace import MAX_DEAD_TIME, Predictor
@@ -31,8 +34,6 @@ PLAUSIBLE_MODELS = 7
 _SENSOR_STEPS = 3
 # A state of rest is tied to the most similar logged one with this weight.
 _TETHER = 1e-3
-# The support falls to a half this share of the logged range beyond it.
-_EDGE = 0.15
 
 
 def reach_of(signals: Signals, memory: int | None) -> int:
@@ -85,8 +86,8 @@ class StateSpacePlant:
             memory: The longest dead time to look for; by default, what the log allows.
             seed: Of every random choice.
         """
-        scales = Scales.of(columns, rows)
-        signals = scales.signals(rows)
+        scales = scales_of(columns, rows)
+        signals = signals_of(scales, rows)
         predictor = Predictor(signals, reach_of(signals, memory), memory)
         predictor.require_excitation(columns.action)
         fitter = Fitter(predictor, pins.get("dead_time"), seed)
@@ -99,7 +100,7 @@ class StateSpacePlant:
             model=fit.model,
             plausible=tuple(plausible_models(criterion, fit, PLAUSIBLE_MODELS, seed)),
             noise=fitter.one_step.noise(fit),
-            anchors=Anchors.of(signals, fit.model.dead_time, fit.states, fitter.usable),
+            anchors=anchors_of(signals, fit.model.dead_time, fit.states, fitter.usable),
             errors=chosen.errors,
             linear_errors=linear.errors,
             unchanged=selection.everywhere.unchanged[: len(chosen.errors)],
@@ -171,7 +172,7 @@ class StateSpacePlant:
         beyond = np.maximum(logged.min(0) - place, place - logged.max(0)) / (
             np.ptp(logged, axis=0) + 1e-9
         )
-        return 0.5 ** (beyond.max(1).clip(0) / _EDGE) ** 2
+        return 0.5 ** (beyond.max(1).clip(0) / EDGE) ** 2
 
     def state_after(self, model: StateSpace, rows: Array, actions: Array) -> Array:
         """The state that follows time-first batches of normalised rows and delayed actions."""

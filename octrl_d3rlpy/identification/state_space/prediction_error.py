@@ -11,8 +11,8 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from ...numerics.batches import Array, Index, Mask, solve, times, transposed
+from ...runtime.state_space import StateSpace
 from .forgetting import Forgetting
-from .model import StateSpace
 from .parameters import Parameters, Structure
 from .sensitivities import sensitivities
 from .signals import Signals

@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ...numerics.batches import Array
+from ...runtime.state_space import StateSpace
 from .candidates import FREE_RUN, Fitter
-from .forecasting import RESOLUTION, Anchors, Contest, score
-from .model import StateSpace
+from .forecasting import RESOLUTION, Contest, anchors_of, score
 from .parameters import Structure
 from .prediction_error import Criterion, Estimate, minimise
 
@@ -184,7 +184,7 @@ class Selection:
         return [self._judged(fitter.retimed(fit, _ROUNDS[0])) for fit in fits[:1]]
 
     def _errors(self, contest: Contest, estimate: Estimate, model: StateSpace) -> Array:
-        anchors = Anchors.of(contest.signals, model.dead_time, estimate.states, self.fitter.usable)
+        anchors = anchors_of(contest.signals, model.dead_time, estimate.states, self.fitter.usable)
         return contest.errors(
             contest.forecasts(model, self.fitter.one_step.noise(estimate), anchors)
         )

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ...numerics.batches import Array
-from .model import StateSpace, hinges
+from ...runtime.state_space import StateSpace, hinges
 from .parameters import Parameters
 
 # A few long runs are cut into about this many pieces in all, which are differentiated side by side.

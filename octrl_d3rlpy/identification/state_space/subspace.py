@@ -12,7 +12,7 @@ from functools import cached_property
 import numpy as np
 
 from ...numerics.batches import Array, Index, with_one
-from .model import StateSpace
+from ...runtime.state_space import StateSpace
 from .signals import Signals
 
 #: The longest dead time that is looked for, in rows.

@@ -67,12 +67,15 @@ class RegressedReward:
     on_arrival: bool
     error: float
 
-    def __call__(self, states: Tensor, actions: Tensor) -> Tensor:
+    @property
+    def ceiling(self) -> float:
         features = self.model.design.features
         has_kernel = len(features.centres) > 0 and not isinstance(features, LearnedFeatures)
-        ceiling = self.high + (0 if has_kernel else HEADROOM * (self.high - self.low))
+        return self.high + (0 if has_kernel else HEADROOM * (self.high - self.low))
+
+    def __call__(self, states: Tensor, actions: Tensor) -> Tensor:
         fitted = self.model.affine(self.normaliser.normalise(states))[:, 0, 0]
-        return (fitted + self.offset).clamp(max=ceiling)
+        return (fitted + self.offset).clamp(max=self.ceiling)
 
 
 @record("RewardRegression")

@@ -5,7 +5,6 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
-from scipy.optimize import brentq
 
 from ..numerics.batches import Array, Index
 from ..records import record
@@ -30,6 +29,8 @@ class Horizon:
     @classmethod
     def of(cls, rows: int, blocks: int, gamma: float) -> Self:
         """About this many rows, in blocks that grow geometrically."""
+        from scipy.optimize import brentq  # Only a fit needs it.
+
         powers = (np.arange(blocks) - _SINGLES + 1).clip(0)
         growth = brentq(lambda g: (g**powers).sum() - rows, 1, rows) if rows > blocks else 1.0
         return cls(tuple(np.round(growth**powers).astype(int).tolist()), gamma)

@@ -40,6 +40,19 @@ class BatchController(ABC):
         self.previous = actions
         return actions.copy()
 
+    @property
+    @abstractmethod
+    def off_data(self) -> Mask:
+        """Whether each plant was last seen outside the logged region."""
+
+    @abstractmethod
+    def memory(self) -> list[Array]:
+        """What the next action depends on smoothly, apart from the observation; batch first."""
+
+    @abstractmethod
+    def resume(self, memory: list[Array]) -> None:
+        """Goes on from another `memory`, with no guard against faults: for linearisation."""
+
     @abstractmethod
     def _act(self, observations: Array) -> Array:
         """Takes in `previous` and the observations, and gives the best actions; NaN to hold."""

@@ -1,16 +1,12 @@
 """Between the user's observations and the normalised signals of a state-space model."""
 
 from dataclasses import dataclass
-from typing import Self
 
 import numpy as np
 
-from ...numerics.batches import Array, Mask
-from ...records import record
-from ...signals.columns import Columns
-from ...signals.transitions import Transitions
-from ..stretches import ages
-from .signals import Signals
+from ..numerics.batches import Array
+from ..records import record
+from ..signals.columns import Columns
 
 
 @record("Scales")
@@ -31,19 +27,6 @@ class Scales:
     spread: Array
     action_centre: Array
     action_radius: Array
-
-    @classmethod
-    def of(cls, columns: Columns, rows: Transitions) -> Self:
-        observations, actions = _observations(columns, rows), rows.actions.cpu().numpy()
-        centre, middle = observations.mean(0), (actions.max(0) + actions.min(0)) / 2
-        spread, radius = (
-            np.where(size > 1e-12 * np.abs(level), size, 1.0)
-            for size, level in (
-                (observations.std(0), centre),
-                (np.ptp(actions, axis=0) / 2, middle),
-            )
-        )
-        return cls(columns, centre, spread, middle, radius)
 
     def normalise(self, observations: Array) -> Array:
         return (observations - self.centre) / self.spread
@@ -76,22 +59,3 @@ class Scales:
         rows, turn = rows.copy(), 2 * np.pi / self.spread[angles]
         rows[..., angles] -= turn * np.nan_to_num(np.round((rows - earlier)[..., angles] / turn))
         return rows
-
-    def rows(self, logged: Transitions) -> Array:
-        return self.normalise(_observations(self.columns, logged))
-
-    def signals(self, logged: Transitions) -> Signals:
-        rows, actions = self.rows(logged), self.normalise_actions(logged.actions.cpu().numpy())
-        return Signals(self.outputs(rows), actions, self.disturbances(rows), _starts(logged))
-
-
-def _starts(rows: Transitions) -> Mask:
-    return ages(rows).cpu().numpy() == 0
-
-
-def _observations(columns: Columns, rows: Transitions) -> Array:
-    observations = columns.restore(rows.states).cpu().numpy().copy()
-    if angles := list(columns.angles):
-        stretches = np.split(observations[:, angles], np.flatnonzero(_starts(rows))[1:])
-        observations[:, angles] = np.vstack([np.unwrap(part, axis=0) for part in stretches])
-    return observations

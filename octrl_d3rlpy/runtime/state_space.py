@@ -6,19 +6,19 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from ...numerics.batches import Array, with_one
-from ...records import record
+from ..numerics.batches import Array, with_one
+from ..records import record
 
 #: Where an actuator's curve may bend, evenly over the logged actions, and over what width. Saved
 #: models depend on both.
-KNOTS, _BEND = np.linspace(-0.75, 0.75, 7), 0.1
+KNOTS, BEND = np.linspace(-0.75, 0.75, 7), 0.1
 #: Simulated states are held within this many spreads, so that an unstable model cannot overflow.
 FAR = 1e3
 
 
 def hinges(u: Array) -> Array:
     """Smoothed ``|u - knot|``, shape (..., m, knots)."""
-    return np.sqrt((u[..., None] - KNOTS) ** 2 + _BEND**2)
+    return np.sqrt((u[..., None] - KNOTS) ** 2 + BEND**2)
 
 
 class Tangent(NamedTuple):

@@ -9,8 +9,10 @@ import torch
 from torch import Tensor
 
 from ..problem.control_problem import ControlProblem
-from ..solvers.linearisation import find_equilibrium
+from .linearisation import find_equilibrium
 
+# The shift takes this share of the model's error in a step, and less with a dead time.
+_RATE = 0.05
 # Half-ranges: of the differences for the model's slopes, and of those for the reward's bends.
 _NUDGE, _WIDE = 0.02, 0.2
 # What a shift costs, where the reward's steepest direction costs 1: of any state, and of an action.
@@ -20,8 +22,8 @@ _DAMPING = 1e-6
 
 
 @torch.no_grad()
-def shift_for_error(problem: ControlProblem) -> Tensor:
-    """Maps a steady error of the step to a shift of ``[state, action]``, all normalised."""
+def shift_for_error(problem: ControlProblem, dead_time: int) -> Tensor:
+    """Maps the error of a step to a change in the shift of ``[state, action]``, all normalised."""
     normaliser, (x, action) = problem.plant.normaliser, find_equilibrium(problem)
     d, driven = len(x), normaliser.driven
     point = torch.cat([x, normaliser.normalise_actions(action)])
@@ -47,6 +49,7 @@ def shift_for_error(problem: ControlProblem) -> Tensor:
         index = torch.tensor(driven, device=x.device)
         freedom[index[:, None], index] = directions / prices @ directions.T
     gram = slopes.T @ freedom @ slopes
-    return torch.linalg.solve(
+    rate = _RATE / (1 + dead_time / 4)
+    return rate * torch.linalg.solve(
         gram + (_DAMPING + 1e-12 * gram.trace()) * axes[:d, :d], slopes.T @ freedom
     )

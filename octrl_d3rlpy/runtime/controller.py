@@ -1,12 +1,30 @@
 """The controller that a user runs: one plant, one row at a time."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..controllers.base import BatchController
-from ..pipeline.model import Model
-from .arrays import Array
+from ..numerics.batches import Array
+from .batch_controller import BatchController
+
+if TYPE_CHECKING:  # A process loads only the kind that it runs.
+    from .feedback import Feedback
+    from .predictive import Predictive
+
+
+class Policy:
+    """A saved policy, as `load` returns it.
+
+    Attributes:
+        columns: The names in ``state`` and ``action``, and ``dt``, the seconds between steps.
+    """
+
+    def __init__(self, description: "Feedback | Predictive") -> None:
+        self._description, self.columns = description, description.columns
+
+    def controller(self) -> "Controller":
+        """Returns a new `Controller`, the same as the fitted algorithm's."""
+        return Controller(self._description)
 
 
 class Controller:
@@ -16,12 +34,13 @@ class Controller:
     `reset` before each new run. It shares nothing that changes with any other controller.
 
     Attributes:
-        status: Of the last step. ``"ok"``; ``"missing"`` if the model stood in for a value; or
-            ``"limit"`` if a limit is broken, or is expected to be whatever is done.
+        status: Of the last step. ``"ok"``; ``"missing"`` if the model stood in for a value;
+            ``"limit"`` if a limit is broken, or is expected to be whatever is done; or
+            ``"off_data"`` if the plant has left the logged region. The first that applies.
     """
 
-    def __init__(self, model: Model) -> None:
-        self._model = model
+    def __init__(self, description: "Feedback | Predictive") -> None:
+        self._description = description
         self.reset()
 
     def reset(self, action: Any = None) -> None:
@@ -31,7 +50,7 @@ class Controller:
             action: The one now applied. With it the start is bumpless: the plant is taken to be at
                 rest under it, and the first move is priced and limited like any other.
         """
-        self._loop: BatchController = self._model.start(self._action(action, "action"))
+        self._loop: BatchController = self._description.start(self._action(action, "action"))
         self.status = "ok"
 
     def step(self, observation: Any, applied: Any = None) -> Array:
@@ -43,22 +62,22 @@ class Controller:
             applied: The action that the plant really had since the last row, if it was not the one
                 returned: under manual control, an interlock or a stuck valve.
         """
-        names = self._model.columns.state
+        names = self._description.columns.state
         row = _row(
             [np.nan] * len(names) if observation is None else observation, names, "observation"
         )
         if applied is not None:
             self._loop.previous = self._action(applied, "applied")
-        action = self._loop.step(row)[0]
-        self.status = (
-            "missing" if self._loop.missing[0] else "limit" if self._loop.beyond_limits[0] else "ok"
-        )
+        loop = self._loop
+        action = loop.step(row)[0]
+        faults = {"missing": loop.missing, "limit": loop.beyond_limits, "off_data": loop.off_data}
+        self.status = next((name for name, fault in faults.items() if fault[0]), "ok")
         return action
 
     def _action(self, action: Any, name: str) -> Array | None:
         if action is None:
             return None
-        row = _row(action, self._model.columns.action, name)
+        row = _row(action, self._description.columns.action, name)
         if not np.isfinite(row).all():
             raise ValueError(
                 f"{name} must be finite, not {row[0].tolist()}. Leave it out if it is unknown."

@@ -1,0 +1,94 @@
+"""An exported controller, compiled for this machine and called as Python's is."""
+
+import ctypes
+import shutil
+import subprocess
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from octrl_d3rlpy import OCTRL
+
+WARNINGS = (
+    *("-std=c99", "-Wall", "-Wextra", "-Werror", "-pedantic", "-Wshadow", "-Wconversion"),
+    *("-Wdouble-promotion", "-Wvla", "-Wundef", "-Wcast-qual", "-Wmissing-prototypes"),
+)
+_STATUS = {1: "missing", 2: "limit", 4: "off_data"}
+# The loop is in C, so that a step can be timed without Python's calls.
+_HELPERS = """
+#include <stddef.h>
+#include "policy.h"
+size_t state_size(void) { return sizeof(policy_state); }
+void replay(policy_state *state, const float *observations, int rows, float *actions) {
+    for (int i = 0; i < rows; i++)
+        policy_step(state, observations + i * POLICY_OBSERVATION_SIZE,
+                    actions + i * POLICY_ACTION_SIZE);
+}
+"""
+
+
+def run_tool(*command: object) -> str:
+    """Runs a program, and raises with its messages if it fails."""
+    if not shutil.which(str(command[0])):
+        raise FileNotFoundError(f"{command[0]} is not on the PATH. See CONTRIBUTING.md.")
+    done = subprocess.run(list(map(str, command)), capture_output=True, text=True, timeout=300)
+    if done.returncode:
+        raise RuntimeError(f"{command[0]} failed:\n{done.stdout[-2000:]}{done.stderr[-4000:]}")
+    return done.stdout
+
+
+class Library:
+    """Exports a policy into a folder of its own, and builds it with ``cc -O2``."""
+
+    def __init__(self, algo: OCTRL, folder: Path) -> None:
+        self.footprint = algo.save_policy(source := folder / "policy.c")
+        self.actions = len(algo.model.columns.action)
+        (helpers := folder / "helpers.c").write_text(_HELPERS)
+        run_tool("cc", *WARNINGS, "-O2", "-fPIC", "-c", source, "-o", folder / "policy.o")
+        run_tool(
+            "cc",
+            "-O2",
+            "-fPIC",
+            "-shared",
+            helpers,
+            folder / "policy.o",
+            "-o",
+            folder / "policy.so",
+            "-lm",
+        )
+        self.functions = ctypes.CDLL(str(folder / "policy.so"))
+
+    def controller(self) -> "CompiledController":
+        return CompiledController(self)
+
+
+class CompiledController:
+    def __init__(self, library: Library) -> None:
+        self._functions, self._actions = library.functions, library.actions
+        self._state = np.zeros(self._functions.state_size() // 8 + 1)
+        self.reset()
+
+    def reset(self, action: Any = None) -> None:
+        self._functions.policy_reset(self._state.ctypes, _floats(action))
+        self.status = "ok"
+
+    def step(self, observation: Any, applied: Any = None) -> NDArray:
+        action = np.empty(self._actions, np.float32)
+        self._functions.policy_applied(self._state.ctypes, _floats(applied))
+        flags = self._functions.policy_step(self._state.ctypes, _floats(observation), action.ctypes)
+        self.status = next((name for flag, name in _STATUS.items() if flags & flag), "ok")
+        return action.astype(float)
+
+    def replay(self, observations: NDArray) -> NDArray:
+        """The actions for many rows, in one call."""
+        actions = np.empty((len(observations), self._actions), np.float32)
+        self._functions.replay(
+            self._state.ctypes, _floats(observations), len(actions), actions.ctypes
+        )
+        return actions
+
+
+def _floats(values: Any) -> Any:
+    return None if values is None else np.ascontiguousarray(values, np.float32).ctypes

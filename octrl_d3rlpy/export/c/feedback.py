@@ -1,0 +1,123 @@
+"""The tables of a feedback law, with its window, its predictor and its offset correction."""
+
+import numpy as np
+
+from ...numerics.batches import Array
+from ...numerics.interpolation import lattice_step
+from ...runtime import feedback, functions, laws, one_step
+from ...runtime.feedback import Feedback
+from ...runtime.laws import KernelLaw, LinearLaw, NetworkLaw, SwitchingLaw, TableLaw
+from .unit import Field, Unit
+
+# The most nodes in a leaf of the k-d tree. A search visits about a leaf for each neighbour.
+_LEAF = 12
+
+
+def feedback_unit(policy: Feedback) -> Unit:
+    model, window, unit = policy.model, policy.window, Unit("feedback.c.jinja")
+    d, m = len(model.centre), window.actions
+    unit.sizes = {
+        "SEEN": window.size,
+        "STATES": d,
+        "SENSORS": len(window.sensors),
+        "FIRST_ACTION": window.first_action,
+        "DEAD_TIME": window.dead_time,
+        "LANDMARKS": len(model.landmarks),
+    }
+    unit.numbers = {
+        name: getattr(feedback, name)
+        for name in ("STILL", "PLAINLY", "MAX_STATE_SHIFT", "MAX_ACTION_SHIFT", "WILD")
+    } | {
+        "NOISE_NORM": float(np.linalg.norm(policy.noise)),
+        "SQUARED_RADIUS": model.squared_radius,
+        "LEAST_SLOPE": one_step.LEAST_SLOPE,
+        "LEAST_EXPONENT": functions.LEAST_EXPONENT,
+    }
+    unit.add("", policy, "ends shift_for_error noise driven")
+    unit.add("", model, "centre radius action_centre action_radius knots curve floor ceiling")
+    unit.add("QUADRIC_", model, "hessians slopes offsets mobility")
+    unit.tables["LANDMARK_POINTS"] = model.landmarks.astype(np.float32)
+    unit.add_indices("SENSOR_COLUMNS", window.sensors)
+    unit.fields = [
+        Field("double", "state", d),
+        Field("double", "state_shift", d),
+        Field("double", "action_shift", m),
+        Field("double", "pending", window.dead_time * m),
+        Field("int", "landmark"),
+    ]
+    step = unit.add_expansion("DYNAMICS", model.affine) + 2 * (d * m + model.curve.size)
+    step += 4 * model.hessians.size + 8 * d
+    usual, most = _add_law(unit, policy.law)
+    unit.facts |= {"model": model}
+    unit.stack += (14 + 2 * m) * d
+    unit.usual = usual + (2 + window.dead_time) * step + 2 * d * (d + m)
+    unit.most = unit.usual - usual + 2 * most + 3 * model.landmarks.size
+    return unit
+
+
+def _add_law(unit: Unit, law: object) -> tuple[int, int]:
+    """Returns the usual operations of one evaluation, and the most."""
+    match law:
+        case SwitchingLaw():
+            unit.add("SWITCH_", law, "centre norm")
+            unit.numbers["SWITCH_LEVEL"], unit.facts["switching"] = law.level, law
+            _add_law(unit, law.regulator)
+            usual, most = _add_law(unit, law.global_law)
+            return usual + 2 * law.norm.size, most + 2 * law.norm.size
+        case TableLaw():
+            return _add_table(unit, law)
+        case LinearLaw():
+            unit.add("LINEAR_", law, "gain offset low high")
+            kind, count = "linear", 2 * law.gain.size
+        case KernelLaw():
+            unit.add("KERNEL_", law, "centre radius low high")
+            kind, count = "kernel", unit.add_expansion("BASIS", law.function)
+        case NetworkLaw():
+            unit.add("NETWORK_", law, "least most centre spread low high")
+            kind, count = "network", unit.add_network("ACTOR", law.network)
+        case _:
+            raise TypeError(f"A {type(law).__name__} is no law.")
+    unit.facts |= {kind: law, "global_law": kind}
+    return count, count
+
+
+def _add_table(unit: Unit, law: TableLaw) -> tuple[int, int]:
+    """Nodes and actions take 16 bits each. A fit puts its nodes on that lattice to begin with."""
+    step = lattice_step(float(np.abs(law.points).max()))
+    points = np.round(law.points / step).astype(np.int16)
+    levels = max(int(np.ceil(np.log2(len(points) / _LEAF))), 1)
+    order, axes, splits = _kd_tree(points, levels)
+    low, quantum = law.actions.min(0), np.ptp(law.actions, axis=0) / np.iinfo(np.uint16).max
+    actions = np.round((law.actions - low) / np.where(quantum > 0, quantum, 1)).astype(np.uint16)
+    unit.sizes |= {"NODES": len(points), "NEIGHBOURS": law.neighbours, "LEVELS": levels}
+    unit.numbers |= {"FAR_OFF": laws.FAR_OFF / step, "TINY": laws.TINY, "LATTICE": step}
+    unit.tables |= {
+        "NODE_SCALE": law.scale / step,
+        "NODE_SHIFT": law.shift / step,
+        "NODE_POINTS": points[order],
+        "NODE_ACTIONS": actions[order],
+        "NODE_LOW": low,
+        "NODE_QUANTUM": quantum,
+        "TREE_AXES": axes,
+        "TREE_SPLITS": splits,
+    }
+    unit.facts |= {"table": law, "global_law": "table"}
+    unit.stack += 3 * levels + 3 * law.neighbours
+    each = 3 * points.shape[1]
+    return each * _LEAF * law.neighbours, (each + law.neighbours) * len(points)
+
+
+def _kd_tree(points: Array, levels: int) -> tuple[Array, Array, Array]:
+    """The points' order, and the axis and the split of each inner node, numbered as in a heap."""
+    order = np.arange(len(points))
+    axes, splits = np.zeros(2**levels, np.uint8), np.zeros(2**levels, np.int16)
+    ranges = {1: (0, len(points))}
+    for node in range(1, 2**levels):
+        first, end = ranges.pop(node)
+        middle, own = (first + end) // 2, points[order[first:end]].astype(int)
+        if len(own):
+            axes[node] = axis = np.ptp(own, axis=0).argmax()
+            order[first:end] = order[first:end][own[:, axis].argsort(kind="stable")]
+            splits[node] = points[order[middle], axis]
+        ranges |= {2 * node: (first, middle), 2 * node + 1: (middle, end)}
+    return order, axes, splits

@@ -1,0 +1,202 @@
+"""The tables of a planner, with its Kalman filter and its predictor."""
+
+import numpy as np
+
+from ...numerics.batches import Array
+from ...runtime import anchors, functions, planner, predictive, rewards, stage_cost, state_space
+from ...runtime.planner import Plan, Planner, Situation
+from ...runtime.predictive import Predictive
+from ...runtime.rewards import FittedSummand, Reward
+from .formulas import statements
+from .unit import Field, Unit
+
+# The active-set search stops after this many changes for each constraint. A warm start needs about
+# this many in all.
+_CHANGES_PER_ROW, _USUAL_CHANGES = 4, 2
+_CONSTANTS = {
+    anchors: "SENSOR_WEIGHT",
+    functions: "LEAST_EXPONENT",
+    planner: "LIMIT_PRICE NEAR FREE",
+    predictive: "SPIKE RANK_TOLERANCE UNREST",
+    rewards: "LARGEST",
+    state_space: "FAR BEND",
+}
+
+
+def predictive_unit(policy: Predictive) -> Unit:
+    own, columns, unit = policy.planner, policy.columns, Unit("predictive.c.jinja")
+    model, blocks = own.model, len(own.horizon)
+    n, (m, k), p = model.order, policy.loads.on_drive.shape, len(policy.noise)
+    unknowns, soft = blocks * m, blocks * len(own.limited)
+    rows = unknowns + blocks * len(own.slowed) + soft
+    # One more than can be independent, as a constraint joins before another leaves.
+    active = min(unknowns + soft + 1, rows)
+    unit.sizes = {
+        "ORDER": n,
+        "SENSORS": p,
+        "LOADS": k,
+        "DISTURBANCES": len(columns.disturbances),
+        "SETPOINTS": len(columns.setpoints),
+        "UNITS": len(model.units),
+        "DEAD_TIME": model.dead_time,
+        "ANCHORS": len(policy.anchors.rows),
+        "BLOCKS": blocks,
+        "SLOWED": len(own.slowed),
+        "LIMITED": len(own.limited),
+        "CONSTRAINTS": rows,
+        "MAX_ACTIVE": active,
+        "MAX_CHANGES": _CHANGES_PER_ROW * rows,
+        "REST_STEPS": predictive.REST_STEPS,
+    }
+    unit.numbers = {
+        c: getattr(home, c) for home, names in _CONSTANTS.items() for c in names.split()
+    }
+    unit.add("", policy, "noise breaches extent")
+    unit.add("", policy.scales, "centre spread action_centre action_radius")
+    unit.add("LOAD_", policy.loads, "on_drive on_output drift covariance")
+    unit.add("ANCHOR_", policy.anchors, "rows states covariance")
+    unit.add("PLAN_", own, "bounds limits price")
+    unit.add("", model, "curve innovation_gain")
+    unit.tables |= {
+        "TRANSITION": np.concatenate([model.drift[None], model.gain]),
+        "READOUT": model.sensor,
+        "HIDDEN": model.units,
+        "KNOTS": state_space.KNOTS,
+        "IS_DRIVE_LOAD": np.array(policy.loads.on_drive.any(0), np.uint8),
+    }
+    unit.add_indices("SENSOR_COLUMNS", columns.sensors)
+    unit.add_indices("DISTURBANCE_COLUMNS", columns.disturbances)
+    unit.add_indices("SETPOINT_COLUMNS", columns.setpoints)
+    unit.add_indices("EXOGENOUS_COLUMNS", columns.exogenous)
+    unit.add_indices("LIMITED_SENSORS", own.limited)
+    unit.facts = {"planner": own, "has_curve": bool(model.curve.any())}
+    unit.fields = [
+        Field("double", "rows", len(columns.state)),
+        Field("double", "raw", len(columns.state)),
+        Field("double", "mean", n + k),
+        Field("double", "covariance", (n + k) ** 2),
+        Field("double", "kick", n),
+        Field("double", "slopes", p * (n + k)),
+        Field("double", "pending", model.dead_time * m),
+        Field("double", "factor", active * (active + 1) // 2),
+        Field("int", "seen", p),
+        Field("int", "active", active),
+        Field("int", "active_count"),
+        Field("int", "is_tracking"),
+        Field("int", "has_plan"),
+    ]
+    step = 2 * (unit.tables["TRANSITION"].size + model.units.size)
+    tangent = step + 2 * n * len(model.units) * (n + m + 1)
+    filtering = 4 * (n + k) ** 2 * (n + k + p) + 2 * tangent + model.dead_time * step
+    change = 2 * (rows + active) * unknowns + 2 * active**2
+    # A constraint that leaves takes the later rows of the factor with it.
+    search = unit.sizes["MAX_CHANGES"] * (change + active**2 * (unknowns + active))
+    if own.is_linear_quadratic:
+        setup, first, later = _add_condensed(unit, policy), 1, 1
+    else:
+        setup, first, later = (
+            _add_gauss_newton(unit, own, tangent),
+            planner.FIRST_STEPS,
+            planner.STEPS,
+        )
+    start = 3 * policy.anchors.rows.size + predictive.REST_STEPS * (tangent + 200 * (n + p) ** 3)
+    unit.usual = filtering + later * (setup + _USUAL_CHANGES * change)
+    unit.most = filtering + start + first * (setup + search)
+    unit.stack += (
+        3 * (n + k) ** 2 + 3 * active + 2 * rows + unknowns + 3 * model.drift.shape[1] + 8 * n
+    )
+    return unit
+
+
+def _add_condensed(unit: Unit, policy: Predictive) -> int:
+    """On a linear plant with a quadratic cost, the program is the same in every step.
+
+    Its constrained values are ``FREE @ situation + ROWS @ w``, and its cost is ``|w|^2 / 2``. There
+    is one such pair for a known last action, and one for a first move that is free.
+    """
+    own, model = policy.planner, policy.planner.model
+    sizes = [model.order, model.order, len(own.price), len(policy.noise), len(policy.scales.centre)]
+    # The last action is clipped to its bounds, so it is probed within them.
+    base = np.append(np.zeros(sum(sizes)), own.bounds.mean(0))
+    steps = np.append(np.ones(sum(sizes)), np.ptp(own.bounds, axis=0) / 4)
+    probes = base + np.vstack([0 * steps, np.diag(steps)])
+    now = Situation(*np.split(probes, np.cumsum(sizes), axis=1))
+    nothing = Plan(*(0 * part for part in own.at_rest(now, now.load)))
+    free, rows, ends = [], [], []
+    for situation in (now, now._replace(previous=None)):
+        program = own.program(situation, nothing, own.cost.overall)[0]
+        root = np.linalg.cholesky(program.hessian[0])
+        rows.append(np.linalg.solve(root, program.rows[0].T).T)
+        values = program.values - (rows[-1] @ np.linalg.solve(root, program.slope.T)).T
+        slopes = (values[1:] - values[0]) / steps[:, None]
+        free.append(np.vstack([slopes, values[0] - base @ slopes]).T)
+        ends.append(program.ends)
+    unit.sizes["SITUATION"] = len(base) + 1
+    unit.tables |= {
+        "PROGRAM_FREE": np.array(free),
+        "PROGRAM_ROWS": np.array(rows),
+        "PROGRAM_ENDS": np.array(ends),
+        "PROGRAM_GIVE": program.give,
+    }
+    return 2 * free[0].size
+
+
+def _add_gauss_newton(unit: Unit, own: Planner, tangent: int) -> int:
+    horizon, cost, blocks = own.horizon, own.cost, len(own.horizon)
+    n, m, p = own.model.order, len(own.price), own.limits.shape[1]
+    unknowns, rows = blocks * m, unit.sizes["CONSTRAINTS"]
+    zeros = np.zeros((1, n)), np.zeros((1, n)), np.zeros((1, m)), np.zeros((1, p))
+    now = Situation(*zeros, np.zeros((1, len(cost.scales.centre))), zeros[2])
+    program, first = (
+        own.program(situation, own.at_rest(now, now.load), cost.overall)[0]
+        for situation in (now, now._replace(previous=None))
+    )
+    nodes, owners, weights = horizon.points
+    arrivals, departures = np.zeros((2, blocks))
+    arrivals[owners[nodes > owners]] = weights[nodes > owners]
+    departures[owners[nodes == owners]] = weights[nodes == owners]
+    unit.sizes |= {"FIRST_STEPS": planner.FIRST_STEPS, "LATER_STEPS": planner.STEPS}
+    unit.numbers["REWARD_SCALE"] = cost.scale
+    unit.add("COST_", cost, "matrix curvature")
+    unit.add_indices("BLOCK_LENGTHS", horizon.lengths)
+    unit.add_indices("SLOWED_ACTIONS", own.slowed)
+    unit.tables |= {
+        "ARRIVAL_WEIGHTS": arrivals,
+        "DEPARTURE_WEIGHTS": departures,
+        "MOVE_WEIGHTS": horizon.move_weights,
+        "NODE_SHARES": _shares(horizon.shifts[0]),
+        "BLOCK_SHARES": _shares(horizon.shifts[1]),
+        "PROGRAM_ENDS": np.array([program.ends, first.ends]),
+        "PROGRAM_GIVE": program.give,
+        "STEP_SIZES": planner.STEP_SIZES,
+        "PROBE_WIDTHS": stage_cost.WIDTHS,
+        "PROBE_SHARES": stage_cost.SHARES,
+    }
+    unit.fields += [
+        Field("double", "plan_states", (blocks + 1) * n),
+        Field("double", "plan_actions", unknowns),
+        Field("double", "jumps", blocks * n * (n + m + 1)),
+        Field("double", "hessian", unknowns * (unknowns + 1) // 2),
+        Field("double", "constraints", rows * unknowns),
+    ]
+    evaluation, probes = 2 * cost.matrix.size, 1
+    if isinstance(cost.reward, Reward):
+        unit.facts["summands"], probes = [], 1 + 2 * len(stage_cost.WIDTHS) * (p + m)
+        for part in cost.reward.summands:
+            if isinstance(part, FittedSummand):
+                unit.add("FITTED_", part, "centre radius")
+                evaluation += unit.add_expansion("FIT", part.function)
+                unit.facts["fitted"] = part
+            else:
+                unit.facts["summands"].append((lines := statements(part.term), part.fallback))
+                evaluation += len(lines)
+    unit.stack += (2 * n + 2 * (p + m) + 3) * unknowns + 2 * (blocks + 1) * n + 3 * n * (n + m + 1)
+    power = 4 * max(horizon.lengths).bit_length() * n * n * (n + m + 1)
+    each = 2 * tangent + power + 2 * (n + p) * n * unknowns + 2 * (p + m) * unknowns**2
+    each += 2 * (probes + len(planner.STEP_SIZES)) * evaluation
+    return blocks * each + unknowns**3 // 3 + rows * unknowns**2
+
+
+def _shares(shift: Array) -> Array:
+    """Of the next entry in each one's shifted value; a row is never longer than a block."""
+    return 1 - shift.diagonal()

@@ -1,0 +1,92 @@
+"""An objective as the runtime's plain values, where it has such a form."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+
+from ..identification.plain import arrays, plain_expansion
+from ..numerics.batches import Array
+from ..runtime.rewards import FittedSummand, Reward, Summand
+from ..signals import terms
+from ..signals.columns import Columns
+from .control_problem import ControlProblem
+from .costs import ActionCost, CoupledQuadraticCost, QuadraticCost
+from .rewards.formula import FormulaReward
+from .rewards.function import FunctionReward
+from .rewards.regression import RegressedReward
+
+
+@dataclass(frozen=True)
+class OpaqueReward:
+    """Stands in for a `Reward`, by calling the objective itself.
+
+    Attributes:
+        obstacle: The part that has no plain form, and what to do about it.
+    """
+
+    problem: ControlProblem
+    columns: Columns
+    obstacle: str
+
+    @torch.no_grad()
+    def __call__(self, observations: Array, actions: Array) -> Array:
+        tensor = self.problem.plant.normaliser.centre.new_tensor
+        states = self.columns.embed(tensor(observations))
+        return self.problem.objective.reward(states, tensor(actions), states).cpu().numpy()
+
+
+def plain_reward(problem: ControlProblem, columns: Columns) -> Reward | OpaqueReward:
+    objective = problem.objective
+    reward, cost = objective.state_reward, objective.action_terms or objective.cost
+    if isinstance(reward, FunctionReward) and reward.function is None:  # It was saved and loaded.
+        reward = reward.approximation
+    if not isinstance(reward, FormulaReward | RegressedReward):
+        obstacle = "a reward that is a Python function. Give it to with_reward as a formula"
+        return OpaqueReward(problem, columns, obstacle)
+    if not isinstance(cost, FormulaReward) and type(cost) not in (
+        QuadraticCost,
+        CoupledQuadraticCost,
+    ):
+        obstacle = f"a {type(cost).__name__}. Write the action's cost into the reward's formula"
+        return OpaqueReward(problem, columns, obstacle)
+    return Reward(
+        (
+            _formula(reward) if isinstance(reward, FormulaReward) else _fitted(reward, columns),
+            _formula(cost)
+            if isinstance(cost, FormulaReward)
+            else _quadratic(cost, len(columns.action)),
+        )
+    )
+
+
+def _formula(reward: FormulaReward) -> Summand:
+    columns = reward.formula.columns
+    centres = dict(zip(columns.angles, columns.angle_centres, strict=False))
+    leaves: dict[str, terms.Term] = {name: f"o{i}" for i, name in enumerate(columns.state)}
+    for i in columns.angles:  # An angle is read in the turn in which it was logged.
+        centre = centres.get(i, 0.0)
+        leaves[columns.state[i]] = ("add", centre, ("wrap", ("subtract", f"o{i}", centre)))
+    leaves |= {name: f"a{j}" for j, name in enumerate(columns.action)}
+    return Summand(terms.renamed(reward.formula.term, leaves), reward.low)
+
+
+def _fitted(reward: RegressedReward, columns: Columns) -> FittedSummand:
+    function = plain_expansion(reward.model)
+    function = replace(function, constant=function.constant + reward.offset)
+    centre, radius = arrays(reward.normaliser.centre, reward.normaliser.radius)
+    return FittedSummand(columns.angles, centre, radius, function, reward.ceiling)
+
+
+def _quadratic(cost: ActionCost, size: int) -> Summand:
+    assert isinstance(cost, QuadraticCost | CoupledQuadraticCost)
+    matrix = (
+        np.eye(size) * cost.weights if isinstance(cost, QuadraticCost) else np.array(cost.matrix)
+    )
+    slope = np.zeros(size) + (0.0 if cost.slope is None else cost.slope)
+    parts: list[terms.Term] = [
+        ("multiply", float(-matrix[i, j]), ("multiply", f"a{i}", f"a{j}"))
+        for i, j in np.argwhere(matrix)
+    ]
+    parts += [("multiply", float(-slope[j]), f"a{j}") for j in np.flatnonzero(slope)]
+    return Summand(terms.total(parts), 0.0)

@@ -1,0 +1,143 @@
+"""A feedback law behind a window on the past, a dead-time predictor, and a load's shift."""
+
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..numerics.batches import Array, Mask
+from ..observers.window import Window
+from ..signals.columns import Columns
+from .batch_controller import BatchController
+from .functions import embed
+from .one_step import OneStepModel
+
+#: The shift moves only while no state changes by more than this many half-ranges, beyond its
+#: noise: on a fast path an error is the model's, and no load.
+STILL = 0.02
+#: A shift is dropped if it multiplies the error of a step by this much, beyond that noise.
+PLAINLY = 2.0
+#: The largest shift of a state and of an action, in half-ranges; and the wildest usable reading.
+MAX_STATE_SHIFT, MAX_ACTION_SHIFT, WILD = 1.0, 2.0, 1e3
+
+
+@dataclass(frozen=True)
+class Feedback:
+    """What the controllers of one feedback law share.
+
+    Attributes:
+        law: A `Law`; or, where it need not be exported, any function of the model's states.
+        bounds: The lowest and the highest actions, shape (2, m).
+        max_change: Of each action in a step; infinite if it is free.
+        ends: The limits on each column of an observation, shape (2, columns).
+        shift_for_error: Maps a step's normalised error to a change of the shifts, shape (d, d + m).
+        noise: The most that each normalised column's step errs by without a load.
+        driven: 1 for each column that the model predicts, and 0 for the rest.
+    """
+
+    columns: Columns
+    law: Callable[[Array], Array]
+    model: OneStepModel
+    window: Window
+    bounds: Array
+    max_change: Array
+    ends: Array
+    shift_for_error: Array
+    noise: Array
+    driven: Array
+
+    def start(self, action: Array | None) -> "FeedbackController":
+        return FeedbackController(self, action)
+
+
+class FeedbackController(BatchController):
+    """With a true model and no load it takes the law's own actions."""
+
+    def __init__(self, feedback: Feedback, action: Array | None = None) -> None:
+        super().__init__(feedback.bounds, feedback.max_change, action)
+        self._feedback, self._model, self._window = feedback, feedback.model, feedback.window
+        self._state: Array | None = None
+        self._pending: deque[Array] = deque()
+        self._state_shift = self._action_shift = np.zeros(0)
+        self._is_guarded = True
+
+    @property
+    def off_data(self) -> Mask:
+        return np.zeros(1, bool) if self._state is None else self._model.is_off_data(self._state)
+
+    def memory(self) -> list[Array]:
+        assert self._state is not None and self.previous is not None
+        return [self._state, self._state_shift, self._action_shift, self.previous, *self._pending]
+
+    def resume(self, memory: list[Array]) -> None:
+        self._state, self._state_shift, self._action_shift, self.previous, *pending = memory
+        self._pending, self._is_guarded = deque(pending), False
+
+    def _act(self, observations: Array) -> Array:
+        feedback, model, size = self._feedback, self._model, self._window.size
+        seen = embed(observations, feedback.columns.angles)
+        known = np.abs((seen - model.centre[:size]) / model.radius[:size]) < WILD
+        self.missing = ~known.all(1)
+        if self._state is not None and self.previous is not None:
+            state = self._advance(self._state, seen, known, self.previous)
+        elif known.all():
+            state = self._begin(seen, self.previous)
+        else:
+            return np.full((len(seen), self._window.actions), np.nan)
+        self._state, ahead = state, state - self._state_shift
+        for action in self._pending:
+            ahead = model.step(ahead, action - self._action_shift)
+        low, high = feedback.ends
+        self.beyond_limits = ((observations < low) | (observations > high)).any(1)
+        return feedback.law(ahead) + self._action_shift
+
+    def _begin(self, seen: Array, action: Array | None) -> Array:
+        """If the law would hold this state, and another action does, a load explains that."""
+        window, (low, high) = self._window, self._feedback.bounds
+        held = np.tile(self._model.action_centre, (len(seen), 1)) if action is None else action
+        state, self._pending = window.at_rest(seen, held), deque([held] * window.dead_time)
+        self._state_shift, self._action_shift = np.zeros_like(state), np.zeros_like(held)
+        if action is not None:
+            wanted = self._feedback.law(state)
+            holds = self._is_still(state, self._model.step(state, wanted))
+            self._action_shift = (action - wanted) * (holds & (wanted > low) & (wanted < high))
+        return state
+
+    def _is_still(self, state: Array, arrival: Array) -> Mask:
+        still = np.abs(arrival - state) / self._model.radius < STILL + self._feedback.noise
+        return still[:, self._window.sensors].all(1, keepdims=True)
+
+    def _advance(self, state: Array, seen: Array, known: Mask, previous: Array) -> Array:
+        """The next state, with the model's forecast in place of a missing reading."""
+        feedback, model, d = self._feedback, self._model, state.shape[1]
+        self._pending.append(previous)
+        action = self._pending.popleft()
+        shifted = model.step(state - self._state_shift, action - self._action_shift)
+        expected = shifted + self._state_shift
+        seen = np.where(known, seen, expected[:, : seen.shape[1]])
+        arrival = self._window.advance(state, action, seen)
+        error = (arrival - expected) / model.radius * feedback.driven
+        if self._is_guarded:
+            # A shift that plainly worsens the forecast was a wrong guess, or its load has gone.
+            plain = (arrival - model.step(state, action)) / model.radius * feedback.driven
+            kept = ~(_norm(error) > PLAINLY * _norm(plain) + _norm(feedback.noise))
+            self._state_shift, self._action_shift = (
+                self._state_shift * kept,
+                self._action_shift * kept,
+            )
+            error = error * (self._is_still(state, arrival) & kept)
+        change = error @ feedback.shift_for_error
+        self._state_shift = _moved(self._state_shift, change[:, :d], model.radius, MAX_STATE_SHIFT)
+        self._action_shift = _moved(
+            self._action_shift, change[:, d:], model.action_radius, MAX_ACTION_SHIFT
+        )
+        return arrival
+
+
+def _norm(rows: Array) -> Array:
+    return np.sqrt((rows**2).sum(-1, keepdims=True))
+
+
+def _moved(shift: Array, change: Array, radius: Array, most: float) -> Array:
+    return (shift / radius + change).clip(-most, most) * radius

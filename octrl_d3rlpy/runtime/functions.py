@@ -1,0 +1,90 @@
+"""Fitted functions as plain arrays. Each takes and gives a batch of rows."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..numerics.batches import Array
+
+#: A Gaussian's exponent stops here, which keeps denormal numbers out of later products.
+LEAST_EXPONENT = -60.0
+
+
+def embed(rows: Array, angles: Sequence[int]) -> Array:
+    """Replaces each angle by its cosine and sine."""
+    if not angles:
+        return rows
+    parts = []
+    for i in range(rows.shape[1]):
+        parts += [np.cos(rows[:, i]), np.sin(rows[:, i])] if i in angles else [rows[:, i]]
+    return np.stack(parts, 1)
+
+
+def logistic(x: Array) -> Array:
+    return 0.5 + 0.5 * np.tanh(0.5 * x)
+
+
+@dataclass(frozen=True)
+class Perceptron:
+    """With SiLU activations, in float32.
+
+    Attributes:
+        layers: Each of shape (inputs + 1, outputs), with the bias in the last row.
+    """
+
+    layers: tuple[Array, ...]
+
+    def __call__(self, x: Array) -> Array:
+        x = x.astype(np.float32)
+        for layer in self.layers[:-1]:
+            x = x @ layer[:-1] + layer[-1]
+            x *= logistic(x)
+        return (x @ self.layers[-1][:-1] + self.layers[-1][-1]).astype(np.float64)
+
+
+@dataclass(frozen=True)
+class Expansion:
+    """``constant + [x, x_i x_j] @ polynomial + basis(x @ metric) @ weights``.
+
+    Attributes:
+        polynomial: Has rows for the products, with i <= j, only if it is quadratic.
+        centres: Of the Gaussians that make the basis; or one row, taken from the network's inputs.
+        network: If given, its activated outputs are the basis.
+        bounded: Whether that activation is the logistic function, and not SiLU.
+    """
+
+    constant: Array
+    polynomial: Array
+    metric: Array
+    centres: Array
+    weights: Array
+    network: Perceptron | None = None
+    bounded: bool = False
+
+    @property
+    def is_quadratic(self) -> bool:
+        return len(self.polynomial) > len(self.metric)
+
+    @cached_property
+    def _pairs(self) -> tuple[Array, ...]:
+        return np.triu_indices(len(self.metric))
+
+    @cached_property
+    def _halves(self) -> Array:
+        return (self.centres**2).sum(1) / 2
+
+    def __call__(self, x: Array) -> Array:
+        terms = x
+        if self.is_quadratic:
+            terms = np.concatenate([x, x[:, self._pairs[0]] * x[:, self._pairs[1]]], 1)
+        result = self.constant + terms @ self.polynomial
+        if not len(self.weights):
+            return result
+        z = x @ self.metric
+        if self.network is None:
+            exponents = z @ self.centres.T - self._halves - (z**2).sum(1, keepdims=True) / 2
+            return result + np.exp(np.maximum(exponents, LEAST_EXPONENT)) @ self.weights
+        sums = self.network(z - self.centres)
+        return result + (logistic(sums) * (1 if self.bounded else sums)) @ self.weights

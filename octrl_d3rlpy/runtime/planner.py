@@ -1,0 +1,285 @@
+"""Model predictive control: at each row, the Bellman equation is solved along the path ahead.
+
+The plan is improved by Gauss-Newton steps from the last one, as in the real-time iteration of
+Diehl, Bock and Schloeder (2005). On a linear plant with a quadratic reward one step is exact.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from ..numerics.batches import Array, times, transposed
+from ..numerics.quadratic_program import minimise_quadratic
+from ..records import record
+from .horizon import Horizon
+from .stage_cost import Derivatives, StageCost
+from .state_space import StateSpace
+
+#: A row that is one spread past a limit costs this many reward scales. Limits are soft, so that
+#: there is always a plan, and one that leads back.
+LIMIT_PRICE = 200.0
+#: A first move from an unknown action has this share of the usual price.
+FREE = 1e-6
+#: Gauss-Newton steps for a first plan and for each later one, unless one is exact.
+FIRST_STEPS, STEPS = 8, 2
+#: The line search, as shares of a Gauss-Newton step.
+STEP_SIZES = np.array([1.0, 0.5, 0.2, 0.05, 0.0])
+#: Planned states are linearised within this many spreads of the log's.
+NEAR = 30.0
+
+
+class Situation(NamedTuple):
+    """What a batch of plans starts from, once the dead time has passed. All is normalised.
+
+    Attributes:
+        state: Shape (batch, n).
+        kick: Known process noise on the first step.
+        load: On the drive, shape (batch, m).
+        offset: On the outputs, shape (batch, p).
+        rows: The latest observations, for their set-points and disturbances.
+        previous: The last action; None if it is not known, and the first move is free.
+    """
+
+    state: Array
+    kick: Array
+    load: Array
+    offset: Array
+    rows: Array
+    previous: Array | None
+
+
+class Plan(NamedTuple):
+    """The states at the nodes, (batch, 1 + blocks, n), and the actions, (batch, blocks, m)."""
+
+    states: Array
+    actions: Array
+
+
+@record("Loads")
+@dataclass(frozen=True)
+class Loads:
+    """The unmeasured loads that the filter estimates. See `KalmanFilter` for the first three.
+
+    Attributes:
+        covariance: Of the filter's steady error in the state and the loads.
+    """
+
+    on_drive: Array
+    on_output: Array
+    drift: Array
+    covariance: Array
+
+
+class Program(NamedTuple):
+    """Minimise ``x' H x / 2 + slope . x``, with ``values + rows @ x`` between ``ends``.
+
+    x is a change of the actions. The rows are the actions themselves, the moves that are limited,
+    and the limited outputs at each later node.
+
+    Attributes:
+        ends: Shape (2, k); some may be infinite.
+        give: As in `minimise_quadratic`.
+    """
+
+    hessian: Array
+    slope: Array
+    values: Array
+    rows: Array
+    ends: Array
+    give: Array
+
+    def solve(self) -> Array:
+        sides, kept = np.nonzero(np.isfinite(self.ends))
+        signs = 2.0 * sides - 1
+        room = signs * (self.ends[sides, kept] - self.values[:, kept])
+        rows = signs[:, None] * self.rows[:, kept]
+        return minimise_quadratic(self.hessian, self.slope, rows, room, self.give[kept])
+
+
+@dataclass(frozen=True)
+class Planner:
+    """Every array is in the model's normalised units.
+
+    Attributes:
+        horizon: Its blocks and discount.
+        price: Of each action's squared move, in reward scales: the user's, or more for robustness.
+        bounds: Of the actions, shape (2, m).
+        max_change: Of each action in a row; infinite if it is free.
+        limits: The lowest and the highest of each sensor, within their margins; shape (2, p).
+    """
+
+    model: StateSpace
+    cost: StageCost
+    horizon: Horizon
+    price: Array
+    bounds: Array
+    max_change: Array
+    limits: Array
+
+    @cached_property
+    def limited(self) -> Array:
+        """The sensors that have a limit."""
+        return np.flatnonzero(np.isfinite(self.limits).any(0))
+
+    @cached_property
+    def slowed(self) -> Array:
+        """The actions whose moves have one."""
+        return np.flatnonzero(np.isfinite(self.max_change))
+
+    @property
+    def is_linear_quadratic(self) -> bool:
+        return self.model.is_linear and self.cost.is_quadratic
+
+    def at_rest(self, now: Situation, actions: Array) -> Plan:
+        """A first guess: nothing moves."""
+        blocks = len(self.horizon)
+        return Plan(now.state[:, None].repeat(blocks + 1, 1), actions[:, None].repeat(blocks, 1))
+
+    def settled(self, now: Situation, actions: Array) -> Plan:
+        """A plan from nothing but a guess of the action."""
+        return self._improved(now, self.at_rest(now, actions), FIRST_STEPS)
+
+    def following(self, now: Situation, plan: Plan) -> Plan:
+        """A plan from that of the row before."""
+        shifted = (shift @ part for shift, part in zip(self.horizon.shifts, plan, strict=True))
+        return self._improved(now, Plan(*shifted), STEPS)
+
+    def _improved(self, now: Situation, plan: Plan, steps: int) -> Plan:
+        if not self.cost.is_quadratic:  # The nearest quadratic finds a narrow peak from afar.
+            plan, steps = self._step(now, plan, self.cost.overall), steps - 1
+        for _ in range(1 if self.is_linear_quadratic else steps):
+            plan = self._step(now, plan, self.cost.local)
+        return plan
+
+    def program(
+        self, now: Situation, plan: Plan, derivatives: Derivatives
+    ) -> tuple[Program, Array, Array]:
+        """The program about a plan, the states that its actions give, and their slopes."""
+        u, maps = plan.actions.reshape(len(plan.actions), -1), self._linearised(now, plan)
+        slopes = maps[..., :-1]
+        states = maps[..., -1] + times(slopes, u[:, None])
+        # The sensors are linearised on the last plan, which is nearer to the next than `states`.
+        near = plan.states.clip(-NEAR, NEAR)
+        around = self._features(now, near)
+        c = self.model.output_slopes(around)[0]
+        outputs = self.model.output(around) + now.offset[:, None] + times(c, states - near)
+        given = now, plan.actions, outputs, c @ slopes
+        program = Program(*self._quadratic(*given, derivatives), *self._constraints(*given))
+        return program, states, slopes
+
+    def _step(self, now: Situation, plan: Plan, derivatives: Derivatives) -> Plan:
+        """One Gauss-Newton step."""
+        batch, blocks, m = plan.actions.shape
+        program, states, slopes = self.program(now, plan, derivatives)
+        change = program.solve()
+        moved, change = times(slopes, change[:, None]), change.reshape(batch, blocks, m)
+        if self.is_linear_quadratic:
+            return Plan(states + moved, plan.actions + change)
+        sizes = STEP_SIZES[:, None, None, None]
+        trials = Plan(states + sizes * moved, plan.actions + sizes * change)
+        best = np.nan_to_num(self._merit(now, trials), nan=np.inf).argmin(0)
+        return Plan(*(part[best, np.arange(batch)] for part in trials))
+
+    def outputs(self, now: Situation, states: Array) -> Array:
+        """For states of shape (..., batch, nodes, n)."""
+        return self.model.output(self._features(now, states)) + now.offset[:, None]
+
+    def _features(self, now: Situation, states: Array) -> Array:
+        held = self.cost.scales.disturbances(now.rows)[:, None]
+        return self.model.features(
+            states, np.broadcast_to(held, (*states.shape[:-1], held.shape[-1]))
+        )
+
+    def _linearised(self, now: Situation, plan: Plan) -> Array:
+        """`Horizon.condense` for the model's tangents in the middle of each block."""
+        model, lengths = self.model, np.array(self.horizon.lengths)[:, None]
+        x = plan.states[:, :-1] + np.diff(plan.states, axis=1) * (lengths - 1) / (2 * lengths)
+        x[:, 0] = now.state
+        x = x.clip(-NEAR, NEAR)
+        tangent = model.tangent(
+            self._features(now, x), model.drive(plan.actions) + now.load[:, None]
+        )
+        b = tangent.drive * model.drive_slope(plan.actions)[:, :, None]
+        c = tangent.arrival - times(tangent.state, x) - times(b, plan.actions)
+        c[:, 0] += now.kick
+        return self.horizon.condense(tangent.state, b, c, now.state)
+
+    def _moves(self, now: Situation, actions: Array) -> tuple[Array, Array]:
+        """The moves, and the weight of each one's square."""
+        moves, weights = (
+            self.horizon.differences @ actions,
+            self.horizon.move_weights[:, None] * self.price,
+        )
+        if now.previous is None:
+            weights[0] *= FREE
+        else:
+            moves[..., 0, :] -= now.previous.clip(*self.bounds)
+        return moves, weights
+
+    def _points(self, outputs: Array, actions: Array) -> Array:
+        nodes, blocks, _ = self.horizon.points
+        return np.concatenate([outputs[..., nodes, :], actions[..., blocks, :]], -1)
+
+    def _merit(self, now: Situation, plan: Plan) -> Array:
+        """The cost of plans, shape (..., batch)."""
+        outputs, (moves, weights) = self.outputs(now, plan.states), self._moves(now, plan.actions)
+        costs = (
+            self.cost(self._points(outputs, plan.actions), now.rows[:, None])
+            @ self.horizon.points[2]
+        )
+        beyond = (outputs - outputs.clip(*self.limits))[..., 1:, :]
+        breaches = LIMIT_PRICE * (beyond**2).sum(-1) @ np.array(self.horizon.lengths)
+        return costs + breaches + (weights * moves**2).sum((-1, -2))
+
+    def _quadratic(
+        self,
+        now: Situation,
+        actions: Array,
+        outputs: Array,
+        by_action: Array,
+        derivatives: Derivatives,
+    ) -> tuple[Array, Array]:
+        """The Hessian and the gradient of the cost in the actions."""
+        (batch, count, m), (nodes, blocks, weights) = actions.shape, self.horizon.points
+        own = np.eye(count * m).reshape(count, m, -1)[blocks]
+        rows = np.concatenate([by_action[:, nodes], np.broadcast_to(own, (batch, *own.shape))], 2)
+        slope, curvature = derivatives(self._points(outputs, actions), now.rows[:, None])
+        weighted = transposed((rows * weights[:, None, None]).reshape(batch, -1, count * m))
+        moves, prices = self._moves(now, actions)
+        priced = 2 * self._differences.T * prices.ravel()
+        return (
+            weighted @ (curvature @ rows).reshape(batch, -1, count * m)
+            + priced @ self._differences,
+            times(weighted, slope.reshape(batch, -1)) + moves.reshape(batch, -1) @ priced.T,
+        )
+
+    @cached_property
+    def _differences(self) -> Array:
+        return np.kron(self.horizon.differences, np.eye(len(self.price)))
+
+    def _constraints(
+        self, now: Situation, actions: Array, outputs: Array, by_action: Array
+    ) -> tuple[Array, Array, Array, Array]:
+        """The last four fields of a `Program`."""
+        (batch, count, m), slowed, limited = actions.shape, self.slowed, self.limited
+        most = self.horizon.spacings[:, None] * self.max_change[slowed]
+        if now.previous is None:
+            most[0] = np.inf
+        moves = self._differences.reshape(count, m, -1)[:, slowed].reshape(-1, count * m)
+        fixed = np.vstack([np.eye(count * m), moves])
+        sensed = by_action[:, 1:, limited].reshape(batch, -1, count * m)
+        parts = actions, self._moves(now, actions)[0][..., slowed], outputs[:, 1:, limited]
+        ends = (
+            np.tile(self.bounds, count),
+            [-most.ravel(), most.ravel()],
+            np.tile(self.limits[:, limited], count),
+        )
+        give = 0.5 / LIMIT_PRICE / np.repeat(self.horizon.lengths, len(limited))
+        return (
+            np.concatenate([part.reshape(batch, -1) for part in parts], 1),
+            np.concatenate([np.broadcast_to(fixed, (batch, *fixed.shape)), sensed], 1),
+            np.hstack(ends),
+            np.append(np.zeros(len(fixed)), give),
+        )

@@ -1,0 +1,104 @@
+"""A policy as a NumPy archive: its arrays, and JSON that says how they fit together.
+
+The member ``policy`` holds ``{"format": 1, "policy": tree}``. In the tree an object is ``{"kind":
+name, field: ...}``, an array is ``{"array": member}``, and a list is a tuple. Kinds and field names
+are therefore the format. Nothing in a file is unpickled, imported by name or evaluated.
+"""
+
+import json
+import os
+import zipfile
+from dataclasses import fields, is_dataclass
+from importlib import import_module
+from typing import IO, Any
+
+import numpy as np
+
+from .controller import Policy
+
+FORMAT = 1
+#: Once unpacked.
+MAX_BYTES = 2**28
+
+_HOMES = {
+    "..signals.columns": "Columns",
+    "..observers.window": "Window",
+    ".anchors": "Anchors",
+    ".feedback": "Feedback",
+    ".functions": "Expansion Perceptron",
+    ".horizon": "Horizon",
+    ".laws": "KernelLaw LinearLaw NetworkLaw SwitchingLaw TableLaw",
+    ".one_step": "OneStepModel",
+    ".planner": "Loads Planner",
+    ".predictive": "Predictive",
+    ".rewards": "FittedSummand Reward Summand",
+    ".scales": "Scales",
+    ".stage_cost": "StageCost",
+    ".state_space": "StateSpace",
+}
+_KINDS = {kind: module for module, kinds in _HOMES.items() for kind in kinds.split()}
+
+
+def dump(description: Any, file: IO[bytes]) -> None:
+    """Writes a `Feedback` or a `Predictive` that holds nothing but plain values."""
+    arrays: dict[str, Any] = {}
+
+    def visit(value: Any) -> Any:
+        if isinstance(value, np.ndarray):
+            arrays[name := str(len(arrays))] = value
+            return {"array": name}
+        if is_dataclass(value) and (kind := type(value).__name__) in _KINDS:
+            return {"kind": kind} | {f.name: visit(getattr(value, f.name)) for f in fields(value)}
+        if isinstance(value, tuple):
+            return list(map(visit, value))
+        return value.item() if isinstance(value, np.generic) else value
+
+    text = json.dumps({"format": FORMAT, "policy": visit(description)})
+    np.savez(file, policy=np.frombuffer(text.encode(), np.uint8), **arrays)
+
+
+def load(path: str | os.PathLike[str]) -> Policy:
+    """Opens a file that ``save_policy("name.npz")`` or ``octrl export`` wrote.
+
+    Raises:
+        ValueError: It is damaged, of another kind, or from a newer release.
+    """
+    with open(path, "rb") as file:
+        try:
+            with zipfile.ZipFile(file) as archive:
+                version, policy = _read(archive)
+        except Exception as error:  # Damaged bytes can fail in any way.
+            raise ValueError(
+                f"{path} is damaged, or is no policy for the runtime ({type(error).__name__}: "
+                f"{error}). Write one with save_policy('name.npz'), or from a .d3 file with: "
+                "octrl export MODEL.d3 name.npz"
+            ) from error
+    if policy is None:
+        raise ValueError(
+            f"{path} has the format {version} of a newer release. Upgrade octrl-d3rlpy."
+        )
+    return policy
+
+
+def _read(archive: zipfile.ZipFile) -> tuple[int, Policy | None]:
+    if sum(member.file_size for member in archive.infolist()) > MAX_BYTES:
+        raise ValueError(f"it holds more than {MAX_BYTES // 2**20} MiB")
+
+    def array(name: str) -> Any:
+        with archive.open(f"{name}.npy") as member:
+            return np.lib.format.read_array(member, allow_pickle=False)
+
+    def visit(value: Any) -> Any:
+        if isinstance(value, list):
+            return tuple(map(visit, value))
+        if not isinstance(value, dict):
+            return value
+        if "array" in value:
+            return array(value["array"])
+        kind = value.pop("kind")
+        cls = getattr(import_module(_KINDS[kind], __package__), kind)
+        return cls(**{name: visit(item) for name, item in value.items()})
+
+    content = json.loads(array("policy").tobytes())
+    version = content["format"]
+    return version, None if version > FORMAT else Policy(visit(content["policy"]))

@@ -1,0 +1,217 @@
+"""A Kalman filter, a predictor across the dead time, and a planner."""
+
+from collections import deque
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..numerics.batches import Array, Mask, times
+from ..observers.kalman import Belief, Correction, KalmanFilter
+from ..signals.columns import Columns
+from .anchors import Anchors
+from .batch_controller import BatchController
+from .planner import Loads, Plan, Planner, Situation
+from .scales import Scales
+from .state_space import FAR
+
+#: A reading this many spreads from the one before is a spike, unless the next confirms it.
+SPIKE = 6.0
+#: Newton steps to the steady state in which a run is taken to begin, and the share of the largest
+#: singular value under which they leave a direction alone.
+REST_STEPS, RANK_TOLERANCE = 8, 1e-9
+#: Given the action now applied, a plant is at rest to within this share of its logged motion.
+UNREST = 0.02
+#: The data end this share of a sensor's logged range beyond it.
+EDGE = 0.15
+# Going past a limit by under this many spreads is the give of its price, and no breach.
+_SLIGHT = 0.02
+
+
+@dataclass(frozen=True)
+class Predictive:
+    """What the controllers of one planner share.
+
+    Attributes:
+        noise: The variance of each sensor's one-step error.
+        bounds: The lowest and the highest actions in the user's units, shape (2, m).
+        max_change: Of each action in a step, likewise; infinite if it is free.
+        ends: The limits on each column of an observation, likewise; shape (2, columns).
+    """
+
+    planner: Planner
+    noise: Array
+    loads: Loads
+    anchors: Anchors
+    bounds: Array
+    max_change: Array
+    ends: Array
+
+    @property
+    def scales(self) -> Scales:
+        return self.planner.cost.scales
+
+    @property
+    def columns(self) -> Columns:
+        return self.scales.columns
+
+    @cached_property
+    def kalman(self) -> KalmanFilter:
+        loads = self.loads
+        return KalmanFilter(
+            self.planner.model, self.noise, loads.on_drive, loads.on_output, loads.drift
+        )
+
+    @cached_property
+    def breaches(self) -> Array:
+        """The normalised outputs beyond which a limit itself is broken, and not just its margin."""
+        return self.scales.outputs(self.scales.normalise(self.ends)) + np.array(
+            [[-_SLIGHT], [_SLIGHT]]
+        )
+
+    @cached_property
+    def extent(self) -> Array:
+        """Those beyond which the data end, shape (2, p). An angle that turns has no end."""
+        logged = self.anchors.rows[:, : len(self.noise)]
+        turns = np.isin(self.columns.sensors, self.columns.angles) & (
+            np.ptp(logged, axis=0) * self.scales.outputs(self.scales.spread) > 2 * np.pi
+        )
+        margin = np.where(turns, np.inf, EDGE * np.ptp(logged, axis=0) + 1e-9)
+        return np.array([logged.min(0) - margin, logged.max(0) + margin])
+
+    def start(self, action: Array | None) -> "PredictiveController":
+        return PredictiveController(self, action)
+
+
+class PredictiveController(BatchController):
+    """The filter sees the actions that were really applied, so nothing winds up."""
+
+    def __init__(self, policy: Predictive, action: Array | None = None) -> None:
+        super().__init__(policy.bounds, policy.max_change, action)
+        scales = policy.scales
+        self._policy, self._scales, self._model = policy, scales, policy.planner.model
+        self._correction: Correction | None = None
+        self._plan: Plan | None = None
+        self._rows = np.full((1, len(scales.centre)), np.nan)  # The last value of each column.
+        self._raw = self._rows  # The last row as it came.
+        self._pending: deque[Array] = deque()  # The drives that are still on their way.
+
+    @property
+    def off_data(self) -> Mask:
+        return _outside(self._scales.outputs(self._rows), self._policy.extent)
+
+    def memory(self) -> list[Array]:
+        assert self._correction and self.previous is not None
+        mean, kick = self._correction.belief.mean, self._correction.kick
+        return [mean, kick, self._rows, self.previous, *self._pending]
+
+    def resume(self, memory: list[Array]) -> None:
+        assert self._correction and self._plan
+        mean, kick, self._rows, self.previous, *pending = memory
+        (_, covariance), _, gain, slopes = self._correction
+        covariance, gain, slopes, states, actions = (
+            part[:1].repeat(len(mean), 0) for part in (covariance, gain, slopes, *self._plan)
+        )
+        self._correction = Correction(Belief(mean, covariance), kick, gain, slopes)
+        self._plan, self._pending, self._raw = Plan(states, actions), deque(pending), self._rows
+
+    def _act(self, observations: Array) -> Array:
+        policy, planner, scales = self._policy, self._policy.planner, self._scales
+        rows = scales.near(scales.normalise(observations), self._rows)
+        rows[~(np.abs(rows) < FAR)] = np.nan
+        leaps = np.abs(scales.outputs(rows - self._raw)) > SPIKE
+        self._raw = rows
+        rows = scales.with_outputs(rows, np.where(leaps, np.nan, scales.outputs(rows)))
+        self.missing = np.any(np.isnan(rows), axis=1)
+        earlier, self._rows = self._rows, np.where(np.isnan(rows), self._rows, rows)
+        readings, known = scales.outputs(rows), np.nan_to_num(self._rows)
+        previous = None if self.previous is None else scales.normalise_actions(self.previous)
+        waiting = np.full((len(rows), len(planner.price)), np.nan)
+        if self._correction is None or previous is None:
+            if np.isnan(readings).all():
+                return waiting
+            belief, resting = self._at_rest(readings, known, previous)
+            self._pending = deque([self._model.drive(resting)] * self._model.dead_time)
+        else:
+            self._pending.append(self._model.drive(resting := previous))
+            disturbances = scales.disturbances(np.nan_to_num(earlier))
+            belief = policy.kalman.predict(self._correction, self._pending.popleft(), disturbances)
+        try:
+            self._correction = policy.kalman.correct(belief, readings, scales.disturbances(known))
+            now = self._situation(self._correction, known, previous)
+            plan = (
+                planner.following(now, self._plan) if self._plan else planner.settled(now, resting)
+            )
+        except np.linalg.LinAlgError:
+            plan = Plan(waiting, waiting)
+        if not np.isfinite(plan.states).all():  # Start again from the next reading.
+            self._correction = self._plan = None
+            return waiting
+        self._plan = plan
+        if len(planner.limited):
+            outputs = planner.outputs(now, plan.states[:, 1:])
+            self.beyond_limits = _outside(outputs, policy.breaches)
+        unwished = np.isnan(self._rows[:, scales.columns.setpoints]).any(1, keepdims=True)
+        return np.where(unwished, np.nan, scales.denormalise_actions(plan.actions[:, 0]))
+
+    def _situation(self, correction: Correction, rows: Array, previous: Array | None) -> Situation:
+        (x, load, offset), kick = self._policy.kalman.split(correction.belief.mean), correction.kick
+        disturbances = self._scales.disturbances(rows)
+        for drive in self._pending:
+            x = self._model.step(self._model.features(x, disturbances), drive + load) + kick
+            kick = np.zeros_like(kick)
+        return Situation(x, kick, load, offset, rows, previous)
+
+    def _at_rest(self, readings: Array, rows: Array, action: Array | None) -> tuple[Belief, Array]:
+        """The steady state that explains the first readings, and the action that holds it.
+
+        If the action is known, a load makes up the difference. If not, there is taken to be none.
+        """
+        kalman, model, anchors = self._policy.kalman, self._model, self._policy.anchors
+        disturbances, n, seen = self._scales.disturbances(rows), model.order, np.isfinite(readings)
+        unknown = np.full((len(rows), len(model.gain)), np.nan)
+        nearest = anchors.nearest(readings, unknown if action is None else action, disturbances)
+        u = (
+            anchors.rows[nearest, readings.shape[1] :][:, : len(model.gain)]
+            if action is None
+            else action
+        )
+        guess = mean = np.hstack(
+            [anchors.states[nearest], np.zeros((len(rows), len(kalman.drift)))]
+        )
+        for _ in range(REST_STEPS):
+            x, load, offset = kalman.split(mean)
+            features = model.features(x, disturbances)
+            tangent, c = (
+                model.tangent(features, model.drive(u) + load),
+                model.output_slopes(features)[0],
+            )
+            moving = np.concatenate([tangent.state - np.eye(n), tangent.drive @ kalman.on_drive], 2)
+            sensed = (
+                np.concatenate([c, np.tile(kalman.on_output, (len(c), 1, 1))], 2) * seen[..., None]
+            )
+            misses = np.hstack(
+                [x - tangent.arrival, np.nan_to_num(readings - model.output(features) - offset)]
+            )
+            change = times(
+                np.linalg.pinv(np.concatenate([moving, sensed], 1), RANK_TOLERANCE), misses
+            )
+            # A long step would leave the part of a nonlinear model that the log supports.
+            mean = mean + change / (
+                1 if model.is_linear else np.abs(change[:, :n]).max(1, keepdims=True).clip(1)
+            )
+        doubt = (mean - guess)[:, :, None] * (mean - guess)[:, None]
+        doubt[:, :n, :n] += anchors.covariance
+        if action is None:
+            u = (u + kalman.split(mean)[1] / model.drive_slope(u)).clip(
+                *self._policy.planner.bounds
+            )
+            mean[:, n:] *= ~kalman.on_drive.any(0)
+            doubt[:, n:], doubt[:, :, n:] = 0, 0
+        return Belief(
+            mean, self._policy.loads.covariance + doubt * (1 if action is None else UNREST**2)
+        ), u
+
+
+def _outside(values: Array, ends: Array) -> Mask:
+    return np.any(((values < ends[0]) | (values > ends[1])).reshape(len(values), -1), axis=1)

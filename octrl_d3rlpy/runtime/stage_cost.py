@@ -1,0 +1,95 @@
+"""An objective as a planner takes it: a cost of normalised outputs and actions, with its slopes."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..numerics.batches import Array, times, with_one
+from .scales import Scales
+
+#: Maps w (..., k) and rows to a gradient, and to a convex Hessian of shape (..., k, k) or (k, k).
+Derivatives = Callable[[Array, Array], tuple[Array, Array]]
+#: A cost that is no quadratic is probed this many spreads to each side. The wide probes see a
+#: distant band or wall, and count so little that they move a smooth optimum by under a thousandth
+#: of a spread.
+WIDTHS, SHARES = np.array([0.02, 0.12, 0.7, 3.0]), np.array([1.0, 3e-2, 1e-3, 1e-4])
+
+
+@dataclass(frozen=True)
+class StageCost:
+    """Minus the reward of a step, in reward scales, as a function of ``w = [outputs, actions]``.
+
+    Each method also takes ``rows``: normalised observations, for their other columns.
+
+    Attributes:
+        reward: A `Reward`; or, where it need not be exported, any function like it. None if the
+            cost is the quadratic.
+        scale: Of the reward.
+        matrix: The nearest quadratic form in `terms`.
+    """
+
+    scales: Scales
+    reward: Callable[[Array, Array], Array] | None
+    scale: float
+    matrix: Array
+
+    @property
+    def is_exact(self) -> bool:
+        return self.reward is None
+
+    def exact(self, w: Array, rows: Array) -> Array:
+        """By the reward itself, shape (...) for w of shape (..., p + m)."""
+        assert self.reward is not None
+        scales, p = self.scales, len(self.scales.columns.sensors)
+        observations = scales.denormalise(scales.with_outputs(rows, w[..., :p]))
+        actions = scales.denormalise_actions(w[..., p:])
+        rewards = self.reward(
+            *(part.reshape(-1, part.shape[-1]) for part in (observations, actions))
+        )
+        return -rewards.reshape(w.shape[:-1]) / self.scale
+
+    def terms(self, w: Array, rows: Array) -> Array:
+        """w, a one, and the set-points and disturbances."""
+        context = with_one(rows[..., self.scales.columns.exogenous])
+        return np.concatenate([w, np.broadcast_to(context, (*w.shape[:-1], context.shape[-1]))], -1)
+
+    @cached_property
+    def curvature(self) -> Array:
+        """The Hessian in w of the nearest convex quadratic."""
+        size = len(self.matrix) - 1 - len(self.scales.columns.exogenous)
+        strengths, axes = np.linalg.eigh(2 * self.matrix[:size, :size])
+        return axes * strengths.clip(0) @ axes.T
+
+    @cached_property
+    def is_quadratic(self) -> bool:
+        """Whether it is a convex quadratic in w, to within what is known of it."""
+        own = 2 * self.matrix[: len(self.curvature), : len(self.curvature)]
+        return self.is_exact and np.allclose(self.curvature, own, atol=1e-6)
+
+    def __call__(self, w: Array, rows: Array) -> Array:
+        if not self.is_exact:
+            return self.exact(w, rows)
+        z = self.terms(w, rows)
+        return (z @ self.matrix * z).sum(-1)
+
+    def overall(self, w: Array, rows: Array) -> tuple[Array, Array]:
+        """The `Derivatives` of the nearest quadratic."""
+        return 2 * times(self.matrix[: w.shape[-1]], self.terms(w, rows)), self.curvature
+
+    def local(self, w: Array, rows: Array) -> tuple[Array, Array]:
+        """The `Derivatives` of the cost itself, by differences along each axis."""
+        if self.is_exact:
+            return self.overall(w, rows)
+        size = w.shape[-1]
+        steps = (WIDTHS[:, None, None] * np.eye(size)).reshape(-1, *[1] * (w.ndim - 1), size)
+        costs = self.exact(np.concatenate([w[None], w + steps, w - steps]), rows)
+        probed = (costs[1:] - costs[0]).reshape(2, len(WIDTHS), size, *w.shape[:-1])
+        up, down = np.moveaxis(probed, (1, 2), (-1, -2))
+        slopes, bends = (up - down) / (2 * WIDTHS), (up + down) / WIDTHS**2
+        # A wider probe's bend counts as far as it shares the slope: near a kink, not a far wall.
+        owned = np.minimum(np.abs(slopes[..., :1]) / (np.abs(slopes) + 1e-12) + SHARES, 1)
+        return slopes @ SHARES / SHARES.sum(), (bends * owned).max(-1).clip(0)[..., None] * np.eye(
+            size
+        )
