@@ -3,9 +3,9 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
-STUDIES := benchmark paper tasks ablations rates calibration intervals speed
+STUDIES := benchmark paper tasks ablations rates calibration intervals exports
 
-.PHONY: demo test test-system lint plants control-suite $(STUDIES)
+.PHONY: demo test test-system lint plants speed control-suite $(STUDIES)
 
 demo: $(VENV)/.package
 	$(BIN)/octrl demo $(ARGS)
@@ -14,9 +14,9 @@ demo: $(VENV)/.package
 test: $(VENV)/.dev
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 2 --dist loadfile $(ARGS)
 
-# These need Chromium on the PATH.
+# These need the system packages that .ci/run installs.
 test-system: $(VENV)/.dev
-	$(BIN)/python -m pytest tests/system $(ARGS)
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 2 tests/system $(ARGS)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -26,8 +26,8 @@ lint: $(VENV)/.dev
 $(STUDIES): $(VENV)/.dev
 	$(BIN)/python -m evaluation.$@ $(ARGS)
 
-plants: $(VENV)/.plants
-	$(BIN)/python -m evaluation.plants $(ARGS)
+plants speed: $(VENV)/.plants
+	$(BIN)/python -m evaluation.$@ $(ARGS)
 
 control-suite: $(VENV)/.control-suite
 	$(BIN)/python -m evaluation.control_suite $(ARGS)

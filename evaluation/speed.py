@@ -6,12 +6,16 @@ on an idle machine. Times are wall-clock, on every core, and the best of a few r
 
 import argparse
 import multiprocessing
+import os
+import subprocess
+import sys
 import tempfile
 import time
 import timeit
 import warnings
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -27,16 +31,23 @@ from d3rlpy.algos import TD3PlusBCConfig
 from d3rlpy.dataset import ReplayBuffer
 
 from baselines.deep import training_rows
+from baselines.mpc import MPC
 from baselines.optimum import step
 from octrl_d3rlpy import OCTRL, OCTRLConfig, load_pendulum, open_shards
 from octrl_d3rlpy.data.collect import collect_random
 
 from .benchmark.plan import PAPER_SETTINGS
+from .exports import pendulum_rows, plant_rows
+from .harness.compiled import Library
 from .harness.publish import publish
 from .harness.store import Json, peak_memory_mb
+from .plants import control, loop
+from .plants.catalogue import PLANTS
+from .plants.scenarios import LOG_ROWS
 from .tasks.catalogue import hold_reward
 
 SIZES = (10**5, 10**6, 10**7)
+_PENDULUM = {"state": "cos,sin,speed", "action": "torque", "reward": "reward"}
 _DENSE = {"method": "paper", "dt": 0.05, "diffusion": 4.0, "solver_step": 0.01, **PAPER_SETTINGS}
 
 
@@ -52,17 +63,38 @@ def _best(work: Callable[[], object], repeats: int, number: int = 1) -> float:
     return min(timeit.repeat(work, repeat=repeats, number=number)) / number
 
 
+def _each(work: Callable[[Any], object], items: list[Any]) -> None:
+    for item in items:
+        work(item)
+
+
+def _c_step(library: Library, runs: list[np.ndarray]) -> float:
+    """The mean over closed-loop runs, each from a reset."""
+    controller = library.controller()
+    return _best(partial(controller.replay, np.array(runs)), 20) / sum(map(len, runs))
+
+
+def _processes(*programs: str) -> np.ndarray:
+    """The seconds of each, in turns, with their bytecode cached as an installation has it."""
+    environment = {k: v for k, v in os.environ.items() if k != "PYTHONDONTWRITEBYTECODE"}
+
+    def run(code: str) -> float:
+        command = [sys.executable, "-c", code]
+        return _best(partial(subprocess.run, command, check=True, env=environment), 1)
+
+    return np.min([list(map(run, programs)) for _ in range(20)], axis=0)
+
+
 def _fit(dataset: Any, **config: Any) -> OCTRL:
     algo = OCTRLConfig(**config).create()
     algo.fit(dataset)
     return algo
 
 
-def _cost_of_fit(config: Json, logs: Path | None) -> tuple[float, float, float]:
+def _cost_of_fit(config: Json, logs: Path | None, columns: Json) -> tuple[float, float, float]:
     """Seconds, the process's peak memory in MB, and what it held before the fit."""
     dataset = None if logs else _pendulum()
     before, start = psutil.Process().memory_info().rss / 2**20, time.perf_counter()
-    columns: Json = {"state": "cos,sin,speed", "action": "torque", "reward": "reward"}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # Algorithm 1 stops at the paper's k_max.
         _fit(
@@ -72,9 +104,11 @@ def _cost_of_fit(config: Json, logs: Path | None) -> tuple[float, float, float]:
     return time.perf_counter() - start, peak_memory_mb(), before
 
 
-def _in_fresh_process(config: Json, logs: Path | None = None) -> tuple[float, float, float]:
+def _in_fresh_process(
+    config: Json, logs: Path | None = None, columns: Json = _PENDULUM
+) -> tuple[float, float, float]:
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(_cost_of_fit, config, logs).result()
+        return pool.submit(_cost_of_fit, config, logs, columns).result()
 
 
 def _write_logs(path: Path, transitions: int) -> None:
@@ -107,19 +141,26 @@ def _in_memory(folder: Path) -> list[Json]:
     fit = _best(lambda: _fit(dataset, max_samples=8000), 3)
     swap = _best(lambda: algo.with_reward(hold_reward), 3)
 
-    # Hanging, so that the nodes answer rather than the cheaper regulator.
-    state = np.array([[-1, 0, 0.5]], dtype=np.float32)
+    # Far from upright, so that the nodes answer rather than the cheaper regulator.
+    states = [row[None] for row in algo.model.plant.sample.states.float().numpy() if row[0] < 0][
+        :200
+    ]
     algo.save_policy(folder / "policy.onnx")
     session = onnxruntime.InferenceSession(folder / "policy.onnx")
     theirs, ours, exported, support = (
-        1e6 * _best(work, 10, 200)
+        1e6 * _best(partial(_each, work, states), 10) / len(states)
         for work in (
-            lambda: peer.predict(state),
-            lambda: algo.predict(state),
-            lambda: session.run(None, {"input_0": state}),
-            lambda: algo.support(state),
+            peer.predict,
+            algo.predict,
+            lambda state: session.run(None, {"input_0": state}),
+            algo.support,
         )
     )
+    library = Library(algo, folder)
+    in_c = 1e6 * _c_step(library, pendulum_rows(library, 20))
+    algo.save_policy(folder / "policy.npz")
+    loading = f"runtime.load({str(folder / 'policy.npz')!r}).controller().step([-1, 0, 0.5])"
+    started, bare = _processes(f"from octrl_d3rlpy import runtime; {loading}", "import numpy")
 
     rows, dynamics = training_rows(dataset, None, 0), algo.model.plant.dynamics
     size, centres = len(dynamics.equations.gram), len(dynamics.design.features.centres)
@@ -132,10 +173,19 @@ def _in_memory(folder: Path) -> list[Json]:
     )
     return [
         _row(
-            "default fit, 8000 Pendulum transitions", fit, "200 TD3+BC steps", 200 * steps, "s", 1
+            "default fit, 8000 Pendulum transitions", fit, "120 TD3+BC steps", 120 * steps, "s", 1
         ),
         _row("`with_reward`", swap, "a full fit", fit, "s", 0.25),
-        _row("`predict`, one observation", ours, "TD3+BC's", theirs, "µs", 2),
+        _row("`predict`, one observation", ours, "TD3+BC's", theirs, "µs", 1),
+        _row("a C step, Pendulum", in_c, "TD3+BC's `predict`", theirs, "µs", 1 / 20),
+        _row(
+            "a new process that loads a policy and acts",
+            1e3 * started,
+            "`import numpy`",
+            1e3 * bare,
+            "ms",
+            1.5,
+        ),
         _row("the same in onnxruntime", exported, "TD3+BC's `predict`", theirs, "µs", None),
         _row("`support`, one observation", support, "TD3+BC's `predict`", theirs, "µs", None),
         _row(
@@ -170,15 +220,42 @@ def _scaling(folder: Path) -> list[Json]:
     for size in SIZES:
         _write_logs(folder / "logs.parquet", size)
         costs.append(_in_fresh_process({}, folder / "logs.parquet"))
+    largest = max(cost[1] for cost in costs)
+    return [
+        *_growth(costs, "transitions"),
+        _row("the largest of those peaks", largest, "2 GB", 2000, "MB", 1),
+    ]
+
+
+def _growth(costs: list[tuple[float, float, float]], noun: str) -> list[Json]:
     rows = []
     for size, cost, smaller in zip(SIZES[1:], costs[1:], costs, strict=False):
-        work, beside = f"{size:,} transitions from Parquet", f"{size // 10:,}"
+        work, beside = f"{size:,} {noun} from Parquet", f"{size // 10:,}"
         rows.append(_row(f"fit of {work}", cost[0], beside, smaller[0], "s", 10))
         rows.append(_row("its peak memory", cost[1], beside, smaller[1], "MB", 1.25))
-    return [
-        *rows,
-        _row("the largest of those peaks", max(c[1] for c in costs), "2 GB", 2000, "MB", 1),
-    ]
+    return rows
+
+
+def _with_memory(folder: Path) -> list[Json]:
+    """The heater with a limit, and the plain heater's log at three lengths."""
+    library = Library(control.fit("limit", 0)[0], folder)
+    rows = plant_rows(library, "limit")
+    planner = MPC(*next(iter(control.true_designs("limit").values())), always_solve=True)
+    planner.reset(PLANTS["limit"].rest[1])
+    theirs = _best(partial(_each, planner.step, list(rows.astype(float))), 1) / len(rows)
+    work = "a C step, the heater with memory and a limit"
+    found = [_row(work, 1e6 * _c_step(library, [rows]), "a do-mpc step", 1e6 * theirs, "µs", 1e-3)]
+
+    plant, costs = PLANTS["heater"], []
+    roles = {"measured": plant.measured, "setpoint": plant.setpoint, "action": plant.action}
+    for size in SIZES:
+        copies = range(size // LOG_ROWS)
+        runs = (loop.log("heater", copy % 10).assign(run=copy) for copy in copies)
+        pd.concat(runs).to_parquet(folder / "logs.parquet", row_group_size=10**5)
+        costs.append(
+            _in_fresh_process({}, folder / "logs.parquet", roles | {"reward": plant.reward})
+        )
+    return found + _growth(costs, "rows with memory")
 
 
 def table(rows: pd.DataFrame) -> str:
@@ -202,7 +279,12 @@ def table(rows: pd.DataFrame) -> str:
 
 
 def main() -> None:
-    parts = {"memory": _in_memory, "dense": _against_dense, "scaling": _scaling}
+    parts = {
+        "memory": _in_memory,
+        "plant": _with_memory,
+        "dense": _against_dense,
+        "scaling": _scaling,
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=list(parts), help="print one part, and write nothing")
     only = parser.parse_args().only

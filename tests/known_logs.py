@@ -269,3 +269,49 @@ def tuples(log, folder):
     rows = log.assign(y_next=log.y.shift(-1))[:-1]
     rows[["y", "u", "y_next"]].to_csv(folder / "log.csv", index=False)
     return {"time": None, "next_state": "y_next", "dt": log.t[1]}
+
+
+@form
+def clock_for_each_signal(log, folder):
+    commands = log[["t", "u"]][changes(log)].reset_index(drop=True).rename(columns={"t": "t_u"})
+    log[["t", "y"]].join(commands).to_csv(folder / "log.csv", index=False)
+    return {"time": "t,t_u"}
+
+
+@form
+def spaces_and_units(log, folder):
+    text = log.to_csv(index=False, header=False, sep=" ")
+    (folder / "log.txt").write_text(f"t (s)  y  u [%]\n{text}")
+
+
+@form
+def row_names(log, folder):
+    log.set_axis(log.index + 1).to_csv(folder / "log.tsv", sep="\t", index_label=False)
+
+
+@form
+def below_numeric_settings(log, folder):
+    settings = "Model,Scope\nAttenuation,10,10\nUnits,V,V\nOffset,0,0\nScale,1,1\nLabel,,\n"
+    (folder / "log.csv").write_text(settings + log.to_csv(index=False))
+
+
+@form
+def channels_beside_their_clock(log, folder):
+    channels = [{"Data": log[name].to_numpy(), "Name": name} for name in "yu"]
+    savemat(folder / "log.mat", {"rec": {"time": {"Data": log.t.to_numpy()}, "Y": channels}})
+    return {"time": "rec.time.Data", "state": "rec.Y_1.Data", "action": "rec.Y_2.Data"}
+
+
+@form
+def unit_as_an_attribute(log, folder):
+    with h5py.File(folder / "log.h5", "w") as file:
+        file.update(arrays_of(log.assign(t=ticks(log, 1000))))
+        file["t"].attrs["units"] = "ms"
+
+
+table(
+    "historian",
+    lambda log: long(log).set_axis(["VarName", "VarValue", "t"], axis=1).assign(Validity=1),
+)
+lines("serial_with_suffixes", lambda t, y, u: f"t={round(1000 * t)}ms, y={y}, u={u}")
+lines("arduino_ide_table", "12:00:01.250 -> {},{},{}".format, ["12:00:01.100 -> t,y,u"])

@@ -17,6 +17,7 @@ from d3rlpy.algos import TD3PlusBCConfig
 from baselines.deep import STEPS
 from octrl_d3rlpy import OCTRLConfig
 
+from ..harness import back_ends
 from ..harness.publish import publish
 from ..harness.rollouts import Policy, rollout_returns
 from ..harness.store import RUNS, Json, Store, peak_memory_mb
@@ -50,7 +51,7 @@ def run_octrl(task: str, seed: int) -> Json:
         "basis": algo.choices["value_basis"],
         "fit_seconds": seconds,
         "peak_mb": memory,
-    }
+    } | ({} if seed else back_ends.on_episodes(algo, partial(make_env, task)))
 
 
 def _iql(task: str, seed: int) -> Json:

@@ -1,6 +1,7 @@
 """An exported controller, compiled for this machine and called as Python's is."""
 
 import ctypes
+import math
 import shutil
 import subprocess
 from pathlib import Path
@@ -21,10 +22,12 @@ _HELPERS = """
 #include <stddef.h>
 #include "policy.h"
 size_t state_size(void) { return sizeof(policy_state); }
-void replay(policy_state *state, const float *observations, int rows, float *actions) {
-    for (int i = 0; i < rows; i++)
+void replay(policy_state *state, const float *observations, int runs, int rows, float *actions) {
+    for (int i = 0; i < runs * rows; i++) {
+        if (i % rows == 0) policy_reset(state, NULL);
         policy_step(state, observations + i * POLICY_OBSERVATION_SIZE,
                     actions + i * POLICY_ACTION_SIZE);
+    }
 }
 """
 
@@ -33,7 +36,9 @@ def run_tool(*command: object) -> str:
     """Runs a program, and raises with its messages if it fails."""
     if not shutil.which(str(command[0])):
         raise FileNotFoundError(f"{command[0]} is not on the PATH. See CONTRIBUTING.md.")
-    done = subprocess.run(list(map(str, command)), capture_output=True, text=True, timeout=300)
+    done = subprocess.run(
+        list(map(str, command)), input="", capture_output=True, text=True, timeout=300
+    )
     if done.returncode:
         raise RuntimeError(f"{command[0]} failed:\n{done.stdout[-2000:]}{done.stderr[-4000:]}")
     return done.stdout
@@ -82,11 +87,11 @@ class CompiledController:
         return action.astype(float)
 
     def replay(self, observations: NDArray) -> NDArray:
-        """The actions for many rows, in one call."""
-        actions = np.empty((len(observations), self._actions), np.float32)
-        self._functions.replay(
-            self._state.ctypes, _floats(observations), len(actions), actions.ctypes
-        )
+        """The actions for a run's rows, or for several runs', each from a reset and in one call."""
+        *runs, rows, _ = observations.shape
+        actions = np.empty((*runs, rows, self._actions), np.float32)
+        given = _floats(observations), math.prod(runs), rows
+        self._functions.replay(self._state.ctypes, *given, actions.ctypes)
         return actions
 
 

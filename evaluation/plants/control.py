@@ -14,6 +14,7 @@ from baselines.oracle import best_actions
 from baselines.pid import Gains, search
 from octrl_d3rlpy import OCTRL, OCTRLConfig, read_log
 
+from ..harness.back_ends import compare
 from ..harness.store import Json
 from .catalogue import PLANTS, Plant
 from .dynamics import Affine
@@ -48,7 +49,10 @@ def fit(name: str, seed: int) -> tuple[OCTRL, float]:
 
 def run_octrl(name: str, seed: int) -> Json:
     algo, seconds = fit(name, seed)
-    return judge(name, algo.controller(), seed) | {"fit_seconds": seconds}
+    result = judge(name, algo.controller(), seed) | {"fit_seconds": seconds}
+    return (
+        result if seed else result | compare(algo, lambda make: judge(name, make(), seed)["cost"])
+    )
 
 
 def run_logger(name: str, seed: int) -> Json:
@@ -90,6 +94,12 @@ def run_sippy_mpc(name: str, seed: int, detuning: Sequence[float] = (1,)) -> Jso
 
 def run_true_mpc(name: str, seed: int, constrained: bool = True) -> Json:
     """MPC on a linear plant's own equations, from the same noisy sensors as any other method."""
+    return _run_best(name, seed, true_designs(name, constrained))
+
+
+def true_designs(
+    name: str, constrained: bool = True
+) -> dict[str, tuple[LinearModel, Bias, Objective]]:
     plant = PLANTS[name]
     true, (state, action) = plant.transition, plant.rest
     assert isinstance(true, Affine) and not plant.disturbance
@@ -99,8 +109,7 @@ def run_true_mpc(name: str, seed: int, constrained: bool = True) -> Json:
     model = model.delayed(m, plant.dead_time)
     load = np.pad(true.b[:, m:], ((0, m * plant.dead_time), (0, 0))), np.zeros((len(c), 1))
     goal = _objective(plant) if constrained else replace(_objective(plant), ceilings={})
-    designs = {f"speed {speed:g}": (model, Bias(*load, speed), goal) for speed in BIAS_SPEEDS}
-    return _run_best(name, seed, designs)
+    return {f"speed {speed:g}": (model, Bias(*load, speed), goal) for speed in BIAS_SPEEDS}
 
 
 def run_oracle(name: str, seed: int) -> Json:

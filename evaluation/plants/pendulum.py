@@ -15,6 +15,7 @@ from octrl_d3rlpy import OCTRLConfig, load_pendulum
 from octrl_d3rlpy.data.collect import collect_random
 from octrl_d3rlpy.data.episodes import LogDataset
 
+from ..harness.back_ends import compare
 from ..harness.rollouts import Policy, rollout_returns
 from ..harness.store import Json
 from .fitting import timed_fit
@@ -67,7 +68,8 @@ def mean_return(name: str, make_controller: Callable[[], Controller]) -> float:
 
 def run_octrl(name: str, seed: int) -> Json:
     algo, seconds = timed_fit(OCTRLConfig(seed=seed, memory="auto"), dataset(name, seed))
-    return {"return": mean_return(name, algo.controller), "fit_seconds": seconds}
+    result = {"return": mean_return(name, algo.controller), "fit_seconds": seconds}
+    return result if seed else result | compare(algo, partial(mean_return, name))
 
 
 def run_optimum(name: str, seed: int) -> Json:

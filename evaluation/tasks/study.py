@@ -15,6 +15,7 @@ from baselines.deep import train_baseline
 from octrl_d3rlpy import OCTRL, OCTRLConfig
 from octrl_d3rlpy.data.episodes import LogDataset, columns_of
 
+from ..harness import back_ends
 from ..harness.publish import publish
 from ..harness.rollouts import Policy
 from ..harness.store import RUNS, Json, Store
@@ -35,7 +36,8 @@ def run_octrl(task: Task, seed: int) -> Json:
     algo = fit(task, dataset, seed)
     seconds = time.process_time() - start
     figure = task.judge(algo.predict, seed)
-    return {"figure": figure, "fit_seconds": seconds, "basis": algo.choices["value_basis"]}
+    result = {"figure": figure, "fit_seconds": seconds, "basis": algo.choices["value_basis"]}
+    return result if seed else result | back_ends.on_episodes(algo, partial(task.make_env, seed))
 
 
 def train_iql(

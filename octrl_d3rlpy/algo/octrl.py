@@ -26,6 +26,7 @@ from ..compat import attributes
 from ..data.streaming.shards import Shards
 from ..export.c.source import Footprint
 from ..export.formats import CONTROLLERS, export_controller, require_format
+from ..export.linearisation import Linearisation
 from ..export.traced import export_policy, traceable
 from ..files import PathLike, atomic_path
 from ..numerics.iteration import Solution
@@ -378,6 +379,30 @@ class OCTRL(QLearningAlgoBase[OCTRLImpl, Options]):
         Unlike `predict` it removes the offset that a load leaves, and rides out missing readings.
         """
         return Controller(self.model.description)
+
+    def linearise(self, observation: Any = None, action: Any = None) -> Linearisation:
+        """Returns the plant and the controller as linear systems about an operating point.
+
+        Args:
+            observation: One row, at which the plant rests. By default, where the loop comes to rest
+                in the model, under the set-points and disturbances of the first logged row.
+            action: The one that holds it there; by default the model's.
+
+        Returns:
+            The ``plant``, the ``controller`` and the ``closed_loop``, each with the matrices ``A``,
+            ``B``, ``C`` and ``D``, and with ``to_control()`` for python-control.
+        """
+        if observation is None and action is not None:
+            raise ValueError("Give the observation that this action holds, or leave both out.")
+        impl = self._built
+        row, held = (
+            None if values is None else as_batch([np.ravel(values)], size, name)[0]
+            for values, size, name in (
+                (observation, impl.state_size, "observation"),
+                (action, impl.action_size, "action"),
+            )
+        )
+        return self.model.linearise(row, held)
 
     def simulate(self, observations: Array, actions: Array, warmup: int = 30) -> Array:
         """Returns the model's free run under logged actions, shaped as ``observations``.

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..export import linearisation
 from ..identification.plain import arrays, plain_model
 from ..identification.plant import PlantModel
 from ..identification.stretches import ages
@@ -238,6 +239,18 @@ class Model:
         if isinstance(self.solved, PaperController):
             return 'method="paper", which keeps every sample. Fit with the default method'
         return None if self.law else "lookahead, which simulates at each step. Fit with lookahead=0"
+
+    @property
+    def _linearisable(self) -> linearisation.Plant:
+        return linearisation.MarkovPlant(self._batched)
+
+    def linearise(self, row: Array | None, action: Array | None) -> linearisation.Linearisation:
+        """About a row; by default, where the loop comes to rest from the first logged start."""
+        policy, plant = self.description, self._linearisable
+        if row is None:
+            start = self.columns.restore(self.plant.behaviour.starts[:1])[0].cpu().numpy().copy()
+            row, action = linearisation.resting_point(policy, plant, start)
+        return linearisation.linearise(policy, plant, row, action)
 
     def actor(self, action: Array | None) -> Callable[[Array], Array]:
         """A controller for a batch of plants, given the actions now applied if they are known."""

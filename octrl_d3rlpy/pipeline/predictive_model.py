@@ -8,6 +8,7 @@ from typing import Any, NoReturn
 import numpy as np
 from torch import Tensor
 
+from ..export.linearisation import HiddenPlant
 from ..numerics.batches import Array
 from ..ope.replay import Replay, ReplayExperiment
 from ..ope.returns import Experiment
@@ -64,6 +65,10 @@ class PredictiveModel(Model):
     def obstacle(self) -> str | None:
         reward = self.solved.planner.cost.reward
         return f"a planner under {reward.obstacle}" if isinstance(reward, OpaqueReward) else None
+
+    @property
+    def _linearisable(self) -> HiddenPlant:
+        return HiddenPlant(self.solved.plant)
 
     def actor(self, action: Array | None) -> Callable[[Array], Array]:
         return self.description.start(action).step

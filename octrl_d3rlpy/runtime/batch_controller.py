@@ -46,12 +46,12 @@ class BatchController(ABC):
         """Whether each plant was last seen outside the logged region."""
 
     @abstractmethod
-    def memory(self) -> list[Array]:
-        """What the next action depends on smoothly, apart from the observation; batch first."""
+    def memory(self) -> list[tuple[Array, Array | float]]:
+        """What the next action depends on smoothly, batch first; each part with its usual size."""
 
     @abstractmethod
     def resume(self, memory: list[Array]) -> None:
-        """Goes on from another `memory`, with no guard against faults: for linearisation."""
+        """Goes on from other values of `memory`, with no guard against faults: to linearise."""
 
     @abstractmethod
     def _act(self, observations: Array) -> Array:

@@ -66,9 +66,15 @@ class FeedbackController(BatchController):
     def off_data(self) -> Mask:
         return np.zeros(1, bool) if self._state is None else self._model.is_off_data(self._state)
 
-    def memory(self) -> list[Array]:
+    def memory(self) -> list[tuple[Array, Array | float]]:
         assert self._state is not None and self.previous is not None
-        return [self._state, self._state_shift, self._action_shift, self.previous, *self._pending]
+        return [
+            *((part, self._model.radius) for part in (self._state, self._state_shift)),
+            *(
+                (part, self._model.action_radius)
+                for part in (self._action_shift, self.previous, *self._pending)
+            ),
+        ]
 
     def resume(self, memory: list[Array]) -> None:
         self._state, self._state_shift, self._action_shift, self.previous, *pending = memory

@@ -100,14 +100,15 @@ class PredictiveController(BatchController):
     def off_data(self) -> Mask:
         return _outside(self._scales.outputs(self._rows), self._policy.extent)
 
-    def memory(self) -> list[Array]:
+    def memory(self) -> list[tuple[Array, Array | float]]:
         assert self._correction and self.previous is not None
         mean, kick = self._correction.belief.mean, self._correction.kick
-        return [mean, kick, self._rows, self.previous, *self._pending]
+        normalised = mean, kick, self._rows, *self._pending
+        return [(self.previous, self._scales.action_radius), *((part, 1.0) for part in normalised)]
 
     def resume(self, memory: list[Array]) -> None:
         assert self._correction and self._plan
-        mean, kick, self._rows, self.previous, *pending = memory
+        self.previous, mean, kick, self._rows, *pending = memory
         (_, covariance), _, gain, slopes = self._correction
         covariance, gain, slopes, states, actions = (
             part[:1].repeat(len(mean), 0) for part in (covariance, gain, slopes, *self._plan)

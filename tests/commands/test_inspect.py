@@ -48,8 +48,10 @@ def loop(rows=1500):
     return pd.DataFrame(log, columns=["t", "y", "sp", "u"])
 
 
-# In one form nothing shows the unit, and in another nothing shows the interval.
-@pytest.mark.parametrize("name", sorted(FORMS.keys() - {"stated_unit", "tuples"}))
+# In these forms nothing shows the unit, the interval, or which clock is whose.
+@pytest.mark.parametrize(
+    "name", sorted(FORMS.keys() - {"stated_unit", "tuples", "clock_for_each_signal"})
+)
 def test_the_suggested_command_reads_each_form(name, inspect, tmp_path):
     FORMS[name](lag(400), tmp_path)
     facts = inspect(tmp_path, "--json")

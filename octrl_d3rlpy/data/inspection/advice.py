@@ -92,7 +92,7 @@ def example_reward(found: Survey) -> str | None:
 def fit_command(sources: Sequence[str], found: Survey, given: dict[str, Any]) -> str:
     """The command line, quoted for a POSIX shell. A dataset needs none of the guesses."""
     options = dict(given) if found.is_dataset else dict(found.options)
-    if found.unit and found.unit.doubt and "time" in options:
+    if found.unit and found.unit.doubt and found.unit.per_second != 1 and "time" in options:
         options["time_unit"] = found.unit.symbol
     if not found.is_dataset and (reward := example_reward(found)):
         options["reward"] = reward

@@ -15,7 +15,7 @@ from .traces import Trace
 
 # The first role that has one of a name's words wins, so "torque_ref" is a set-point.
 _WORDS = {
-    "other": "index idx unnamed seq counter id",
+    "other": "index idx unnamed seq counter id quality validity",
     "episode": "episode run trial experiment batch trajectory traj",
     "terminal": "terminal terminals terminated done",
     "timeout": "timeout timeouts truncated",
@@ -55,13 +55,13 @@ def time_column(sheet: Sheet) -> str | None:
     for i, (key, column) in enumerate(sheet.frame.iloc[:2000, :100].items()):
         label, is_text = str(key), not sheet.is_numeric(i)
         is_named = not _TIME_WORDS.isdisjoint(words_of(label)) or unit_in(label) is not None
-        if is_text and _is_date(column):
+        if is_text and cells.is_date(column):
             dates.append(label)
         elif role_by_name(label) in ("other", "episode") or (ranks and not (is_named or is_text)):
             continue
         elif _rises(column, sheet, is_named or is_text):
-            # The device's own clock is better than that of the computer which received the line.
-            ranks[label] = 1 if label == "received" else 0 if is_named or is_text else 2
+            # Timestamps need no unit, but a device's own clock beats the time of receipt.
+            ranks[label] = 2 if label == "received" else 0 if is_text else 1 if is_named else 3
     best = min(ranks, key=ranks.__getitem__, default=None)
     if dates and best and cells.tidy(sheet.column(best)[:50]).str.match(r"\d+:").any():
         return f"{dates[0]},{best}"
@@ -90,11 +90,6 @@ def _rises(column: pd.Series, sheet: Sheet, is_named: bool) -> bool:
     )
 
 
-def _is_date(column: pd.Series) -> bool:
-    text = cells.tidy(column.iloc[:50])
-    return bool(text.str.fullmatch(r"\d+[-/.]\d+[-/.]\d+([T ]00:00:00)?").mean() > 0.5)
-
-
 def guess_roles(traces: Sequence[Trace], given: dict[str, str]) -> dict[str, str]:
     """Returns each label's role. ``given`` are the user's own; no other column gets those roles."""
     by_label, closed = {trace.label: trace for trace in traces}, set(given.values())
@@ -106,6 +101,8 @@ def guess_roles(traces: Sequence[Trace], given: dict[str, str]) -> dict[str, str
     def having(*wanted: str | None) -> list[Trace]:
         return [by_label[label] for label, role in roles.items() if role in wanted]
 
+    if not having("action") and len(having("sensor")) > 1:  # Some tools call every signal Y.
+        roles |= {trace.label: None for trace in having("sensor") if trace.is_held}
     # A wish needs a sensor that follows it, and a third column that makes it do so.
     followers = []
     for trace in having(None) if len(traces) <= _MAX_FOLLOWED else ():
@@ -137,6 +134,9 @@ def _role_alone(trace: Trace) -> str | None:
     role = role_by_name(trace.label)
     if role in ("terminal", "timeout"):
         return role if np.isin(trace.values, (0, 1)).all() else None
+    is_timely = not (_TIME_WORDS - {"t"}).isdisjoint(words_of(trace.label))
+    if is_timely and np.mean(trace.changes >= 0) > 0.95 and not trace.is_constant:
+        return "other"  # A spare clock.
     if trace.is_constant:
         return role if role == "setpoint" else "constant"
     # The episode column has been found, and is no trace.

@@ -95,7 +95,15 @@ def read_hdf5(path: Path, keep: Callable[[Any], bool] = lambda _: True) -> Array
             sum(d.size for d in found.values()), limits.MAX_CELLS, "values", str(path)
         )
         limits.require_bytes(sum(d.nbytes for d in found.values()), limits.MAX_UNPACKED, str(path))
-        return {name: np.asarray(dataset[()]) for name, dataset in found.items()}
+        return {name + _unit(dataset): np.asarray(dataset[()]) for name, dataset in found.items()}
+
+
+def _unit(dataset: Any) -> str:
+    """A vector's attribute, as a header would have it."""
+    unit = dataset.attrs.get("units", dataset.attrs.get("unit"))
+    unit = unit.decode(errors="replace") if isinstance(unit, bytes) else unit
+    is_word = isinstance(unit, str) and unit.isalpha() and len(dataset.shape) == 1
+    return f" ({unit})" if is_word else ""
 
 
 def to_sheets(arrays: Mapping[str, np.ndarray], path: Path) -> list[Sheet]:
@@ -150,11 +158,14 @@ def _native(column: np.ndarray) -> np.ndarray:
 def _groups(names: list[str]) -> dict[str, list[str]]:
     """All the names together; or, if groups share a name, each group with what lies above it."""
     parents = [name.rpartition(".")[0] for name in names]
-    if len({name.rpartition(".")[2] for name in names}) == len(names):
-        return {"": names}
     own: dict[str, list[str]] = defaultdict(list)
     for name, parent in zip(names, parents, strict=True):
         own[parent].append(name)
+
+    # A group of one array is a channel, whose clock lies beside it.
+    leaves = [name.rpartition(".")[2] for group in own.values() if len(group) > 1 for name in group]
+    if len(set(leaves)) == len(leaves):
+        return {"": names}
 
     def lineage(group: str) -> list[str]:
         parts = group.split(".")

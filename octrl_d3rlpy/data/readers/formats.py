@@ -128,8 +128,7 @@ class SheetReader:
             else:
                 table = file.read(stored)
             frame = columns.frame(table)
-        left_out = tuple(label for label in columns.stored if label not in stored)
-        return Sheet(frame, str(path), path.stem, self.decimal, left_out)
+        return Sheet(frame, str(path), path.stem, self.decimal, tuple(header))
 
 
 def too_many_rows(origin: str, limit: int) -> ValueError:

@@ -13,7 +13,8 @@ from .limits import MAX_COLUMNS
 # Any of the first rows may be a header with a wrong name; a later one must have every name.
 MAX_TITLE_ROWS = 200
 
-_SEPARATORS = (",", ";", "\t", "|", " ")
+_ROWS_IN_A_RUN = 8
+SEPARATORS = (",", ";", "\t", "|", " ")
 _DATUM = re.compile(
     r"[-+\u2212]?(\d[\d.,']*|[.,]\d+)(e[-+]?\d+)?"
     r"|\d+([-/.]\d+[-/.]\d+([t ]|$)|(?=:))([\d:.,]*( ?[ap]m)?( ?(z|utc|[-+][\d:]+))?)",
@@ -34,9 +35,14 @@ def split(line: str, separator: str) -> list[str]:
     if separator == " ":
         line = line.replace("\t", " ").strip()
     try:
-        return next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
+        cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
     except csv.Error:
         return []
+    if separator == " " and cells and not cells[0].startswith(("(", "[")):
+        for i in range(len(cells) - 1, 0, -1):  # A unit belongs to the name before it.
+            if re.fullmatch(r"\(.*\)|\[.*\]", cells[i]):
+                cells[i - 1 : i + 1] = [f"{cells[i - 1]} {cells[i]}"]
+    return cells
 
 
 def is_datum(cell: str) -> bool:
@@ -44,17 +50,19 @@ def is_datum(cell: str) -> bool:
     return bool(_DATUM.fullmatch(cell.strip().translate(NARROW)))
 
 
-def find_header(lines: Sequence[str], wanted: Sequence[str]) -> Header | None:
+def find_header(
+    lines: Sequence[str], wanted: Sequence[str], separators: Sequence[str] = SEPARATORS
+) -> Header | None:
     """Returns the row that names the wanted columns, or else the one above the numbers.
 
     Without such a row, or if all the wanted names are positions, the columns are numbered from 1.
     """
     names = set(map(simplify, wanted))
-    evident, numbered = _above_the_numbers(lines)
+    evident, numbered = _above_the_numbers(lines, separators)
     positions = {re.sub(r"^(column|col|c)(?=\d)", "", name) for name in names}
     if evident and numbered and names and positions <= set(numbered.names):
         return evident if _count(evident.names, names) == len(names) else numbered
-    (count, aligned), named = _best_named(lines, names)
+    (count, aligned), named = _best_named(lines, names, separators)
     if count and count == len(names) and aligned:
         return named
     if evident and _count(evident.names, names) >= min(count, 2):
@@ -73,7 +81,9 @@ def _uncommented(line: str) -> str:
     return re.sub(r"^\s*[#%]\s+(?=\w)", "", line)  # As numpy.savetxt writes a header.
 
 
-def _best_named(lines: Sequence[str], names: set[str]) -> tuple[tuple[int, bool], Header | None]:
+def _best_named(
+    lines: Sequence[str], names: set[str], separators: Sequence[str]
+) -> tuple[tuple[int, bool], Header | None]:
     """The first row that names the most columns, and whether the rows below line up with it."""
     score, best = (0, False), None
     for number, line in enumerate(lines):
@@ -82,7 +92,7 @@ def _best_named(lines: Sequence[str], names: set[str]) -> tuple[tuple[int, bool]
         has = all if number > MAX_TITLE_ROWS else any
         if best and not has(map(simplify(line).__contains__, names)):
             continue
-        for separator in _SEPARATORS:
+        for separator in separators:
             cells = split(_uncommented(line), separator)
             # A title may mention the names too, but the rows below it do not line up with it.
             below = [split(other, separator) for other in lines[number + 1 : number + 4]]
@@ -94,7 +104,9 @@ def _best_named(lines: Sequence[str], names: set[str]) -> tuple[tuple[int, bool]
     return score, best
 
 
-def _above_the_numbers(lines: Sequence[str]) -> tuple[Header | None, Header | None]:
+def _above_the_numbers(
+    lines: Sequence[str], separators: Sequence[str]
+) -> tuple[Header | None, Header | None]:
     """The header that the shape of the table shows, and the same table with numbered columns."""
     last = [line for line in lines[-200:] if line.strip()][-40:]
 
@@ -104,7 +116,7 @@ def _above_the_numbers(lines: Sequence[str]) -> tuple[Header | None, Header | No
         return data / (sum(len(cell.strip()) for row in rows for cell in row) + 1) * len(rows)
 
     separator = max(
-        _SEPARATORS, key=lambda separator: round(share(separator) / max(len(last), 1), 1)
+        separators, key=lambda separator: round(share(separator) / max(len(last), 1), 1)
     )
     rows = [row for line in last if any(map(is_datum, (row := split(line, separator))[:50]))]
     if not rows:
@@ -121,7 +133,17 @@ def _above_the_numbers(lines: Sequence[str]) -> tuple[Header | None, Header | No
         own = [cells[i] for i in numeric if i < len(cells)]
         return len(cells) >= min(width, 2) and sum(map(is_datum, own)) > sum(map(_is_word, own))
 
-    first = next((i for i, line in enumerate(lines) if is_row(split(line, separator))), None)
+    # The settings above a table may look like rows, but few of them follow one another.
+    first, run = None, list[int]()
+    for i, line in enumerate(lines):
+        if is_row(split(line, separator)):
+            run.append(i)
+            if len(run) == min(_ROWS_IN_A_RUN, len(rows) // 2 + 1):
+                first = run[0]
+                break
+        elif line.strip(" \t" + separator) and not line.startswith("#"):
+            # A stray line among the rows is short.
+            run = run if len(split(line, separator)) < min(width, 2) else []
     if first is None:
         return None, None
     numbered = Header(first, separator, [str(i + 1) for i in range(width)])
@@ -133,13 +155,36 @@ def _above_the_numbers(lines: Sequence[str]) -> tuple[Header | None, Header | No
             return Header(first + 1, separator, top), numbered
     # Below the names there may be units, and above them a title with empty cells.
     above = [i for i in range(max(first - 20, 0), first) if lines[i].strip(" \t" + separator)][-4:]
-    named = [Header(i + 1, separator, split(_uncommented(lines[i]), separator)) for i in above]
     used = max(i + 1 for row in rows for i, cell in enumerate(row) if cell.strip())
-    named = [
-        header for header in named if len(header.names) >= used and _distinct(header) > used / 2
-    ]
-    fitting = [header for header in named if len(header.names) == width]
-    return max(fitting or named[-1:], key=_distinct, default=numbered), numbered
+    named: list[Header] = []
+    for i in above[::-1]:
+        header = Header(i + 1, separator, _fitted(_uncommented(lines[i]), separator, rows))
+        is_setting = any(re.search(r"\w[:=]\s*\w*\d", name) for name in header.names)
+        is_short = len(header.names) < used or _distinct(header) <= used / 2 or is_setting
+        if named and (is_row(header.names) and not _is_word(header.names[0])):
+            break
+        if not is_short:
+            named.insert(0, header)
+        elif named or len(header.names) < used:
+            break
+    # Names differ from one another and are words, as units and settings need not be.
+    return max(
+        named, key=lambda h: (_distinct(h), sum(map(_is_word, h.names[1:]))), default=numbered
+    ), numbered
+
+
+def _fitted(line: str, separator: str, rows: Sequence[list[str]]) -> list[str]:
+    """A header's names, where it has more words or fewer than the rows have cells."""
+    names, width = split(line, separator), len(rows[0])
+    if separator == " " and len(names) > width:
+        spaced = re.split(r"\s{2,}|\t", line.strip())
+        return spaced if len(spaced) == width else names
+    if len(names) == width - 1 and len(rows) > 1 and rows[0][-1].strip():
+        if rows[0][0].isdecimal() and rows[1][0] == str(int(rows[0][0]) + 1):
+            return ["", *names]  # R names no column of row numbers.
+        if separator == " " and re.fullmatch(r"\d+:[\d:.]+", rows[0][1]):
+            return ["date", *names]
+    return names
 
 
 def _is_word(cell: str) -> bool:

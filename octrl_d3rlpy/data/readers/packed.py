@@ -9,6 +9,7 @@ from pathlib import Path, PurePosixPath
 from typing import IO
 
 from . import limits
+from .headers import SEPARATORS
 from .sources import TEXT, natural_order, preferred
 
 
@@ -19,6 +20,7 @@ class Unpacked:
     content: bytes
     origin: str
     stem: str
+    separators: tuple[str, ...] = SEPARATORS
 
     def open(self, mode: str) -> IO[bytes]:
         return io.BytesIO(self.content)

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 
 import pandas as pd
 
-from ...signals.names import simplify
+from ...signals.names import simplify, split_unit
 from . import limits
 from .headers import is_datum
 
@@ -15,14 +15,16 @@ _VALUE = (
     r"|[-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?|(?:on|off|true|false|yes|no|nan|null)\b"
 )
 _UNIT = r"(?: ?[(\[][^()\[\]]{1,20}[)\]])?"
-_PAIR = rf"""(?<![\w.:-])([^\W\d][\w.]{{0,80}}{_UNIT})["']? *[:=]\s*["']?({_VALUE})(?![.:]?\d)"""
+_KEY = rf"[^\W\d][\w.]{{0,80}}(?: \d\d?(?!:\d\d\b(?!\.)))?{_UNIT}"
+_PAIR = rf"""(?<![\w.:-])({_KEY})["']? *[:=]\s*["']?({_VALUE})(?![.:]?\d)"""
+_SUFFIX = re.compile(r" ?([mun]?s|min)\b(?!\s*[:=])")
 _ANY = re.compile(_PAIR, re.IGNORECASE)
 # Alone between separators, a key may have several words.
 _WORDS = re.compile(r"""[\s{>"']*((?:[^\W\d]\w{0,40} ){1,3})""")
 _SEPARATOR = re.compile(r"[,;|]|(?<![:=])\t")
 _COMMA = re.compile(r"([:=]\s*[-+]?\d+),(\d+)(?![\w.]*\s*[:=])")
-# What the Arduino IDE puts before each line.
-_RECEIVED = re.compile(r"(\d\d:\d\d:\d\d\.\d+) -> ")
+#: What the Arduino IDE puts before each line.
+RECEIVED = re.compile(r"(\d\d:\d\d:\d\d\.\d+) -> ")
 _TIMES = ("t", "time", "timestamp", "millis", "micros", "ms")
 _LONGEST_LINE = 2**16
 
@@ -32,7 +34,9 @@ def pairs(line: str) -> dict[str, str]:
     for field in _SEPARATOR.split(_COMMA.sub(r"\1.\2", line[:_LONGEST_LINE])):
         own = list(_ANY.finditer(field))
         words = _WORDS.fullmatch(field[: own[0].start()]) if len(own) == 1 else None
-        found |= {(words[1] if words else "") + pair[1]: pair[2] for pair in own}
+        for pair in own:
+            key, unit = (words[1] if words else "") + pair[1], _SUFFIX.match(field, pair.end())
+            found[f"{key} ({unit[1]})" if unit else key] = pair[2]
     return found
 
 
@@ -40,7 +44,7 @@ def is_serial(lines: Sequence[str]) -> bool:
     """Whether more of the last lines are keys with values than rows of a table."""
     votes = 0
     for line in lines[-200:]:
-        line = _COMMA.sub(r"\1.\2", _RECEIVED.sub("", line[:1000]))
+        line = _COMMA.sub(r"\1.\2", RECEIVED.sub("", line[:1000]))
         rest = _ANY.sub("", line)
         is_row = any(map(is_datum, _SEPARATOR.split(rest))) or sum(map(is_datum, rest.split())) > 1
         votes += -1 if is_row else rest != line
@@ -59,12 +63,16 @@ def read_serial(lines: Iterable[str], origin: str, rows: int) -> pd.DataFrame:
     for number, line in enumerate(lines, start=1):
         if not (found := pairs(line)):
             continue
-        if not starts or not seen.isdisjoint(found) or simplify(next(iter(found))) in _TIMES:
+        if (
+            not starts
+            or not seen.isdisjoint(found)
+            or simplify(split_unit(next(iter(found)))[0]) in _TIMES
+        ):
             if len(starts) == rows:
                 break
             starts.append(number)
             seen.clear()
-            if received := _RECEIVED.match(line):
+            if received := RECEIVED.match(line):
                 columns["received"][number] = received[1]
         seen.update(found)
         for key, value in found.items():

@@ -13,10 +13,10 @@ from ...signals.names import locate, matches
 from ..rows import MAX_ROWS
 from ..tabular.cells import decimal_mark, refuse, tidy
 from . import limits
-from .headers import Header, find_header, split
+from .headers import SEPARATORS, Header, find_header, split
 from .limits import MAX_COLUMNS
 from .packed import Unpacked
-from .serial import is_serial, pairs, read_serial
+from .serial import RECEIVED, is_serial, pairs, read_serial
 
 MAX_BYTES = 2**30
 
@@ -52,7 +52,10 @@ def read_text(
     lines = re.split(r"\r\n|\r|\n", sample.decode(chosen, "replace"))
     if len(sample) == _SAMPLE:
         lines.pop()
-    header = find_header(lines, wanted)
+    is_stamped = sum(bool(RECEIVED.match(line)) for line in lines[-20:]) > len(lines[-20:]) / 2
+    if is_stamped:
+        lines = [RECEIVED.sub("", line) for line in lines]
+    header = find_header(lines, wanted, getattr(path, "separators", SEPARATORS))
     with io.TextIOWrapper(path.open("rb"), chosen, "backslashreplace") as file:
         if is_serial(lines) and not _names_all(header, lines, wanted):
             limits.require_bytes(size, limits.MAX_PARSED, origin)
@@ -71,8 +74,18 @@ def read_text(
         if width > MAX_COLUMNS:
             raise ValueError(f"{path} has {width:,} columns, and the limit is {MAX_COLUMNS:,}.")
         decimal = decimal or decimal_mark(cell for row in body for cell in row[:50])
+        if header.separator == " " and body and max(map(len, body)) < len(header.names):
+            raise ValueError(
+                f"The header of {path} has {len(header.names)} words, but no row has as many "
+                "cells. Put names that hold a space in quotes, or separate the columns by commas."
+            )
+        table: IO[str] = file
+        if is_stamped:
+            limits.require_bytes(size, limits.MAX_PARSED, origin)
+            table = io.StringIO(RECEIVED.sub(rf"\1{header.separator}", file.read()))
+            header, width = header._replace(names=["received", *header.names]), width + 1
         try:
-            return _table(file, header, width, decimal, rows, origin), decimal
+            return _table(table, header, width, decimal, rows, origin), decimal
         except ValueError:
             # Under a wrong header, any other complaint would mislead.
             if wanted and not any(matches(name, header.names) for name in wanted):
@@ -119,8 +132,13 @@ def _table(
                 frame[extra].rename(extra + 1),
                 filled.to_numpy(bool),
                 origin,
-                f"lies beyond the {len(header)} columns of the header. If commas are also decimal "
-                "marks, save the file with semicolons between the columns.",
+                f"lies beyond the {len(header)} columns of the header. "
+                + (
+                    "If commas are also decimal marks, save the file with semicolons between the "
+                    "columns."
+                    if separator == ","
+                    else "Name every column."
+                ),
             )
     return frame.iloc[:, : len(header)].set_axis(header, axis=1)
 

@@ -9,6 +9,7 @@ import io
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import closing
+from dataclasses import replace
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -42,10 +43,12 @@ def worksheets(path: Path, is_zip: bool, decimal: str | None, rows: int) -> list
             limits.require_table(len(table), width, str(path))
             writer.writerows(cells + [""] * (width - len(cells)) for cells in table)
             if width > 1:
-                found.append(Unpacked(text.getvalue().encode(), f"{path}, sheet {title!r}", title))
+                found.append(
+                    Unpacked(text.getvalue().encode(), f"{path}, sheet {title!r}", title, ("\t",))
+                )
     if not found:
         raise ValueError(f"{path} has no visible worksheet with a table.")
-    return found if len(found) > 1 else [Unpacked(found[0].content, str(path), path.stem)]
+    return found if len(found) > 1 else [replace(found[0], origin=str(path), stem=path.stem)]
 
 
 def _xlsx(path: Path) -> Worksheets:
@@ -81,6 +84,8 @@ def _xls(path: Path) -> Worksheets:
 def _spell(cell: Any, decimal: str | None) -> str:
     if isinstance(cell, float):
         return repr(cell).removesuffix(".0").replace(".", decimal or ".")
+    if isinstance(cell, dt.datetime) and cell.year <= 1900:  # A duration of over a day.
+        cell -= dt.datetime(1899, 12, 31)
     if isinstance(cell, dt.timedelta):
         return f"{cell.days} days {(dt.datetime.min + cell % dt.timedelta(days=1)).time()}"
     if cell is None or (

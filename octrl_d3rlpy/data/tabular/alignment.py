@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from ..findings import Findings, warn
-from ..rows import Array, wrap
+from ..rows import MAX_ROWS, Array, wrap
 from .signals import Signal, Stretch
 
 # A reading this share of an interval from a row was written in the same pass of the logger's loop.
@@ -59,11 +59,27 @@ class Alignment:
         for name, signals in partners.items():
             self._require_overlap(name, lead, signals, partners[lead])
         for i, stretch in enumerate(leads):
-            rows = stretch.signals[lead]
-            columns = {self.time: rows.times, lead: rows.values}
-            for name in self.kinds.keys() - {lead}:
+            rows = self._rows(own := stretch.signals[lead], lead, stretch.origin, findings)
+            columns = {self.time: rows.times} | ({lead: own.values} if rows is own else {})
+            for name in [name for name in self.kinds if name not in columns]:
                 columns[name] = self._at(rows, name, partners[name][i], stretch.origin, findings)
             yield stretch.origin, pd.DataFrame(columns, rows.lines)[[self.time, *self.kinds]]
+
+    def _rows(self, lead: Signal, name: str, origin: str, findings: Findings) -> Signal:
+        """The sensor's own, unless they are too far apart to show the actions at every ``dt``."""
+        if self.dt is None or not len(lead.gaps) or np.quantile(lead.gaps, 0.9) < 1.5 * self.dt:
+            return lead
+        count = int(np.ptp(lead.times) / self.dt + 1e-6) + 1
+        if count > MAX_ROWS:
+            return lead  # The clock refuses it.
+        findings.add(
+            f"The sensor {name!r} is read less often than dt={self.dt:g}, so some steps are "
+            "interpolated and not measured.",
+            np.diff(lead.times) > 1.5 * self.dt,
+            lambda row: f"{origin}, row {lead.lines[row + 1]}",
+        )
+        times = lead.times[0] + self.dt * np.arange(count)
+        return Signal(times, times, lead.lines[np.searchsorted(lead.times, times, "right") - 1])
 
     def _lead(self, stretches: Sequence[Stretch]) -> str:
         """The slowest sensor, or the slowest that is read within ``dt``."""

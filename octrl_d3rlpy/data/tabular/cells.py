@@ -186,11 +186,19 @@ def seconds(column: pd.Series, origin: str, decimal: str | None, per_second: flo
     return values
 
 
+def is_date(column: pd.Series) -> bool:
+    """Whether a column holds days, without a time."""
+    text = tidy(column.iloc[:50])
+    return bool(text.str.fullmatch(r"\d+[-/.]\w+[-/.]\d+([T ]00:00:00)?").sum() > len(text) / 2)
+
+
 def _stamps(text: pd.Series, origin: str) -> Array:
     first = text[text != ""].iloc[0]
     if re.fullmatch(r"(\d+ days? )?\d+:\d\d(:\d\d)?(\.\d+)?", first):
         # Spreadsheets show a short time as minutes, seconds and tenths.
-        text = text.mask(text.str.fullmatch(r"\d+:\d\d\.\d+"), "0:" + text)
+        is_stopwatch = re.search(r"(?<![:\w])(mm?|min):s", str(text.name).lower())
+        short = text.str.fullmatch(r"\d+:\d\d(\.\d+)?" if is_stopwatch else r"\d+:\d\d\.\d+")
+        text = text.mask(short, "0:" + text)
         text = text.mask(text.str.fullmatch(r"\d+:\d\d"), text + ":00")
         return seconds(pd.to_timedelta(text, errors="coerce"), origin, None)
 
@@ -219,7 +227,9 @@ def _stamps(text: pd.Series, origin: str) -> Array:
 
 def _layouts(stamp: str) -> list[str]:
     """Returns the formats that a timestamp may have, with day and month in either order."""
-    if short := re.match(r"\d\d?([./-])\d\d?\1\d\d\b", stamp):  # pandas knows only long years.
+    if short := re.match(
+        r"\d\d?([./-])(\d\d?|[A-Za-z]{3})\1\d\d\b", stamp
+    ):  # pandas knows only long years.
         stamp = f"{stamp[: short.end() - 2]}20{stamp[short.end() - 2 :]}"
     with warnings.catch_warnings(action="ignore"):
         layout = guess_datetime_format(re.sub(r"\s*[AaPp][Mm]$", "", stamp))

@@ -4,16 +4,19 @@ import re
 from collections.abc import Sequence
 from dataclasses import replace
 
+import numpy as np
 import pandas as pd
 
 from ...signals.names import matches, simplify
+from ..findings import warn
+from ..rows import Mask
 from . import cells
 from .sheets import Sheet
 
 MAX_TAGS = 100_000
 
 _TAG = re.compile(
-    r"(tag|entity|signal|sensor|channel|point|topic|variable|field|metric)?(name|id)?"
+    r"(tag|entity|signal|sensor|channel|point|topic|var|variable|field|metric|item)?(name|id|path)?"
 )
 
 
@@ -46,13 +49,14 @@ def split_by_tag(sheet: Sheet, signals: Sequence[str] | None, keys: Sequence[str
         if wanted and value is not None and (signals or _is_narrow(sheet, i, taken, is_named[i])):
             rows = pd.Series(codes).groupby(merged[codes]).indices
             others = tuple(tag for k, tag in enumerate(tags) if k not in set(wanted))
-            kept = sheet.frame.iloc[:, [*taken, value]]
+            kept = sheet.frame.iloc[:, [*taken, value]].copy()
+            kept.isetitem(len(taken), sheet.frame.iloc[:, value].mask(_is_bad(sheet)))
             return [
                 replace(
                     sheet,
                     frame=kept.iloc[rows[k]].set_axis([*kept.columns[:-1], tags[k]], axis=1),
                     name=tags[k],
-                    left_out=(),
+                    order=(),
                     tags=others,
                 )
                 for k in wanted
@@ -65,4 +69,21 @@ def _is_narrow(sheet: Sheet, tag: int, taken: Sequence[int], is_named: bool) -> 
     numeric = [
         i for i in range(sheet.frame.shape[1]) if i not in (tag, *taken) and sheet.is_numeric(i)
     ]
-    return len(numeric) <= (2 if is_named else 1)
+    has_value = any("value" in sheet.header[i].lower() for i in numeric)
+    return len(numeric) <= (2 if is_named else 1) or (is_named and has_value)
+
+
+def _is_bad(sheet: Sheet) -> Mask:
+    """The rows that a historian marks as bad: in words, or by an OPC code under 64."""
+    bad = np.zeros(len(sheet.frame), bool)
+    for label, column in sheet.frame.items():
+        if simplify(str(label)) in ("quality", "dataintegrity", "status"):
+            codes = cells.numbers(column, sheet.origin, ".")[0]
+            bad |= (codes < 64) & (codes == 192).any()
+            bad |= cells.tidy(column).str.lower().str.startswith("bad").to_numpy(bool)
+    if bad.any():
+        warn(
+            f"{bad.sum():,} readings of bad quality were left out, first at "
+            f"{sheet.place(int(bad.argmax()))}."
+        )
+    return bad

@@ -5,7 +5,7 @@ then exact, so a log gives the same rows whether it is read whole or in pieces.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -178,6 +178,21 @@ def resample(
             f"or rescale it, if it is just beyond {LARGEST:.0e}."
         )
     return rows if kept.all() else rows[kept]
+
+
+def straightened(table: Table) -> Table:
+    """Restores even times that a coarse clock rounded, as it does 400 Hz to whole milliseconds."""
+    gaps, size = np.diff(table.times), len(table)
+    if size < 20 or gaps.min() <= 0 or not table.joined().all():
+        return table
+    short, long = np.quantile(gaps, [0.05, 0.95])
+    tick, rows = long - short, np.arange(size)
+    line = table.times[0] + np.polyval(np.polyfit(rows, table.times - table.times[0], 1), rows)
+    on_ticks = np.minimum(np.abs(gaps - short), np.abs(gaps - long)) <= 0.15 * tick
+    is_rounded = (
+        tick > _JITTER * short and on_ticks.all() and np.ptp(table.times - line) <= 1.2 * tick
+    )
+    return replace(table, times=line) if is_rounded else table
 
 
 def _interpolate(states: Array, times: Ticks, grid: Ticks, columns: Columns) -> Array:

@@ -19,6 +19,7 @@ from . import cells, time_units, tuples
 from .alignment import Alignment, Between
 from .layout import Layout, Table, name_columns, positive
 from .long_tables import split_by_tag
+from .resampling import straightened
 from .sheets import Sheet
 from .signals import stretches_of
 from .time_units import TimeUnit
@@ -98,8 +99,8 @@ class Request:
 
     def select(self, sheet: Sheet) -> list[Sheet]:
         """Splits a long table, and keeps the columns that may be needed."""
-        parts = [sheet]
-        if not all(map(sheet.has, self.roles.numeric)):
+        parts = sheet.by_clock(self.roles.time)
+        if len(parts) == 1 and not all(map(sheet.has, self.roles.numeric)):
             parts = split_by_tag(sheet, self.signals, self.keys)
             parts = [part.answering_to(self.signals, self.keys) for part in parts]
         for part in parts:  # Two columns of one name are reported with their places.
@@ -210,6 +211,8 @@ class Request:
         for name in layout.wanted:
             locate(name, sheet.header, sheet.origin)
         frame = sheet.frame
+        if layout.time is not None:
+            sheet.warn_of_other_clocks(layout.numeric, layout.time)
         for name in set(sparse) - {columns.state[i] for i in columns.sensors}:
             column, frame = sheet.column(name), frame.copy()
             frame[column.name] = column.where(cells.filled(column)).ffill()
@@ -221,7 +224,7 @@ class Request:
             findings.add("Rows without a next state were left out.", unknown, sheet.place)
             return Run(sheet.origin, tuples.chained(table, arrivals), layout)
         if len(table):
-            table = _ordered(table)
+            table = straightened(_ordered(table))
             if layout.time is None:
                 tuples.require_order(table, columns, sheet.header, sheet.origin)
         return Run(sheet.origin, table, layout)

@@ -21,7 +21,8 @@ _LAST_ROWS = 20
 def without_summaries(
     frame: pd.DataFrame, origin: str, findings: Findings, index: pd.Index | None = None
 ) -> pd.DataFrame:
-    """Drops the closing rows whose first text is a word such as Total, Sum or Average.
+    """Drops the closing rows whose first text is a word such as Total, Sum or Average, and
+    those that just hold the columns' sums or means.
 
     A word that occurs again in its column is a value, such as the name of a run or a mode.
 
@@ -38,7 +39,8 @@ def without_summaries(
     summary = np.zeros(len(frame), bool)
     for back, cells in enumerate(reversed(list(zip(*tails, strict=True))), start=1):
         words = [i for i, cell in enumerate(cells) if cell and not _NUMBER.fullmatch(cell)]
-        if words and _is_summary(cells[words[0]], columns[words[0]]):
+        row = len(frame) - back
+        if _is_summary(cells[words[0]], columns[words[0]]) if words else _is_sum(frame, row):
             summary[-back] = True
         elif any(map(_NUMBER.fullmatch, cells)):
             break
@@ -52,6 +54,21 @@ def _spell(cell: object) -> str:
     if isinstance(cell, str):
         return cell.strip().lower() if any(map(str.isalnum, cell)) else ""
     return "0" if pd.api.types.is_number(cell) and pd.notna(cell) else ""
+
+
+def _is_sum(frame: pd.DataFrame, row: int) -> bool:
+    """Whether a row with no label holds sums or means of the rows above it, or of most of them."""
+    numbers = frame.select_dtypes("number")
+    own = numbers.iloc[row].to_numpy(float, na_value=np.nan)
+    if row < 20 or not (filled := np.isfinite(own)).any():
+        return False
+    for end in range(row, row - 3, -1):  # Another summary may lie between.
+        above = numbers.iloc[:end, np.flatnonzero(filled)]
+        totals = np.array([above.sum(), above.mean()], float)
+        is_varied = (above.max() - above.min() > 0).to_numpy() & (own[filled] != 0)
+        if (np.isclose(totals, own[filled], 1e-9, 0) & is_varied).all(axis=1).any():
+            return True
+    return False
 
 
 def _is_summary(word: str, column: pd.Series) -> bool:

@@ -7,6 +7,7 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
+from ...signals.names import split_unit
 from ..findings import warn
 from ..rows import Array
 from . import cells
@@ -15,7 +16,7 @@ from . import cells
 _UNITS = {
     "ns": ("nanoseconds", 1e9, "nsec nsecs nanos nanosec nanosecond"),
     "us": ("microseconds", 1e6, "\u03bcs usec usecs \u03bcsec micros microsec microsecond"),
-    "ms": ("milliseconds", 1e3, "msec msecs millis millisec millisecond"),
+    "ms": ("milliseconds", 1e3, "msec msecs millis millisec millisecond msek"),
     "s": ("seconds", 1.0, "sec secs second sek sekunden"),
     "min": ("minutes", 1 / 60, "mins minute minuten"),
     "h": ("hours", 1 / 3600, "hr hrs hour stunden"),
@@ -26,8 +27,8 @@ _SPELLINGS = {
     for unit, (name, _, others) in _UNITS.items()
     for word in (unit, name, *others.split())
 }
-# Seconds since 1970, in the years 1990 to 2060; and those years as spreadsheet and MATLAB days.
-_EPOCH = (6.3e8, 2.85e9)
+# Seconds since 1970, in the years 2000 to 2060; and those years as spreadsheet and MATLAB days.
+_EPOCH = (9.4e8, 2.85e9)
 _DAYS = ((32_800, 58_500), (726_800, 752_500))
 # The rows that are looked at.
 _ROWS = 10_000
@@ -72,7 +73,7 @@ class TimeUnit:
         """
         stamps = _plain_numbers(column, origin, decimal)
         if stamps is None:
-            return cls()
+            return cls(doubt=_doubt_of_hours(column, origin))
         size, step = float(np.median(np.abs(stamps))), _interval(stamps)
         named = unit_in(str(column.name)) or _unit_below(column)
         if named and size / _UNITS[named][1] < 1e11:  # No clock has run for 3000 years.
@@ -86,8 +87,8 @@ class TimeUnit:
                 break
         else:
             symbol = _guess(size, step)
-            is_counter = step >= 5 and not _is_round(step) and (stamps % 1 == 0).all()
-            if symbol == "s" and (not is_counter or (dt or 0) >= 0.75 * step):
+            is_odd = split_unit(str(column.name))[1] or _is_counter(stamps, step)
+            if symbol == "s" and (not is_odd or (dt or 0) >= 0.75 * step):
                 return cls("s", "by default")
         name, per_second, _ = _UNITS[symbol]
         return cls(
@@ -118,6 +119,8 @@ class TimeUnit:
 
 def unit_in(label: str) -> str | None:
     """The unit in a header such as ``time [min]``, ``t_ms``, ``TimeUS`` or ``millis``."""
+    if re.search(r"[(\[]\s*[\d.]", label):  # A multiple, such as (10 ms).
+        return None
     spaced = re.sub(r"(?<=[a-z]{2})(?=[A-Z])|(?<=^t)(?=[A-Z])", " ", label)
     words = re.findall(r"[^\W\d_]+", spaced.casefold())
     # A lone letter is a unit only at the end of a longer name.
@@ -156,6 +159,32 @@ def _interval(stamps: Array) -> float:
     gaps = np.abs(np.diff(np.sort(stamps)) if is_shuffled else gaps)
     gaps = gaps[gaps > 0]
     return float(np.quantile(gaps, 0.75, method="lower")) if len(gaps) else 0.0
+
+
+def _is_counter(stamps: Array, step: float) -> bool:
+    """Whether whole numbers may as well be a device's milliseconds."""
+    if step < 5 or _is_round(step) or np.mean(stamps % 1 == 0) < 0.9:
+        return False
+    # A device has been running for a while, and does not keep time exactly.
+    return step > 20 or stamps.min() > step or np.mean(stamps % step == 0) < 0.99
+
+
+def _doubt_of_hours(column: pd.Series, origin: str) -> str:
+    """A stopwatch and a clock are written alike."""
+    label, first = (
+        str(column.name),
+        cells.tidy(column.iloc[:5]) if column.dtype.kind == "O" else None,
+    )
+    if (
+        first is None
+        or re.search("[hm]:[ms]", label.lower())
+        or not first.str.fullmatch(r"0?0:0\d").any()
+    ):
+        return ""
+    return (
+        f"The times in {label!r} of {origin} are read as hours and minutes. If they are minutes "
+        "and seconds, put (mm:ss) in the header."
+    )
 
 
 def _is_round(seconds: float) -> bool:

@@ -138,3 +138,23 @@ def test_a_files_name_tells_its_columns_apart(tmp_path):
 def test_refusals_name_the_cause(logs, options, message):
     with pytest.raises(ValueError, match=message):
         read_log(logs, **ROLES | options)
+
+
+def test_actions_stay_exact_beside_a_sensor_that_is_logged_on_change():
+    logs = [signal("y", [0, 1, 7, 8, 12], lambda t: t), signal("u", [0, 3, 5], [1.0, 5, 3])]
+    with pytest.warns(DataWarning, match="less often than dt=1"):
+        (rows,) = values(read_log(logs, **ROLES, dt=1, max_gap=10))
+    np.testing.assert_allclose(rows, np.c_[np.arange(13), np.repeat([1, 5, 3], [3, 2, 8])])
+
+
+@pytest.mark.parametrize("marks", [("Good", "Bad"), (192, 0)])
+def test_readings_of_bad_quality_are_left_out(marks):
+    tags = long(lag(30)).reset_index(drop=True).assign(Quality=marks[0])
+    tags.loc[7, ["state", "Quality"]] = -99.0, marks[1]
+    with pytest.warns(DataWarning, match="bad quality.*row 7"):
+        assert values(read_log(tags, **ROLES, max_gap=0.2))[0].min() == 0
+
+
+def test_an_unused_clock_between_the_signals_is_reported():
+    with pytest.warns(DataWarning, match="another time column, 'Time u'"):
+        read_log(lag().assign(**{"Time u": 0})[["t", "y", "Time u", "u"]], **ROLES)

@@ -1,3 +1,4 @@
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -53,3 +54,10 @@ def test_such_a_word_can_be_a_value(modes):
 def test_unused_columns_may_hold_anything():
     frame = pd.DataFrame({"image": [[1, 2], {"a": b"\xff"}], "x": [1, 2], "u": [1, -1]})
     assert states(frame) == [1, 2]
+
+
+def test_sums_and_means_without_a_label_are_skipped():
+    log = pd.DataFrame(np.random.default_rng(0).normal(size=(30, 2)), columns=["y", "u"])
+    table = pd.concat([log, log.agg(["sum", "mean"])], ignore_index=True)
+    with pytest.warns(DataWarning, match="summary row.*2 times"):
+        assert len(read_log(table, state="y", action="u").episodes[0]) == 30

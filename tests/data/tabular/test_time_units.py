@@ -34,6 +34,7 @@ def test_units_in_headers(label, unit):
     ("start", "step", "dt"),
     [
         (0, 1, 1),
+        (0, 10, 10),
         (0, 60, 60),
         (0, 3600, 3600),
         (1.7e9, 10, 10),
@@ -53,6 +54,8 @@ def test_clear_cases_need_no_warning(start, step, dt):
         (1.7e12, 1e7, "nanoseconds", 0.01),
         (0, 1000, "milliseconds", 1),
         (1200, 50, "seconds", 50),
+        (1203, 10, "seconds", 10),
+        (6.38e17, 1e6, "microseconds", 1),  # .NET's ticks are no epoch.
         (45_000, 1 / 1440, "days", 60),
         (739_000, 1 / 24, "days", 3600),
     ],
@@ -103,3 +106,23 @@ def test_shards_know_units_too(tmp_path, label, unit):
     shards = open_shards(tmp_path, **ROLES | {"time": label}, time_unit=unit, shard_rows=70)
     assert shards.columns.dt == 0.05
     np.testing.assert_array_equal(values(shards.head())[0], lag()[["y", "u"]])
+
+
+def test_a_unit_that_is_not_understood_warns():
+    with pytest.warns(DataWarning, match="in doubt"):
+        interval(0, 1, "Time (10ms)")
+
+
+def test_minutes_and_seconds():
+    log = lag(200).assign(t=[f"{k // 60:02}:{k % 60:02}" for k in range(200)])
+    with pytest.warns(DataWarning, match="hours and minutes"):
+        assert read_log(log, **ROLES).columns.dt == 60
+    assert read_log(log.rename(columns={"t": "t (mm:ss)"}), **ROLES).columns.dt == 1
+
+
+@pytest.mark.parametrize(("dt", "tick"), [(0.0025, 0.001), (1 / 30, 0.01), (0.02, 1 / 64)])
+def test_times_that_a_coarse_clock_rounded(dt, tick):
+    log = lag(600, dt)
+    dataset = read_log(log.assign(t=(log.t / tick + 0.1).round() * tick), **ROLES)
+    assert dataset.columns.dt == pytest.approx(dt, rel=2e-3)
+    np.testing.assert_array_equal(values(dataset), [log[["y", "u"]]])

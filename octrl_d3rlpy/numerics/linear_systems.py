@@ -1,0 +1,61 @@
+"""Discrete-time linear systems: from a map's slopes, and without needless states."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from .batches import Array
+
+# A direction counts as reached if this much of a unit vector lies outside those before it.
+_NEW = 1e-7
+
+
+class Matrices(NamedTuple):
+    """``x' = A x + B u`` and ``y = C x + D u``."""
+
+    A: Array
+    B: Array
+    C: Array
+    D: Array
+
+
+def slopes_of(
+    step: Callable[[Array, Array], tuple[Array, Array]], state: Array, inputs: Array, nudges: Array
+) -> Matrices:
+    """By central differences.
+
+    Args:
+        step: Maps batches of states and inputs to the next states and the outputs.
+        state: Where, shape (n,).
+        inputs: Likewise.
+        nudges: One for each state, and then for each input.
+    """
+    n, points = (
+        len(state),
+        np.append(state, inputs) + np.vstack([np.diag(nudges), -np.diag(nudges)]),
+    )
+    up, down = np.split(np.hstack(step(points[:, :n], points[:, n:])), 2)
+    slopes = (up - down).T / (2 * nudges)
+    return Matrices(slopes[:n, :n], slopes[:n, n:], slopes[n:, :n], slopes[n:, n:])
+
+
+def minimal(system: Matrices) -> Matrices:
+    """The part that the inputs reach and the outputs show (Kalman's decomposition)."""
+    a, b, c, d = system
+    for _ in range(2):  # The second time, on the dual.
+        basis = _reached(a, b)
+        a, b, c = (basis.T @ a @ basis).T, (c @ basis).T, (basis.T @ b).T
+    return Matrices(a, b, c, d)
+
+
+def _reached(a: Array, b: Array) -> Array:
+    """An orthonormal basis of the Krylov space."""
+    basis, block = np.zeros((len(a), 0)), b / (np.abs(b).max(initial=0) or 1)
+    while block.size and basis.shape[1] < len(a):
+        for _ in range(2):
+            block = block - basis @ (basis.T @ block)
+        directions, strengths, _ = np.linalg.svd(block, full_matrices=False)
+        block = directions[:, strengths > _NEW]
+        basis, block = np.hstack([basis, block]), a @ block
+    return basis

@@ -1,0 +1,90 @@
+"""The C source under sanitizers, and on a Cortex-M4. Run by ``make test-system``.
+
+These need gcc's sanitizers, gcc-arm-none-eabi with newlib, and qemu-system-arm.
+"""
+
+import gymnasium
+import numpy as np
+import pytest
+from exported import KINDS, policy, run, with_faults
+
+from evaluation.harness.compiled import WARNINGS, Library, run_tool
+from evaluation.harness.firmware import run_on_cortex_m
+from evaluation.plants import control, loop
+from evaluation.plants.catalogue import PLANTS
+from octrl_d3rlpy import OCTRLConfig
+from octrl_d3rlpy.data.collect import collect_random
+
+pytestmark = pytest.mark.filterwarnings("ignore::octrl_d3rlpy.DataWarning")
+
+# Each struct and row has a block of its own, so that a step past its end is seen.
+MAIN = """
+#include <math.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include "policy.h"
+int main(int count, char **arguments) {
+    policy_state *state = calloc(1, sizeof *state);
+    float *row = malloc(4 * POLICY_OBSERVATION_SIZE), *action = malloc(4 * POLICY_ACTION_SIZE);
+    FILE *file = fopen(arguments[count - 1], "rb");
+    int steps = 0;
+    while (fread(row, 4, POLICY_OBSERVATION_SIZE, file)) {
+        policy_step(state, steps % 97 == 50 ? NULL : row, action);
+        if (!isfinite(action[0])) return 1;
+        if (++steps % 200 == 0) policy_reset(state, steps % 400 ? row : NULL);
+        if (steps % 71 == 0) policy_applied(state, row);
+    }
+    printf("%d", steps);
+    fclose(file), free(state), free(row), free(action);
+    return 0;
+}
+"""
+
+
+def assert_same_on_the_board(library, folder, rows, ram):
+    found = run_on_cortex_m(folder, rows, ram)
+    expected = library.controller().replay(rows)
+    np.testing.assert_allclose(found.actions, expected, atol=1e-4 * np.ptp(expected))
+    assert np.ptp(expected) > 0
+    # What the command prints is on the safe side, and of the right size.
+    assert 0 <= library.footprint.flash - found.flash < 25_000
+    assert 0 <= library.footprint.ram - found.ram < 4000
+    return found
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_each_kind_is_clean_under_sanitizers_and_the_same_on_the_board(kind, tmp_path):
+    library, random = Library(policy(kind), tmp_path), np.random.default_rng(0)
+    rows = with_faults(run(kind, library.controller(), None)[0])
+    shape = 600, rows.shape[1]
+    any_bits = random.integers(2**32, size=shape, dtype=np.uint32).view(np.float32)
+    wild = random.normal(size=shape) * 10 ** random.uniform(-3, 4, (600, 1))
+    np.vstack([rows, any_bits, np.float32(wild)]).tofile(tmp_path / "rows")
+    (tmp_path / "main.c").write_text(MAIN)
+    checks = "-fsanitize=address,undefined,float-cast-overflow", "-fno-sanitize-recover=all"
+    sources = tmp_path / "main.c", tmp_path / "policy.c"
+    run_tool("cc", "-std=c99", "-O1", *checks, *sources, "-lm", "-o", tmp_path / "main")
+    assert int(run_tool(tmp_path / "main", tmp_path / "rows")) == len(rows) + 1200
+    run_tool("cc", *WARNINGS, "-O3", "-c", sources[1], "-o", tmp_path / "fast.o")
+    assert (assert_same_on_the_board(library, tmp_path, rows[:60], 64_000).statuses & 1).any()
+
+
+def test_pendulum_fits_a_small_microcontroller(tmp_path):
+    algo, env = OCTRLConfig().create(), gymnasium.make("Pendulum-v1")
+    algo.fit(collect_random(env, 8000))
+    assert algo.choices["value_nodes"] == 24_000
+    library, rows = Library(algo, tmp_path), [env.reset(seed=1)[0]]
+    controller = library.controller()
+    for _ in range(150):
+        rows.append(env.step(controller.step(rows[-1]))[0])
+    assert rows[-1][0] > 0.99
+    assert assert_same_on_the_board(library, tmp_path, np.array(rows), 16_000).ram < 16_000
+
+
+@pytest.mark.parametrize("name", ["heater", "limit"])
+def test_the_heater_fits_one_too(name, tmp_path):
+    library = Library(control.fit(name, 0)[0], tmp_path)
+    scenario = loop.trial(name, 0)
+    outputs = loop.close_loop(PLANTS[name], scenario, library.controller()).outputs[:, 0]
+    rows = np.hstack([outputs + scenario.noise, scenario.setpoint])
+    assert assert_same_on_the_board(library, tmp_path, rows, 16_000).ram < 16_000
