@@ -4,7 +4,13 @@ import math
 import warnings
 
 import numpy as np
-from d3rlpy.dataset import Episode, EpisodeBase, MixedReplayBuffer, ReplayBufferBase
+from d3rlpy.dataset import (
+    BasicTransitionPicker,
+    Episode,
+    EpisodeBase,
+    MixedReplayBuffer,
+    ReplayBufferBase,
+)
 from d3rlpy.types import GymEnv
 
 from ..data.episodes import columns_of, to_transitions
@@ -46,6 +52,8 @@ def _plain_buffers(dataset: ReplayBufferBase) -> list[ReplayBufferBase]:
 
 def _check_picker(buffer: ReplayBufferBase, columns: Columns) -> None:
     """A fit reads the episodes' own rows, so a picker that changes them has no effect."""
+    if type(buffer.transition_picker) is BasicTransitionPicker:
+        return
     episodes = [episode for episode in buffer.episodes if episode.transition_count]
     changed = set()
     for episode in episodes[:: len(episodes) // _PICKED_EPISODES + 1]:

@@ -16,7 +16,6 @@ from scipy.spatial import KDTree
 from torch import Tensor
 
 from ..records import record
-from .linalg import in_chunks
 
 # The prior weight of a node is exp(-this * squared distance), in distances to the nearest few.
 _LOCALITY = 4.0
@@ -29,6 +28,8 @@ _FAR = 1e4
 _SPACING_STRIDE = 20
 # Below this many queries, starting threads costs more than it saves.
 _THREADED_QUERIES = 10_000
+# Weights are found for this many states at a time.
+_CHUNK = 4096
 
 
 def lattice_step(largest: float) -> float:
@@ -109,7 +110,14 @@ class Nodes:
         The weights' mean is the state itself, so they add diffusion to the dynamics but no drift.
         """
         z, distances, index = self._neighbourhood(states)
-        weights = in_chunks(self._max_entropy_weights, z, distances, index)
+        weights = torch.cat(
+            list(
+                map(
+                    self._max_entropy_weights,
+                    *(part.split(_CHUNK) for part in (z, distances, index)),
+                )
+            )
+        )
         index, order = index.sort(1)
         rows = torch.arange(len(z) + 1, device=z.device) * index.shape[1]
         with warnings.catch_warnings():
@@ -125,14 +133,25 @@ class Nodes:
 
     def _max_entropy_weights(self, z: Tensor, distances: Tensor, index: Tensor) -> Tensor:
         width = distances[:, min(self.dimension, index.shape[1] - 1), None, None].clamp(min=1e-12)
-        offsets = (self.points[index] - z[:, None]) / width
-        logits = -_LOCALITY * offsets.square().sum(2, keepdim=True)
-        damping = _DAMPING * torch.eye(z.shape[1]).to(z)
+        # The batch goes last, where sums over a few neighbours are quick; float32 suffices.
+        offsets = ((self.points[index] - z[:, None]) / width).float().permute(1, 2, 0).contiguous()
+        logits = -_LOCALITY * offsets.square().sum(1)
+        damping = _DAMPING * torch.eye(z.shape[1]).to(offsets)[..., None]
         for _ in range(_NEWTON_STEPS):
-            weights = logits.softmax(1)
-            mean = weights.mT @ offsets
-            covariance = (offsets * weights).mT @ offsets - mean.mT * mean
-            step = torch.linalg.solve(covariance + damping, mean.mT)
-            step = step / (step.norm(dim=1, keepdim=True) / _MAX_STEP).clamp(min=1)
-            logits = logits - offsets @ step
-        return logits.softmax(1)[:, :, 0]
+            weighted = offsets * logits.softmax(0)[:, None]
+            mean = weighted.sum(0)
+            covariance = (weighted[:, None] * offsets[:, :, None]).sum(0) - mean * mean[:, None]
+            step = _solve_each(covariance + damping, mean)
+            step = step / (step.square().sum(0).sqrt() / _MAX_STEP).clamp(min=1)
+            logits = logits - (offsets * step).sum(1)
+        return logits.to(z).softmax(0).T
+
+
+def _solve_each(matrices: Tensor, vectors: Tensor) -> Tensor:
+    """Gauss-Jordan elimination of small definite systems, of shapes (d, d, n) and (d, n)."""
+    rows = torch.cat([matrices, vectors[:, None]], 1)
+    for i in range(len(rows)):
+        pivot = rows[i] / rows[i, i]
+        rows = rows - rows[:, i, None] * pivot
+        rows[i] = pivot
+    return rows[:, -1]

@@ -99,7 +99,8 @@ def grid_subsample(points: Tensor, count: int, dimension: int) -> Tensor:
     mixers = np.random.default_rng(0).integers(1 << 62, size=cloud.shape[1])
     cell = max(float(np.ptp(cloud, axis=0).max()), 1e-9) * count ** (-1 / dimension)
     for _ in range(_CELL_SEARCHES):
-        occupied = len(np.unique(np.rint(cloud / cell).astype(np.int64) @ mixers))
+        keys = np.sort(np.rint(cloud / cell).astype(np.int64) @ mixers)
+        occupied = 1 + np.count_nonzero(np.diff(keys))
         if _CLOSE_COUNT[0] * count <= occupied <= _CLOSE_COUNT[1] * count:
             break
         cell *= (occupied / count) ** (1 / dimension)

@@ -11,6 +11,7 @@ from ..data.findings import warn
 from ..identification.state_space.plant import StateSpacePlant
 from ..identification.structure import LINEAR
 from ..identification.windowing import through
+from ..numerics.threads import single_threaded_numpy
 from ..ope.limits import breaches
 from ..ope.verdict import BREACH, usual_horizon
 from ..paper.controller import PaperController, solve_paper
@@ -58,6 +59,7 @@ class Recipe:
     device: str = "cpu"
 
 
+@single_threaded_numpy()
 def learn(
     source: Source,
     columns: Columns,
@@ -189,6 +191,7 @@ def _planning(plant: StateSpacePlant, problem: ControlProblem, settings: Setting
     return PredictiveModel(plant.scales.columns, settings, problem, policy)
 
 
+@single_threaded_numpy()
 def extend(model: Model, source: Source, scaling: RewardScaling | None) -> Model:
     """Adds transitions to a model and solves again, keeping the choices that it made."""
     source = through(model.window, source) if model.window else source
@@ -206,6 +209,7 @@ def extend(model: Model, source: Source, scaling: RewardScaling | None) -> Model
     return replace(model, problem=problem, solved=solved, scaled_problem=scaled)
 
 
+@single_threaded_numpy()
 def swap_reward(
     model: Model, reward: Reward | None, cost: ActionCost | None, scaling: RewardScaling | None
 ) -> Model:

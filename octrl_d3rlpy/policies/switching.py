@@ -27,6 +27,9 @@ class SwitchingPolicy:
 
     def act(self, states: Tensor) -> Tensor:
         near = self.regulator.distance(states) < self.switch_level
-        if len(states) == 1:  # A deployed controller's call, which needs only one of the two.
-            return (self.regulator if near else self.global_policy).act(states)
-        return torch.where(near, self.regulator.act(states), self.global_policy.act(states))
+        actions = self.regulator.act(states)
+        if torch.jit.is_tracing():  # A trace keeps no test.
+            return torch.where(near, actions, self.global_policy.act(states))
+        if len(far := (~near[:, 0]).nonzero()[:, 0]):
+            actions[far] = self.global_policy.act(states[far])
+        return actions

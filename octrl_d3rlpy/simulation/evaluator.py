@@ -73,6 +73,7 @@ class PolicyEvaluator:
         """The same evaluator with a quarter of the starts, for choices that matter less."""
         return replace(self, starts=self.starts[:: 4 if len(self.starts) >= 4 * _MEMBERS else 1])
 
+    @torch.inference_mode()  # Each of its many small calls then costs less.
     def run(self, policies: Sequence[Feedback]) -> Rollouts:
         """Rolls out all the policies in one batch, each on a block of the starts."""
         rng, runs = self.problem.plant.rng(Stream.EVALUATOR_NOISE), len(self.starts)

@@ -108,7 +108,9 @@ def _operator(weights: Tensor, columns: Tensor) -> LinearOperator:
     """A sparse square matrix, from the same number of entries for each row."""
     count, entries = len(weights), (part.flatten().cpu().numpy() for part in (weights, columns))
     ends = np.arange(count + 1, dtype=np.int32) * weights[0].numel()
-    return aslinearoperator(csr_array((*entries, ends), shape=(count, count)))
+    matrix = csr_array((*entries, ends), shape=(count, count), copy=True)
+    matrix.eliminate_zeros()  # At a bound of the action, one of a node's two probes has no weight.
+    return aslinearoperator(matrix)
 
 
 def _resolution(problem: ControlProblem, nodes: Nodes) -> tuple[int, int]:
