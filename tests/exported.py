@@ -125,5 +125,5 @@ def with_faults(rows):
     """Missing values, missing rows, spikes and absurd readings; also before the first good row."""
     rows = rows.copy()
     rows[[0, 20, 21]], rows[10, 0], rows[14, -1], rows[30, 0] = np.nan, np.nan, np.nan, np.inf
-    rows[35], rows[40, 0], rows[50:54, -1] = 3e38, 9.0, 25.0
+    rows[35], rows[[22, 40], 0], rows[50:54, -1] = 3e38, 9.0, 25.0
     return rows

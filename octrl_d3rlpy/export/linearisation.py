@@ -242,7 +242,8 @@ def _controller(policy: Feedback | Predictive, plant: Plant, row: Array, action:
     controller = policy.start(action[None])
     for _ in range(_SETTLING):
         wanted, controller.previous = controller.step(row[None]), action[None]
-    if np.isclose(wanted, policy.bounds, 0, 1e-6 * np.ptp(policy.bounds, axis=0)).any():
+    ends = np.vstack([policy.bounds, action - policy.max_change, action + policy.max_change])
+    if np.isclose(wanted, ends, 0, 1e-6 * np.ptp(policy.bounds, axis=0)).any():
         warnings.warn(
             f"The controller saturates at {row.tolist()}, so it has no gain there. Give a point "
             "that it can hold, with the sensors at their set-points.",

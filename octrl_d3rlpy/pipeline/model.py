@@ -163,7 +163,7 @@ class Model:
     def act_on_one(self, observation: Any) -> Array | None:
         """`act` on NumPy, whose calls cost less; None if it cannot take this policy or this row."""
         law = None if self.needs_past else self.law
-        if law is None or not isinstance(observation, np.ndarray) or observation.dtype.kind != "f":
+        if law is None or type(observation) is not np.ndarray or observation.dtype.kind != "f":
             return None
         if not math.hypot(*observation.tolist()[0]) < _LARGEST:
             return None

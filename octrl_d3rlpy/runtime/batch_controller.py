@@ -7,6 +7,13 @@ import numpy as np
 from ..numerics.batches import Array, Mask
 
 
+def plausible_actions(bounds: Array) -> Array:
+    """The ends beyond which a reported action is a fault, and no manual setting."""
+    return bounds + 10 * np.array([[-1], [1]]) * np.maximum(
+        np.ptp(bounds, axis=0), np.abs(bounds).max(0)
+    )
+
+
 class BatchController(ABC):
     """Runs a batch of plants from their first rows on, in the user's columns and units.
 
@@ -17,8 +24,8 @@ class BatchController(ABC):
 
     Attributes:
         previous: The action that the plant was last given.
-        missing: Whether each plant's last observation lacked a usable value.
-        beyond_limits: Whether each plant is expected to break a limit whatever is done.
+        missing: Whether each plant's last observation lacked a usable value, or gave no plan.
+        beyond_limits: Whether each plant breaks a limit, or is expected to whatever is done.
     """
 
     def __init__(self, bounds: Array, max_change: Array, action: Array | None) -> None:

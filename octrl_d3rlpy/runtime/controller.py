@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..numerics.batches import Array
-from .batch_controller import BatchController
+from .batch_controller import BatchController, plausible_actions
 
 if TYPE_CHECKING:  # A process loads only the kind that it runs.
     from .feedback import Feedback
@@ -78,9 +78,11 @@ class Controller:
         if action is None:
             return None
         row = _row(action, self._description.columns.action, name)
-        if not np.isfinite(row).all():
+        low, high = plausible_actions(self._description.bounds)
+        if not ((low <= row) & (row <= high)).all():
             raise ValueError(
-                f"{name} must be finite, not {row[0].tolist()}. Leave it out if it is unknown."
+                f"{name} must be finite and near its bounds, not {row[0].tolist()}. Leave it out "
+                "if it is unknown."
             )
         return row
 

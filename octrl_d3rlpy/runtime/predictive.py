@@ -17,6 +17,8 @@ from .state_space import FAR
 
 #: A reading this many spreads from the one before is a spike, unless the next confirms it.
 SPIKE = 6.0
+#: An angle this many spreads from the log's mean may have been counted from another turn.
+ASTRAY = 4.0
 #: Newton steps to the steady state in which a run is taken to begin, and the share of the largest
 #: singular value under which they leave a direction alone.
 REST_STEPS, RANK_TOLERANCE = 8, 1e-9
@@ -93,7 +95,7 @@ class PredictiveController(BatchController):
         self._correction: Correction | None = None
         self._plan: Plan | None = None
         self._rows = np.full((1, len(scales.centre)), np.nan)  # The last value of each column.
-        self._raw = self._rows  # The last row as it came.
+        self._raw = self._rows  # The same, with its spikes.
         self._pending: deque[Array] = deque()  # The drives that are still on their way.
 
     @property
@@ -118,15 +120,19 @@ class PredictiveController(BatchController):
 
     def _act(self, observations: Array) -> Array:
         policy, planner, scales = self._policy, self._policy.planner, self._scales
-        rows = scales.near(scales.normalise(observations), self._rows)
+        rows = scales.normalise(observations)
+        # A first angle that is far from the log's is taken in the logged turn.
+        is_astray = np.isnan(self._rows) & (np.abs(rows) > ASTRAY)
+        rows = scales.near(rows, np.where(is_astray, 0.0, self._rows))
         rows[~(np.abs(rows) < FAR)] = np.nan
         leaps = np.abs(scales.outputs(rows - self._raw)) > SPIKE
-        self._raw = rows
+        self._raw = np.where(np.isnan(rows), self._raw, rows)
         rows = scales.with_outputs(rows, np.where(leaps, np.nan, scales.outputs(rows)))
         self.missing = np.any(np.isnan(rows), axis=1)
         earlier, self._rows = self._rows, np.where(np.isnan(rows), self._rows, rows)
         readings, known = scales.outputs(rows), np.nan_to_num(self._rows)
         previous = None if self.previous is None else scales.normalise_actions(self.previous)
+        self.beyond_limits = _outside(readings, policy.breaches)
         waiting = np.full((len(rows), len(planner.price)), np.nan)
         if self._correction is None or previous is None:
             if np.isnan(readings).all():
@@ -147,11 +153,12 @@ class PredictiveController(BatchController):
             plan = Plan(waiting, waiting)
         if not np.isfinite(plan.states).all():  # Start again from the next reading.
             self._correction = self._plan = None
+            self.missing = np.ones(len(rows), bool)
             return waiting
         self._plan = plan
         if len(planner.limited):
             outputs = planner.outputs(now, plan.states[:, 1:])
-            self.beyond_limits = _outside(outputs, policy.breaches)
+            self.beyond_limits |= _outside(outputs, policy.breaches)
         unwished = np.isnan(self._rows[:, scales.columns.setpoints]).any(1, keepdims=True)
         return np.where(unwished, np.nan, scales.denormalise_actions(plan.actions[:, 0]))
 

@@ -1,4 +1,4 @@
-"""The NumPy runtime and the C source are the fitted algorithm's own controller."""
+"""The NumPy runtime is the fitted algorithm's own controller. tests/system compiles the C."""
 
 import io
 import json
@@ -9,69 +9,30 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from exported import KINDS, policy, run, with_faults
+from exported import KINDS, policy, run
 from known_systems import python
 
-from evaluation.harness.compiled import WARNINGS, Library, run_tool
-from octrl_d3rlpy import OCTRLConfig, PNormCost, read_log, runtime
+from octrl_d3rlpy import OCTRLConfig, PNormCost, runtime
 from octrl_d3rlpy.cli import main
-from octrl_d3rlpy.export.c.formulas import statements
-from octrl_d3rlpy.runtime.rewards import Summand
-from octrl_d3rlpy.signals.formula import OPERATIONS
 
 pytestmark = pytest.mark.filterwarnings("ignore::octrl_d3rlpy.DataWarning")
 
 
-@pytest.fixture(scope="module", params=KINDS)
-def kind(request):
-    return request.param
-
-
-@pytest.fixture(scope="module")
-def library(kind, tmp_path_factory):
-    return Library(policy(kind), tmp_path_factory.mktemp("c"))
-
-
-def span(kind):
-    return np.ptp(policy(kind).model.description.bounds)
-
-
-@pytest.mark.parametrize("first", [None, [0.25]])
-def test_both_back_ends_match_python_in_closed_loop(kind, library, first, tmp_path):
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_runtime_matches_the_algorithm_in_closed_loop(kind, tmp_path):
     policy(kind).save_policy(tmp_path / "policy.npz")
-    _, expected, statuses = run(kind, policy(kind).controller(), first)
-    assert expected.std() > 0.01 * span(kind)
-    _, actions, own = run(kind, runtime.load(tmp_path / "policy.npz").controller(), first)
+    _, expected, statuses = run(kind, policy(kind).controller(), [0.25])
+    _, actions, own = run(kind, runtime.load(tmp_path / "policy.npz").controller(), [0.25])
     np.testing.assert_allclose(actions, expected, atol=1e-9)
-    assert own == statuses
-    _, actions, own = run(kind, library.controller(), first)
-    np.testing.assert_allclose(actions, expected, atol=2e-3 * span(kind))
-    assert own == statuses
-
-
-def test_c_rides_out_faults_as_python_does(kind, library):
-    rows, applied, _ = run(kind, policy(kind).controller(), None)
-    ours, theirs, statuses = policy(kind).controller(), library.controller(), set()
-    description, earlier = policy(kind).model.description, None
-    for row, action in zip(with_faults(rows)[:60], np.float32(applied), strict=False):
-        expected, found = ours.step(row, earlier), theirs.step(row, earlier)
-        assert (description.bounds[0] <= found).all() and (found <= description.bounds[1]).all()
-        assert earlier is None or (np.abs(found - earlier) <= description.max_change).all()
-        np.testing.assert_allclose(found, expected, atol=5e-3 * span(kind))
-        assert theirs.status == ours.status
-        statuses.add(theirs.status)
-        earlier = action
-    assert "missing" in statuses and np.isfinite(theirs.step(None)).all()
+    assert own == statuses and expected.std() > 0.05
 
 
 @pytest.mark.parametrize("kind", ["kernel law", "planner with a fitted reward"])
-def test_the_status_tells_when_the_plant_has_left_the_data(kind, tmp_path):
-    size = len(policy(kind).model.columns.state)
-    for controller in (policy(kind).controller(), Library(policy(kind), tmp_path).controller()):
-        for reading, status in ((0.1, "ok"), (12.0, "off_data")):
-            controller.reset()
-            controller.step([reading] * size)
-            assert controller.status == status
+def test_the_status_tells_when_the_plant_has_left_the_data(kind):
+    for reading, status in ((0.1, "ok"), (12.0, "off_data")):
+        controller = policy(kind).controller()
+        controller.step([reading] * len(policy(kind).model.columns.state))
+        assert controller.status == status
 
 
 @pytest.mark.parametrize("kind", KINDS[:5])
@@ -94,49 +55,6 @@ def test_a_plain_reward_is_the_objective(kind):
     rows, reward = model.plant.sample[:100], model.description.planner.cost.reward
     found = reward(rows.states.numpy(), rows.actions.numpy())
     np.testing.assert_allclose(found, model.reward(rows.states, rows.actions), atol=1e-7)
-
-
-def test_every_operation_of_a_formula_is_the_same_in_c(tmp_path):
-    points = [(0.7, -1.3, 2.0), (-4.0, -4.0, 0.0), (0.0, 2.5, 1.0), (np.nan, 1.0, 2.0)]
-    binary = {"atan2", "hypot", "min", "max", "and", "or"}
-    blocks, expected = [], []
-    for name, function in OPERATIONS.items():
-        count = (
-            3 if name in ("clip", "where") else 2 if name in binary else getattr(function, "nin", 1)
-        )
-        term = (name, *["o0", "o1", "a0"][:count])
-        for point in points:
-            given = ", ".join(map(repr, point)).replace("nan", "NAN")
-            lines = " ".join(statements(term))
-            blocks.append(
-                f"{{ const double observation[] = {{{given}}}, *action = observation + 2;"
-                f'{lines} printf("%.17g ", fabs(value) <= 1e18 ? value : 99.0); }}'
-            )
-            expected.append(Summand(term, 99.0)(np.array([point[:2]]), np.array([point[2:]]))[0])
-    head = f"#include <math.h>\n#include <stdio.h>\n#define TURN {2 * np.pi!r}\n"
-    (tmp_path / "main.c").write_text(head + "int main(void) {" + "\n".join(blocks) + "}")
-    run_tool("cc", tmp_path / "main.c", "-o", tmp_path / "main", "-lm")
-    np.testing.assert_allclose(
-        np.array(run_tool(tmp_path / "main").split(), float), expected, atol=1e-14
-    )
-
-
-def test_names_reach_c_only_as_inert_comments(spring, tmp_path):
-    names = {"x": "*/ int injected; /*", "v": "v\n#error no ??/", "u": "\u00b5 (N/m)\\"}
-    log = spring.table(episodes=5).rename(columns=names)
-    algo = OCTRLConfig(pinned={"value_basis": "quadratic"}).create()
-    algo.fit(
-        read_log(
-            log, state=[names["x"], names["v"]], action=[names["u"]], reward="r", episode="run"
-        )
-    )
-    algo.save_policy(tmp_path / "2nd rig-a.c")
-    run_tool("cc", *WARNINGS, "-fsyntax-only", tmp_path / "2nd rig-a.c")
-    code = run_tool("cc", "-E", tmp_path / "2nd rig-a.c")
-    assert "injected" not in code and "policy_2nd_rig_a_step" in code
-    assert "int injected" in (tmp_path / "2nd rig-a.h").read_text()
-    with pytest.raises(ValueError, match="becomes that of its C functions"):
-        algo.save_policy(tmp_path / 'a"b.c')
 
 
 @pytest.mark.parametrize("suffix", [".c", ".npz"])
@@ -227,3 +145,26 @@ def test_the_command_writes_both_files_and_says_what_they_need(workdir, capsys):
         main(["export", "heater.d3", "heater.onnx"]) == 1
         and ".c or .npz" in capsys.readouterr().err
     )
+
+
+@pytest.mark.parametrize(
+    ("name", "message"), [("math.c", "hide C's own"), ("mine.c", "would be lost")]
+)
+def test_no_other_header_is_replaced_or_hidden(name, message, tmp_path):
+    (tmp_path / "mine.h").write_text("int mine;")
+    with pytest.raises(ValueError, match=message):
+        policy("linear law").save_policy(tmp_path / name)
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["int mine;"]
+
+
+def test_a_planner_doubts_a_spike_after_a_gap_and_reports_a_broken_limit():
+    def after(*rows):
+        controller = policy("linear planner").controller()
+        actions = [controller.step([*row, 0.0, 0.0]) for row in [(0.0, 0.0)] * 3 + list(rows)]
+        return actions[-1], controller.status
+
+    gap = np.nan, np.nan
+    assert after(gap, (50.0, np.nan)) == after(gap, gap)
+    assert after((0.0, 1.2))[1] == "limit"
+    with pytest.raises(ValueError, match="near its bounds"):
+        policy("linear planner").controller().reset([1e9])

@@ -1,10 +1,21 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
 from known_systems import box, drifting, effort_and_distance, log
 
+from octrl_d3rlpy.identification import network_dynamics
+from octrl_d3rlpy.identification.dynamics import finite_differences
+from octrl_d3rlpy.identification.network_dynamics import NetworkFit
+from octrl_d3rlpy.numerics.model_selection import Trial as Fit
+from octrl_d3rlpy.ope.assumptions import Audit
+from octrl_d3rlpy.ope.examination import Examination
+from octrl_d3rlpy.ope.returns import Experiment
 from octrl_d3rlpy.problem.fitting import fit_problem, update_problem
 from octrl_d3rlpy.problem.settings import Settings
+from octrl_d3rlpy.simulation.trial import Trial
+from octrl_d3rlpy.simulation.worlds import FittedWorld
 
 
 def against_a_stop(states, actions):
@@ -51,3 +62,40 @@ def test_new_rows_add_to_its_sums_in_any_batches_and_narrow_its_posterior(proble
     x, u = (torch.tensor(box(50, size, 0.5)) for size in (6, 1))
     before, after = (p.plant.dynamics.leverage(x, u) for p in (problem, at_once))
     assert (after < before).all() and error(at_once, logged(1)) < 1.05 * error(problem, logged(1))
+
+
+def test_another_stage_is_kept_and_the_interval_reaches_its_prediction(problem):
+    dynamics, rows = problem.plant.dynamics, logged(1)
+    x, u, changes = finite_differences(dynamics.normaliser, rows)
+    own, other = (float((fit(x, u) - changes).norm()) for fit in (dynamics.mean, dynamics.snapshot))
+    assert own != other and other < 0.2 * changes.norm()
+
+    def estimate(snapshot):
+        plant = replace(problem.plant, dynamics=replace(dynamics, snapshot=snapshot))
+        trial = Trial(plant.starts[:16])
+        experiment = Experiment(replace(problem, plant=plant), lambda s: -s[:, :1], trial, 20, 1, 0)
+        return Examination(experiment, FittedWorld(plant), Audit((), frozenset(), None)).estimate()
+
+    alone = estimate(None)
+    doubted = estimate(replace(dynamics.snapshot, weights=0.3 * dynamics.snapshot.weights))
+    assert doubted.mean == alone.mean and doubted.mean - doubted.low > 2 * (alone.mean - alone.low)
+
+
+@pytest.mark.parametrize(
+    ("scores", "trained", "kept"),
+    [
+        ([-0.05], 1, None),  # The pilot shows no promise.
+        ([-0.2, -0.25, -0.3], 3, None),
+        ([-0.5, -1.0, -1.2], 3, (2, 1)),  # It has stopped gaining.
+        ([-0.5, -1.0, -1.5, -2.0], 4, (3, 2)),
+        ([-0.5, -1.0, -1.5, 4.0], 4, (2, 1)),  # The last stage ran away.
+    ],
+)
+def test_training_goes_on_while_it_gains_and_the_best_stage_is_kept(
+    scores, trained, kept, monkeypatch
+):
+    stages = (NetworkFit(None, Fit(i, None, score), None) for i, score in enumerate([*scores, -9]))
+    monkeypatch.setattr(network_dynamics, "_stages", lambda *_: stages)
+    fit = network_dynamics.fit_network(None, Fit(None, None, 0.0), None, 1.0, None, forced=False)
+    assert (fit and (fit.trial.model, fit.snapshot)) == kept
+    assert next(stages).trial.model == trained

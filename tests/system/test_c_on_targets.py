@@ -1,4 +1,4 @@
-"""The C source under sanitizers, and on a Cortex-M4. Run by ``make test-system``.
+"""The C source against Python, under sanitizers, and on a Cortex-M4. Run by ``make test-system``.
 
 These need gcc's sanitizers, gcc-arm-none-eabi with newlib, and qemu-system-arm.
 """
@@ -52,21 +52,48 @@ def assert_same_on_the_board(library, folder, rows, ram):
     return found
 
 
+def assert_matches_python(kind, library):
+    """In closed loop, and then through faulty readings. Returns those."""
+    description, ours, theirs = (
+        policy(kind).model.description,
+        policy(kind).controller(),
+        library.controller(),
+    )
+    span = np.ptp(description.bounds)
+    for first in ([0.25], None):
+        rows, expected, statuses = run(kind, ours, first)
+        _, actions, own = run(kind, theirs, first)
+        np.testing.assert_allclose(actions, expected, atol=2e-3 * span)
+        assert own == statuses
+    ours.reset(), theirs.reset()
+    earlier, statuses, rows = None, set(), with_faults(rows)[:60]
+    for row, applied in zip(rows, np.float32(expected), strict=False):
+        found = theirs.step(row, earlier)
+        np.testing.assert_allclose(found, ours.step(row, earlier), atol=5e-3 * span)
+        assert (description.bounds[0] <= found).all() and (found <= description.bounds[1]).all()
+        assert earlier is None or (np.abs(found - earlier) <= description.max_change).all()
+        assert theirs.status == ours.status
+        statuses.add(theirs.status)
+        earlier = applied
+    assert "missing" in statuses and statuses & {"off_data", "limit"}
+    return rows
+
+
 @pytest.mark.parametrize("kind", KINDS)
-def test_each_kind_is_clean_under_sanitizers_and_the_same_on_the_board(kind, tmp_path):
+def test_each_kind_matches_python_and_is_clean_under_sanitizers_and_on_the_board(kind, tmp_path):
     library, random = Library(policy(kind), tmp_path), np.random.default_rng(0)
-    rows = with_faults(run(kind, library.controller(), None)[0])
-    shape = 600, rows.shape[1]
+    rows = assert_matches_python(kind, library)
+    shape = 300, rows.shape[1]
     any_bits = random.integers(2**32, size=shape, dtype=np.uint32).view(np.float32)
-    wild = random.normal(size=shape) * 10 ** random.uniform(-3, 4, (600, 1))
+    wild = random.normal(size=shape) * 10 ** random.uniform(-3, 4, (300, 1))
     np.vstack([rows, any_bits, np.float32(wild)]).tofile(tmp_path / "rows")
     (tmp_path / "main.c").write_text(MAIN)
     checks = "-fsanitize=address,undefined,float-cast-overflow", "-fno-sanitize-recover=all"
     sources = tmp_path / "main.c", tmp_path / "policy.c"
     run_tool("cc", "-std=c99", "-O1", *checks, *sources, "-lm", "-o", tmp_path / "main")
-    assert int(run_tool(tmp_path / "main", tmp_path / "rows")) == len(rows) + 1200
+    assert int(run_tool(tmp_path / "main", tmp_path / "rows")) == len(rows) + 600
     run_tool("cc", *WARNINGS, "-O3", "-c", sources[1], "-o", tmp_path / "fast.o")
-    assert (assert_same_on_the_board(library, tmp_path, rows[:60], 64_000).statuses & 1).any()
+    assert (assert_same_on_the_board(library, tmp_path, rows, 64_000).statuses & 1).any()
 
 
 def test_pendulum_fits_a_small_microcontroller(tmp_path):

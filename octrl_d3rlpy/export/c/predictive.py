@@ -17,7 +17,7 @@ _CONSTANTS = {
     anchors: "SENSOR_WEIGHT",
     functions: "LEAST_EXPONENT",
     planner: "LIMIT_PRICE NEAR FREE",
-    predictive: "SPIKE RANK_TOLERANCE UNREST",
+    predictive: "SPIKE ASTRAY RANK_TOLERANCE UNREST",
     rewards: "LARGEST",
     state_space: "FAR BEND",
 }
