@@ -61,9 +61,9 @@ def _nonlinear():
     return algo
 
 
-def _fitted_reward():
+def _fitted_reward(**pinned):
     log = Lags().log(800).assign(r=lambda rows: np.exp(-4 * (rows.y - 0.3) ** 2) - 0.01 * rows.u**2)
-    return fit(log, "r", {"measured": "y"}, pinned=LINEAR | {"observer": "kalman"})
+    return fit(log, "r", {"measured": "y"}, pinned=LINEAR | {"observer": "kalman"} | pinned)
 
 
 _MAKERS = {
@@ -83,6 +83,7 @@ _MAKERS = {
     "nonlinear planner": _nonlinear,
     "planner with a formula": lambda: _linear().with_reward("-abs(y - target) - 0.01 * u**4"),
     "planner with a fitted reward": _fitted_reward,
+    "planner with a reward of curves": lambda: _fitted_reward(reward_curves=1),
 }
 KINDS = list(_MAKERS)
 

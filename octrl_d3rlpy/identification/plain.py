@@ -7,8 +7,9 @@ from ..numerics.batches import Array
 from ..numerics.features import KNOTS
 from ..numerics.learned_features import LearnedFeatures
 from ..numerics.network import Network
+from ..numerics.projection_pursuit import PursuitFeatures
 from ..numerics.ridge import Regression
-from ..runtime.functions import Expansion, Perceptron
+from ..runtime.functions import Expansion, Perceptron, Ramps
 from ..runtime.one_step import OneStepModel
 from .plant import PlantModel
 
@@ -30,6 +31,9 @@ def plain_expansion(model: Regression) -> Expansion:
     """Of the state alone, with each action's gains as further outputs."""
     features, (constant, polynomial, weights) = model.design.features, arrays(*model.raw_weights)
     metric, centres = arrays(features.metric, features.centres)
+    if isinstance(features, PursuitFeatures):
+        ramps = Ramps(**fields_of(features, "shift signed radial"))
+        return Expansion(constant, polynomial, metric, centres, weights, ramps=ramps)
     if not isinstance(features, LearnedFeatures):
         return Expansion(constant, polynomial, metric, centres, weights)
     network = plain_network(features.network)

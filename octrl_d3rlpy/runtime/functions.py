@@ -45,6 +45,15 @@ class Perceptron:
 
 
 @dataclass(frozen=True)
+class Ramps:
+    """With ``v = z + shift``, the argument of each ramp is ``v @ signed + sqrt(v**2 @ radial)``."""
+
+    shift: Array
+    signed: Array
+    radial: Array
+
+
+@dataclass(frozen=True)
 class Expansion:
     """``constant + [x, x_i x_j] @ polynomial + basis(x @ metric) @ weights``.
 
@@ -53,6 +62,7 @@ class Expansion:
         centres: Of the Gaussians that make the basis; or one row, taken from the network's inputs.
         network: If given, its activated outputs are the basis.
         bounded: Whether that activation is the logistic function, and not SiLU.
+        ramps: If given, they are the basis, and ``centres`` holds the start and the width of each.
     """
 
     constant: Array
@@ -62,6 +72,7 @@ class Expansion:
     weights: Array
     network: Perceptron | None = None
     bounded: bool = False
+    ramps: Ramps | None = None
 
     @property
     def is_quadratic(self) -> bool:
@@ -83,6 +94,13 @@ class Expansion:
         if not len(self.weights):
             return result
         z = x @ self.metric
+        if self.ramps:
+            z = z + self.ramps.shift
+            along = z @ self.ramps.signed + np.sqrt(z**2 @ self.ramps.radial)
+            return (
+                result
+                + ((along - self.centres[:, 0]) / self.centres[:, 1]).clip(0, 1) @ self.weights
+            )
         if self.network is None:
             exponents = z @ self.centres.T - self._halves - (z**2).sum(1, keepdims=True) / 2
             return result + np.exp(np.maximum(exponents, LEAST_EXPONENT)) @ self.weights

@@ -25,7 +25,7 @@ _HOMES = {
     "..observers.window": "Window",
     ".anchors": "Anchors",
     ".feedback": "Feedback",
-    ".functions": "Expansion Perceptron",
+    ".functions": "Expansion Perceptron Ramps",
     ".horizon": "Horizon",
     ".laws": "KernelLaw LinearLaw NetworkLaw SwitchingLaw TableLaw",
     ".one_step": "OneStepModel",

@@ -57,10 +57,7 @@ def solve(
 
     warm_starts = SOLVERS[0].solve(problem, context, ())
     candidates, unfinished = _propose(problem, context, eligible, warm_starts)
-    # A conclusive solve leaves only variants of one policy, which a few runs can rank.
-    is_settled = candidates[-1].conclusive and not problem.can_fail
-    judge = evaluator.subsample_starts() if is_settled else evaluator
-    best = select(judge, [c for c in candidates if not c.runner_up] or candidates, settings)
+    best = select(evaluator, [c for c in candidates if not c.runner_up] or candidates, settings)
 
     solves = [c.solution for c in candidates if c is best or not c.runner_up]
     best = select_robust(evaluator, best, warm_starts, settings)

@@ -20,6 +20,7 @@ KINDS = [
     "table",
     "planner with a formula",
     "planner with a fitted reward",
+    "planner with a reward of curves",
 ]
 
 

@@ -49,7 +49,7 @@ def test_the_plain_arrays_are_the_fitted_tensors(kind):
     np.testing.assert_allclose(arrivals, expected, atol=1e-5)
 
 
-@pytest.mark.parametrize("kind", KINDS[-2:])
+@pytest.mark.parametrize("kind", KINDS[-3:])
 def test_a_plain_reward_is_the_objective(kind):
     model = policy(kind).model
     rows, reward = model.plant.sample[:100], model.description.planner.cost.reward

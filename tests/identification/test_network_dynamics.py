@@ -77,7 +77,7 @@ def test_another_stage_is_kept_and_the_interval_reaches_its_prediction(problem):
         return Examination(experiment, FittedWorld(plant), Audit((), frozenset(), None)).estimate()
 
     alone = estimate(None)
-    doubted = estimate(replace(dynamics.snapshot, weights=0.3 * dynamics.snapshot.weights))
+    doubted = estimate(replace(dynamics.snapshot, weights=-dynamics.snapshot.weights))
     assert doubted.mean == alone.mean and doubted.mean - doubted.low > 2 * (alone.mean - alone.low)
 
 

@@ -70,6 +70,9 @@ class Unit:
         self.add(f"{prefix}_", function, "constant polynomial metric centres weights")
         self.stack += function.metric.shape[1] + len(function.constant)
         count = 2 * (function.polynomial.size + function.metric.size + function.weights.size)
+        if function.ramps:
+            self.add(f"{prefix}_", function.ramps, "shift signed radial")
+            count += 5 * function.ramps.signed.size
         count += 3 * (function.centres.size + len(function.weights))
         return count + (self.add_network(prefix, function.network) if function.network else 0)
 
