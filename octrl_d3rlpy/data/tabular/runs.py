@@ -195,7 +195,8 @@ class Request:
             # Either interleaved, or in a block of rows that the actions leave empty.
             acting = cells.filled(sheet.column(columns.action[0]))[rows]
             return len(rows) > 2 and (skips.mean() > 0.75 or acting.mean() < 0.1)
-        if len(rows) < len(column) / 2 and (len(rows) == 1 or skips.mean() > 0.5):
+        is_rare = len(rows) == 1 or (len(rows) < len(column) / 20 and skips.any())
+        if is_rare or (len(rows) < len(column) / 2 and skips.mean() > 0.5):
             return True
         values = column.to_numpy()[rows]
         if skips.sum() < max(0.1 * len(rows), 3) or (values[1:] == values[:-1]).any():
