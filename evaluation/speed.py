@@ -40,7 +40,7 @@ from .benchmark.plan import PAPER_SETTINGS
 from .exports import pendulum_rows, plant_rows
 from .harness.compiled import Library
 from .harness.publish import publish
-from .harness.store import Json, peak_memory_mb
+from .harness.store import ROOT, Json, peak_memory_mb
 from .plants import control, loop
 from .plants.catalogue import PLANTS
 from .plants.scenarios import LOG_ROWS
@@ -286,15 +286,14 @@ def main() -> None:
         "scaling": _scaling,
     }
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", choices=list(parts), help="print one part, and write nothing")
+    parser.add_argument("--only", choices=list(parts), help="measure one part, and keep the others")
     only = parser.parse_args().only
+    kept = dict(list(pd.read_csv(ROOT / "results" / "speed.csv").groupby("part"))) if only else {}
     with tempfile.TemporaryDirectory() as folder:
-        chosen = [parts[only]] if only else parts.values()
-        rows = pd.DataFrame(row for part in chosen for row in part(Path(folder)))
-    if only:
-        print(table(rows))
-    else:
-        publish("speed", rows, table(rows), page="performance.md")
+        for name in [only] if only else parts:
+            kept[name] = pd.DataFrame(parts[name](Path(folder))).assign(part=name)
+    rows = pd.concat(kept[name] for name in parts)
+    publish("speed", rows, table(rows), page="performance.md")
 
 
 if __name__ == "__main__":

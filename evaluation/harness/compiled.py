@@ -4,6 +4,7 @@ import ctypes
 import math
 import shutil
 import subprocess
+import uuid
 from pathlib import Path
 from typing import Any
 
@@ -45,25 +46,17 @@ def run_tool(*command: object) -> str:
 
 
 class Library:
-    """Exports a policy into a folder of its own, and builds it with ``cc -O2``."""
+    """Exports a policy into a folder, and builds it with ``cc -O2``."""
 
     def __init__(self, algo: OCTRL, folder: Path) -> None:
         self.footprint = algo.save_policy(source := folder / "policy.c")
         self.actions = len(algo.model.columns.action)
         (helpers := folder / "helpers.c").write_text(_HELPERS)
         run_tool("cc", *WARNINGS, "-O2", "-fPIC", "-c", source, "-o", folder / "policy.o")
-        run_tool(
-            "cc",
-            "-O2",
-            "-fPIC",
-            "-shared",
-            helpers,
-            folder / "policy.o",
-            "-o",
-            folder / "policy.so",
-            "-lm",
-        )
-        self.functions = ctypes.CDLL(str(folder / "policy.so"))
+        # A process loads each path only once, so no two libraries may share one.
+        shared = folder / f"policy-{uuid.uuid4().hex}.so"
+        run_tool("cc", "-O2", "-fPIC", "-shared", helpers, folder / "policy.o", "-o", shared, "-lm")
+        self.functions = ctypes.CDLL(str(shared))
 
     def controller(self) -> "CompiledController":
         return CompiledController(self)

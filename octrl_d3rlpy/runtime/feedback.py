@@ -18,6 +18,8 @@ from .one_step import OneStepModel
 STILL = 0.02
 #: A shift is dropped if it multiplies the error of a step by this much, beyond that noise.
 PLAINLY = 2.0
+#: An action within this share of its range of a bound is at it, but for rounding.
+SATURATED = 1e-4
 #: The largest shift of a state and of an action, in half-ranges; and the wildest usable reading.
 MAX_STATE_SHIFT, MAX_ACTION_SHIFT, WILD = 1.0, 2.0, 1e3
 
@@ -107,7 +109,8 @@ class FeedbackController(BatchController):
         if action is not None:
             wanted = self._feedback.law(state)
             holds = self._is_still(state, self._model.step(state, wanted))
-            self._action_shift = (action - wanted) * (holds & (wanted > low) & (wanted < high))
+            is_free = np.minimum(wanted - low, high - wanted) > SATURATED * (high - low)
+            self._action_shift = (action - wanted) * (holds & is_free)
         return state
 
     def _is_still(self, state: Array, arrival: Array) -> Mask:

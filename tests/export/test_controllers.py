@@ -4,6 +4,7 @@ import io
 import json
 import re
 import zipfile
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -168,3 +169,12 @@ def test_a_planner_doubts_a_spike_after_a_gap_and_reports_a_broken_limit():
     assert after((0.0, 1.2))[1] == "limit"
     with pytest.raises(ValueError, match="near its bounds"):
         policy("linear planner").controller().reset([1e9])
+
+
+def test_a_law_that_saturates_but_for_rounding_is_not_shifted_at_the_start():
+    description = policy("linear law").model.description
+    high = description.bounds[1]
+    nearly = replace(
+        description, law=lambda states: high[None] - 1e-12, noise=description.noise + 1
+    )
+    np.testing.assert_allclose(nearly.start(np.zeros((1, 1))).step(np.zeros((1, 2))), [high])

@@ -26,7 +26,7 @@ def feedback_unit(policy: Feedback) -> Unit:
     }
     unit.numbers = {
         name: getattr(feedback, name)
-        for name in ("STILL", "PLAINLY", "MAX_STATE_SHIFT", "MAX_ACTION_SHIFT", "WILD")
+        for name in ("STILL", "PLAINLY", "SATURATED", "MAX_STATE_SHIFT", "MAX_ACTION_SHIFT", "WILD")
     } | {
         "NOISE_NORM": float(np.linalg.norm(policy.noise)),
         "SQUARED_RADIUS": model.squared_radius,
