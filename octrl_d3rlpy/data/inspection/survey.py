@@ -103,10 +103,9 @@ def survey(sources: Sequence[str], given: Mapping[str, Any], rows: int) -> Surve
     ]:
         options.setdefault("episode", episodes[0])
     keys = [*split_names(options.get("time")), *filter(None, map(options.get, ("time", "episode")))]
-    logs = [
-        _named_apart([p for s in log for p in split_by_tag(s, None, keys)], sheets, keys)
-        for log in logs
-    ]
+    logs = [[part for s in log for part in split_by_tag(s, None, keys)] for log in logs]
+    if _are_named_by_file(sheets, keys):
+        logs = [[s.answering_to([s.name], keys) for s in log] for log in logs]
     sheets = [sheet for log in logs for sheet in log]
     found.traces, found.unit = _traces(sheets, keys, options)
     if not found.traces:
@@ -148,18 +147,16 @@ def _labels(sheet: Sheet) -> list[str]:
     ]
 
 
-def _named_apart(own: list[Sheet], every: Sequence[Sheet], keys: Sequence[str]) -> list[Sheet]:
-    """Where each file has one signal, and they all call it the same, the files' names count."""
+def _are_named_by_file(every: Sequence[Sheet], keys: Sequence[str]) -> bool:
+    """Whether each file has one signal, and they all call it the same."""
     if len(every) < 2 or any(sheet.frame.shape[1] > 3 for sheet in every):
-        return own
+        return False
     values = [sheet.value_column(keys) for sheet in every]
     labels = {
         None if i is None else sheet.header[i] for sheet, i in zip(every, values, strict=True)
     }
     is_lone = all(sum(map(s.is_numeric, range(s.frame.shape[1]))) <= 2 for s in every)
-    if len(labels) > 1 or None in labels or not is_lone or not keys:
-        return own
-    return [sheet.answering_to([sheet.name], keys) for sheet in own]
+    return len(labels) == 1 and None not in labels and is_lone and bool(keys)
 
 
 def _traces(

@@ -97,8 +97,9 @@ def _best_named(
             # A title may mention the names too, but the rows below it do not line up with it.
             below = [split(other, separator) for other in lines[number + 1 : number + 4]]
             aligned = len(cells) > 1 and any(len(row) == len(cells) for row in below)
-            if (_count(cells, names), aligned) > score or (cells and not best):
-                score, best = (_count(cells, names), aligned), Header(number + 1, separator, cells)
+            own = _count(cells, names), aligned
+            if own > score or (cells and not best):
+                score, best = own, Header(number + 1, separator, cells)
             if score == (len(names), True):
                 return score, best
     return score, best

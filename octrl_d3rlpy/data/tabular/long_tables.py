@@ -48,7 +48,7 @@ def split_by_tag(sheet: Sheet, signals: Sequence[str] | None, keys: Sequence[str
         value = sheet.value_column([*keys, labels[i]])
         if wanted and value is not None and (signals or _is_narrow(sheet, i, taken, is_named[i])):
             rows = pd.Series(codes).groupby(merged[codes]).indices
-            others = tuple(tag for k, tag in enumerate(tags) if k not in set(wanted))
+            others = tuple(tags[k] for k in sorted(set(range(len(tags))) - set(wanted)))
             kept = sheet.frame.iloc[:, [*taken, value]].copy()
             kept.isetitem(len(taken), sheet.frame.iloc[:, value].mask(_is_bad(sheet)))
             return [
