@@ -177,6 +177,7 @@ def _in_memory(folder: Path) -> list[Json]:
         ),
         _row("`with_reward`", swap, "a full fit", fit, "s", 0.25),
         _row("`predict`, one observation", ours, "TD3+BC's", theirs, "µs", 1),
+        _row("the same in onnxruntime", exported, "TD3+BC's `predict`", theirs, "µs", None),
         _row("a C step, Pendulum", in_c, "TD3+BC's `predict`", theirs, "µs", 1 / 20),
         _row(
             "a new process that loads a policy and acts",
@@ -186,7 +187,6 @@ def _in_memory(folder: Path) -> list[Json]:
             "ms",
             1.5,
         ),
-        _row("the same in onnxruntime", exported, "TD3+BC's `predict`", theirs, "µs", None),
         _row("`support`, one observation", support, "TD3+BC's `predict`", theirs, "µs", None),
         _row(
             f"the dynamics' pass over {len(rows)} rows, {size} features",
