@@ -8,10 +8,11 @@ from d3rlpy.constants import ActionSpace
 from d3rlpy.dataset import Episode, EpisodeBase, InfiniteBuffer, ReplayBuffer, ReplayBufferBase
 from numpy.typing import ArrayLike
 
+from ..numerics.guards import LARGEST
 from ..signals.columns import Columns
 from ..signals.formula import Formula
 from ..signals.transitions import Transitions
-from .rows import LARGEST, Array, Rows
+from .rows import Array, Rows
 
 _TOO_SHORT = (
     "No episode has two rows, so there is no change of state to learn from. The next state is "

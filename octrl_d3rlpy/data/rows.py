@@ -14,8 +14,6 @@ if TYPE_CHECKING:  # Logs are read without torch.
 Array = NDArray[np.float64]
 Mask = NDArray[np.bool_]
 
-# d3rlpy predicts in float32, where the square of anything much larger is infinite.
-LARGEST = 1e18
 # The most rows held in memory at once; d3rlpy needs about 100 bytes for each, beyond the data.
 MAX_ROWS = 10**7
 

@@ -1,6 +1,5 @@
 """The plant and the controller as linear systems about an operating point."""
 
-import re
 import warnings
 from dataclasses import dataclass
 from typing import Any, Protocol
@@ -49,7 +48,7 @@ class LinearSystem:
         except ImportError as error:
             raise ImportError("This needs: pip install 'octrl-d3rlpy[control]'") from error
         inputs, outputs = (
-            [re.sub(r"\.", "_", n) for n in names] for names in (self.inputs, self.outputs)
+            [n.replace(".", "_") for n in names] for names in (self.inputs, self.outputs)
         )
         return control.ss(
             self.A, self.B, self.C, self.D, self.dt or True, inputs=inputs, outputs=outputs

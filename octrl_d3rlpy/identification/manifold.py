@@ -10,6 +10,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from ..numerics.guards import LEAST_SLOPE
 from ..numerics.linalg import MAX_QUADRATIC_COLUMNS, products, symmetric, whitening
 from ..records import record
 
@@ -21,8 +22,6 @@ _ROWS_PER_TERM = 4
 # The codimension is the median rank of the gradients, of unit mean size, at this many states; a
 # smaller singular value than this marks a constraint that follows from the others.
 _RANK_ROWS, _INDEPENDENT = 200, 0.2
-# Bounds a Newton step where the gradient vanishes, as at the centre of a circle.
-_LEAST_SLOPE = 0.05
 
 
 @record("ConstraintManifold")
@@ -101,6 +100,6 @@ class ConstraintManifold:
             direction = normal @ self.mobility
             residual = (half * x).sum(1, keepdim=True) + self.offsets[k]
             x = x - direction * (
-                residual / (normal * direction).sum(1, keepdim=True).clamp(min=_LEAST_SLOPE)
+                residual / (normal * direction).sum(1, keepdim=True).clamp(min=LEAST_SLOPE)
             )
         return x

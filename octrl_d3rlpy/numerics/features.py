@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from ..records import record
+from .guards import LEAST_EXPONENT
 from .linalg import MAX_QUADRATIC_COLUMNS, pivoted_cholesky, products, whitening
 
 # A centre that adds less kernel variance than this would only add rounding error.
@@ -26,8 +27,7 @@ _FREE, _CURVE_RIDGE = 1e-9, 1e-6
 def _gaussians(z: Tensor, centres: Tensor) -> Tensor:
     # One product gives z . c - |z|^2 / 2 - |c|^2 / 2.
     rows = torch.cat([z, z.square().sum(1, keepdim=True), torch.ones_like(z[:, :1])], 1)
-    # The floor keeps denormal numbers, which are very slow, out of later products.
-    return (rows @ centres).clamp_(min=-60).exp_()
+    return (rows @ centres).clamp_(min=LEAST_EXPONENT).exp_()
 
 
 def _lift(centres: Tensor) -> Tensor:

@@ -16,14 +16,14 @@ from scipy.spatial import KDTree
 from torch import Tensor
 
 from ..records import record
+from .guards import FAR_OFF, TINY
+from .linalg import in_chunks
 
 # The prior weight of a node is exp(-this * squared distance), in distances to the nearest few.
 _LOCALITY = 4.0
 # Damped Newton steps towards reproducing linear functions. Outside the nodes' hull there is no
 # such solution, hence the damping, and the bound on a step.
 _NEWTON_STEPS, _DAMPING, _MAX_STEP = 3, 0.02, 3.0
-# The nodes span a few units. Much further off than this, their distances differ by only rounding.
-_FAR = 1e4
 # One node in this many gives the median spacing.
 _SPACING_STRIDE = 20
 # Below this many queries, starting threads costs more than it saves.
@@ -93,15 +93,15 @@ class Nodes:
         return (self.points[index] - z[:, None]).square().sum(2).sqrt(), index
 
     def _neighbourhood(self, states: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        z = torch.addcmul(self.shift, states, self.scale).clamp_(-_FAR, _FAR)
+        z = torch.addcmul(self.shift, states, self.scale).clamp_(-FAR_OFF, FAR_OFF)
         return z, *self.nearest(z, self.neighbours)
 
     def interpolate(self, states: Tensor, table: Tensor) -> Tensor:
         """Reads a table of shape (nodes, q) at the states, with inverse-distance weights."""
         _, distances, index = self._neighbourhood(states)
         # A weight falls to zero as its node is about to drop out of the neighbourhood.
-        weights = (distances + 1e-9).reciprocal_()
-        weights = torch.sub(weights, weights[:, -1:], alpha=1 - 1e-9)[:, :, None]
+        weights = (distances + TINY).reciprocal_()
+        weights = torch.sub(weights, weights[:, -1:], alpha=1 - TINY)[:, :, None]
         return (weights * table[index]).sum(1) / weights.sum(1)
 
     def interpolation_matrix(self, states: Tensor) -> tuple[Tensor, Tensor]:
@@ -110,14 +110,7 @@ class Nodes:
         The weights' mean is the state itself, so they add diffusion to the dynamics but no drift.
         """
         z, distances, index = self._neighbourhood(states)
-        weights = torch.cat(
-            list(
-                map(
-                    self._max_entropy_weights,
-                    *(part.split(_CHUNK) for part in (z, distances, index)),
-                )
-            )
-        )
+        weights = in_chunks(self._max_entropy_weights, z, distances, index, rows=_CHUNK)
         index, order = index.sort(1)
         rows = torch.arange(len(z) + 1, device=z.device) * index.shape[1]
         with warnings.catch_warnings():

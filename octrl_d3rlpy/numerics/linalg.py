@@ -13,9 +13,9 @@ MAX_QUADRATIC_COLUMNS = 24
 NULL_VARIANCE = 1e-11
 
 
-def in_chunks(function: Callable[..., Tensor], *columns: Tensor) -> Tensor:
+def in_chunks(function: Callable[..., Tensor], *columns: Tensor, rows: int = CHUNK_ROWS) -> Tensor:
     """Applies a batched function to a few rows at a time, so that its features stay in cache."""
-    chunks = zip(*(column.split(CHUNK_ROWS) for column in columns), strict=True)
+    chunks = zip(*(column.split(rows) for column in columns), strict=True)
     return torch.cat([function(*chunk) for chunk in chunks])
 
 

@@ -16,6 +16,7 @@ from ..identification.plant import PlantModel
 from ..identification.stretches import ages
 from ..identification.windowing import no_window
 from ..numerics.batches import Array
+from ..numerics.guards import LARGEST
 from ..observers.window import Window
 from ..ope.assumptions import Audit, audit
 from ..ope.examination import Examination
@@ -42,6 +43,7 @@ from ..records import copy_to, record
 from ..runtime import feedback
 from ..runtime.functions import embed
 from ..runtime.laws import Law
+from ..runtime.one_step import OneStepModel
 from ..runtime.predictive import Predictive
 from ..signals.columns import Columns
 from ..signals.transitions import Transitions
@@ -52,8 +54,6 @@ from ..simulation.worlds import FittedWorld, World
 from ..solvers.offset import shift_for_error
 from ..storage import model_file
 
-# No log may hold a larger value, and its square still fits in float32.
-_LARGEST = 1e18
 # The runs of a closed loop that is shown, or checked against its limits.
 _RUNS = 16
 # Without a load, a step errs by at most this many standard errors.
@@ -155,7 +155,7 @@ class Model:
 
     def states(self, observations: Tensor) -> Tensor:
         self.require_stateless()
-        return self.columns.embed(observations.clamp(-_LARGEST, _LARGEST))
+        return self.columns.embed(observations.clamp(-LARGEST, LARGEST))
 
     def act(self, observations: Tensor) -> Tensor:
         return self.solved.act(self.states(observations))
@@ -165,7 +165,7 @@ class Model:
         law = None if self.needs_past else self.law
         if law is None or type(observation) is not np.ndarray or observation.dtype.kind != "f":
             return None
-        if not math.hypot(*observation.tolist()[0]) < _LARGEST:
+        if not math.hypot(*observation.tolist()[0]) < LARGEST:
             return None
         return law(embed(np.asarray(observation, np.float64), self.columns.angles))
 
@@ -209,6 +209,10 @@ class Model:
         return self.solved.act(self.plant.normaliser.centre.new_tensor(states)).cpu().numpy()
 
     @cached_property
+    def _one_step(self) -> OneStepModel:
+        return plain_model(self.plant)
+
+    @cached_property
     def _batched(self) -> feedback.Feedback:
         """With the policy in torch, which is quicker for many plants at once."""
         plant, requirements, window = self.plant, self.settings.requirements, self._window
@@ -218,7 +222,7 @@ class Model:
         return feedback.Feedback(
             columns=self.columns,
             law=self._act_in_torch,
-            model=plain_model(plant),
+            model=self._one_step,
             window=window,
             bounds=self.problem.bounds_array,
             max_change=requirements.changes(window.actions),
@@ -256,14 +260,9 @@ class Model:
         """A controller for a batch of plants, given the actions now applied if they are known."""
         return self._batched.start(action).step
 
-    @torch.no_grad()
     def simulate(self, observations: Array, actions: Array, warmup: int) -> Array:
         """The observations after the first ``warmup``, from the actions and exogenous columns."""
-        window, model, given = (
-            self._window,
-            plain_model(self.plant),
-            self.plant.normaliser.exogenous,
-        )
+        window, model, given = self._window, self._one_step, self.plant.normaliser.exogenous
         seen = embed(observations, self.columns.angles)[:, None]
         taken = actions[(np.arange(len(actions)) - window.dead_time).clip(0), None]
         state, arrivals = window.at_rest(seen[0], taken[0]), []

@@ -7,9 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from ..numerics.batches import Array
-
-#: A Gaussian's exponent stops here, which keeps denormal numbers out of later products.
-LEAST_EXPONENT = -60.0
+from ..numerics.guards import LEAST_EXPONENT
 
 
 def embed(rows: Array, angles: Sequence[int]) -> Array:

@@ -8,12 +8,8 @@ from typing import TypeAlias
 import numpy as np
 
 from ..numerics.batches import Array
+from ..numerics.guards import FAR_OFF, TINY
 from .functions import Expansion, Perceptron
-
-#: Nodes span a few units. Much further off than this, their distances differ by only rounding.
-FAR_OFF = 1e4
-#: Keeps an inverse distance finite, and the sum of the weights positive.
-TINY = 1e-9
 
 
 @dataclass(frozen=True)

@@ -5,10 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..numerics.batches import Array, Mask
+from ..numerics.guards import LEAST_SLOPE
 from .functions import Expansion
-
-#: Bounds a Newton step onto a quadric where its gradient vanishes, as at the centre of a circle.
-LEAST_SLOPE = 0.05
 
 
 @dataclass(frozen=True)

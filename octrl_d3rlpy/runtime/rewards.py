@@ -5,17 +5,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..numerics.batches import Array
+from ..numerics.guards import LARGEST
 from ..signals.formula import OPERATIONS
 from ..signals.terms import Term, evaluate
 from .functions import Expansion, embed
 
-#: A formula that is larger than this, or NaN, is undefined.
-LARGEST = 1e18
-
 
 @dataclass(frozen=True)
 class Summand:
-    """A formula over ``o0, o1, ...`` and ``a0, a1, ...``, and its value where it is undefined."""
+    """A formula over ``o0, o1, ...`` and ``a0, a1, ...``, and its value where it is NaN or huge."""
 
     term: Term
     fallback: float

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..data.rows import wrap
 from ..identification.state_space.forecasting import filtered
 from ..identification.state_space.plant import StateSpacePlant
 from ..identification.state_space.scaling import normalised_rows, signals_of
@@ -161,7 +162,7 @@ class StateSpaceProcess:
     def observe(self) -> Array:
         observations = self._plant.scales.denormalise(self._rows)
         angles = list(self._plant.scales.columns.angles)
-        observations[:, angles] = (observations[:, angles] + np.pi) % (2 * np.pi) - np.pi
+        observations[:, angles] = wrap(observations[:, angles])
         return observations
 
     def step(self, actions: Array) -> Outcome:

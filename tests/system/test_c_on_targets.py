@@ -8,10 +8,10 @@ import numpy as np
 import pytest
 from exported import KINDS, policy, run, with_faults
 
+from evaluation.exports import plant_rows
 from evaluation.harness.compiled import WARNINGS, Library, run_tool
 from evaluation.harness.firmware import run_on_cortex_m
-from evaluation.plants import control, loop
-from evaluation.plants.catalogue import PLANTS
+from evaluation.plants import control
 from octrl_d3rlpy import OCTRLConfig
 from octrl_d3rlpy.data.collect import collect_random
 
@@ -111,7 +111,5 @@ def test_pendulum_fits_a_small_microcontroller(tmp_path):
 @pytest.mark.parametrize("name", ["heater", "limit"])
 def test_the_heater_fits_one_too(name, tmp_path):
     library = Library(control.fit(name, 0)[0], tmp_path)
-    scenario = loop.trial(name, 0)
-    outputs = loop.close_loop(PLANTS[name], scenario, library.controller()).outputs[:, 0]
-    rows = np.hstack([outputs + scenario.noise, scenario.setpoint])
+    rows = plant_rows(library, name)
     assert assert_same_on_the_board(library, tmp_path, rows, 16_000).ram < 16_000

@@ -9,7 +9,7 @@ import pandas as pd
 
 from ..readers import limits
 from ..readers.arrays import datasets_in, read_npz
-from ..readers.formats import format_of
+from ..readers.formats import END_FLAGS, format_of
 from ..tabular.sheets import Sheet
 
 
@@ -38,11 +38,7 @@ def _parts(arrays: Mapping[str, Any], rows: int, origin: str) -> list[pd.DataFra
             values = array[:rows].reshape(-1, array.size // len(array))
             columns |= {f"{prefix}{i}": column for i, column in enumerate(values.T)}
         columns["reward"] = arrays["rewards" + suffix][:rows].ravel()
-        flags = [
-            arrays[k][:rows].ravel()
-            for k in ("terminals", "timeouts", "episode_terminals")
-            if k in arrays
-        ]
+        flags = [arrays[k][:rows].ravel() for k in END_FLAGS if k in arrays]
         ends = np.any([*flags, np.zeros(len(values))], axis=0)
         parts.append(pd.DataFrame(columns | {"episode": number + np.cumsum(ends) - ends}))
         if (rows := rows - len(values)) <= 0:

@@ -19,6 +19,9 @@ from .sources import HDF5, PARQUET, open_parquet
 from .text import read_text
 from .workbooks import worksheets
 
+#: The flags that end an episode in a flat file: D4RL's two, and d3rlpy 1's for either kind of end.
+END_FLAGS = ("terminals", "timeouts", "episode_terminals")
+
 _SIGNATURES = {
     b"\x1f\x8b": "gzip",
     b"\x89HDF\r\n": "hdf5",

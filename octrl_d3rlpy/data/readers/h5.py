@@ -17,12 +17,10 @@ from ..findings import Findings
 from ..rows import MAX_ROWS
 from ..tabular.layout import Layout, name_columns
 from .arrays import datasets_in, read_npz
-from .formats import format_of
+from .formats import END_FLAGS, format_of
 from .limits import require_bytes
 
-# The flags that end an episode in a flat file: D4RL's two, and d3rlpy 1's for either kind of end.
-_FLAGS = ("terminals", "timeouts", "episode_terminals")
-_ARRAYS = ("observations", "next_observations", "actions", "rewards", "terminated", *_FLAGS)
+_ARRAYS = ("observations", "next_observations", "actions", "rewards", "terminated", *END_FLAGS)
 #: Of those arrays, once unpacked.
 MAX_BYTES = 2**33
 
@@ -96,8 +94,8 @@ def _require_floats(actions: np.ndarray, path: Path) -> None:
 
 def _cut_flat(file: Mapping[str, Any], path: Path) -> list[Episode]:
     """Cuts arrays that hold all episodes end to end. The file's last row ends one too."""
-    optional = [key for key in (*_FLAGS, "next_observations") if key in file]
-    if not set(optional).intersection(_FLAGS):
+    optional = [key for key in (*END_FLAGS, "next_observations") if key in file]
+    if not set(optional).intersection(END_FLAGS):
         raise ValueError(f"{path} does not say where episodes end. Add 'terminals' or 'timeouts'.")
     arrays = {key: file[key][()] for key in ("observations", "actions", "rewards", *optional)}
     states, actions = arrays["observations"], arrays["actions"]
@@ -113,7 +111,7 @@ def _cut_flat(file: Mapping[str, Any], path: Path) -> list[Episode]:
     if not len(states):
         return []
     actions, rewards = actions.reshape(len(states), -1), arrays["rewards"].reshape(-1, 1)
-    flags = {key: arrays.get(key, np.zeros(len(states))).reshape(-1) != 0 for key in _FLAGS}
+    flags = {key: arrays.get(key, np.zeros(len(states))).reshape(-1) != 0 for key in END_FLAGS}
     # The rows whose outcome is in next_observations and is not the next row.
     apart = np.zeros(len(states), bool)
     if following is not None:

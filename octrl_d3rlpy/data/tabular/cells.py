@@ -14,7 +14,8 @@ import pandas as pd
 from pandas.api import types
 from pandas.tseries.api import guess_datetime_format
 
-from ..rows import LARGEST, Array, Mask
+from ...numerics.guards import LARGEST
+from ..rows import Array, Mask
 
 _MISSING = (
     "",

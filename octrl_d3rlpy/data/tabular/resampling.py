@@ -11,9 +11,10 @@ from typing import Self
 import numpy as np
 from numpy.typing import NDArray
 
+from ...numerics.guards import LARGEST
 from ...signals.columns import Columns
 from ..findings import Findings, warn
-from ..rows import LARGEST, MAX_ROWS, Array, Mask, Rows, wrap
+from ..rows import MAX_ROWS, Array, Mask, Rows, wrap
 from .layout import Layout, Table
 
 Ticks = NDArray[np.int64]

@@ -2,9 +2,10 @@
 
 import numpy as np
 
+from ...numerics import guards
 from ...numerics.batches import Array
 from ...numerics.interpolation import lattice_step
-from ...runtime import feedback, functions, laws, one_step
+from ...runtime import feedback
 from ...runtime.feedback import Feedback
 from ...runtime.laws import KernelLaw, LinearLaw, NetworkLaw, SwitchingLaw, TableLaw
 from .unit import Field, Unit
@@ -30,8 +31,8 @@ def feedback_unit(policy: Feedback) -> Unit:
     } | {
         "NOISE_NORM": float(np.linalg.norm(policy.noise)),
         "SQUARED_RADIUS": model.squared_radius,
-        "LEAST_SLOPE": one_step.LEAST_SLOPE,
-        "LEAST_EXPONENT": functions.LEAST_EXPONENT,
+        "LEAST_SLOPE": guards.LEAST_SLOPE,
+        "LEAST_EXPONENT": guards.LEAST_EXPONENT,
     }
     unit.add("", policy, "ends shift_for_error noise driven")
     unit.add("", model, "centre radius action_centre action_radius knots curve floor ceiling")
@@ -90,7 +91,7 @@ def _add_table(unit: Unit, law: TableLaw) -> tuple[int, int]:
     low, quantum = law.actions.min(0), np.ptp(law.actions, axis=0) / np.iinfo(np.uint16).max
     actions = np.round((law.actions - low) / np.where(quantum > 0, quantum, 1)).astype(np.uint16)
     unit.sizes |= {"NODES": len(points), "NEIGHBOURS": law.neighbours, "LEVELS": levels}
-    unit.numbers |= {"FAR_OFF": laws.FAR_OFF / step, "TINY": laws.TINY, "LATTICE": step}
+    unit.numbers |= {"FAR_OFF": guards.FAR_OFF / step, "TINY": guards.TINY, "LATTICE": step}
     unit.tables |= {
         "NODE_SCALE": law.scale / step,
         "NODE_SHIFT": law.shift / step,

@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from ...numerics import guards
 from ...numerics.batches import Array
-from ...runtime import anchors, functions, planner, predictive, rewards, stage_cost, state_space
+from ...runtime import anchors, planner, predictive, stage_cost, state_space
 from ...runtime.planner import Plan, Planner, Situation
 from ...runtime.predictive import Predictive
 from ...runtime.rewards import FittedSummand, Reward
@@ -15,10 +16,9 @@ from .unit import Field, Unit
 _CHANGES_PER_ROW, _USUAL_CHANGES = 4, 2
 _CONSTANTS = {
     anchors: "SENSOR_WEIGHT",
-    functions: "LEAST_EXPONENT",
+    guards: "LEAST_EXPONENT LARGEST",
     planner: "LIMIT_PRICE NEAR FREE",
     predictive: "SPIKE ASTRAY RANK_TOLERANCE UNREST",
-    rewards: "LARGEST",
     state_space: "FAR BEND",
 }
 

@@ -5,8 +5,7 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-# Rewards are held to the size that a log may have, so that sums of them cannot overflow.
-_LARGEST = 1e18
+from ...numerics.guards import LARGEST
 
 
 class StateReward(Protocol):
@@ -44,4 +43,4 @@ class StateReward(Protocol):
 
 def defined(rewards: Tensor, fallback: float) -> Tensor:
     """Puts ``fallback`` where a known reward is NaN or infinite, as it may be off the data."""
-    return torch.where(rewards.abs() <= _LARGEST, rewards, torch.full_like(rewards, fallback))
+    return torch.where(rewards.abs() <= LARGEST, rewards, torch.full_like(rewards, fallback))
