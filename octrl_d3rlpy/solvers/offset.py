@@ -8,6 +8,7 @@ where the model would, and the shift is the one that leaves the reward as it is.
 import torch
 from torch import Tensor
 
+from ..identification.dynamics import Dynamics
 from ..problem.control_problem import ControlProblem
 from .linearisation import find_equilibrium
 
@@ -19,6 +20,9 @@ _NUDGE, _WIDE = 0.02, 0.2
 _STATE_PRICE, _ACTION_PRICE = 1e-5, 1e-8
 # Keeps the shift finite for an error that no steady state explains.
 _DAMPING = 1e-6
+# A column wanders by itself if its forecasts err by this share of those of no change, and this
+# share of its noise accumulates.
+_UNFORESEEN, _ACCUMULATED = 0.9, 0.5
 
 
 @torch.no_grad()
@@ -50,6 +54,13 @@ def shift_for_error(problem: ControlProblem, dead_time: int) -> Tensor:
         freedom[index[:, None], index] = directions / prices @ directions.T
     gram = slopes.T @ freedom @ slopes
     rate = _RATE / (1 + dead_time / 4)
-    return rate * torch.linalg.solve(
+    shifts = torch.linalg.solve(
         gram + (_DAMPING + 1e-12 * gram.trace()) * axes[:d, :d], slopes.T @ freedom
     )
+    return rate * shifts * ~_wanders(problem.plant.dynamics)[:, None]
+
+
+def _wanders(dynamics: Dynamics) -> Tensor:
+    """Which columns are random walks, such as a reference among the states. They show no load."""
+    unforeseen = dynamics.validation.errors > _UNFORESEEN
+    return unforeseen & (dynamics.process_noise_fraction > _ACCUMULATED)

@@ -200,6 +200,24 @@ def test_undeclared_roles_are_recognised_and_every_set_point_is_tracked(undeclar
         assert run.y.iloc[-1] == pytest.approx(target, abs=0.02)
 
 
+def test_a_reference_that_wanders_among_the_states_is_not_taken_for_a_load():
+    def run(act, rows, seed):
+        random, state, log = np.random.default_rng(seed), np.zeros(2), []
+        for _ in range(rows):
+            action = float(act(state)[0])
+            log.append([*state, action, -((state[0] - state[1]) ** 2) - 1e-3 * action**2])
+            state = np.array([0.9 * state[0] + 0.2 * action, 0.99 * state[1]])
+            state[1] += 0.05 * random.normal()
+        return np.array(log)
+
+    dither = np.random.default_rng(0)
+    log, ends = run(lambda _: dither.uniform(-1, 1, 1), 3000, 1), np.arange(3000) == 2999
+    algo = OCTRLConfig().create()
+    algo.fit(MDPDataset(log[:, :2], log[:, 2:3], log[:, 3], 0 * ends, ends))
+    plain = run(lambda state: algo.predict(state[None])[0], 500, 2)[:, 3].mean()
+    assert run(algo.controller().step, 500, 2)[:, 3].mean() == pytest.approx(plain, rel=0.02)
+
+
 def test_a_feedback_law_s_controller_removes_the_offset_that_predict_leaves(undeclared):
     rows = [(4, 17)] * 250
     assert abs(room(lambda row: undeclared.predict([row]), rows, -4).y.iloc[-1] - 17) > 0.3
