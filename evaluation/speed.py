@@ -137,9 +137,13 @@ def _in_memory(folder: Path) -> list[Json]:
     dataset = _pendulum()
     algo, peer = _fit(dataset, max_samples=8000), TD3PlusBCConfig().create()
     peer.build_with_dataset(dataset)
-    steps = _best(lambda: peer.update(dataset.sample_transition_batch(peer.batch_size)), 3, 200)
-    fit = _best(lambda: _fit(dataset, max_samples=8000), 3)
-    swap = _best(lambda: algo.with_reward(hold_reward), 3)
+    works: list[tuple[Callable[[], object], int]] = [
+        (lambda: peer.update(dataset.sample_transition_batch(peer.batch_size)), 120),
+        (lambda: _fit(dataset, max_samples=8000), 1),
+        (lambda: algo.with_reward(hold_reward), 1),
+    ]
+    # In turns, so that a change in the machine's load falls on all three alike.
+    steps, fit, swap = np.min([[_best(w, 1, n) for w, n in works] for _ in range(7)], axis=0)
 
     # Far from upright, so that the nodes answer rather than the cheaper regulator.
     states = [row[None] for row in algo.model.plant.sample.states.float().numpy() if row[0] < 0][

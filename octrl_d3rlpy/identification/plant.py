@@ -133,6 +133,13 @@ class PlantModel:
         """The expected next states."""
         return self.dynamics.step(states, actions)
 
+    def step_under_each(self, states: Tensor, actions: Tensor) -> Tensor:
+        """`step` of each of j actions from each of n states, action by action: shape (j n, d)."""
+        normaliser = self.normaliser
+        x, u = normaliser.normalise(states), normaliser.normalise_actions(actions)
+        arrivals = x.repeat(len(u), 1) + self.dynamics.mean.under_each(x, u)
+        return normaliser.denormalise(normaliser.project(arrivals))
+
     def change(self, model: Callable[[Tensor, Tensor], Tensor], x: Tensor, u: Tensor) -> Tensor:
         """Of normalised states in a step, given a model of their change in a row."""
         return model(x, u)

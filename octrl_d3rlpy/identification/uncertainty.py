@@ -18,6 +18,10 @@ _DRAWS = 4
 _LOST_ERROR = 0.1
 
 
+def _variance(draws: Tensor) -> Tensor:
+    return draws.square().mean(1).clamp(max=1)
+
+
 @dataclass(frozen=True)
 class UncertaintyModel:
     """Measures of a batch of states and actions, each of shape (n,)."""
@@ -35,7 +39,13 @@ class UncertaintyModel:
         """The posterior variance of the step over the square of a typical step, up to 1."""
         normaliser = self.plant.normaliser
         x, u = normaliser.normalise(states), normaliser.normalise_actions(actions)
-        return self._relative_errors(x, u).square().mean(1).clamp(max=1)
+        return _variance(self._relative_errors(x, u))
+
+    def variance_under_each(self, states: Tensor, actions: Tensor) -> Tensor:
+        """The same for each of j actions at each of n states, shape (j n,)."""
+        normaliser = self.plant.normaliser
+        x, u = normaliser.normalise(states), normaliser.normalise_actions(actions)
+        return _variance(self._relative_errors.under_each(x, u))
 
     def squared_distance(self, states: Tensor) -> Tensor:
         """To the data; 1 at the edge of their support."""

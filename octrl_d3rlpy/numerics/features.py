@@ -10,11 +10,12 @@ from functools import cached_property
 from typing import Self
 
 import torch
+from scipy.linalg.lapack import dpstrf
 from torch import Tensor
 
 from ..records import record
 from .guards import LEAST_EXPONENT
-from .linalg import MAX_QUADRATIC_COLUMNS, pivoted_cholesky, products, whitening
+from .linalg import MAX_QUADRATIC_COLUMNS, products, whitening
 
 # A centre that adds less kernel variance than this would only add rounding error.
 _PIVOT_TOLERANCE = 1e-9
@@ -73,13 +74,12 @@ class Features:
             metric * (self.polynomial_whitening[1 : 1 + len(metric)].abs() > 1e-9).any(1)[:, None]
         )
         z = candidates @ metric
-        gram, ones = _gaussians(z, _lift(z)), z.new_ones(len(z))
-        pivots, factor = pivoted_cholesky(
-            lambda i: gram[int(i), :, None], ones, rank, _PIVOT_TOLERANCE
-        )
-        centres, identity = z[pivots], torch.eye(len(pivots)).to(metric)
+        gram = _gaussians(z, _lift(z)).fill_diagonal_(1).cpu().numpy()
+        factor, order, found, _ = dpstrf(gram.T, _PIVOT_TOLERANCE, overwrite_a=True)
+        rank = min(rank, found)
+        centres, identity = z[(order[:rank] - 1).tolist()], torch.eye(rank).to(metric)
         kernel_whitening = torch.linalg.solve_triangular(
-            factor.T[:, pivots].triu(), identity, upper=True
+            z.new_tensor(factor[:rank, :rank]).triu(), identity, upper=True
         )
         return Features(
             self.quadratic, self.polynomial_whitening, metric, centres, kernel_whitening

@@ -41,6 +41,8 @@ EXACT = 3e-4
 _NEEDS_NO_KERNEL, _NEEDS_NO_METRIC = math.log(1.1 * EXACT), math.log(2 * EXACT)
 # The log error under which a function has no peak or step left that a curve could sharpen.
 _NEEDS_NO_CURVE = math.log(0.01)
+# A function's errors do not compound as those of dynamics do, so its metric may stop sooner.
+_FUNCTION_NEEDS_NO_METRIC = math.log(10 * EXACT)
 # `fit_function` holds out one row in this many.
 _HOLDOUT_STRIDE = 5
 
@@ -119,6 +121,7 @@ class Tuner:
         rank: The most kernel centres.
         fixed: What not to search.
         weights: Of the rows of ``train``; equal if None.
+        enough: The score at which metric learning stops.
     """
 
     base: Design
@@ -129,6 +132,7 @@ class Tuner:
     rank: int
     fixed: FixedHyperparameters
     weights: Tensor | None = None
+    enough: float = _NEEDS_NO_METRIC
 
     def run(self) -> Trial:
         width, size = self.fixed.length_scale, self.train[0].shape[1]
@@ -144,7 +148,7 @@ class Tuner:
         if rounds is None and (size == 1 or isinstance(width, tuple | list)):
             rounds = 0
         for done in range(_MAX_METRIC_ROUNDS if rounds is None else rounds):
-            if rounds is None and best.score < _NEEDS_NO_METRIC:
+            if rounds is None and best.score < self.enough:
                 break
             hyperparameters = replace(best.hyperparameters, metric_rounds=done + 1)
             learned = self._search_width(self._learn_metric(best.model), hyperparameters)
@@ -195,20 +199,19 @@ class Tuner:
         """Fits on the first ``rows``; on all of them it also searches the gain's prior."""
         x, u, targets = (block[:rows] for block in self.train)
         weights = None if self.weights is None else self.weights[:rows]
-        sums, held = NormalEquations.of(design, x, u, targets, weights), design(*self.held[:2])
+        sums = NormalEquations.of(design, x, u, targets, weights)
         gains: tuple[float, ...] = (hyperparameters.gain_variation,)
         if rows is None and design.coupled and self.fixed.gain_variation is None:
             gains = _GAIN_VARIATIONS
         trials = [
-            self._fit_ridge(design, sums, held, replace(hyperparameters, gain_variation=g))
-            for g in gains
+            self._fit_ridge(design, sums, replace(hyperparameters, gain_variation=g)) for g in gains
         ]
         if len(trials) > 1:
             trials[:-1] = [replace(t, score=t.score + _VARYING_GAIN_HANDICAP) for t in trials[:-1]]
         return min(trials, key=lambda trial: trial.score)
 
     def _fit_ridge(
-        self, design: Design, sums: NormalEquations, held: Tensor, hyperparameters: Hyperparameters
+        self, design: Design, sums: NormalEquations, hyperparameters: Hyperparameters
     ) -> Trial:
         outputs = sums.cross.shape[1]
         if self.fixed.ridge is not None:
@@ -219,7 +222,8 @@ class Tuner:
         weights = torch.stack(
             [sums.solve(design.penalty(r, hyperparameters.gain_variation)) for r in _RIDGES]
         )
-        predictions = (held @ torch.cat(tuple(weights), 1)).unflatten(1, (-1, outputs))
+        every_ridge = Regression(design, torch.cat(tuple(weights), 1))
+        predictions = every_ridge(*self.held[:2]).unflatten(1, (-1, outputs))
         errors = (predictions - self.held[2][:, None]).abs().mean(0)
         close = errors <= _RIDGE_SLACK * errors.amin(0)
         best = len(_RIDGES) - 1 - close.flip(0).byte().argmax(0)
@@ -266,7 +270,9 @@ def function_tuner(
         return log_error((model(*held[:2]) - held[2]).square().mean(0).sqrt() / spread)
 
     base = Design(Features.polynomial(train[0], quadratic=True), train[1].shape[1], False, curve)
-    return Tuner(base, train, held, candidates, score, MAX_CENTRES, fixed)
+    return Tuner(
+        base, train, held, candidates, score, MAX_CENTRES, fixed, enough=_FUNCTION_NEEDS_NO_METRIC
+    )
 
 
 def fit_function(

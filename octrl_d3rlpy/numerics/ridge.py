@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..records import record
 from .features import Design
-from .linalg import CHUNK_ROWS
+from .linalg import CHUNK_ROWS, in_chunks
 
 
 @record("NormalEquations")
@@ -55,7 +55,9 @@ class NormalEquations:
     def factor(self, penalty: Tensor) -> Tensor:
         """Lower Cholesky factor of the penalised Gram matrix."""
         rounding = 1e-13 * self.gram.diagonal() + 1e-15 * self.gram.diagonal().max()
-        return torch.linalg.cholesky(self.gram + torch.diag(penalty + rounding))
+        penalised = self.gram.clone()
+        penalised.diagonal().add_(penalty + rounding)
+        return torch.linalg.cholesky(penalised)
 
     def solve(self, penalty: Tensor) -> Tensor:
         return torch.cholesky_solve(self.cross, self.factor(penalty))
@@ -101,3 +103,8 @@ class Regression:
 
     def __call__(self, x: Tensor, u: Tensor) -> Tensor:
         return self.apply(self.affine(x), u)
+
+    def under_each(self, x: Tensor, u: Tensor) -> Tensor:
+        """The value of each of j actions at each of n states, action by action: shape (j n, q)."""
+        affine = in_chunks(self.affine, x)
+        return torch.cat([self.apply(affine, action.expand(len(x), -1)) for action in u])

@@ -107,4 +107,6 @@ def grid_subsample(points: Tensor, count: int, dimension: int) -> Tensor:
     corners = np.rint(cloud / cell)
     order = np.argsort(np.square(cloud / cell - corners).sum(1))
     _, first = np.unique((corners.astype(np.int64) @ mixers)[order], return_index=True)
-    return torch.from_numpy(order[first]).to(points.device)
+    kept = order[first]
+    # Neighbours then lie together in memory, which speeds up every search and product on them.
+    return torch.from_numpy(kept[np.lexsort(corners[kept].T)]).to(points.device)

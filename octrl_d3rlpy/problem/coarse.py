@@ -8,10 +8,12 @@ from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 
+import torch
 from torch import Tensor
 
 from ..identification.plant import PlantModel
 from ..identification.time_scales import TimeScales
+from ..numerics.linalg import in_chunks
 from .control_problem import ControlProblem
 from .objective import Objective
 
@@ -36,6 +38,9 @@ class CoarsePlant(PlantModel):
         normaliser = self.normaliser
         x, u = normaliser.normalise(states), normaliser.normalise_actions(actions)
         return normaliser.denormalise(normaliser.project(x + self.change(self.dynamics.mean, x, u)))
+
+    def step_under_each(self, states: Tensor, actions: Tensor) -> Tensor:
+        return torch.cat([in_chunks(self.step, states, a.expand(len(states), -1)) for a in actions])
 
     @cached_property
     def process_noise(self) -> Tensor:

@@ -24,7 +24,7 @@ _TIE = 2e-5
 _HOPELESS_STARTS, _NEAR_BOUND = 0.15, 0.01
 
 
-def side_by_side(policies: Sequence[Feedback]) -> Feedback:
+def _side_by_side(policies: Sequence[Feedback]) -> Feedback:
     """One policy, in which each of these acts on its own block of the batch."""
     return lambda states: torch.cat(
         [act(block) for act, block in zip(policies, states.chunk(len(policies)), strict=True)]
@@ -81,7 +81,7 @@ class PolicyEvaluator:
         scales = rng.lognormal_scale(runs)
         simulator = Simulator(self.problem.plant, rng, self.ensemble, scales, len(policies))
 
-        act, noise = side_by_side(policies), self.problem.plant.sensor_noise
+        act, noise = _side_by_side(policies), self.problem.plant.sensor_noise
 
         def control(_: int, states: Tensor) -> Tensor:
             if self.noisy_sensors:

@@ -207,9 +207,9 @@ def iterate_values(
 
 def _resolvent(moves: LinearOperator, shift: float, source: Tensor) -> Tensor:
     """About ``(shift - moves)^-1 source``, by BiCGSTAB; one explicit step if that gains nothing."""
-    system = LinearOperator(moves.shape, lambda v: shift * v - moves.matvec(v), dtype=float)
+    system = LinearOperator(moves.shape, lambda v: shift * v - moves.matvec(v), dtype=moves.dtype)
     size = float(source.abs().max()) or 1.0
-    given = source.cpu().numpy() / size
+    given = (source.cpu().numpy() / size).astype(moves.dtype)
     found, _ = bicgstab(system, given, rtol=_KRYLOV_TOLERANCE, maxiter=_KRYLOV_ITERATIONS)
     gained = np.linalg.norm(given - system.matvec(found)) < np.linalg.norm(given)
     return size * source.new_tensor(found) if gained else source / shift

@@ -4,9 +4,8 @@ It is reward-free, so one chain serves every reward on a plant.
 """
 
 import math
-from collections import deque
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -17,7 +16,6 @@ from torch import Tensor
 
 from ..identification.plant import PlantModel
 from ..numerics.interpolation import Nodes
-from ..numerics.iteration import unroll
 from ..numerics.linalg import in_chunks
 from ..problem.control_problem import ControlProblem
 from .action_grid import ActionGrid
@@ -65,13 +63,14 @@ class MarkovChain:
         plant, uncertainty = problem.plant, problem.uncertainty
         repeat, levels = _resolution(problem, nodes)
         grid = ActionGrid.over(*problem.bounds, levels)
-        states, actions = grid.at(nodes.states)
-        steps = unroll(partial(in_chunks, plant.step), lambda *_: actions, states, repeat)
-        [(_, next_states)] = deque(steps, maxlen=1)
+        states, actions = nodes.states, grid.at(nodes.states)[1]
+        next_states = plant.step_under_each(states, grid.actions)
+        for _ in range(repeat - 1):
+            next_states = in_chunks(plant.step, next_states, actions)
         matrix, gaps = nodes.interpolation_matrix(next_states)
-        penalty = in_chunks(uncertainty.epistemic_variance, states, actions)
+        penalty = uncertainty.variance_under_each(states, grid.actions)
         penalty += ((gaps - _LEAVING) / (_LEFT - _LEAVING)).clamp(0, 1)
-        penalty += in_chunks(uncertainty.ood_penalty, nodes.states).repeat(len(grid.actions))
+        penalty += in_chunks(uncertainty.ood_penalty, states).repeat(len(grid.actions))
         shape, noise = (len(grid.actions), len(nodes)), _diffusion(plant, nodes, repeat)
         next_states = next_states.unflatten(0, shape)
         return cls(nodes, grid, repeat, next_states, matrix, noise, penalty.view(shape))
@@ -105,8 +104,12 @@ class MarkovChain:
 
 
 def _operator(weights: Tensor, columns: Tensor) -> LinearOperator:
-    """A sparse square matrix, from the same number of entries for each row."""
-    count, entries = len(weights), (part.flatten().cpu().numpy() for part in (weights, columns))
+    """A sparse square matrix, from the same number of entries for each row.
+
+    It serves only a loose solve, for which float32 suffices.
+    """
+    count = len(weights)
+    entries = (part.flatten().cpu().numpy() for part in (weights.float(), columns))
     ends = np.arange(count + 1, dtype=np.int32) * weights[0].numel()
     matrix = csr_array((*entries, ends), shape=(count, count), copy=True)
     matrix.eliminate_zeros()  # At a bound of the action, one of a node's two probes has no weight.
@@ -117,7 +120,7 @@ def _resolution(problem: ControlProblem, nodes: Nodes) -> tuple[int, int]:
     """The action repeat, and the number of levels along each action."""
     states, (low, high) = nodes.states[::_PROBE_STRIDE], problem.bounds
     actions = ActionGrid.over(low, high, 3).actions
-    arrivals = torch.stack([problem.plant.step(states, a.expand(len(states), -1)) for a in actions])
+    arrivals = problem.plant.step_under_each(states, actions).unflatten(0, (len(actions), -1))
     middle = arrivals[len(actions) // 2]
     effect = float(((arrivals - middle) * nodes.scale).norm(dim=2).amax(0).median()) / nodes.spacing
     drift = float(((middle - states) * nodes.scale).norm(dim=1).median()) / nodes.spacing

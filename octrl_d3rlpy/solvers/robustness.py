@@ -7,9 +7,11 @@ Its rivals are regulators that were designed for longer and longer holds of the 
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from statistics import median_low
 from typing import NamedTuple
 
 import torch
+from torch import Tensor
 
 from ..numerics.batches import Array
 from ..numerics.margins import pulse_test
@@ -17,7 +19,7 @@ from ..policies.base import Policy
 from ..policies.linear import LQRPolicy
 from ..policies.switching import SwitchingPolicy
 from ..problem.settings import Settings
-from ..simulation.evaluator import PolicyEvaluator, side_by_side
+from ..simulation.evaluator import PolicyEvaluator
 from .base import Candidate
 from .lqr import LQROptions, held
 
@@ -48,17 +50,17 @@ class _Trial(NamedTuple):
         score: The evaluator's.
         failed: The share of the runs that end in failure.
         effort: What its actions cost of the score.
-        survived: How many of the errors it survives.
         travel: The mean move of an action in a step, as a share of its range.
         jitter: The same in the last third of the runs.
+        ends: The last states of a few of the runs.
     """
 
     score: float
     failed: float
     effort: float
-    survived: int
     travel: float
     jitter: float
+    ends: Tensor
 
 
 def select_robust(
@@ -75,9 +77,9 @@ def select_robust(
     (first,) = _trials(evaluator, [best.policy])
     forgone = max(evaluator.upper_bound - first.score, 0)
     price = (_UNPRICED_PRICE if first.effort < _UNPRICED * forgone else _PRICE) * forgone
-    chosen, standing = best, first
+    chosen, standing, survived = best, first, _survived(evaluator, best.policy, first.ends)
     for hold in _HOLDS:
-        if standing.survived == len(_ERRORS) and standing.jitter < _QUIET:
+        if survived == len(_ERRORS) and standing.jitter < _QUIET:
             break
         options = list(_gentler(evaluator, best, regulators, hold, settings))
         trials = _trials(evaluator, [option.policy for option in options])
@@ -89,8 +91,9 @@ def select_robust(
         trial = trials[place]
         calmer = trial.travel < _LESS * standing.travel
         calmer &= trial.score >= standing.score - _TRAVEL_PRICE * forgone
-        if trial.survived + calmer / 2 > standing.survived:
-            chosen, standing = options[place], trial
+        survives = _survived(evaluator, options[place].policy, trial.ends)
+        if survives + calmer / 2 > survived:
+            chosen, standing, survived = options[place], trial, survives
     return chosen
 
 
@@ -135,16 +138,20 @@ def _trials(evaluator: PolicyEvaluator, policies: list[Policy]) -> list[_Trial]:
             moves[-len(moves) // 3 :].mean(0),
         )
     )
-    ends = runs.states[-1].unflatten(0, (count, -1))[:, :_POINTS].flatten(0, 1)
-    states, act = ends.repeat_interleave(2 * len(low), 0), side_by_side([p.act for p in policies])
+    ends = runs.states[-1].unflatten(0, (count, -1))[:, :_POINTS]
+    return list(map(_Trial, scores, failed, effort, travel, jitter, ends))
+
+
+def _survived(evaluator: PolicyEvaluator, policy: Policy, ends: Tensor) -> int:
+    """How many of the errors the loop survives, at rest from most of these states."""
+    problem = evaluator.problem
+    states = ends.repeat_interleave(2 * len(problem.bounds[0]), 0)
 
     def loop(pulse: Array) -> Array:
         nonlocal states
-        actions = act(states)
+        actions = policy.act(states)
         states = problem.plant.step(states, actions + actions.new_tensor(pulse))
         return actions.cpu().numpy()
 
     tested = pulse_test(loop, len(ends), problem.bounds_array, evaluator.horizon // 2)
-    counts = torch.tensor([sum(point.survives(*error) for error in _ERRORS) for point in tested])
-    survived = counts.view(count, -1).median(1).values.tolist()
-    return list(map(_Trial, scores, failed, effort, survived, travel, jitter))
+    return median_low(sum(point.survives(*error) for error in _ERRORS) for point in tested)

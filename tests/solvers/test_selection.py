@@ -70,10 +70,10 @@ def test_no_margin_is_bought_with_failures(ledge, monkeypatch):
 
     def hold(failed):
         def trials(_, policies):
-            own = (0.0, 1) if policies[0] is sharp else (failed, 4)
-            return [robustness._Trial(10.0, own[0], 0.0, own[1], 0.0, 0.0)]
+            return [robustness._Trial(10.0, failed * (policies[0] is not sharp), 0, 0, 0, None)]
 
         monkeypatch.setattr(robustness, "_trials", trials)
+        monkeypatch.setattr(robustness, "_survived", lambda _, p, __: 1 if p is sharp else 4)
         return robustness.select_robust(evaluator, best, [best], Settings()).choices["hold"]
 
     assert (hold(0.0), hold(0.2)) == (2, 1)

@@ -164,8 +164,9 @@ class RewardRegression:
         x, u, _ = samples(plant.normaliser, rows, self.arrival_model)
         span = float(rewards.max() - rewards.min()) or float(rewards.abs().max()) or 1.0
         cost = self._cost(model.curve_weights[:, 0], span, plant.normaliser)
-        costs, state_part = cost(rows.actions), model.affine(x)[:, 0, 0]
-        offset = float((model(x, u)[:, 0] + costs - state_part).mean())
+        affine = in_chunks(model.affine, x)
+        costs, state_part = cost(rows.actions), affine[:, 0, 0]
+        offset = float((model.apply(affine, u)[:, 0] + costs - state_part).mean())
         low, high = (float(end) for end in (rewards + costs).aminmax())
         high = min(high, float(state_part.max()) + offset)
         fitted = RegressedReward(
