@@ -10,6 +10,8 @@ from . import common
 from .rollout import episode_return
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from ..data.episodes import LogDataset
 
 _ENV = "Pendulum-v1"
@@ -42,9 +44,9 @@ def run(arguments: argparse.Namespace) -> None:
     from ..report.plots import policy_figure
     from .outputs import require_outputs
 
-    policy, plot = arguments.output / "policy.d3", arguments.output / "policy.png"
+    policy, plot, log = (arguments.output / name for name in ("policy.d3", "policy.png", "log.csv"))
     inputs = pendulum_paths(arguments.dataset, arguments.data)
-    require_outputs({"The policy": policy, "The plot": plot}, files=inputs)
+    require_outputs({"The policy": policy, "The plot": plot, "The log": log}, files=inputs)
     algo = OCTRLConfig(max_samples=arguments.samples, seed=arguments.seed).create()
     dataset, origin = _dataset(arguments)
     print(f"Data: {origin}")
@@ -63,7 +65,23 @@ def run(arguments: argparse.Namespace) -> None:
 
     with atomic_path(plot) as temporary:
         policy_figure(algo).savefig(temporary, dpi=130)
-    print(f"Saved {policy} and {plot}")
+    with atomic_path(log) as temporary:
+        _table(dataset, arguments.samples).to_csv(temporary, index=False, float_format="%.7g")
+    print(f"Saved {policy}, {plot} and {log}")
+
+
+def _table(dataset: "LogDataset", transitions: int) -> "pd.DataFrame":
+    """The first episodes, as a log to try the other commands on."""
+    import numpy as np
+    import pandas as pd
+
+    names, parts = ["cos", "sin", "velocity", "torque", "reward"], []
+    for number, episode in enumerate(dataset.episodes):
+        rows = np.column_stack([episode.observations, episode.actions, episode.rewards])
+        parts.append(pd.DataFrame(rows, columns=names).assign(episode=number))
+        if (transitions := transitions - episode.transition_count) <= 0:
+            break
+    return pd.concat(parts)
 
 
 def _dataset(arguments: argparse.Namespace) -> tuple["LogDataset", str]:

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 from PIL import Image
 
-from octrl_d3rlpy import load
+from octrl_d3rlpy import load, read_log
 from octrl_d3rlpy.cli import main
 
 FIT = "--state x,v --action u --reward r --time t --episode run"
@@ -46,6 +46,8 @@ def test_the_demo_swings_up(demo):
     assert logged < -1000 and ours > -180
     assert "8,000 transitions in" in out
     assert Image.open(folder / "policy.png").width > 1000
+    log = read_log(folder / "log.csv", state="cos,sin,velocity", action="torque", episode="episode")
+    assert 8000 <= log.transition_count < 8200
 
 
 def test_the_demo_says_when_it_collects_its_own_data(octrl, workdir, monkeypatch):
