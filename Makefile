@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 STUDIES := benchmark paper tasks ablations rates calibration intervals exports
 
-.PHONY: demo test test-system lint plants speed control-suite $(STUDIES)
+.PHONY: demo test test-system lint docs pictures plants speed control-suite $(STUDIES)
 
 demo: $(VENV)/.package
 	$(BIN)/octrl demo $(ARGS)
@@ -23,14 +23,24 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+# Writes site/. To search it in a browser: make docs ARGS=serve
+docs: $(VENV)/.docs
+	$(BIN)/mkdocs $(or $(ARGS),build)
+
+pictures: $(VENV)/.dev
+	$(BIN)/python -m evaluation.pictures
+
 $(STUDIES): $(VENV)/.dev
 	$(BIN)/python -m evaluation.$@ $(ARGS)
+	@$(BIN)/python -m evaluation.summary
 
 plants speed: $(VENV)/.plants
 	$(BIN)/python -m evaluation.$@ $(ARGS)
+	@$(BIN)/python -m evaluation.summary
 
 control-suite: $(VENV)/.control-suite
 	$(BIN)/python -m evaluation.control_suite $(ARGS)
+	@$(BIN)/python -m evaluation.summary
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and \
@@ -52,6 +62,6 @@ $(VENV)/.dev: requirements-dev.txt | $(VENV)/.package
 	$(PIP) --requirement requirements-dev.txt
 	@touch $@
 
-$(VENV)/.plants $(VENV)/.control-suite: $(VENV)/.%: requirements-%.txt | $(VENV)/.dev
+$(VENV)/.docs $(VENV)/.plants $(VENV)/.control-suite: $(VENV)/.%: requirements-%.txt | $(VENV)/.dev
 	$(PIP) --requirement $<
 	@touch $@

@@ -40,9 +40,8 @@ def table(rows: pd.DataFrame) -> str:
     ]
     for part, name, on, off in rows[["part", "task", "with", "without"]].to_numpy():
         pinned = ", ".join(f"`{key}={value!r}`" for key, value in pins[part].items())
-        lines.append(
-            f"| {part} | {pinned} | {name} | {TASKS[name].figure} | {on:.4g} | {off:.4g} |"
-        )
+        task = TASKS[name]
+        lines.append(f"| {part} | {pinned} | {task.title} | {task.figure} | {on:.4g} | {off:.4g} |")
     return "\n".join(lines)
 
 

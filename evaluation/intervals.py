@@ -1,6 +1,6 @@
 """Checks the intervals and verdicts on the tasks of the task table, with FQE beside them.
 
-``python -m evaluation.intervals`` writes results/intervals.csv and a table in docs/trust.md.
+``python -m evaluation.intervals`` writes results/intervals.csv and a table in the docs.
 """
 
 import argparse
@@ -171,7 +171,7 @@ def main() -> None:
             print(row, flush=True)
             rows.append(row)
     results = pd.DataFrame(rows)
-    publish("intervals", results, table(results), page="trust.md")
+    publish("intervals", results, table(results), page="calibration.md")
 
 
 if __name__ == "__main__":

@@ -1,49 +1,30 @@
-"""Runs the examples in the README and the manual, and checks their links.
+"""Runs the examples of the README, the manual and the public docstrings, and checks the links."""
 
-A page's ``python`` blocks share a namespace and a temporary directory, and the ``octrl`` commands
-in its shell blocks run in order among them. Only a command that needs a network or a cluster, with
-``--download`` or ``--scheduler``, is parsed and not run.
-"""
-
+import doctest
 import re
-import shlex
+import warnings
 from collections import Counter
 from pathlib import Path
+from pkgutil import resolve_name
 from urllib.parse import unquote
 
 import pytest
+from structlog.testing import capture_logs
 
-from octrl_d3rlpy.cli import build_parser, main
+import octrl_d3rlpy
+from evaluation.harness.pages import FENCE, run_examples
+from octrl_d3rlpy import operators, report, runtime
+from octrl_d3rlpy.cli import main
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-BLOCK = re.compile(r"^```(\w*)\n(.*?)^```", re.MULTILINE | re.DOTALL)
-COMMAND = re.compile(r"^(?:\$ )?(?:\.venv/bin/)?octrl (.*)", re.MULTILINE)
+PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")])
+API = ROOT / "docs" / "api.md"
 
 each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 
 
-def run_command(line):
-    words = shlex.split(line, comments=True)
-    options = vars(build_parser().parse_args(words))
-    if not (options.get("download") or options.get("scheduler")):
-        assert main(words) == 0, line
-
-
-def run_examples(page):
-    text, namespace = page.read_text(encoding="utf-8"), {"__name__": "__main__"}
-    for block in BLOCK.finditer(text):
-        language, code = block.groups()
-        if language == "python":
-            padding = "\n" * text.count("\n", 0, block.start(2))  # For true line numbers.
-            exec(compile(padding + code, str(page), "exec"), namespace)
-        elif language in ("sh", "bash", "shell", "console"):
-            for line in COMMAND.findall(code.replace("\\\n", " ")):
-                run_command(line)
-
-
 def prose(page):
-    return BLOCK.sub("", page.read_text(encoding="utf-8"))
+    return FENCE.sub("", page.read_text(encoding="utf-8"))
 
 
 def anchors(page):
@@ -64,11 +45,44 @@ def broken_links(page):
     return broken
 
 
+def without_figures(text):
+    return " ".join(re.sub(r"-?\d[\d,.]*|[▁-█]+", "#", text).split())
+
+
+def api_entries():
+    """Each name in the reference, and each member that it lists."""
+    for path, options in re.findall(r"^::: (\S+)\n((?: .*\n)*)", API.read_text(), re.MULTILINE):
+        yield path, (entry := resolve_name(path))
+        for member in re.findall(r"^ +- (\w+)", options, re.MULTILINE):
+            yield f"{path}.{member}", getattr(entry, member)
+
+
 @each_page
-def test_examples_run(page, workdir, spring):
-    if page == ROOT / "README.md":  # Its commands start from the reader's own log.
-        spring.table(episodes=1, length=600).to_csv("run.csv", index=False)
+def test_examples_run_and_print_what_the_page_shows(page, workdir, capsys):
+    if page.name == "README.md":  # What its `make demo` runs.
+        assert main(["demo", "--episodes", "1"]) == 0
     run_examples(page)
+    printed = without_figures(capsys.readouterr().out)
+    for language, shown in FENCE.findall(page.read_text(encoding="utf-8")):
+        if language == "output":
+            assert without_figures(shown) in printed
+
+
+def test_the_reference_has_every_public_name():
+    listed = [entry for _, entry in api_entries()]
+    for module in (octrl_d3rlpy, operators, report, runtime):
+        assert [name for name in module.__all__ if getattr(module, name) not in listed] == []
+
+
+def test_every_entry_of_the_reference_has_an_example_that_holds(workdir):
+    names, runner = run_examples(API), doctest.DocTestRunner(verbose=False)
+    for path, entry in api_entries():
+        test = doctest.DocTestParser().get_doctest(entry.__doc__, names, path, None, 0)
+        assert test.examples, f"{path} has no example."
+        # d3rlpy logs to standard output, which is no part of an example's answer.
+        with warnings.catch_warnings(), capture_logs():
+            runner.run(test)
+    assert runner.failures == 0
 
 
 @each_page
@@ -78,7 +92,7 @@ def test_links_lead_somewhere(page):
 
 def test_a_command_with_a_missing_input_fails(workdir):
     (workdir / "page.md").write_text("```console\n$ octrl report misspelt.d3\n```\n")
-    with pytest.raises(AssertionError, match="misspelt"):
+    with pytest.raises(RuntimeError, match="misspelt"):
         run_examples(workdir / "page.md")
 
 

@@ -1,12 +1,12 @@
-"""Writes the Pendulum benchmark's files, and its tables into the README and the manual."""
+"""Writes the Pendulum benchmark's files, and its tables into the manual."""
 
 import json
-import re
 from collections.abc import Sequence
 from pathlib import Path
 
 from octrl_d3rlpy.files import atomic_path
 
+from ..harness.pages import write_blocks
 from ..harness.store import ROOT, Json, Store
 from .plan import Plan
 from .plot import plot_regret
@@ -14,7 +14,7 @@ from .tables import Results
 
 RESULTS = ROOT / "results"
 RECORDS = "pendulum-runs.jsonl"
-PAGES = ROOT / "README.md", ROOT / "docs" / "benchmark.md"
+PAGE = ROOT / "docs" / "benchmark.md"
 
 
 def gather(plan: Plan, store: Store, output: Path, redone: Sequence[Json] = ()) -> list[Json]:
@@ -54,27 +54,15 @@ def publish(records: list[Json], plan: Plan, output: Path) -> str:
     lines = (json.dumps(record, separators=(",", ":")) + "\n" for record in records)
     _write(output / RECORDS, "".join(lines))
     _write(output / "pendulum.csv", results.frame.to_csv(index=False, float_format="%.2f"))
-    _write(output / "pendulum.md", "\n\n".join(["# Pendulum benchmark", *blocks.values()]) + "\n")
     with atomic_path(output / "pendulum.png") as scratch:
         plot_regret(results).savefig(scratch, dpi=130)
     if output.resolve() == RESULTS:
-        for page in PAGES:
-            text = page.read_text(encoding="utf-8")
-            if (filled := fill_blocks(text, blocks)) != text:
-                _write(page, filled)
-    return blocks["pendulum"]
-
-
-def fill_blocks(page: str, blocks: dict[str, str]) -> str:
-    """Replaces what lies between ``<!-- name:start -->`` and ``<!-- name:end -->``."""
-
-    def fill(match: re.Match[str]) -> str:
-        name = match[1]
-        if name not in blocks:
-            return match[0]
-        return f"<!-- {name}:start -->\n{blocks[name]}\n<!-- {name}:end -->"
-
-    return re.sub(r"<!-- ([\w-]+):start -->.*?<!-- \1:end -->", fill, page, flags=re.DOTALL)
+        write_blocks(PAGE, blocks)
+    else:
+        _write(
+            output / "pendulum.md", "\n\n".join(["# Pendulum benchmark", *blocks.values()]) + "\n"
+        )
+    return results.headline()
 
 
 def _rounded(record: Json) -> Json:

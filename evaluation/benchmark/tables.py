@@ -85,13 +85,11 @@ class Results:
     def blocks(self) -> dict[str, str]:
         """Every generated passage, by the name of its markers."""
         return {
-            "pendulum": self._headline(),
             "pendulum-regret": self._regret(),
             "pendulum-protocol": self._protocol(),
             "pendulum-luck": self._luck(),
             "pendulum-checks": self._checks(),
             "pendulum-grid": self._grid(),
-            "pendulum-environment": self._environment(),
         }
 
     def _tried(self, method: str, dataset: str) -> list[Json]:
@@ -117,7 +115,9 @@ class Results:
     def _datasets(self, method: str) -> Sequence[str]:
         return self.plan.datasets if method in OFFLINE else ("",)
 
-    def _headline(self) -> str:
+    def headline(self) -> str:
+        """What the command prints."""
+
         def regret(runs: list[Json]) -> str:
             return f"{self._rows(runs[0]['method'], runs[0]['dataset']).regret.mean():.1f}"
 
@@ -217,16 +217,6 @@ class Results:
             rows.append(cells)
         columns = [f"{self.title(run['dataset'])}, seed {run['seed']}" for run in runs]
         return _table(["ε", "Δt", *columns], rows, text_columns=0)
-
-    def _environment(self) -> str:
-        methods: dict[str, dict[str, None]] = {}
-        for record in self.records:
-            found, run = record["environment"], record["settings"]
-            versions = ", ".join(f"{name} {number}" for name, number in found["versions"].items())
-            setup = "{cpu}, {cores} cores, {memory_gb} GB, {system}; ".format(**found) + versions
-            precision = f" ({run['precision']})" if "precision" in run else ""
-            methods.setdefault(setup, {})[f"`{run['method']}`{precision}"] = None
-        return "\n".join(f"- {', '.join(names)}: {setup}." for setup, names in methods.items())
 
 
 def _number(value: float | None, spec: str) -> str:

@@ -1,6 +1,6 @@
 """Checks the verdict and its interval on random plants, against the truth.
 
-``python -m evaluation.calibration`` writes results/calibration.csv and a table in docs/trust.md.
+``python -m evaluation.calibration`` writes results/calibration.csv and a table in the docs.
 Other seeds than the reported ones are for development, and only print the table.
 """
 
@@ -89,6 +89,6 @@ def main() -> None:
     with ProcessPoolExecutor(args.workers, multiprocessing.get_context("spawn")) as pool:
         results = pd.DataFrame(list(pool.map(partial(_run, args.rerun), range(*args.seeds))))
     if tuple(args.seeds) == REPORTED:
-        publish("calibration", results, table(results), page="trust.md")
+        publish("calibration", results, table(results), page="calibration.md")
     else:
         print(table(results))

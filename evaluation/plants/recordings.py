@@ -49,7 +49,7 @@ class Recording:
 def _find(folder: str, file: str) -> Path:
     path = Path(os.environ.get("OCTRL_DATA", "d3rlpy_data")).resolve().parent / folder / file
     if not path.is_file():
-        raise FileNotFoundError(f"{path} is missing. docs/plants.md says where it comes from.")
+        raise FileNotFoundError(f"{path} is missing. docs/results.md says where it comes from.")
     return path
 
 

@@ -72,6 +72,6 @@ def hardware_files() -> list[Path]:
     )
     if not (files := sorted(folder.glob("*.csv"))):
         raise FileNotFoundError(
-            f"No CSV logs in {folder}. docs/tasks.md says where they come from."
+            f"No CSV logs in {folder}. docs/results.md says where they come from."
         )
     return files

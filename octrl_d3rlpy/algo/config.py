@@ -10,22 +10,17 @@ from .options import Options
 
 @dataclass()
 class OCTRLConfig(Options):
-    r"""Config of O-CTRL. No setting is required.
+    """Config of O-CTRL. No setting is required.
 
     O-CTRL learns a reward-free, action-affine model of the system from its logs, and solves for the
-    policy that maximises the reward :math:`r(s) - c(a)` through the Fenchel dual of the cost,
-    :math:`D(p) = \max_a \, p \cdot a - c(a)`.
+    policy that maximises the reward ``r(s) - c(a)`` on it.
 
-    ``method="paper"`` learns the generator :math:`L_a = A + B a` and integrates the
-    Hamilton-Jacobi-Bellman equation :math:`\rho V = r + A V + D(B V)` by IMEX steps. The default
-    fits the velocity field, and solves by LQR, by IMEX steps on scattered nodes, by approximate
-    policy iteration or in a learned basis, with a time step that follows the plant and not the
-    sampling rate.
+    ``method="paper"`` is Algorithm 1 of "Operator Models for Continuous-Time Offline Reinforcement
+    Learning". The default is not: it fits the state's velocity, and solves by LQR, by IMEX steps on
+    scattered nodes, by approximate policy iteration or in a learned basis. With memory, set-points
+    or limits it is usually a state-space model under a Kalman filter and model predictive control.
 
     Costs and bounds are in the dataset's own units, whatever scalers are set.
-
-    References:
-        * Operator Models for Continuous-Time Offline Reinforcement Learning.
 
     Args:
         batch_size: Size of the minibatches that d3rlpy's loop draws. A fit never reads them.
@@ -34,7 +29,7 @@ class OCTRLConfig(Options):
         action_scaler: Likewise.
         reward_scaler: Reshapes the reward that is optimised, and so ``predict_value``.
         dt: Seconds between rows. By default the log's own, or else time counts in steps.
-        discount_rate: The paper's :math:`\rho`, per unit of time; overrides ``gamma``.
+        discount_rate: The paper's rho, per unit of time; overrides ``gamma``.
         action_cost: Weights ``w`` of the per-step cost ``sum(w * a**2)``, or an `ActionCost`.
             By default it is estimated from the rewards.
         action_low: Lower action bounds; by default the data's.
@@ -42,13 +37,13 @@ class OCTRLConfig(Options):
         max_samples: Fit on a random subsample of this many transitions; by default on all.
         seed: Seed of that subsample and of every other random choice in a fit.
         method: ``"auto"``, which tunes itself, or ``"paper"``, Algorithm 1 as printed.
-        length_scale: Kernel width (:math:`\sigma`), one or one per state; under ``"auto"``, in
+        length_scale: Kernel width (sigma), one or one per state; under ``"auto"``, in
             half-ranges of each column.
-        ridge: Regularisation of the world model (the paper's :math:`\gamma`).
-        diffusion: Noise level per unit of time (:math:`\epsilon`).
-        solver_step: Time step of the IMEX recursion (:math:`\Delta t`); under ``"auto"``, as a
+        ridge: Regularisation of the world model (the paper's gamma).
+        diffusion: Noise level per unit of time (epsilon).
+        solver_step: Time step of the IMEX recursion (Delta t); under ``"auto"``, as a
             multiple of the solver's own.
-        max_iterations: Most steps of a solver (:math:`k_{max}`).
+        max_iterations: Most steps of a solver (k_max).
         tolerance: A solver stops once a step changes the value by no more.
         kernel: Under ``"paper"``: ``"squared_exponential"``, ``"matern52"`` or ``"matern72"``.
         estimator: Under ``"paper"``: ``"kernel_ridge"``, ``"principal_components"``,
@@ -68,6 +63,11 @@ class OCTRLConfig(Options):
         max_action_change: The most that each action may change in a step.
         effort: Multiplies the work that a hard task is given; 0 keeps to the quick models and
             solvers. A task that those settle takes no longer for it.
+
+    Examples:
+        >>> config = OCTRLConfig(action_low=-1, action_high=1, action_rate_cost=0.01)
+        >>> isinstance(config.create(), OCTRL)
+        True
     """
 
     def create(self, device: DeviceArg = False, enable_ddp: bool = False) -> OCTRL:

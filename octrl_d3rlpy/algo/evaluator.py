@@ -25,6 +25,11 @@ class ReturnEvaluator:
             scored as it trains. By default the algorithm being scored, which must be an OCTRL.
         starts: First observations, shape (n, d). By default those of up to 256 of the dataset's
             episodes, evenly spaced.
+
+    Examples:
+        >>> score = ReturnEvaluator(horizon=50, starts=np.array([[0.5]]))
+        >>> round(score(algo, data), 1)
+        -1.3
     """
 
     horizon: int

@@ -66,6 +66,10 @@ class OCTRL(QLearningAlgoBase[OCTRLImpl, Options]):
 
     It does not learn by gradient steps: `fit` reads the whole dataset and solves for the policy
     before d3rlpy's first step.
+
+    Examples:
+        >>> algo = OCTRLConfig().create()
+        >>> epochs = algo.fit(data)
     """
 
     _online: OnlineLearner | None = None  # Follows the buffer that `update` learns from.
@@ -89,7 +93,12 @@ class OCTRL(QLearningAlgoBase[OCTRLImpl, Options]):
 
     @property
     def gamma(self) -> float:
-        """The discount per step that the policy was solved for, which a fit may have lengthened."""
+        """The discount per step that the policy was solved for, which a fit may have lengthened.
+
+        Examples:
+            >>> algo.gamma
+            0.99
+        """
         model = self._impl and self._impl.model
         return model.gamma if model else self._config.gamma
 
@@ -134,6 +143,11 @@ class OCTRL(QLearningAlgoBase[OCTRLImpl, Options]):
         The arguments are d3rlpy's. Any ``n_steps`` gives the solved policy, and the steps only
         drive evaluators, callbacks, loggers and checkpoints. If they come to less than one epoch
         and none of those is asked for, no log folder is made.
+
+        Examples:
+            >>> [(epoch, metrics)] = OCTRLConfig().create().fit(data)
+            >>> metrics["transitions"]
+            999.0
         """
         if 1 <= n_steps < n_steps_per_epoch and not args and kwargs.keys() <= {"show_progress"}:
             with showing_progress(kwargs.get("show_progress", True)):
@@ -172,6 +186,12 @@ class OCTRL(QLearningAlgoBase[OCTRLImpl, Options]):
 
         The kernel's centres stay where the first data were. For data from new regions, or twice
         as many, `fit` on everything is better.
+
+        Examples:
+            >>> grown = copy.deepcopy(algo)
+            >>> grown.partial_fit(data)  # Here the same rows again.
+            >>> grown.model.plant.count
+            1998
         """
         if self._impl is None or self._impl.model is None:
             self._learn(dataset)
@@ -191,6 +211,10 @@ class OCTRL(QLearningAlgoBase[OCTRLImpl, Options]):
         every ``refit_interval`` and at the end. Each time the data double, everything is chosen
         anew, unless that would forget some. A model that is already fitted takes the buffer's first
         contents as known, and is solved again if it could act outside the environment's bounds.
+
+        Examples:
+            >>> online = OCTRLConfig().create()
+            >>> online.fit_online(algo.as_env(horizon=50), n_steps=120, show_progress=False)
         """
         config = self._config
         if (
@@ -269,6 +293,11 @@ class OCTRL(QLearningAlgoBase[OCTRLImpl, Options]):
                 the policy and a regression on the function's values.
             action_cost: Weights ``w`` of ``sum(w * a**2)``, or an `ActionCost`. By default the
                 present cost.
+
+        Examples:
+            >>> higher = algo.with_reward("-(level - 0.3)**2")
+            >>> print(higher.predict([[0.0]]) > 0)  # It now fills the tank from there.
+            [[ True]]
         """
         model, cost, kept = self.model, as_cost(action_cost), self._config.action_cost
         given: Reward | None = None
@@ -289,7 +318,11 @@ class OCTRL(QLearningAlgoBase[OCTRLImpl, Options]):
         return other
 
     def save(self, fname: PathLike) -> None:
-        """Saves the model and config for ``d3rlpy.load_learnable`` or ``octrl_d3rlpy.load``."""
+        """Saves the model and config for ``d3rlpy.load_learnable`` or ``octrl_d3rlpy.load``.
+
+        Examples:
+            >>> algo.save("tank.d3")
+        """
         impl, config, model = self._built, self._config, BytesIO()
         impl.save_model(model)
         shaped = LearnableConfigWithShape(impl.observation_shape, impl.action_size, config)
@@ -311,6 +344,10 @@ class OCTRL(QLearningAlgoBase[OCTRLImpl, Options]):
 
         Returns:
             For C, the flash, the RAM and the operations that it needs.
+
+        Examples:
+            >>> algo.save_policy("tank.c").ram < 16_000  # It also writes tank.h.
+            True
         """
         if require_format(fname) in CONTROLLERS:
             if obstacle := self.model.obstacle:
@@ -342,12 +379,22 @@ class OCTRL(QLearningAlgoBase[OCTRLImpl, Options]):
 
     @property
     def solution(self) -> Solution:
-        """The solve that produced the policy: its ``solver``, ``status`` and ``iterations``."""
+        """The solve that produced the policy: its ``solver``, ``status`` and ``iterations``.
+
+        Examples:
+            >>> algo.solution.solver, algo.solution.status
+            ('lqr', 'converged')
+        """
         return self.model.solved.solution
 
     @property
     def choices(self) -> dict[str, Any]:
-        """The settings that the fit chose. ``OCTRLConfig(pinned=...)`` takes them back."""
+        """The settings that the fit chose. ``OCTRLConfig(pinned=...)`` takes them back.
+
+        Examples:
+            >>> algo.choices["value_basis"]
+            'quadratic'
+        """
         return self.model.choices
 
     def _ask(self, function: Callable[..., Tensor], observations: Any, actions: Any) -> Array:
@@ -365,6 +412,11 @@ class OCTRL(QLearningAlgoBase[OCTRLImpl, Options]):
         """Returns the greedy actions, shape (n, m), for observations of shape (n, d).
 
         It keeps no state, so for a policy that needs the past it raises: use `controller`.
+
+        Examples:
+            >>> print(algo.predict([[0.5], [-0.5]]).round(1))
+            [[-0.4]
+             [ 0.4]]
         """
         impl = self._built
         if impl.model and getattr(x, "shape", None) == (1, impl.state_size) and not any(impl.clip):
@@ -377,6 +429,10 @@ class OCTRL(QLearningAlgoBase[OCTRLImpl, Options]):
         """Returns a new `Controller`, to run the policy on a plant row by row.
 
         Unlike `predict` it removes the offset that a load leaves, and rides out missing readings.
+
+        Examples:
+            >>> print(algo.controller().step([0.5]).round(1))
+            [-0.4]
         """
         return Controller(self.model.description)
 
@@ -391,6 +447,11 @@ class OCTRL(QLearningAlgoBase[OCTRLImpl, Options]):
         Returns:
             The ``plant``, the ``controller`` and the ``closed_loop``, each with the matrices ``A``,
             ``B``, ``C`` and ``D``, and with ``to_control()`` for python-control.
+
+        Examples:
+            >>> loop = algo.linearise([0.0])
+            >>> print(loop.plant.A.round(2), loop.plant.B.round(2))
+            [[0.95]] [[0.1]]
         """
         if observation is None and action is not None:
             raise ValueError("Give the observation that this action holds, or leave both out.")
@@ -412,6 +473,11 @@ class OCTRL(QLearningAlgoBase[OCTRLImpl, Options]):
                 are returned as they are. Of the rest only set-points and disturbances are read.
             actions: Shape (n, m); each is applied from its row to the next.
             warmup: At least 1. Make it longer than the dead time, and than the plant's fast lags.
+
+        Examples:
+            >>> run = algo.simulate(log[["level"]].to_numpy(), log[["pump"]].to_numpy(), warmup=1)
+            >>> print(np.abs(run[:, 0] - log.level).max() < 0.01)
+            True
         """
         model = self.model
         rows, taken = as_run(observations, actions, warmup, model.columns)
@@ -421,22 +487,41 @@ class OCTRL(QLearningAlgoBase[OCTRLImpl, Options]):
         return rows
 
     def sample_action(self, x: Any) -> Array:
-        """Returns the greedy actions plus ``exploration_noise``, within the bounds."""
+        """Returns the greedy actions plus ``exploration_noise``, within the bounds.
+
+        Examples:
+            >>> algo.sample_action([[0.5]]).shape
+            (1, 1)
+        """
         return self._ask(self._built.explore, x, None).astype(np.float32)
 
     def predict_value(self, x: Any, action: Array | None = None) -> Array:
         """Returns ``Q(s, a) = r(s, a) + gamma V(s')``, or ``V(s)`` given no action; shape (n,).
 
         Values are discounted sums of per-step rewards, after the reward scaler if there is one.
+
+        Examples:
+            >>> print(algo.predict_value([[0.5]]).round(1))
+            [-1.3]
         """
         return self._ask(self._built.value, x, action).astype(np.float32)
 
     def predict_next(self, observations: Array, actions: Array) -> Array:
-        """Returns the world model's next observations, shape (n, d), with angles in [-pi, pi]."""
+        """Returns the world model's next observations, shape (n, d), with angles in [-pi, pi].
+
+        Examples:
+            >>> print(algo.predict_next([[0.0]], [[1.0]]).round(2))
+            [[0.1]]
+        """
         return self._ask(self.model.step, observations, actions)
 
     def predict_reward(self, observations: Array, actions: Array) -> Array:
-        """Returns the world model's rewards for one step, shape (n,)."""
+        """Returns the world model's rewards for one step, shape (n,).
+
+        Examples:
+            >>> print(algo.predict_reward([[0.5]], [[1.0]]))
+            [-0.75]
+        """
         return self._ask(self.model.reward, observations, actions)
 
     def support(self, observations: Array, actions: Array | None = None) -> Array:
@@ -448,6 +533,10 @@ class OCTRL(QLearningAlgoBase[OCTRLImpl, Options]):
 
         Returns:
             Shape (n,), in [0, 1]: 1 is well inside the data, under 0.5 is off known ground.
+
+        Examples:
+            >>> print(algo.support([[0.3], [5.0]]) > 0.5)
+            [ True False]
         """
         return self._ask(self.model.support, observations, actions)
 
@@ -471,6 +560,12 @@ class OCTRL(QLearningAlgoBase[OCTRLImpl, Options]):
         Returns:
             The ``mean`` return in the dataset's reward units, a 90% interval from ``low`` to
             ``high``, and ``off_support``, the share of the steps that left the data.
+
+        Examples:
+            >>> ours = algo.estimate_return([[0.5]], horizon=50)
+            >>> idle = algo.estimate_return([[0.5]], horizon=50, policy=lambda x: 0 * x)
+            >>> round(ours.mean, 1), round(idle.mean, 1)
+            (-1.3, -2.5)
         """
         if not 0 < gamma <= 1:
             raise ValueError(f"gamma must be above 0 and at most 1, not {gamma!r}.")
@@ -489,12 +584,23 @@ class OCTRL(QLearningAlgoBase[OCTRLImpl, Options]):
             The ``level`` (``"good"``, ``"uncertain"`` or ``"poor"``), its ``reasons`` in plain
             words, and the ``estimate``, ``logged_return`` and ``horizon`` behind them; the
             ``findings`` of the tests of the fit's assumptions; and the loop's ``margins``.
+
+        Examples:
+            >>> algo.verdict().level
+            'good'
         """
         steps = None if horizon is None else _horizon(horizon)
         return self.model.verdict(self._actor(policy), self._starts(starts), steps)
 
     def as_env(self, horizon: int) -> WorldEnv:
-        """Returns the world model as a Gymnasium environment with episodes of ``horizon`` steps."""
+        """Returns the world model as a Gymnasium environment with episodes of ``horizon`` steps.
+
+        Examples:
+            >>> env = algo.as_env(horizon=50)
+            >>> observation, info = env.reset(options={"observation": [0.4]})
+            >>> print(env.step(np.array([0.0]))[0].round(2))
+            [0.38]
+        """
         return WorldEnv(self.model, self._built.bounds, _horizon(horizon))
 
     def _starts(self, starts: Array | None) -> Array | None:

@@ -27,6 +27,11 @@ def load(path: PathLike, device: DeviceArg = None) -> OCTRL:
 
     Raises:
         ValueError: The file is damaged, from another algorithm or from a newer release.
+
+    Examples:
+        >>> algo.save("tank.d3")
+        >>> load("tank.d3").choices == algo.choices
+        True
     """
     content, config = read_container(path)
     kind = None

@@ -9,7 +9,12 @@ from .episodes import LogDataset, rollout_episode
 
 
 def collect_random(env: gymnasium.Env, transitions: int, seed: int = 0) -> LogDataset:
-    """Logs exactly ``transitions`` steps under actions drawn uniformly from the action space."""
+    """Logs exactly ``transitions`` steps under actions drawn uniformly from the action space.
+
+    Examples:
+        >>> collect_random(gymnasium.make("Pendulum-v1"), 400).transition_count
+        400
+    """
     if not isinstance(env.action_space, gymnasium.spaces.Box):
         raise ValueError(f"OCTRL needs continuous actions (a Box), not {env.action_space}.")
     if transitions < 1:

@@ -9,7 +9,11 @@ from numpy.typing import NDArray
 
 
 class DataWarning(UserWarning):
-    """The data had a fault that was repaired, or that makes the result less trustworthy."""
+    """The data had a fault that was repaired, or that makes the result less trustworthy.
+
+    Examples:
+        >>> warnings.simplefilter("error", DataWarning)  # Refuse a log that needs repair.
+    """
 
 
 def warn(message: str) -> None:

@@ -31,6 +31,10 @@ class LinearSystem:
         inputs: The names of u, in the user's units.
         outputs: Those of y, likewise.
         dt: Seconds a step, if known.
+
+    Examples:
+        >>> print(algo.linearise([0.0]).plant.to_control().dcgain().round(1))
+        2.0
     """
 
     A: Array
@@ -64,6 +68,11 @@ class Linearisation:
         action: The one that holds it.
         plant: From the actions and the disturbances to the sensors, with its dead time.
         controller: From an observation to the actions: all of ``controller()``, in few states.
+
+    Examples:
+        >>> loop = algo.linearise([0.0])
+        >>> print(np.abs(np.linalg.eigvals(loop.closed_loop.A)).max() < 1)
+        True
     """
 
     observation: Array

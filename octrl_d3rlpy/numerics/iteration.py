@@ -13,11 +13,22 @@ _BLOW_UP = 1e8
 
 
 class DivergenceError(RuntimeError):
-    """The solver blew up, so there is no policy to return."""
+    """The solver blew up, so there is no policy to return.
+
+    Examples:
+        >>> try:
+        ...     epochs = OCTRLConfig().create().fit(data)
+        ... except DivergenceError as error:
+        ...     print(error)  # It names the settings to change.
+    """
 
 
 class ConvergenceWarning(UserWarning):
-    """A solver stopped short of its solution."""
+    """A solver stopped short of its solution.
+
+    Examples:
+        >>> warnings.simplefilter("error", ConvergenceWarning)  # Refuse an unfinished solve.
+    """
 
 
 @record("Solution")
@@ -35,6 +46,10 @@ class Solution:
         solver: ``"lqr"``, ``"imex"``, ``"policy_iteration"``, ``"predictive_control"``, or
             ``"fitted_hjb"``, whose residual and history are shortfalls from the best reward. None
             for a solve that release 1 saved, which did not record it.
+
+    Examples:
+        >>> algo.solution.status
+        'converged'
     """
 
     status: str

@@ -35,6 +35,11 @@ class Margins:
         low_gain: The least factor on the plant's gain; 0.1 if that or less.
         high_gain: The largest; 10 if that or more.
         delay: Whole steps of further dead time; 200 if that or more.
+
+    Examples:
+        >>> margins = algo.verdict().margins
+        >>> margins.high_gain > 2 and margins.delay > 1
+        True
     """
 
     low_gain: float

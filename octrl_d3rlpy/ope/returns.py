@@ -53,6 +53,11 @@ class ReturnEstimate:
         model_margin: The half-width that the model of the plant alone would give the interval.
         reward_margin: That which a fitted reward alone would; zero for a reward that is known.
         travel: The mean size of each action's move in a step.
+
+    Examples:
+        >>> estimate = algo.estimate_return([[0.5]], horizon=50)
+        >>> estimate.low <= estimate.mean <= estimate.high
+        True
     """
 
     mean: float

@@ -43,6 +43,11 @@ class Verdict:
         margins: Of the loop at rest; None if it does not come to rest within the actions' bounds.
         logged_travel: The logging policy's mean move of each action in a step, if it is known.
         needs_effort: Whether a fit with a higher ``effort`` is likely to find a better policy.
+
+    Examples:
+        >>> verdict = algo.verdict()
+        >>> verdict.estimate.low > verdict.logged_return, verdict.findings
+        (True, ())
     """
 
     level: str

@@ -33,6 +33,10 @@ class Diagnostics:
         convergence: ``exp(-(spectral_gap + rho) k solver_step)`` times the standard deviation of
             the value over the samples; infinite likewise. The value's mean, which does not
             affect the policy, settles only at the rate rho.
+
+    Examples:
+        >>> diagnose(policy, *held_out).drift_error < 0.01
+        True
     """
 
     spectral_gap: float
@@ -46,7 +50,12 @@ class Diagnostics:
 def diagnose(
     policy: OperatorPolicy, states: Array, actions: Array, derivatives: Array
 ) -> Diagnostics:
-    """Measures the terms of Theorem 1, given samples that the model was not fitted on."""
+    """Measures the terms of Theorem 1, given samples that the model was not fitted on.
+
+    Examples:
+        >>> round(diagnose(policy, *held_out).spectral_gap, 1)
+        2.0
+    """
     model = policy.model
     drift = model.drift(states, actions)
     residuals = as_matrix(derivatives, "derivatives", *drift.shape).to(drift) - drift

@@ -35,6 +35,10 @@ class OperatorPolicy:
         solution: How the recursion ended.
         discount_rate: The paper's rho.
         solver_step: The paper's Delta t.
+
+    Examples:
+        >>> round((policy.value([[0.5]]) - policy.value([[0.0]])).item(), 2)
+        -0.25
     """
 
     model: OperatorModel
@@ -91,6 +95,11 @@ def solve_hjb(
 
     Warns:
         ConvergenceWarning: If it stops at ``max_iterations``.
+
+    Examples:
+        >>> policy = solve_hjb(model, lambda s: -3 * s[:, 0] ** 2, cost=1.0, discount_rate=0)
+        >>> round(policy.act([[0.5]]).item(), 2)
+        -0.5
     """
     rate = as_number(discount_rate, "discount_rate", zero=True)
     step = as_number(solver_step, "solver_step")
@@ -169,6 +178,12 @@ def evaluate_policy(
 
     Returns:
         The value, as a function from states (n, d) to shape (n,).
+
+    Examples:
+        >>> reward = lambda s: -3 * s[:, 0] ** 2
+        >>> idle = evaluate_policy(model, lambda s: 0 * s, reward, cost=1.0, discount_rate=1)
+        >>> round((idle([[0.5]]) - idle([[0.0]])).item(), 2)
+        -0.25
     """
     rate = as_number(discount_rate, "discount_rate")
     actions = values_at(policy, model.states, "The policy's output", model.actions.shape[1])

@@ -88,7 +88,11 @@ class Kernel(ABC):
 @record("SquaredExponential")
 @dataclass(frozen=True)
 class SquaredExponential(Kernel):
-    """``k(x, y) = exp(-q / 2)``, the paper's kernel."""
+    """``k(x, y) = exp(-q / 2)``, the paper's kernel.
+
+    Examples:
+        >>> model = OperatorModel.fit(*samples, kernel=SquaredExponential(10))
+    """
 
     def profile(self, squared: Tensor, order: int = 0) -> Tensor:
         values = torch.exp(-0.5 * squared)
@@ -102,6 +106,9 @@ class Matern(Kernel):
 
     Attributes:
         nu: The smoothness, 2.5 or 3.5. The Laplacian of a function in the RKHS needs ``nu > 2``.
+
+    Examples:
+        >>> model = OperatorModel.fit(*samples, kernel=Matern(10, nu=3.5))
     """
 
     nu: float = 2.5

@@ -67,6 +67,11 @@ class OperatorModel:
 
     Make one with `fit`. It is saved as its samples and settings; after a load, its matrices are
     rebuilt when first needed.
+
+    Examples:
+        >>> model = OperatorModel.fit(*samples, kernel=SquaredExponential(10), ridge=1e-10)
+        >>> round(model.drift([[0.5]], [[2.0]]).item(), 2)
+        1.5
     """
 
     states: Tensor = field(repr=False)
@@ -103,6 +108,9 @@ class OperatorModel:
             estimator: By default `KernelRidge`.
             max_samples: Fit on a random subsample of at most this many rows.
             seed: Chooses that subsample.
+
+        Examples:
+            >>> model = OperatorModel.fit(*samples, ridge=1e-10, diffusion=0.01)
         """
         states = as_matrix(states, "states")
         actions = as_matrix(actions, "actions", len(states)).to(states.device)
@@ -140,7 +148,12 @@ class OperatorModel:
         )
 
     def drift(self, states: Array, actions: Array) -> Tensor:
-        """The estimate of ``f(s) + G(s) a`` at states (n, d) and actions (n, m), shape (n, d)."""
+        """The estimate of ``f(s) + G(s) a`` at states (n, d) and actions (n, m), shape (n, d).
+
+        Examples:
+            >>> round(model.drift([[1.0]], [[0.0]]).item(), 2)
+            -1.0
+        """
         return self.features(states, actions) @ self.operators.regress(self.derivatives)
 
     def generator(self, observable: StateFunction, states: Array, actions: Array) -> Tensor:
@@ -150,6 +163,10 @@ class OperatorModel:
             observable: The function phi of the state, or its values at the model's samples.
             states: Shape (n, d).
             actions: Shape (n, m).
+
+        Examples:
+            >>> round(model.generator(lambda s: s[:, 0] ** 2, [[0.5]], [[2.0]]).item(), 2)
+            1.52
         """
         phi = self.operators.regress(values_at(observable, self.states, "The observable"))
         return (self.features(states, actions) @ (self.operators.A @ phi))[:, 0]

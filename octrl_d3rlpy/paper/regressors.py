@@ -114,7 +114,11 @@ class Estimator(ABC):
 @record("KernelRidge")
 @dataclass(frozen=True)
 class KernelRidge(Estimator):
-    """Kernel ridge regression, ``A = K_gamma^-1 K_d``: Algorithm 1 as printed."""
+    """Kernel ridge regression, ``A = K_gamma^-1 K_d``: Algorithm 1 as printed.
+
+    Examples:
+        >>> model = OperatorModel.fit(*samples, estimator=KernelRidge())
+    """
 
     _MATRICES = 4.5
 
@@ -140,6 +144,9 @@ class PrincipalComponents(_LowRank):
     """Ridge regression on the ``rank`` leading principal components of the inputs.
 
     With ``K_Z = V S V'``, ``K_gamma^-1`` becomes ``V_r (S_r + N gamma)^-1 V_r'``.
+
+    Examples:
+        >>> model = OperatorModel.fit(*samples, estimator=PrincipalComponents(20))
     """
 
     _MATRICES = 6
@@ -161,6 +168,9 @@ class ReducedRank(_LowRank):
 
     It is kernel ridge followed by a projection onto the observables that it predicts best,
     in the RKHS norm on the span of the samples' kernels. Rewards are regressed at full rank.
+
+    Examples:
+        >>> model = OperatorModel.fit(*samples, estimator=ReducedRank(5))
     """
 
     _MATRICES = 10
@@ -183,6 +193,9 @@ class Nystrom(_LowRank):
     """Kernel ridge on at most ``rank`` centres, chosen by pivoted Cholesky of K_Z.
 
     The only estimator that forms no N x N matrix: it takes ``O(N rank^2)`` operations.
+
+    Examples:
+        >>> model = OperatorModel.fit(*samples, estimator=Nystrom(20))
     """
 
     _MATRICES = 6

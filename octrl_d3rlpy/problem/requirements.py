@@ -15,7 +15,11 @@ from ..signals.names import locate
 
 
 class LimitWarning(UserWarning):
-    """The model shows no way to keep a limit."""
+    """The model shows no way to keep a limit.
+
+    Examples:
+        >>> warnings.simplefilter("error", LimitWarning)  # Refuse such a policy.
+    """
 
 
 def warn_of_limit(name: str, finding: str) -> None:

@@ -58,6 +58,10 @@ def write_report(
 
     Returns:
         The verdict on the page, which is ``algo.verdict(horizon=horizon)``.
+
+    Examples:
+        >>> write_report(algo, "tank.html", title="Tank level").level
+        'good'
     """
     model, rows = algo.model, None if data is None else _transitions(algo, data)
     is_feedback_law = model.is_feedback_law

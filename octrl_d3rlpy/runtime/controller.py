@@ -17,6 +17,11 @@ class Policy:
 
     Attributes:
         columns: The names in ``state`` and ``action``, and ``dt``, the seconds between steps.
+
+    Examples:
+        >>> algo.save_policy("tank.npz")
+        >>> runtime.load("tank.npz").columns.dt
+        0.5
     """
 
     def __init__(self, description: "Feedback | Predictive") -> None:
@@ -37,6 +42,14 @@ class Controller:
         status: Of the last step. ``"ok"``; ``"missing"`` if the model stood in for a value;
             ``"limit"`` if a limit is broken, or is expected to be whatever is done; or
             ``"off_data"`` if the plant has left the logged region. The first that applies.
+
+    Examples:
+        >>> controller = algo.controller()
+        >>> controller.reset(action=[0.0])
+        >>> action = controller.step([0.5])
+        >>> action = controller.step([None])  # The reading was lost.
+        >>> controller.status
+        'missing'
     """
 
     def __init__(self, description: "Feedback | Predictive") -> None:
@@ -49,6 +62,10 @@ class Controller:
         Args:
             action: The one now applied. With it the start is bumpless: the plant is taken to be at
                 rest under it, and the first move is priced and limited like any other.
+
+        Examples:
+            >>> controller = algo.controller()
+            >>> controller.reset(action=[0.2])
         """
         self._loop: BatchController = self._description.start(self._action(action, "action"))
         self.status = "ok"
@@ -61,6 +78,11 @@ class Controller:
                 disturbances. NaN or None marks a missing value, and None alone a missing row.
             applied: The action that the plant really had since the last row, if it was not the one
                 returned: under manual control, an interlock or a stuck valve.
+
+        Examples:
+            >>> controller = algo.controller()
+            >>> action = controller.step([0.5])
+            >>> action = controller.step([0.475], applied=[0.0])  # It was left in manual.
         """
         names = self._description.columns.state
         row = _row(

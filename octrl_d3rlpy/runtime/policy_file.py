@@ -62,6 +62,12 @@ def load(path: str | os.PathLike[str]) -> Policy:
 
     Raises:
         ValueError: It is damaged, of another kind, or from a newer release.
+
+    Examples:
+        >>> algo.save_policy("tank.npz")
+        >>> policy = runtime.load("tank.npz")
+        >>> print(policy.columns.state, policy.controller().step([0.5]).round(1))
+        ('level',) [-0.4]
     """
     with open(path, "rb") as file:
         try:

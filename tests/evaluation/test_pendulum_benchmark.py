@@ -13,8 +13,9 @@ from evaluation.benchmark import plan as pendulum_plan
 from evaluation.benchmark import runs as pendulum_runs
 from evaluation.benchmark import study as benchmark
 from evaluation.benchmark.plan import OFFLINE, Plan
-from evaluation.benchmark.report import PAGES, RESULTS, fill_blocks, read_records
+from evaluation.benchmark.report import PAGE, RESULTS, read_records
 from evaluation.benchmark.tables import Results, bootstrap_interval
+from evaluation.harness.pages import fill_blocks
 from evaluation.harness.store import ROOT, Store, environment
 
 STEPS = ["iql=3", "td3+bc=3", "cql=1", "sac=110"]
@@ -47,7 +48,7 @@ def launched(monkeypatch):
 def test_a_tiny_benchmark_covers_every_method(tmp_path, launched, monkeypatch):
     monkeypatch.setattr(pendulum_plan, "PAPER_GRID", {"diffusion": [30.0], "solver_step": [1e-3]})
     monkeypatch.setattr(pendulum_runs, "VALIDATION_SEEDS", [1_000_000])
-    pages = [page.read_text() for page in PAGES]
+    page = PAGE.read_text()
     assert benchmark.main(tiny(tmp_path, "--datasets", "replay")) == 0
 
     table = pd.read_csv(tmp_path / "out" / "pendulum.csv").set_index("method")
@@ -57,7 +58,7 @@ def test_a_tiny_benchmark_covers_every_method(tmp_path, launched, monkeypatch):
     assert (table.regret.drop("optimum") > 0).all() and (table.fit_seconds > 0).all()
     assert "Replay (generated)" in (tmp_path / "out" / "pendulum.md").read_text()
     assert (tmp_path / "out" / "pendulum.png").read_bytes().startswith(b"\x89PNG")
-    assert [page.read_text() for page in PAGES] == pages
+    assert PAGE.read_text() == page
 
     # Rerunning one method where the others' runs are gone keeps their rows.
     launched.clear()
@@ -156,7 +157,7 @@ def test_the_interval_counts_both_starts_and_seeds():
 
 def test_filling_a_page_touches_only_its_own_blocks():
     page = "a\n<!-- x:start -->\nold\n<!-- x:end -->\n<!-- y:start -->kept<!-- y:end -->"
-    assert fill_blocks(page, {"x": r"new \1"}) == page.replace("old", r"new \1")
+    assert fill_blocks(page, {"x": r"new \1"}) == page.replace("old", "\nnew \\1\n")
 
 
 def test_the_published_tables_follow_from_the_published_runs():
@@ -164,7 +165,5 @@ def test_the_published_tables_follow_from_the_published_runs():
     assert results.optimum.mean() == pytest.approx(-135.62, abs=0.2)
     table = pd.read_csv(RESULTS / "pendulum.csv")
     np.testing.assert_allclose(table.regret, results.frame.regret, atol=0.006)
-    blocks = results.blocks()
-    for page in PAGES:
-        text = page.read_text(encoding="utf-8")
-        assert fill_blocks(text, blocks) == text, "Run: make benchmark ARGS=--render"
+    text = PAGE.read_text(encoding="utf-8")
+    assert fill_blocks(text, results.blocks()) == text, "Run: make benchmark ARGS=--render"

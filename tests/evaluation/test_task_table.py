@@ -3,9 +3,10 @@ import pandas as pd
 import pytest
 from scipy.linalg import solve_discrete_are
 
-from evaluation import ablations, intervals, rates, speed
+from evaluation import ablations, exports, intervals, rates, speed, summary
 from evaluation.calibration import study as calibration
 from evaluation.control_suite import study as control_suite
+from evaluation.harness.pages import fill_blocks
 from evaluation.harness.store import ROOT
 from evaluation.tasks import study as tasks
 from evaluation.tasks.catalogue import TASKS
@@ -39,22 +40,30 @@ def test_one_bad_seed_misses_a_target():
     [
         (tasks, "tasks", "tasks"),
         (control_suite, "control_suite", "tasks"),
-        (calibration, "calibration", "trust"),
-        (intervals, "intervals", "trust"),
+        (calibration, "calibration", "calibration"),
+        (intervals, "intervals", "calibration"),
         (rates, "rates", "default-method"),
+        (exports, "exports", "deploy"),
         (speed, "speed", "performance"),
     ],
 )
 def test_the_docs_show_the_published_rows(study, name, page):
     rows = pd.read_csv(ROOT / "results" / f"{name}.csv")
-    block = f"<!-- {name}:start -->\n{study.table(rows)}\n\n"  # So that no row can be left over.
+    block = f"<!-- {name}:start -->\n\n{study.table(rows)}\n\n<!-- {name}:end -->"
     assert block in (ROOT / "docs" / f"{page}.md").read_text(encoding="utf-8")
+
+
+def test_the_headlines_follow_from_the_published_rows():
+    for page, blocks in summary.blocks().items():
+        text = page.read_text(encoding="utf-8")
+        assert all(block in text for block in blocks.values()), "Run: python -m evaluation.summary"
+        assert fill_blocks(text, blocks) == text
 
 
 def test_the_docs_show_the_published_ablations():
     rows = pd.read_csv(ROOT / "results" / "ablations.csv")
     page = (ROOT / "docs" / "default-method.md").read_text(encoding="utf-8")
-    shown = page.split("<!-- ablations:start -->\n")[1].split("\n\n")[0].splitlines()
+    shown = page.split("<!-- ablations:start -->\n\n")[1].split("\n\n")[0].splitlines()
     # The file is itself rounded, to six digits, so its -5.9805 may be shown as -5.98 or -5.981.
     nudged = (rows.assign(**rows[["with", "without"]] * (1 + e)) for e in (-1e-7, 1e-7))
     tables = (ablations.table(each).splitlines() for each in nudged)

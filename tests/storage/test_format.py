@@ -35,7 +35,7 @@ def assert_answers(algo, expected):
 
 
 def test_the_records_are_those_of_the_present_format():
-    assert schema() == stored(FORMAT, "schema"), "See 'The format' in docs/model-files.md."
+    assert schema() == stored(FORMAT, "schema"), "See 'Change the format' in CONTRIBUTING.md."
 
 
 @pytest.mark.parametrize("version", VERSIONS)

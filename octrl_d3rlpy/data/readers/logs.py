@@ -78,6 +78,12 @@ def read_log(
 
     Warns:
         DataWarning: Once for each kind of repair.
+
+    Examples:
+        >>> log.to_csv("tank.csv", index=False)
+        >>> tank = read_log("tank.csv", state="level", action="pump", reward="-level**2", dt=0.5)
+        >>> tank.transition_count
+        999
     """
     logs = expand(source)
     recorded = [log for log in logs if isinstance(log, Path) and holds_episodes(log)]

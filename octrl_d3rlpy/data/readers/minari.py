@@ -46,6 +46,9 @@ def read_minari(
         reward: A formula over those names, to replace the dataset's rewards.
         angle: The state columns that are angles, in radians.
         dt: Seconds between steps.
+
+    Examples:
+        >>> walks = read_minari("pointmaze/umaze-v2")  # doctest: +SKIP
     """
     if isinstance(dataset, str | os.PathLike):
         dataset = _open(dataset)

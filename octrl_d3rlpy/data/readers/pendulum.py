@@ -38,7 +38,19 @@ _MAX_BYTES = 2**24  # Each file has 2.8 MB.
 def load_pendulum(
     name: str = "random", folder: PathLike | None = None, download: bool = False
 ) -> LogDataset:
-    """Loads a Pendulum dataset after verifying its checksum; see `find_pendulum`."""
+    """Loads one of d3rlpy's two Pendulum datasets, after verifying its checksum.
+
+    Args:
+        name: ``"random"`` or ``"replay"``.
+        folder: Holds the file; by default ``$OCTRL_DATA``, or else ``./d3rlpy_data``.
+        download: Whether to fetch a missing file from d3rlpy's address.
+
+    Raises:
+        FileNotFoundError: The file is missing, and ``download`` is false.
+
+    Examples:
+        >>> replay = load_pendulum("replay", download=True)  # doctest: +SKIP
+    """
     with find_pendulum(name, folder, download).open("rb") as file:
         return LogDataset(load_v1(file))
 

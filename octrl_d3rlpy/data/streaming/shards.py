@@ -121,6 +121,11 @@ def open_shards(
             this package, and the files at the same paths. By default this process does the work.
         shard_rows: The most logged rows that a process works on at a time.
         progress: Show a bar for each pass that takes over a second.
+
+    Examples:
+        >>> log.to_parquet("tank.parquet")
+        >>> shards = open_shards("tank.parquet", state="level", action="pump", reward="-level**2")
+        >>> epochs = OCTRLConfig().create().fit(shards)
     """
     if not isinstance(shard_rows, int) or shard_rows < 1:
         raise ValueError(f"shard_rows must be a positive whole number, not {shard_rows!r}.")

@@ -37,6 +37,10 @@ class Footprint:
         ram: Bytes: the state's struct, and an allowance for the stack.
         operations: Arithmetic operations and library calls in a usual step, roughly.
         most_operations: A bound on those of any step.
+
+    Examples:
+        >>> algo.save_policy("tank.c").flash < 256_000
+        True
     """
 
     flash: int

@@ -22,6 +22,11 @@ class ActionCost(ABC):
     Attributes:
         low: Lower bounds, or None. An entry may be ``-inf``.
         high: Upper bounds, or None. An entry may be ``inf``.
+
+    Examples:
+        >>> gentler = algo.with_reward(action_cost=QuadraticCost(2.0))
+        >>> print(gentler.predict([[0.5]]).round(1))
+        [[-0.2]]
     """
 
     low: Any

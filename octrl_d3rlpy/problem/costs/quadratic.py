@@ -27,6 +27,11 @@ class QuadraticCost(ActionCost):
         low: Lower bounds, or None.
         high: Upper bounds, or None.
         slope: The linear part, which moves the cheapest action away from zero.
+
+    Examples:
+        >>> fill_only = algo.with_reward(action_cost=QuadraticCost(0.5, low=0))
+        >>> print(fill_only.predict([[0.5]]).round(2))
+        [[0.]]
     """
 
     weights: PerAction
@@ -77,6 +82,11 @@ class CoupledQuadraticCost(ActionCost):
         low: Lower bounds, or None.
         high: Upper bounds, or None.
         slope: The linear part.
+
+    Examples:
+        >>> cost = CoupledQuadraticCost([[1.0, 0.5], [0.5, 1.0]])
+        >>> cost(torch.tensor([[1.0, 1.0], [1.0, -1.0]], dtype=torch.float64)).tolist()
+        [3.0, 1.0]
     """
 
     matrix: Sequence[Sequence[float]]

@@ -29,6 +29,11 @@ class PNormCost(ActionCost):
         quadratic: Nonnegative weights of an added quadratic cost.
         low: Lower bounds, or None.
         high: Upper bounds, or None.
+
+    Examples:
+        >>> peaks = PNormCost(1.0, p=4, smoothing=0.01)
+        >>> round(peaks(torch.tensor([[2.0]], dtype=torch.float64)).item(), 1)
+        16.0
     """
 
     weights: PerAction
@@ -107,6 +112,11 @@ class MoreauCost(ActionCost):
         high: Upper bounds, or None.
         kinks: Where ``g`` bends, increasing; shared by all actions.
         slopes: The slopes of ``g`` before, between and after the kinks, increasing.
+
+    Examples:
+        >>> fuel = MoreauCost(0.2, smoothing=0.01, quadratic=1e-4)  # About 0.2 |a|.
+        >>> round(fuel(torch.tensor([[-2.0]], dtype=torch.float64)).item(), 2)
+        0.4
     """
 
     weights: PerAction

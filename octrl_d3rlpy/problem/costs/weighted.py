@@ -25,6 +25,12 @@ class StateWeightedCost(ActionCost):
             as two, its cosine and then its sine.
         knots: Values of that state, increasing; at least two.
         weights: The positive weight at each knot.
+
+    Examples:
+        >>> cost = StateWeightedCost(QuadraticCost(1.0), column=0, knots=[0, 1], weights=[1, 10])
+        >>> actions, states = torch.ones(2, 1).double(), torch.tensor([[0.0], [1.0]]).double()
+        >>> cost(actions, states).tolist()
+        [1.0, 10.0]
     """
 
     cost: ActionCost
