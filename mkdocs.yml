@@ -5,6 +5,7 @@ use_directory_urls: false
 exclude_docs: |
   hooks.py
   __pycache__/
+extra_css: [site.css]
 hooks: [docs/hooks.py]
 validation:
   omitted_files: warn

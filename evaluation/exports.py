@@ -4,6 +4,7 @@ The closed-loop comparisons are made by the task, plant and Control Suite studie
 seed. This gathers those, and builds two controllers for a Cortex-M4.
 """
 
+import argparse
 import tempfile
 from pathlib import Path
 
@@ -94,6 +95,7 @@ def table(rows: pd.DataFrame) -> str:
 
 
 def main() -> None:
+    argparse.ArgumentParser(description=__doc__).parse_args()
     torch.set_num_threads(1)
     parts = []
     for name in ("tasks", "plants", "control_suite"):

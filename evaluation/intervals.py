@@ -137,7 +137,7 @@ def table(rows: pd.DataFrame) -> str:
         )
     lines += [
         "",
-        "| 8000 transitions | seed | true return | estimate | 90% interval | verdict "
+        "| task, data | seed | true return | estimate | 90% interval | verdict "
         "| true discounted | our error on it | FQE's error on it |",
         "|---|---|---|---|---|---|---|---|---|",
     ]
@@ -148,7 +148,8 @@ def table(rows: pd.DataFrame) -> str:
             errors = (abs(row[f"{by}_discounted"] / truth - 1) for by in ("model", "fqe"))
             discounted = f"{truth:.1f} | " + " | ".join(f"{error:.1%}" for error in errors)
         lines.append(
-            f"| {row['task']} | {row['seed']} | {row['true_return']:.1f} | {row['estimate']:.1f} "
+            f"| {TASKS[row['task']].title} | {row['seed']} | {row['true_return']:.1f} "
+            f"| {row['estimate']:.1f} "
             f"| {row['low']:.1f} to {row['high']:.1f} | {row['verdict']} | {discounted} |"
         )
     return "\n".join(lines)

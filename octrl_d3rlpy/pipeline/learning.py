@@ -1,5 +1,6 @@
 """The ways in which a `Model` is made: from nothing, with more data, or for another objective."""
 
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -176,6 +177,12 @@ def _checked(model: Model) -> Model:
 def _learn_predictive(
     plant: StateSpacePlant, source: Source, recipe: Recipe, formula: RewardFormula | None
 ) -> Model:
+    if recipe.scaling:
+        warnings.warn(
+            "reward_scaler is not used, since the policy is a planner. Leave it out, and write any "
+            "scaling into the reward.",
+            stacklevel=2,
+        )
     # The one-step model only carries the objective and the log here, so the simplest will do.
     pins = {name: value for name, value in recipe.settings.pinned.items() if name in REWARD_CHOICES}
     plain = replace(

@@ -60,8 +60,8 @@ class Controller:
         """Forgets the past.
 
         Args:
-            action: The one now applied. With it the start is bumpless: the plant is taken to be at
-                rest under it, and the first move is priced and limited like any other.
+            action: The one now applied. The plant is taken to be at rest under it, so a start
+                at the set-point is bumpless. The first move is priced and limited like any other.
 
         Examples:
             >>> controller = algo.controller()

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from d3rlpy.dataset import MDPDataset
+from d3rlpy.preprocessing import MultiplyRewardScaler
 from known_plants import TRACKING, Lags, cost, fit, pi, steps
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -70,6 +71,11 @@ def test_missing_values_cost_little_and_never_give_nan(lags_algo, bad):
     )
     assert set(statuses) == {"ok", "missing"}
     assert np.isfinite(controller.step(None))
+
+
+def test_a_planner_says_that_it_ignores_a_reward_scaler():
+    with pytest.warns(UserWarning, match="reward_scaler is not used"):
+        fit(Lags().log()[:400], reward_scaler=MultiplyRewardScaler(2.0))
 
 
 def test_controllers_are_independent_and_reset_forgets(lags_algo):
