@@ -78,7 +78,7 @@ def _verdicts() -> tuple[str, str, str]:
 def _in_c() -> tuple[str, str, str]:
     heater = _rows("exports").query("study == 'cortex-m4' and task == 'heater'").iloc[0]
     return (
-        "[A heater's controller in C](docs/deploy.md#how-closely-they-match)",
+        "[C](docs/deploy.md#how-closely-they-match), for the process plants' heater",
         f"{heater.flash / 1e3:.0f} kB of flash, {heater.ram / 1e3:.1f} kB of RAM",
         "Run on an emulated Cortex-M4, never on hardware",
     )
