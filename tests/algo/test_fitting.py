@@ -152,7 +152,8 @@ def test_clipping_rewards_equals_fitting_clipped_rewards(spring, spring_data, sp
     log = spring.log()
     by_hand = fitted(MDPDataset(**log | {"rewards": log["rewards"].clip(-2, 0)}))
     by_scaler = fitted(spring_data, reward_scaler=scalers.ClipRewardScaler(-2.0, 0.0))
-    assert_allclose(by_scaler.predict(spring_starts), by_hand.predict(spring_starts), atol=1e-5)
+    # Each solve stops at a tolerance of 1e-4 of the reward's span, and the actions span 6.
+    assert_allclose(by_scaler.predict(spring_starts), by_hand.predict(spring_starts), atol=1e-3)
 
 
 def test_the_time_unit_matters_only_through_the_discount(spring_data, spring_algo, spring_starts):

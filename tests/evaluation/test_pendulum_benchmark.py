@@ -139,9 +139,10 @@ def test_tables_show_failed_and_missing_runs():
         for run in plan.runs()
         if (name := pendulum_plan.label(run)) in outcomes
     ]
-    blocks = Results(finished, plan).blocks()
-    assert "| IQL | 5.0 (1 of 3 failed) | not run |" in blocks["pendulum"]
-    assert "| CQL | 1 of 1 failed, 1 of 3 seeds run | not run |" in blocks["pendulum"]
+    results = Results(finished, plan)
+    blocks, headline = results.blocks(), results.headline()
+    assert "| IQL | 5.0 (1 of 3 failed) | not run |" in headline
+    assert "| CQL | 1 of 1 failed, 1 of 3 seeds run | not run |" in headline
     assert "| bfloat16 | 4.0 |" in blocks["pendulum-checks"]
     assert "| float32 | 1.0 |" in blocks["pendulum-checks"]
     assert "| 4.0, failed, 6.0 |" in blocks["pendulum-regret"]
