@@ -12,7 +12,7 @@ import pandas as pd
 
 from .benchmark.report import RESULTS, read_records
 from .calibration.study import scored
-from .harness.pages import write_blocks
+from .harness.pages import markdown_table, write_blocks
 from .harness.publish import MACHINES
 from .harness.store import ROOT, Json
 
@@ -95,8 +95,8 @@ def _machines() -> str:
         versions = ", ".join(f"{p} {v}" for p, v in sorted(machine["versions"].items()))
         hardware = "{cpu}, {cores} cores, {memory_gb} GB, {system}".format(**machine)
         studies[hardware, versions].add(name)
-    return _table(
-        "studies | hardware | versions",
+    return markdown_table(
+        ["studies", "hardware", "versions"],
         [(", ".join(sorted(names)), *setup) for setup, names in studies.items()],
     )
 
@@ -108,8 +108,14 @@ def _scalar_examples() -> str:
             errors = (f"{found[f'median_{part}_error']:.2g}" for part in ("value", "policy"))
             gap = f"{found['diagnostics']['spectral_gap']:.2f}"
             rows.append((name, str(example["runs"]), *errors, gap))
-    header = "example | runs | error of `V(s) - V(0)` | of the policy | spectral gap, first run"
-    return _table(header, rows)
+    header = [
+        "example",
+        "runs",
+        "error of `V(s) - V(0)`",
+        "of the policy",
+        "spectral gap, first run",
+    ]
+    return markdown_table(header, rows)
 
 
 def _diffusions() -> str:
@@ -119,19 +125,16 @@ def _diffusions() -> str:
     for estimator, run in runs:
         result = f"{run['mean_return']:.1f}" if "mean_return" in run else "diverges"
         cells[estimator, result].append(f"{run['diffusion']:g}")
-    return _table("ε | estimator | return", [(", ".join(e), *rest) for rest, e in cells.items()])
-
-
-def _table(header: str, rows: list) -> str:
-    rule = "|---" * (header.count("|") + 1) + "|"
-    return "\n".join([f"| {header} |", rule, *(f"| {' | '.join(row)} |" for row in rows)])
+    return markdown_table(
+        ["ε", "estimator", "return"], [(", ".join(e), *rest) for rest, e in cells.items()]
+    )
 
 
 def blocks() -> dict[Path, dict[str, str]]:
     """The generated passages of each page."""
     headlines = [row() for row in (_pendulum, _plants, _control_suite, _verdicts, _in_c)]
     return {
-        ROOT / "README.md": {"headlines": _table("Test | Result | But", headlines)},
+        ROOT / "README.md": {"headlines": markdown_table(["Test", "Result", "But"], headlines)},
         ROOT / "docs" / "results.md": {"machines": _machines()},
         ROOT / "docs" / "paper.md": {"scalar": _scalar_examples(), "diffusions": _diffusions()},
     }

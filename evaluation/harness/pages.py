@@ -2,6 +2,7 @@
 
 import re
 import shlex
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +11,7 @@ from octrl_d3rlpy.files import atomic_path
 
 #: A fenced block: its language, and its text.
 FENCE = re.compile(r"^```(\w*)\n(.*?)^```", re.MULTILINE | re.DOTALL)
-_COMMAND = re.compile(r"^(?:\$ )?octrl (.*)", re.MULTILINE)
+_COMMAND = re.compile(r"^(?:\$ )?(?:\.venv/bin/)?octrl (.*)", re.MULTILINE)
 
 
 def run_examples(page: Path) -> dict[str, Any]:
@@ -24,13 +25,18 @@ def run_examples(page: Path) -> dict[str, Any]:
         if language == "python":
             padding = "\n" * text.count("\n", 0, block.start(2))  # For true line numbers.
             exec(compile(padding + code, str(page), "exec"), namespace)
-        elif language in ("sh", "console"):
+        elif language in ("sh", "bash", "shell", "console"):
             for line in _COMMAND.findall(code.replace("\\\n", " ")):
                 words = shlex.split(line, comments=True)
                 options = vars(build_parser().parse_args(words))
                 if not (options.get("download") or options.get("scheduler")) and main(words):
                     raise RuntimeError(f"This command of {page.name} failed: octrl {line}")
     return namespace
+
+
+def markdown_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
+    head, *body = (f"| {' | '.join(cells)} |" for cells in [header, *rows])
+    return "\n".join([head, "|" + "---|" * len(header), *body])
 
 
 def fill_blocks(page: str, blocks: dict[str, str]) -> str:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from ..harness.pages import markdown_table
 from .catalogue import PLANTS
 from .pendulum import PENDULUMS
 from .recordings import RECORDINGS
@@ -89,7 +90,7 @@ def target_table(results: pd.DataFrame, seeds: Sequence[int]) -> str:
             cells = [TITLES[target.row], target.figure, f"≤ {target.bound:g}"]
             cells += [_number(values.mean()), _number(values.max()), verdict(values, target.bound)]
             lines.append(cells)
-    return _markdown(["row", "figure", "target", "OCTRL, mean", "worst seed", "met"], lines)
+    return markdown_table(["row", "figure", "target", "OCTRL, mean", "worst seed", "met"], lines)
 
 
 def figure_table(results: pd.DataFrame) -> str:
@@ -111,14 +112,9 @@ def figure_table(results: pd.DataFrame) -> str:
                 + [_number(group[key].agg(how, skipna=False)) for key, (_, how) in shown.items()]
                 for (row, method), group in runs.groupby(["row", "method"], sort=False)
             ]
-            tables.append(_markdown(["row", "method", *(s[0] for s in shown.values())], lines))
+            tables.append(markdown_table(["row", "method", *(s[0] for s in shown.values())], lines))
     return "\n\n".join(tables)
 
 
 def _number(value: float) -> str:
     return "" if np.isnan(value) else f"{value:.4g}"
-
-
-def _markdown(header: list[str], lines: list[list[str]]) -> str:
-    head, *body = (f"| {' | '.join(cells)} |" for cells in [header, *lines])
-    return "\n".join([head, "|" + "---|" * len(header), *body])
