@@ -2,7 +2,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
+PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check --no-compile
 STUDIES := benchmark paper tasks ablations rates calibration intervals exports
 
 .PHONY: demo test test-system lint docs pictures plants speed control-suite $(STUDIES)
