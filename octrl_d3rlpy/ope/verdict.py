@@ -155,10 +155,12 @@ def with_loop(
             f"{'at least ' * (margins.delay >= MAX_DELAY)}{steps} of further delay."
         )
     moves = [
-        f"{name} by {own:.2g}" + (f" (the logs: {logged_travel[i]:.2g})" if logged_travel else "")
+        f"{own:.2g} for {name}"
+        + (f" ({logged_travel[i]:.2g} in the logs)" if logged_travel else "")
         for i, (name, own) in enumerate(zip(columns.action, verdict.estimate.travel, strict=True))
     ]
-    reasons = *verdict.reasons, f"{reason} In a step it moves {', '.join(moves)}."
+    travel = f"An action's mean change from one step to the next is {', '.join(moves)}."
+    reasons = *verdict.reasons, f"{reason} {travel}"
     return replace(verdict, reasons=reasons, margins=margins, logged_travel=logged_travel)
 
 

@@ -93,6 +93,7 @@ def write_report(
         images=images,
         choices=algo.choices,
         reward=_reward_source(model.problem.spec),
+        action_cost=_cost_source(model),
         **runs,
         **facts,
     )
@@ -148,6 +149,12 @@ def _reward_source(spec: ObjectiveSpec) -> str:
     if isinstance(spec.reward, FunctionReward) and spec.reward.function is not None:
         return "a Python function"
     return "a fit to a Python function" if spec.reward else "learned from the logs"
+
+
+def _cost_source(model: Model) -> str:
+    if isinstance(given := model.problem.spec.action_cost, RewardFormula):
+        return f"any terms in the actions of {given.text}"
+    return _show(model.problem.objective.cost)
 
 
 def _transitions(algo: OCTRL, data: ReplayBufferBase) -> Transitions:
