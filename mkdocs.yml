@@ -47,7 +47,8 @@ markdown_extensions:
   - pymdownx.superfences
 
 plugins:
-  - search
+  - search:
+      separator: '[\s\-"(),:=]+' # So that "uncertain" and f(name=...) are found by their words.
   - mkdocstrings:
       handlers:
         python:
