@@ -32,6 +32,9 @@ def gather(plan: Plan, store: Store, output: Path, redone: Sequence[Json] = ()) 
     def identity(run: Json) -> Json:  # The precision depends on the CPU that a run was made on.
         return {key: value for key, value in run.items() if key != "precision"}
 
+    def kind(run: Json) -> tuple[str, str | None]:
+        return run["method"], run.get("check")
+
     reported = read_records(output)
     records = []
     for run in plan.runs():
@@ -39,6 +42,9 @@ def gather(plan: Plan, store: Store, output: Path, redone: Sequence[Json] = ()) 
             records.append(_rounded(store.load(run)))
         elif run not in redone:
             records += [old for old in reported if identity(old["settings"]) == identity(run)]
+    if plan == Plan():  # This machine may lack bfloat16 to check, or the published expert.
+        planned = set(map(kind, plan.runs()))
+        records += [old for old in reported if kind(old["settings"]) not in planned]
     return records
 
 

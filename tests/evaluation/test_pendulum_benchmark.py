@@ -13,7 +13,7 @@ from evaluation.benchmark import plan as pendulum_plan
 from evaluation.benchmark import runs as pendulum_runs
 from evaluation.benchmark import study as benchmark
 from evaluation.benchmark.plan import OFFLINE, Plan
-from evaluation.benchmark.report import PAGE, RESULTS, read_records
+from evaluation.benchmark.report import PAGE, RESULTS, gather, read_records
 from evaluation.benchmark.tables import Results, bootstrap_interval
 from evaluation.harness.pages import fill_blocks
 from evaluation.harness.store import ROOT, Store, environment
@@ -159,6 +159,20 @@ def test_the_interval_counts_both_starts_and_seeds():
 def test_filling_a_page_touches_only_its_own_blocks():
     page = "a\n<!-- x:start -->\nold\n<!-- x:end -->\n<!-- y:start -->kept<!-- y:end -->"
     assert fill_blocks(page, {"x": r"new \1"}) == page.replace("old", "\nnew \\1\n")
+
+
+@pytest.mark.parametrize("precision", ["bfloat16", "float32"])
+def test_any_cpu_carries_over_every_published_run(precision, tmp_path):
+    kept, published = (
+        gather(Plan(precision=precision), Store(tmp_path), RESULTS),
+        read_records(RESULTS),
+    )
+    assert len(kept) == len(published) and all(record in kept for record in published)
+    assert {record["settings"].get("check") for record in kept} == {
+        None,
+        "precision",
+        "cql_samples",
+    }
 
 
 def test_the_published_tables_follow_from_the_published_runs():
