@@ -76,11 +76,14 @@ def _verdicts() -> tuple[str, str, str]:
 
 
 def _in_c() -> tuple[str, str, str]:
-    heater = _rows("exports").query("study == 'cortex-m4' and task == 'heater'").iloc[0]
+    sizes = _rows("exports").query("study == 'cortex-m4'").set_index("task")
+    heater, pendulum = sizes.loc["heater"], sizes.loc["pendulum"]
     return (
-        "[C](docs/deploy.md#how-closely-they-match), for the process plants' heater",
-        f"{heater.flash / 1e3:.0f} kB of flash, {heater.ram / 1e3:.1f} kB of RAM",
-        "Run on an emulated Cortex-M4, never on hardware",
+        "[C](docs/deploy.md#how-closely-they-match), on a Cortex-M4",
+        f"A heater's planner takes {heater.flash / 1e3:.0f} kB of flash and "
+        f"{heater.ram / 1e3:.1f} kB of RAM. Pendulum's table takes "
+        f"{pendulum.flash / 1e3:.0f} and {pendulum.ram / 1e3:.1f}",
+        "Run in an emulator, never on hardware",
     )
 
 

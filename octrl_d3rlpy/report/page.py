@@ -153,7 +153,7 @@ def _reward_source(spec: ObjectiveSpec) -> str:
 
 def _cost_source(model: Model) -> str:
     if isinstance(given := model.problem.spec.action_cost, RewardFormula):
-        return f"any terms in the actions of {given.text}"
+        return f"the terms in the actions of {given.text}" if given.uses_actions else "none"
     return _show(model.problem.objective.cost)
 
 

@@ -100,7 +100,7 @@ def test_the_page_names_the_solver_and_shows_a_formula_as_text(each_solver_algo,
 def test_the_settings_show_the_cost_that_was_given_or_learned(page, spring_algo, tmp_path):
     assert "Action costQuadraticCost: " in words(page) and "Lookahead" not in words(page)
     text = words(report_of(spring_algo.with_reward("-s0**2 - a0**2"), tmp_path))
-    assert "Action costany terms in the actions of -s0**2 - a0**2" in text
+    assert "Action costthe terms in the actions of -s0**2 - a0**2" in text
 
 
 def test_names_stay_text(page):
