@@ -3,9 +3,9 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check --no-compile
-STUDIES := benchmark paper tasks ablations rates calibration intervals exports
+STUDIES := benchmark paper tasks ablations rates calibration intervals exports plants speed control-suite
 
-.PHONY: demo test test-system lint docs pictures plants speed control-suite $(STUDIES)
+.PHONY: demo test test-system lint docs pictures $(STUDIES)
 
 demo: $(VENV)/.package
 	$(BIN)/octrl demo $(ARGS)
@@ -30,16 +30,10 @@ docs: $(VENV)/.docs
 pictures: $(VENV)/.dev
 	$(BIN)/python -m evaluation.pictures
 
-$(STUDIES): $(VENV)/.dev
-	$(BIN)/python -m evaluation.$@ $(ARGS)
-	@$(BIN)/python -m evaluation.summary
-
 plants speed: $(VENV)/.plants
-	$(BIN)/python -m evaluation.$@ $(ARGS)
-	@$(BIN)/python -m evaluation.summary
-
 control-suite: $(VENV)/.control-suite
-	$(BIN)/python -m evaluation.control_suite $(ARGS)
+$(STUDIES): $(VENV)/.dev
+	$(BIN)/python -m evaluation.$(subst -,_,$@) $(ARGS)
 	@$(BIN)/python -m evaluation.summary
 
 $(BIN)/python:

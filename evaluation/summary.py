@@ -15,6 +15,7 @@ from .calibration.study import scored
 from .harness.pages import markdown_table, write_blocks
 from .harness.publish import MACHINES
 from .harness.store import ROOT, Json
+from .paper.pendulum import NYSTROM
 
 
 def _rows(name: str) -> pd.DataFrame:
@@ -123,7 +124,8 @@ def _scalar_examples() -> str:
 
 def _diffusions() -> str:
     found = _paper("pendulum")
-    runs = [("Nyström, rank 600", run) for run in found["nystrom"]] + [("dense", found["dense"])]
+    nystrom = f"Nyström, rank {NYSTROM['rank']}"
+    runs = [(nystrom, run) for run in found["nystrom"]] + [("dense", found["dense"])]
     cells = defaultdict(list)
     for estimator, run in runs:
         result = f"{run['mean_return']:.1f}" if "mean_return" in run else "diverges"

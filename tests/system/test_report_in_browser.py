@@ -1,11 +1,8 @@
 """The HTML report in Chromium, which must be on the PATH. Run by ``make test-system``."""
 
-import os
-import shutil
-import subprocess
-
 import pytest
 
+from evaluation.harness.browser import run_chromium
 from octrl_d3rlpy import OCTRLConfig
 from octrl_d3rlpy.data.episodes import LogDataset
 from octrl_d3rlpy.report import write_report
@@ -24,8 +21,6 @@ def page(spring, spring_data, tmp_path):
 
 
 def test_a_browser_shows_every_figure(page, tmp_path):
-    chromium = shutil.which("chromium") or shutil.which("google-chrome")
-    assert chromium, "Install Chromium and put it on the PATH."
     # The page forbids scripts, so one that frames it takes the measurements.
     (tmp_path / "probe.html").write_text(
         """<iframe src="report.html" width="1000" onload="
@@ -37,14 +32,6 @@ def test_a_browser_shows_every_figure(page, tmp_path):
             'styled', getComputedStyle(page.querySelector('.tiles')).display,
         ].join(' ')"></iframe>"""
     )
-    flags = (
-        "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking "
-        "--disable-component-update --disable-sync --allow-file-access-from-files --dump-dom"
-    )
-    command = [chromium, *flags.split(), f"--user-data-dir={tmp_path / 'profile'}"]
-    if hasattr(os, "geteuid") and os.geteuid() == 0:
-        command.append("--no-sandbox")
-    command.append((tmp_path / "probe.html").as_uri())
-    shown = subprocess.run(command, capture_output=True, text=True, timeout=180, check=True).stdout
+    shown = run_chromium(tmp_path / "probe.html", "--allow-file-access-from-files", "--dump-dom")
     assert page.count("<img") >= 6
     assert f"drawn {page.count('<img')} scripts 0 overflow false styled flex" in shown
