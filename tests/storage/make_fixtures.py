@@ -1,14 +1,20 @@
-"""Writes small models in the current file format, what they answer, and the format's schema.
+"""Writes small models in the current file format, what they do, and the format's schema.
 
-Run it for each new format version or record. It keeps the models that this version has already.
+Run it for each new format version or record. It keeps every model and every answer that it finds.
 """
 
 import json
+import sys
 from pathlib import Path
 
+sys.path.insert(0, str(Path(__file__).parents[1]))
+
 import numpy as np
+import pandas as pd
 from d3rlpy.dataset import MDPDataset
 from d3rlpy.preprocessing import StandardRewardScaler
+from known_plants import TRACKING, Lags, fit
+from recorded_runs import record
 
 from octrl_d3rlpy import (
     CoupledQuadraticCost,
@@ -17,6 +23,7 @@ from octrl_d3rlpy import (
     PNormCost,
     StateWeightedCost,
     load,
+    read_log,
 )
 from octrl_d3rlpy.records import schema
 from octrl_d3rlpy.storage.model_file import FORMAT
@@ -80,12 +87,54 @@ def models():
     yield "principal", fitted(method="paper", **low_rank)
     yield "reduced", fitted(method="paper", estimator="reduced_rank", rank=10)
     yield "nystrom", fitted(method="paper", estimator="nystrom", rank=20)
+    yield from laws_on_wider_plants()
+    yield from planners()
+
+
+def laws_on_wider_plants():
+    torques, angle, speed, rows = np.random.default_rng(0).uniform(-2, 2, 60).repeat(5), 0, 0, []
+    for torque in torques:
+        rows.append((angle, speed, torque))
+        speed += 0.1 * (2 * torque - np.sin(angle) - 0.5 * speed)
+        angle += 0.1 * speed
+    rotor = read_log(
+        pd.DataFrame(rows, columns=["angle", "speed", "u"]),
+        state="angle,speed",
+        angle="angle",
+        action="u",
+        reward="cos(angle - 1) - 0.1 * speed**2 - 0.01 * u**2",
+    )
+    linear = {"length_scale": np.inf}
+    table = {"value_basis": "local", "value_nodes": 300, "hold": 2}
+    yield "switching", fitted(rotor, gamma=0.9, effort=0, pinned=linear | table)
+    log, quick = Lags(noise=0.002).log(320), linear | {"value_basis": "quadratic"}
+    window = quick | {"observer": "window", "lags": (1, 1), "dead_time": 3}
+    yield "delayed", fit(log, pinned=window, limits={"y": (None, 0.8)}, action_rate_cost=0.5)
+    yield "refuted", fit(log, "-y**2 - u**2", {"state": "y"}, pinned=quick, effort=0)
+    whole = Lags(dead_time=0).log(480).assign(r=lambda r: -((r.y - r.target) ** 2) - 0.1 * r.u**2)
+    yield "setpoint", fit(whole, "r", {"state": "y,fast,target"}, pinned=quick, effort=0)
+
+
+def planners():
+    loads = np.random.default_rng(1).uniform(-0.3, 0.3, 8).repeat(40)
+    log, linear = Lags().log(320, loads), {"order": 2, "dead_time": 3, "nonlinear": False}
+    roles = {"measured": "y", "setpoint": "target", "disturbance": "load"}
+    tracking = fit(log, roles=roles, pinned=linear, limits={"y": (-0.9, 0.9)})
+    yield "tracking", tracking
+    yield "priced", fit(log, roles=roles, pinned=linear, action_rate_cost=0.05)
+    yield "planner_formula", tracking.with_reward("-abs(y - target) - 0.01 * u**4")
+    yield "planner_function", tracking.with_reward(lambda s: -np.abs(s[:, 0] - s[:, 1]))
+    yield "planner_pnorm", tracking.with_reward(action_cost=PNormCost(0.02, 3, quadratic=0.01))
+    valve = Lags(dead_time=1, noise=0.002, valve=lambda u: u + 0.6 * u * abs(u))
+    yield "valve", fit(valve.log(320), pinned={"order": 2, "dead_time": 1, "nonlinear": True})
+    whole = {"state": "y,fast", "setpoint": "target"}
+    yield "planner_stateless", fit(Lags(dead_time=0).log(320), TRACKING + " - 0.1 * u**2", whole)
 
 
 def answers(algo):
-    x = np.linspace(-0.8, 0.8, 5)[:, None]
+    x = np.linspace(-0.8, 0.8, 5)[:, None] / np.arange(1, 1 + len(algo.model.columns.state))
     u = np.full((5, algo.action_size), 0.5)
-    if algo.model.needs_past:
+    if not algo.model.is_feedback_law:
         firsts = [algo.controller().step(row) for row in x]
         loop = list(map(algo.controller().step, x / 4))
         return rounded({"action": firsts, "loop": loop, "run": algo.simulate(x, u, 2)})
@@ -104,20 +153,29 @@ def rounded(asked):
     return {name: [float(f"{v:.7g}") for v in np.ravel(found)] for name, found in asked.items()}
 
 
-def write_json(name, rows):
+def stored(version, name):
+    path = FIXTURES / f"v{version}_{name}.json"
+    return json.loads(path.read_text()) if path.exists() else {}
+
+
+def write_json(version, name, rows):
     lines = ",\n".join(f"{json.dumps(key)}: {json.dumps(row)}" for key, row in rows.items())
-    (FIXTURES / f"v{FORMAT}_{name}.json").write_text("{\n" + lines + "\n}\n")
+    (FIXTURES / f"v{version}_{name}.json").write_text("{\n" + lines + "\n}\n")
 
 
 def main():
-    recorded = FIXTURES / f"v{FORMAT}_answers.json"
-    found = json.loads(recorded.read_text()) if recorded.exists() else {}
+    found = stored(FORMAT, "answers")
     for name, algo in models():
         if name not in found:
             algo.save(FIXTURES / f"v{FORMAT}_{name}.d3")
             found[name] = answers(load(FIXTURES / f"v{FORMAT}_{name}.d3"))
-    write_json("answers", found)
-    write_json("schema", schema())
+    write_json(FORMAT, "answers", found)
+    write_json(FORMAT, "schema", schema())
+    for version in range(1, FORMAT + 1):
+        runs = stored(version, "runs")
+        for name in stored(version, "answers"):
+            runs[name] = runs.get(name) or record(load(FIXTURES / f"v{version}_{name}.d3"))
+        write_json(version, "runs", runs)
 
 
 if __name__ == "__main__":

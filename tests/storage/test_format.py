@@ -1,7 +1,6 @@
 """The file format: every released version still opens, and the present one does not drift."""
 
 import io
-import json
 import pickle
 from dataclasses import dataclass
 
@@ -9,7 +8,7 @@ import d3rlpy
 import numpy as np
 import pytest
 import torch
-from make_fixtures import FIXTURES, answers
+from make_fixtures import FIXTURES, answers, stored
 from numpy.testing import assert_allclose
 
 from octrl_d3rlpy import load
@@ -17,10 +16,6 @@ from octrl_d3rlpy.records import TAG, record, schema
 from octrl_d3rlpy.storage.model_file import FORMAT
 
 VERSIONS = range(1, FORMAT + 1)
-
-
-def stored(version, name):
-    return json.loads((FIXTURES / f"v{version}_{name}.json").read_text())
 
 
 def tags_in(tree):
