@@ -146,9 +146,9 @@ def _in_memory(folder: Path) -> list[Json]:
     steps, fit, swap = np.min([[_best(w, 1, n) for w, n in works] for _ in range(7)], axis=0)
 
     # Far from upright, so that the nodes answer rather than the cheaper regulator.
-    states = [row[None] for row in algo.model.plant.sample.states.float().numpy() if row[0] < 0][
-        :200
-    ]
+    states = [
+        row[None] for row in algo.model.plant.data.sample.states.float().numpy() if row[0] < 0
+    ][:200]
     algo.save_policy(folder / "policy.onnx")
     session = onnxruntime.InferenceSession(folder / "policy.onnx")
     theirs, ours, exported, support = (
@@ -166,7 +166,7 @@ def _in_memory(folder: Path) -> list[Json]:
     loading = f"runtime.load({str(folder / 'policy.npz')!r}).controller().step([-1, 0, 0.5])"
     started, bare = _processes(f"from octrl_d3rlpy import runtime; {loading}", "import numpy")
 
-    rows, dynamics = training_rows(dataset, None, 0), algo.model.plant.dynamics
+    rows, dynamics = training_rows(dataset, None, 0), algo.model.problem.plant.dynamics
     size, centres = len(dynamics.equations.gram), len(dynamics.design.features.centres)
     # The Gram matrix less its mirrored quarter, and the whitening of the kernel features.
     flops = len(rows) * (1.5 * size**2 + 2 * centres**2)

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     import torch
 
 T = TypeVar("T")
+F = TypeVar("F", bound=Callable[..., Any])
 
 #: The key under which a packed record holds its tag.
 TAG = "__record__"
@@ -31,6 +32,7 @@ _ARRAY = "ndarray"
 
 _CLASSES: dict[str, type] = {}
 _TAGS: dict[type, str] = {}
+_READERS: dict[str, Callable[..., Any]] = {}
 
 
 def record(tag: str) -> Callable[[type[T]], type[T]]:
@@ -47,6 +49,16 @@ def record(tag: str) -> Callable[[type[T]], type[T]]:
         _CLASSES[tag], _TAGS[cls] = cls, tag
         cls.__getstate__ = _lasting_state  # type: ignore[method-assign]
         return cls
+
+    return register
+
+
+def reader(tag: str) -> Callable[[F], F]:
+    """Marks a function that makes today's object from the fields of an older format's record."""
+
+    def register(function: F) -> F:
+        _READERS[tag] = function
+        return function
 
     return register
 
@@ -144,6 +156,8 @@ def unpack(
         items = {key: visit(item) for key, item in value.items() if key != TAG}
         if TAG not in value:
             return items
+        if value[TAG] in _READERS:
+            return _READERS[value[TAG]](**items)
         if value[TAG] not in _CLASSES:
             raise ValueError(
                 f"The model holds a {value[TAG]!r}, which this release does not know. "

@@ -18,6 +18,7 @@ LAYERS = [
     {"observers"},
     {"runtime"},
     {"identification", "data"},
+    {"plants"},
     {"problem"},
     {"simulation", "paper"},
     {"policies"},

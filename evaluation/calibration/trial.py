@@ -29,11 +29,11 @@ def fit(case: Case) -> OCTRL:
 def _true_return(
     case: Case, algo: OCTRL, states: NDArray, past: NDArray, conditions: Conditions
 ) -> float:
-    """By `predict` if the policy is a feedback law."""
+    """Of the controller that ships."""
     copies, model = -(-_STEPS // conditions.gain[..., 0].size), algo.model
     past = np.tile(past, (1, copies, 1))
     conditions = Conditions(*(np.tile(part, (1, copies, 1)) for part in conditions))
-    act = algo.predict if model.is_feedback_law else model.actor(past[-1])
+    act = model.actor(past[-1])
     runs = case.run(
         lambda row: act(np.column_stack([row[name] for name in model.columns.state])),
         np.tile(states, (copies, 1)),
@@ -47,7 +47,9 @@ def _true_return(
 def _taking_over(case: Case, algo: OCTRL, horizon: int) -> Json:
     """The true returns of the policy and of the logger, from the rows where the verdict starts."""
     model, log = algo.model, case.log
-    starts = model.columns.restore(model.trial(None, horizon).starts).numpy()
+    starts = model.columns.restore(
+        model.evaluation.scenario(None, horizon, takes_over=True).starts
+    ).numpy()
     logged = np.column_stack([log.columns[name].ravel() for name in model.columns.state])
     first, run = np.unravel_index(cdist(starts, logged).argmin(1), log.columns["reward"].shape)
     rows = np.minimum(first + np.arange(horizon)[:, None], case.length - 1)

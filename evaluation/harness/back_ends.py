@@ -46,11 +46,11 @@ def compare(algo: OCTRL, judge: Callable[[Callable[[], Any]], float]) -> Json:
         ``in_python``, ``in_runtime`` and ``in_c``; and the largest gap of each of the last two, as
         a share of the action's range.
     """
-    if algo.model.obstacle:
+    if algo.model.policy.obstacle:
         return {}
     found, span = (
         {"in_python": judge(algo.controller)},
-        np.ptp(algo.model.description.bounds, axis=0),
+        algo.model.specification.actions.spans,
     )
     with tempfile.TemporaryDirectory() as folder:
         algo.save_policy(path := Path(folder, "policy.npz"))

@@ -7,7 +7,7 @@ import numpy as np
 from gymnasium.spaces import Box
 
 from ..pipeline.model import Model
-from ..simulation.processes import Process
+from ..simulation.closed_loop import ClosedLoop
 from .arrays import Array, as_batch
 
 
@@ -20,12 +20,14 @@ class WorldEnv(gymnasium.Env[Array, Array]):
 
     Hidden state and dead time are simulated, so run ``algo.controller()`` on it. With a Kalman
     filter's model, an episode from a logged start also meets the set-points and disturbances that
-    followed in the log; otherwise those hold.
+    followed in the log, and the ``info`` of its reset has the ``"action"`` applied until then.
+    Otherwise they hold.
     """
 
     def __init__(self, model: Model, bounds: tuple[Array, Array], horizon: int):
         self._model, self._horizon = model, horizon
-        self._process: Process | None = None
+        self._loop: ClosedLoop | None = None
+        self._action = np.zeros((1, len(model.columns.action)))
         self._steps = 0
         self._size = len(model.columns.state)
         self.observation_space = Box(-np.inf, np.inf, (self._size,), np.float32)
@@ -39,21 +41,28 @@ class WorldEnv(gymnasium.Env[Array, Array]):
         start = None
         if options and "observation" in options:
             start = as_batch([options["observation"]], self._size, "[options['observation']]")
-        self._process, self._steps = self._model.process(start, self._horizon, self.np_random), 0
-        return self._process.observe()[0].astype(np.float32), {}
+        scenario = self._model.episode(start, self._horizon, self.np_random)
+        simulation = self._model.plant.start(scenario, noisy=False)
+        self._loop = ClosedLoop(self._model.problem, simulation, self._given_action)
+        self._steps = 0
+        info = {} if scenario.applied is None else {"action": scenario.applied[0].cpu().numpy()}
+        return self._loop.simulation.observe()[0].astype(np.float32), info
+
+    def _given_action(self, _: Array) -> Array:
+        """The loop's controller is whoever calls `step`."""
+        return self._action
 
     def step(self, action: Array) -> tuple[Array, float, bool, bool, dict[str, Any]]:
-        if self._process is None:
+        if self._loop is None:
             raise gymnasium.error.ResetNeeded("Call reset before step.")
         space = self.action_space
-        outcome = self._process.step(
-            as_batch([action], space.shape[0], "[action]").clip(space.low, space.high)
-        )
+        self._action = as_batch([action], space.shape[0], "[action]").clip(space.low, space.high)
+        run = self._loop.run(1)
         self._steps += 1
         return (
-            self._process.observe()[0].astype(np.float32),
-            float(outcome.reward[0]),
-            bool(self.np_random.random() < 1 - outcome.survival[0]),
+            self._loop.simulation.observe()[0].astype(np.float32),
+            float(run.rewards[0, 0]),
+            bool(self.np_random.random() < 1 - float(run.alive[1, 0])),
             self._steps >= self._horizon,
-            {"support": float(outcome.support[0])},
+            {"support": float(self._model.plant.support(run.states[0], run.actions[0])[0])},
         )

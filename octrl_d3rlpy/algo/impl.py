@@ -94,10 +94,10 @@ class OCTRLImpl(QLearningAlgoImplBase):
         """What d3rlpy logs in place of a loss."""
         if self.model is None:
             return {"transitions": 0.0}
-        solution = self.model.solved.solution
+        solution = self.model.policy.solution
         return {
             "transitions": float(self.model.plant.count),
-            "model_error": float(self.model.holdout_error),
+            "model_error": float(self.model.plant.holdout_error),
             "iterations": float(solution.iterations),
             "residual": float(solution.residual),
         }

@@ -41,8 +41,9 @@ from ..problem.rewards.formula import RewardFormula
 from ..runtime.controller import Controller
 from ..signals.columns import Columns
 from ..signals.transitions import Transitions
-from ..simulation.processes import Actor
+from ..simulation.closed_loop import Actor
 from ..storage.container import write_container
+from .actors import Steppable, function_actor, steppable_actor
 from .arrays import Array, as_batch, as_run, evaluate, on_tensors
 from .env import WorldEnv
 from .impl import OCTRLImpl
@@ -52,7 +53,7 @@ from .options import Options, as_cost
 from .recipe import make_recipe, reward_scaling, timed, within
 
 Epoch = tuple[int, dict[str, float]]
-Policy: TypeAlias = QLearningAlgoBase[Any, Any] | Callable[[Array], Array]
+Policy: TypeAlias = QLearningAlgoBase[Any, Any] | Callable[[Array], Array] | Steppable
 
 # Transitions to collect online before the first fit.
 _FIRST_FIT = 100
@@ -196,8 +197,6 @@ class OCTRL(QLearningAlgoBase[OCTRLImpl, Options]):
         if self._impl is None or self._impl.model is None:
             self._learn(dataset)
             return
-        if self._config.method == "paper":
-            raise ValueError('Algorithm 1 needs all its samples at once. Use fit or method="auto".')
         columns = continued_columns(self._columns(dataset), self.model.columns)
         source, _ = checked_source(dataset, columns, is_first=False)
         self._impl.model = extend(self.model, source, reward_scaling(self._config))
@@ -350,9 +349,9 @@ class OCTRL(QLearningAlgoBase[OCTRLImpl, Options]):
             True
         """
         if require_format(fname) in CONTROLLERS:
-            if obstacle := self.model.obstacle:
+            if obstacle := self.model.policy.obstacle:
                 raise ValueError(f"C and the NumPy runtime cannot hold {obstacle}.")
-            return export_controller(self.model.description, fname)
+            return export_controller(self.model.specification, fname)
         impl = copy.copy(self._built)
         if impl.model and not impl.model.is_feedback_law:
             raise ValueError(
@@ -385,7 +384,7 @@ class OCTRL(QLearningAlgoBase[OCTRLImpl, Options]):
             >>> algo.solution.solver, algo.solution.status
             ('lqr', 'converged')
         """
-        return self.model.solved.solution
+        return self.model.policy.solution
 
     @property
     def choices(self) -> dict[str, Any]:
@@ -434,7 +433,7 @@ class OCTRL(QLearningAlgoBase[OCTRLImpl, Options]):
             >>> print(algo.controller().step([0.5]).round(1))
             [-0.4]
         """
-        return Controller(self.model.description)
+        return Controller(self.model.specification)
 
     def linearise(self, observation: Any = None, action: Any = None) -> Linearisation:
         """Returns the plant and the controller as linear systems about an operating point.
@@ -553,8 +552,10 @@ class OCTRL(QLearningAlgoBase[OCTRLImpl, Options]):
         Args:
             starts: First observations, shape (n, d), or None for the logged episodes' own.
             horizon: Steps in an episode.
-            policy: A d3rlpy algorithm, or a function from observations (n, d) to actions (n, m).
-                By default our own.
+            policy: By default our own, as `controller` runs it. Or a d3rlpy algorithm; a function
+                from observations (n, d) to actions (n, m); or any object with ``reset`` and
+                ``step``, such as a PID. Each simulated plant gets a copy of that object. If its
+                ``reset`` takes an argument, that is the action now applied, where the log shows it.
             gamma: Discount per step; none by default.
 
         Returns:
@@ -613,19 +614,24 @@ class OCTRL(QLearningAlgoBase[OCTRLImpl, Options]):
     def _actor(self, policy: Policy | None) -> Actor | None:
         if policy is None or policy is self:
             return None
-        if isinstance(policy, OCTRL) and policy.model.needs_past:
-            self._built.require_sizes(
-                policy._built.state_size, policy._built.action_size, "The policy"
-            )
-            return policy.model.actor
+        impl, own = self._built, None
+        if isinstance(policy, OCTRL):
+            columns, own = policy.model.columns, policy.model.actor
+        elif isinstance(policy, Controller):  # It can run a whole batch at once.
+            specification = policy.specification
+            columns, own = specification.columns, lambda action: specification.start(action).step
+        if own:
+            impl.require_sizes(len(columns.state), len(columns.action), "The policy")
+            return own
+        if isinstance(policy, Steppable):
+            return steppable_actor(policy, impl.action_size)
         function = policy.predict if isinstance(policy, QLearningAlgoBase) else policy
         if not callable(function):
             raise ValueError(
-                "policy must be one of d3rlpy's Q-learning algorithms or a function of the "
-                f"observations, not a {type(policy).__name__}."
+                "policy must be one of d3rlpy's Q-learning algorithms, a function of the "
+                f"observations or an object with reset and step, not a {type(policy).__name__}."
             )
-        act = on_tensors(function, (self._built.action_size,), "The policy")
-        return lambda _: lambda observations: act(torch.from_numpy(observations)).numpy()
+        return function_actor(function, impl.action_size)
 
     def _columns(self, dataset: ReplayBufferBase | Shards) -> Columns:
         columns = dataset_columns(dataset)
@@ -659,12 +665,12 @@ class OCTRL(QLearningAlgoBase[OCTRLImpl, Options]):
         recipe = make_recipe(config, columns, bounds, self._device)
         formula = None if outgrown else logged_formula(dataset, columns)
         model = learn(source, columns, recipe, formula, outgrown)
-        self._tuned_on = model.plant.behaviour.count
+        self._tuned_on = model.plant.data.behaviour.count
         LOG.info(
             "OCTRL is fitted.",
             transitions=model.plant.count,
             seconds=round(time.perf_counter() - began, 2),
-            solution=model.solved.solution,
+            solution=model.policy.solution,
             choices=model.choices,
         )
         for sentence in describe(model):

@@ -8,7 +8,6 @@ from d3rlpy.dataset import EpisodeBase, ReplayBufferBase
 
 from ..data.episodes import to_transitions
 from ..identification.summary import row_keys
-from ..paper.controller import PaperController
 from ..pipeline.learning import extend
 from ..pipeline.model import Model
 from ..problem.scaling import RewardScaling
@@ -72,7 +71,7 @@ class OnlineLearner:
         self._is_complete = True
         if model is None:
             return
-        summary = model.plant.summary
+        summary = model.plant.data.summary
         kept = copy_to(Transitions.concatenate([summary.sample, summary.endings]), "cpu")
         self._earlier = kept
         if buffer.transition_count > 1:
@@ -105,7 +104,7 @@ class OnlineLearner:
             model = fit(buffer, None)
         elif cursor.unread_count() < patience:
             return model
-        elif isinstance(model.solved, PaperController):  # It needs all its samples at once.
+        elif not model.method.is_incremental:
             if not self._is_complete:
                 warnings.warn(
                     "The model keeps only a sample of its data, and Algorithm 1 is fitted again "

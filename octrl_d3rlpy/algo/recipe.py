@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..pipeline.learning import Recipe
+from ..pipeline.request import Recipe
 from ..problem.requirements import Requirements
 from ..problem.scaling import RewardScaling
 from ..problem.settings import Settings

@@ -8,7 +8,6 @@ from ..identification.coverage import Coverage
 from ..identification.normaliser import Normaliser
 from ..identification.summary import DatasetSummary
 from ..identification.uncertainty import UncertaintyModel
-from ..ope.stability import closed_loop_decay_rate
 from ..pipeline.model import Model
 from ..policies.solved import SolvedPolicy
 from ..problem.control_problem import ControlProblem
@@ -16,8 +15,10 @@ from ..problem.costs import ActionCost
 from ..problem.fitting import update_problem
 from ..problem.settings import Settings
 from ..records import TAG, class_of, schema, tag_of, unpack
-from ..storage.migrations import RENAMED_IN_2
+from ..simulation.stability import closed_loop_decay_rate
+from ..storage.migrations import MIGRATIONS, RENAMED_IN_2
 from ..storage.model_file import migrate
+from . import formats  # noqa: F401 (registers the readers of the older formats)
 
 _ON_PLANT = (
     *("dynamics", "coverage", "termination", "sample", "starts", "count", "holdout_error", "step"),
@@ -25,7 +26,14 @@ _ON_PLANT = (
 )
 # Beside the saved fields, which the migration lists.
 _RENAMED: dict[type, dict[str, str]] = {
-    Model: {"objective": "optimised"},
+    Model: {
+        "objective": "problem.optimised",
+        "optimised": "problem.optimised",
+        "description": "specification",
+        "holdout_error": "plant.holdout_error",
+        "obstacle": "policy.obstacle",
+        "law": "policy.law",
+    },
     ControlProblem: {
         **{name: f"plant.{name}" for name in _ON_PLANT},
         "survey": "plant.summary",
@@ -82,7 +90,8 @@ def _restore_pickle(model: Model, state: dict[str, Any]) -> None:
         return {name: without_caches(tree[name], saved) for name in names if name in tree}
 
     vars(model).update(state)
-    restored = unpack(without_caches(migrate(packed(model), 1), schema()))
+    fields = schema() | {"Model": ["columns", "settings", "problem", "solved", "scaled_problem"]}
+    restored = unpack(migrate(without_caches(MIGRATIONS[1](packed(model)), fields), 2))
     vars(model).clear()
     vars(model).update(vars(restored))
 
@@ -104,6 +113,9 @@ def install() -> None:
         (ControlProblem, "update", update_problem),
         (SolvedPolicy, "spectral_gap", lambda s, p: closed_loop_decay_rate(p.plant, s.policy.act)),
         (UncertaintyModel, "__call__", UncertaintyModel.epistemic_variance),
+        (Model, "solved", property(lambda m: getattr(m.policy, "solved", m.policy))),
+        (Model, "scaled_problem", property(lambda m: m.problem.spec.scaled and m.optimised)),
+        (Model, "decay_rate", lambda model: model.policy.decay_rate()),
         (Model, "__setstate__", _restore_pickle),
     ):
         setattr(cls, name, member)

@@ -10,7 +10,7 @@ from ..numerics.iteration import Solution, fixed_point
 from ..policies.solved import SolvedPolicy
 from ..problem.control_problem import ControlProblem
 from ..problem.settings import Settings
-from ..simulation.rollout import Feedback, Rollouts, rollout, stationary
+from ..simulation.rollout import Rollouts, StateFeedback, rollout, stationary
 from ..solvers import auto
 
 
@@ -22,7 +22,7 @@ def solve(
 
 
 def simulate(
-    world: ControlProblem, policy: Feedback, starts: Tensor, steps: int, step: Any = None
+    world: ControlProblem, policy: StateFeedback, starts: Tensor, steps: int, step: Any = None
 ) -> Rollouts:
     return rollout(world, stationary(policy), starts, steps, step)
 

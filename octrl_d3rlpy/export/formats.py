@@ -5,8 +5,7 @@ from pathlib import Path
 
 from ..files import PathLike, atomic_path
 from ..runtime import policy_file
-from ..runtime.feedback import Feedback
-from ..runtime.predictive import Predictive
+from ..runtime.batch_controller import Specification
 from .c.source import Footprint, prefix_of, write_c
 
 #: These hold a whole controller. The others hold a traced function of one observation.
@@ -28,7 +27,7 @@ def require_format(path: PathLike) -> str:
     return suffix
 
 
-def export_controller(policy: Feedback | Predictive, path: PathLike) -> Footprint | None:
+def export_controller(policy: Specification, path: PathLike) -> Footprint | None:
     if require_format(path) == ".c":
         return write_c(policy, path)
     with atomic_path(path) as temporary, temporary.open("wb") as file:

@@ -2,18 +2,18 @@
 
 import warnings
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
-from scipy.optimize import least_squares
 
-from ..identification.state_space.plant import StateSpacePlant
+from ..data.rows import wrap
 from ..numerics.batches import Array
 from ..numerics.linear_systems import Matrices, minimal, slopes_of
-from ..runtime.feedback import Feedback
-from ..runtime.functions import embed
-from ..runtime.predictive import Predictive
+from ..plants.base import FittedPlant
+from ..problem.control_problem import Problem
+from ..runtime.batch_controller import Specification
 from ..signals.columns import Columns
+from ..simulation.closed_loop import ClosedLoop
 
 # Differences reach this share of each signal's half-range to either side.
 _NUDGE = 1e-3
@@ -103,111 +103,15 @@ class Linearisation:
         return LinearSystem(a, b, c, d, inputs, plant.outputs + control.outputs, plant.dt)
 
 
-class Plant(Protocol):
-    """A model without its dead time. States are batches, and rows are whole observations."""
-
-    dead_time: int
-    #: The half-ranges of an observation's columns, and of the actions.
-    sizes: tuple[Array, Array]
-
-    def at_rest(self, row: Array, action: Array | None) -> tuple[Array, Array, Array]:
-        """The state that shows a row and moves the least, its half-ranges, and the action."""
-
-    def step(self, states: Array, actions: Array, rows: Array) -> Array: ...
-
-    def sensors(self, states: Array, rows: Array) -> Array: ...
-
-
-class MarkovPlant:
-    """Its state is the sensors in the user's own columns, and then any window on the past."""
-
-    def __init__(self, policy: Feedback) -> None:
-        self._policy, self._columns, self._window = policy, policy.columns, policy.window
-        self.dead_time, self._radius = policy.window.dead_time, policy.model.radius
-        firsts = [self._columns.embedded_indices([i])[0] for i in range(len(self._columns.state))]
-        self._firsts, self._angles = np.array(firsts), list(self._columns.angles)
-        sizes = self._radius[firsts]
-        sizes[self._angles] = 1
-        self.sizes = sizes, policy.model.action_radius
-
-    def at_rest(self, row: Array, action: Array | None) -> tuple[Array, Array, Array]:
-        sensors, size = list(self._columns.sensors), self._window.size
-        sizes = np.append(self.sizes[0][sensors], self._radius[size:])
-
-        def state(action: Array) -> Array:
-            past = self._window.at_rest(embed(row[None], self._angles), action[None])[0, size:]
-            return np.append(row[sensors], past)
-
-        def motion(action: Array) -> Array:
-            return (
-                self.step(state(action)[None], action[None], row[None])[0] - state(action)
-            ) / sizes
-
-        if action is None:
-            low, high = self._policy.bounds
-            action = least_squares(
-                motion, (low + high) / 2, bounds=(low, high), x_scale=high - low, gtol=1e-14
-            ).x
-        return state(action), sizes, action
-
-    def step(self, states: Array, actions: Array, rows: Array) -> Array:
-        sensors, rows = list(self._columns.sensors), rows.copy()
-        rows[:, sensors] = states[:, : len(sensors)]
-        whole = np.hstack([embed(rows, self._angles), states[:, len(sensors) :]])
-        arrivals = self._policy.model.step(whole, actions)
-        seen, cosines = arrivals[:, self._firsts], self._firsts[self._angles]
-        turned = np.arctan2(arrivals[:, cosines + 1], arrivals[:, cosines]) - rows[:, self._angles]
-        seen[:, self._angles] = rows[:, self._angles] + (turned + np.pi) % (2 * np.pi) - np.pi
-        return np.hstack([seen[:, sensors], arrivals[:, self._window.size :]])
-
-    def sensors(self, states: Array, rows: Array) -> Array:
-        return states[:, : len(self._columns.sensors)]
-
-
-class HiddenPlant:
-    """Its state is that of the identified model, which has no physical meaning."""
-
-    def __init__(self, plant: StateSpacePlant) -> None:
-        self._plant, self._model, self._scales = plant, plant.model, plant.scales
-        self.dead_time, self.sizes = (
-            plant.model.dead_time,
-            (plant.scales.spread, plant.scales.action_radius),
-        )
-
-    def at_rest(self, row: Array, action: Array | None) -> tuple[Array, Array, Array]:
-        (x,), (u,) = self._plant.at_rest(self._scales.normalise(row[None]))
-        return x, np.ones(len(x)), self._scales.denormalise_actions(u) if action is None else action
-
-    def _features(self, states: Array, rows: Array) -> Array:
-        return self._model.features(states, self._scales.disturbances(self._scales.normalise(rows)))
-
-    def step(self, states: Array, actions: Array, rows: Array) -> Array:
-        drive = self._model.drive(self._scales.normalise_actions(actions))
-        return self._model.step(self._features(states, rows), drive)
-
-    def sensors(self, states: Array, rows: Array) -> Array:
-        scales, outputs = self._scales, self._model.output(self._features(states, rows))
-        return scales.outputs(scales.centre) + outputs * scales.outputs(scales.spread)
-
-
-def resting_point(policy: Feedback | Predictive, plant: Plant, start: Array) -> tuple[Array, Array]:
-    """The observation and the action to which the loop comes from a row, in its own model."""
-    state, _, action = plant.at_rest(start, None)
-    controller, rows, states = policy.start(None), start[None].copy(), state[None]
-    pending = [action[None]] * plant.dead_time
-    for _ in range(_ARRIVING):
-        rows[:, policy.columns.sensors] = plant.sensors(states, rows)
-        pending.append(actions := controller.step(rows))
-        states = plant.step(states, pending.pop(0), rows)
-    return rows[0], actions[0]
-
-
-def linearise(
-    policy: Feedback | Predictive, plant: Plant, row: Array, action: Array | None
+def linearise_loop(
+    problem: Problem[Any], policy: Specification, row: Array | None, action: Array | None
 ) -> Linearisation:
-    columns, (state, sizes, action) = policy.columns, plant.at_rest(row, action)
-    motion = np.abs(plant.step(state[None], action[None], row[None])[0] - state) / sizes
-    if motion.max() > _AT_REST:
+    """About a row, and the action that holds it; by default, where the loop comes to rest."""
+    plant, columns = problem.plant, policy.columns
+    if row is None:
+        row, action = _resting_point(problem, policy)
+    action = plant.trim(row, problem.actions) if action is None else action
+    if np.abs(plant.motion(row, action)).max() > _AT_REST:
         warnings.warn(
             f"The model is not at rest at {row.tolist()} under {action.tolist()}, so these slopes "
             "hold only for an instant. Give an observation that an action can hold.",
@@ -219,9 +123,7 @@ def linearise(
     return Linearisation(
         row,
         action,
-        LinearSystem(
-            *_plant(plant, columns, state, sizes, row, action), inputs, sensors, columns.dt
-        ),
+        LinearSystem(*_plant(plant, row, action), inputs, sensors, columns.dt),
         LinearSystem(
             *_controller(policy, plant, row, action), columns.state, columns.action, columns.dt
         ),
@@ -229,29 +131,43 @@ def linearise(
     )
 
 
-def _plant(
-    plant: Plant, columns: Columns, state: Array, sizes: Array, row: Array, action: Array
-) -> Matrices:
-    """The actions that are still on their way follow the state, the oldest first."""
-    n, m, acting = len(state), len(action), list(columns.disturbances)
+def _resting_point(problem: Problem[Any], policy: Specification) -> tuple[Array, Array]:
+    """The observation and the action to which the loop comes from the first logged start."""
+    plant = problem.plant
+    start = plant.columns.restore(plant.data.behaviour.starts[:1]).cpu().numpy()
+    scenario = plant.at_rest(start, applied=plant.trim(start[0], problem.actions)[None])
+    loop = ClosedLoop(problem, plant.start(scenario, noisy=False), policy.start(None).step)
+    for _ in range(_ARRIVING - 1):
+        loop.step()
+    return loop.simulation.observe()[0].copy(), loop.step()[0].cpu().numpy()
+
+
+def _plant(plant: FittedPlant, row: Array, action: Array) -> Matrices:
+    columns, m = plant.columns, len(action)
+    acting, angles = list(columns.disturbances), list(columns.angles)
+    simulation = plant.start(plant.at_rest(row[None], applied=action[None]), noisy=False)
+    (state,), sizes = simulation.memory()
 
     def step(states: Array, inputs: Array) -> tuple[Array, Array]:
-        rows, queue = np.tile(row, (len(states), 1)), np.hstack([states[:, n:], inputs[:, :m]])
+        rows = np.tile(row, (len(states), 1))
         rows[:, acting] = inputs[:, m:]
-        arrivals = plant.step(states[:, :n], queue[:, :m], rows)
-        return np.hstack([arrivals, queue[:, m:]]), plant.sensors(states[:, :n], rows)
+        simulation.resume(states, rows)
+        seen = simulation.observe() - row
+        seen[:, angles] = wrap(seen[:, angles])
+        simulation.step(simulation.states.new_tensor(inputs[:, :m]))
+        return simulation.memory()[0], seen[:, columns.sensors]
 
-    scales = [sizes, np.tile(plant.sizes[1], plant.dead_time + 1), plant.sizes[0][acting]]
-    whole = np.append(state, np.tile(action, plant.dead_time))
-    return slopes_of(step, whole, np.append(action, row[acting]), _NUDGE * np.concatenate(scales))
+    nudges = _NUDGE * np.concatenate([sizes, plant.sizes[1], plant.sizes[0][acting]])
+    return slopes_of(step, state, np.append(action, row[acting]), nudges)
 
 
-def _controller(policy: Feedback | Predictive, plant: Plant, row: Array, action: Array) -> Matrices:
+def _controller(policy: Specification, plant: FittedPlant, row: Array, action: Array) -> Matrices:
     controller = policy.start(action[None])
     for _ in range(_SETTLING):
         wanted, controller.previous = controller.step(row[None]), action[None]
-    ends = np.vstack([policy.bounds, action - policy.max_change, action + policy.max_change])
-    if np.isclose(wanted, ends, 0, 1e-6 * np.ptp(policy.bounds, axis=0)).any():
+    allowed = policy.actions
+    ends = np.vstack([allowed.bounds, action - allowed.max_change, action + allowed.max_change])
+    if np.isclose(wanted, ends, 0, 1e-6 * allowed.spans).any():
         warnings.warn(
             f"The controller saturates at {row.tolist()}, so it has no gain there. Give a point "
             "that it can hold, with the sensors at their set-points.",

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from ..numerics.learned_features import SLIGHT, Inputs, LearnedFeatures, is_better, train
-from ..numerics.model_selection import FixedHyperparameters, Samples, Trial, Tuner
+from ..numerics.model_selection import FixedHyperparameters, Samples, TunedFit, Tuner
 from ..numerics.network import Network
 from ..numerics.ridge import Regression
 from ..numerics.sampling import Rng
@@ -31,12 +31,12 @@ class NetworkFit(NamedTuple):
     """The weights of the rows, the regression, and that of the second best stage."""
 
     weights: RobustWeights
-    trial: Trial
+    trial: TunedFit
     snapshot: Regression | None
 
 
 def fit_network(
-    tuner: Tuner, rival: Trial, rows: Samples, effort: float, rng: Rng, forced: bool
+    tuner: Tuner, rival: TunedFit, rows: Samples, effort: float, rng: Rng, forced: bool
 ) -> NetworkFit | None:
     """The best stage, or None if it is not clearly better than the kernel model.
 
@@ -61,7 +61,7 @@ def fit_network(
 
 
 def _stages(
-    tuner: Tuner, rival: Trial, rows: Samples, effort: float, rng: Rng
+    tuner: Tuner, rival: TunedFit, rows: Samples, effort: float, rng: Rng
 ) -> Iterator[NetworkFit]:
     (x, u, changes), base = rows, tuner.base
     changes_left = changes - base.curve_terms(u) @ rival.model.curve_weights

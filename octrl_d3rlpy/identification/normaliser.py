@@ -95,6 +95,10 @@ class Normaliser:
         """The columns that the model predicts."""
         return [i for i in range(len(self.centre)) if i not in self.exogenous]
 
+    def cover(self, summary: DatasetSummary) -> Tensor:
+        """The sample's `landmarks_of`."""
+        return landmarks_of(self.normalise(summary.sample.states), self.exogenous)
+
     def normalise(self, states: Tensor) -> Tensor:
         return (states - self.centre) / self.radius
 

@@ -1,25 +1,24 @@
-"""The plant model: everything that the logs say of the system, and nothing of what is wanted."""
+"""The one-step model: everything that the logs say of the system, and nothing of what is wanted."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
-from ..numerics.linalg import NULL_VARIANCE, in_chunks
-from ..numerics.sampling import Rng
+from ..numerics.linalg import in_chunks
+from ..numerics.ridge import Regression
 from ..records import record
 from ..signals.transitions import Transitions
 from .coverage import Coverage
 from .dynamics import Dynamics
+from .logged_data import LoggedData
 from .normaliser import Normaliser
 from .summary import BehaviourStats, DatasetSummary
 from .termination import Termination
 
-# A single logged run would make its one start the whole task.
-_MIN_STARTS = 4
 # Rows that map the size of the noise: several for each landmark.
 _NOISE_ROWS = 4000
 # A residual counts as at most three standard deviations. Larger ones are impacts, not noise.
@@ -27,18 +26,13 @@ _MAX_SQUARED_RESIDUAL = 9
 # Process noise under this share of a typical step is the residue of an exact fit.
 _NEGLIGIBLE_NOISE = 1e-3
 
-# A column that moves by this many half-ranges in a step is constant.
-_STILL = 1e-6
-
 
 @record("PlantModel")
 @dataclass(frozen=True)
-class PlantModel:
-    """The identified system. States and actions are in the data's own units.
+class PlantModel(LoggedData):
+    """The logged data, and the one-step model that was fitted to them.
 
     Attributes:
-        summary: Totals, ranges and a bounded sample of the data.
-        behaviour: How the logging policy fared, in the whole log even if a subsample was fitted.
         dynamics: The one-step model.
         coverage: Where the data lie.
         termination: None if no logged episode terminated.
@@ -68,8 +62,7 @@ class PlantModel:
     ) -> Self:
         """Fits the parts that need the finished dynamics."""
         return cls(
-            # The held-out runs have done their work, and would double the size of a saved model.
-            summary=replace(summary, runs=summary.runs[:0]),
+            summary=summary.without_runs,
             behaviour=behaviour,
             dynamics=dynamics,
             coverage=Coverage.fit(dynamics, landmarks, summary),
@@ -82,52 +75,29 @@ class PlantModel:
         return self.dynamics.normaliser
 
     @property
-    def device(self) -> torch.device:
-        return self.normaliser.centre.device
+    def data(self) -> LoggedData:
+        return self
 
     @property
-    def sample(self) -> Transitions:
-        """Up to 12,000 of the non-terminal transitions, in random order."""
-        return self.summary.sample
+    def unit_landmarks(self) -> Tensor:
+        return self.coverage.landmarks
 
     @property
-    def landmarks(self) -> Tensor:
-        """A few hundred logged states that cover the data evenly."""
-        return self.normaliser.denormalise(self.coverage.landmarks)
+    def one_step(self) -> Regression:
+        return self.dynamics.mean
 
     @property
-    def starts(self) -> Tensor:
-        """The fitted episodes' first states, topped up with other states if they are few."""
-        firsts = self.summary.starts.states
-        return torch.cat([firsts, self.sample.states[: max(_MIN_STARTS - len(firsts), 0)]])
-
-    @property
-    def count(self) -> int:
-        """The number of transitions fitted."""
-        return self.summary.count
+    def choices(self) -> dict[str, Any]:
+        return self.dynamics.choices
 
     @property
     def holdout_error(self) -> float:
         """Held-out multi-step error, as a share of the error of predicting no change."""
         return float(self.dynamics.validation.errors[self.normaliser.driven].mean())
 
-    @cached_property
-    def step_sizes(self) -> Tensor:
-        """The RMS change of each normalised state column in one logged step."""
-        change = (self.sample.next_states - self.sample.states) / self.normaliser.radius
-        return change.square().mean(0).sqrt().clamp(min=_STILL)
-
-    @property
-    def moving(self) -> Tensor:
-        """Whether each state column ever changes within a logged run."""
-        return self.step_sizes > _STILL
-
-    @cached_property
-    def dimension(self) -> int:
-        """Of the manifold that the states lie on."""
-        manifold = self.normaliser.manifold
-        rank = int(torch.linalg.matrix_rank(manifold.covariance, rtol=NULL_VARIANCE))
-        return max(1, rank - manifold.codimension)
+    def arrivals(self, rows: Transitions) -> Tensor:
+        """By the model, since a terminal row has no logged successor."""
+        return in_chunks(self.step, rows.states, rows.actions)
 
     def step(self, states: Tensor, actions: Tensor) -> Tensor:
         """The expected next states."""
@@ -190,7 +160,3 @@ class PlantModel:
     def noise_level(self, x: Tensor) -> Tensor:
         """Near normalised states, the size of each column's residuals over their overall size."""
         return self._noise_levels[self.coverage.nearest_landmark(x)]
-
-    def rng(self, stream: int) -> Rng:
-        """Random numbers from the fit's seed, for one `Stream`."""
-        return self.summary.rng(stream)

@@ -6,7 +6,7 @@ from typing import Self
 from torch import Tensor
 
 from ..numerics.linalg import in_chunks
-from ..numerics.model_selection import Samples, Trial
+from ..numerics.model_selection import Samples, TunedFit
 from ..numerics.ridge import NormalEquations, Regression
 from ..records import record
 
@@ -37,7 +37,7 @@ class RobustWeights:
     power: float = 2.0
 
     @classmethod
-    def fit(cls, first: Trial, rows: Samples) -> Self:
+    def fit(cls, first: TunedFit, rows: Samples) -> Self:
         design, few = first.model.design, _head(rows)
         weights = cls._around(first.model, rows)
         for _ in range(_ROUNDS):

@@ -14,7 +14,7 @@ from ..numerics.model_selection import (
     MAX_CENTRES,
     FixedHyperparameters,
     Samples,
-    Trial,
+    TunedFit,
     Tuner,
     log_error,
 )
@@ -96,7 +96,7 @@ def choose_dynamics(
     )
 
 
-def _needs_network(kernel: Trial, rows: int, pinned: Mapping[str, Any], effort: float) -> bool:
+def _needs_network(kernel: TunedFit, rows: int, pinned: Mapping[str, Any], effort: float) -> bool:
     if "network" in pinned:
         return pinned["network"]
     is_free = pinned.keys().isdisjoint((*_KERNEL_PINS, "robust"))
@@ -107,7 +107,9 @@ def _score(normaliser: Normaliser, runs: Transitions, model: Regression) -> floa
     return log_error(Validation.of(normaliser, model, runs).errors[normaliser.driven])
 
 
-def _choose_actuator_curve(tuner: Tuner, best: Trial, pinned: bool | None) -> tuple[Tuner, Trial]:
+def _choose_actuator_curve(
+    tuner: Tuner, best: TunedFit, pinned: bool | None
+) -> tuple[Tuner, TunedFit]:
     if pinned or (pinned is None and _has_input_nonlinearity(best.model, tuner.train)):
         hinged = replace(tuner, base=replace(tuner.base, curve="hinges"))
         if (trial := hinged.run()).score < best.score - _MARGIN or pinned:
@@ -116,8 +118,8 @@ def _choose_actuator_curve(tuner: Tuner, best: Trial, pinned: bool | None) -> tu
 
 
 def _choose_robust_weights(
-    tuner: Tuner, best: Trial, pinned: bool | None
-) -> tuple[RobustWeights | None, Trial]:
+    tuner: Tuner, best: TunedFit, pinned: bool | None
+) -> tuple[RobustWeights | None, TunedFit]:
     if pinned or (pinned is None and has_outliers(best.model, tuner.train)):
         weights = RobustWeights.fit(best, tuner.train)
         trial = replace(tuner, weights=weights(*tuner.train)).run()

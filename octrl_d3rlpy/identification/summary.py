@@ -4,7 +4,7 @@ Rows are sampled by a hash of their content, so the sample is the same in whatev
 however many workers, the shards are visited.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Self
 
@@ -203,6 +203,11 @@ class DatasetSummary:
             starts.states,
             self.setpoint_changes,
         )
+
+    @property
+    def without_runs(self) -> Self:
+        """Once a fit has chosen its settings on them: they would double a saved model's size."""
+        return replace(self, runs=self.runs[:0])
 
     def holdout(self) -> Transitions:
         """Runs to validate on, with about a fifth as many rows as the sample."""

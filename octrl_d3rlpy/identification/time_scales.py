@@ -7,6 +7,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from ..numerics.differences import central_differences
 from .plant import PlantModel
 
 # The model is linearised at this many logged states, by differences of this many half-ranges.
@@ -19,9 +20,7 @@ _LEAST_REACH = 0.05
 
 def _jacobians(function: Callable[[Tensor], Tensor], points: Tensor) -> Tensor:
     """By central differences, shape (n, outputs, inputs)."""
-    nudges = _NUDGE * torch.eye(points.shape[1]).to(points)
-    up, down = (function((points[:, None] + side).flatten(0, 1)) for side in (nudges, -nudges))
-    return ((up - down) / (2 * _NUDGE)).unflatten(0, (len(points), -1)).mT
+    return central_differences(function, points, _NUDGE).permute(1, 2, 0)
 
 
 @dataclass(frozen=True)

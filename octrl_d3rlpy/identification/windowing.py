@@ -9,10 +9,9 @@ from typing import Any, NamedTuple, TypeVar
 from ..observers.window import Window
 from ..signals.columns import Columns
 from ..signals.transitions import Source, Transitions, fold
+from .lags import LagSearch
 from .normaliser import Normaliser
-from .state_space.plant import reach_of
 from .state_space.scaling import scales_of, signals_of
-from .state_space.subspace import Predictor
 from .stretches import ages
 from .structure import choose_dynamics
 from .summary import DatasetSummary
@@ -113,11 +112,9 @@ def choose_window(
         memory: The most rows to look back; by default, what the log allows.
         seed: Of every random choice.
     """
-    signals, plain = signals_of(scales_of(columns, rows), rows), no_window(columns)
-    reach, rows = reach_of(signals, memory), rows[:_ROWS]
-    dead_times = {pins.get("dead_time", 0)}
-    if "dead_time" not in pins and (signals.age > 2 * reach).sum() > 10 * reach:
-        dead_times |= set(Predictor(signals, reach, memory).dead_times())
+    search = LagSearch.over(signals_of(scales_of(columns, rows), rows), memory)
+    plain, reach, rows = no_window(columns), search.reach, rows[:_ROWS]
+    dead_times = {pins["dead_time"]} if "dead_time" in pins else {0, *search.candidates(10 * reach)}
 
     def judged(lags: tuple[int, int], dead_time: int) -> WindowChoice:
         window = replace(plain, lags=lags, dead_time=dead_time)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .batches import Array
+from .differences import central_differences
 
 # A direction counts as reached if this much of a unit vector lies outside those before it.
 _NEW = 1e-7
@@ -31,12 +32,9 @@ def slopes_of(
         inputs: Likewise.
         nudges: One for each state, and then for each input.
     """
-    n, points = (
-        len(state),
-        np.append(state, inputs) + np.vstack([np.diag(nudges), -np.diag(nudges)]),
-    )
-    up, down = np.split(np.hstack(step(points[:, :n], points[:, n:])), 2)
-    slopes = (up - down).T / (2 * nudges)
+    n, point = len(state), np.append(state, inputs)[None]
+    slopes = central_differences(lambda w: np.hstack(step(w[:, :n], w[:, n:])), point, nudges)
+    slopes = slopes[:, 0].T
     return Matrices(slopes[:n, :n], slopes[:n, n:], slopes[n:, :n], slopes[n:, n:])
 
 

@@ -89,14 +89,14 @@ class FixedHyperparameters:
 
 
 @dataclass(frozen=True)
-class Trial:
+class TunedFit:
     """A regression fitted without the held-out rows, and the log of its error on them."""
 
     model: Regression
     hyperparameters: Hyperparameters
     score: float
 
-    def beats(self, other: "Trial") -> bool:
+    def beats(self, other: "TunedFit") -> bool:
         """Whether it is better by more than chance, which is wider for a noisy fit."""
         return self.score < other.score - _CHANCE - _CHANCE_PER_ERROR * math.exp(
             min(other.score, -1)
@@ -134,7 +134,7 @@ class Tuner:
     weights: Tensor | None = None
     enough: float = _NEEDS_NO_METRIC
 
-    def run(self) -> Trial:
+    def run(self) -> TunedFit:
         width, size = self.fixed.length_scale, self.train[0].shape[1]
         gain = self.fixed.gain_variation or _GAIN_VARIATIONS[0]
         plain = self._fit(self.base, Hyperparameters(math.inf, 0, (), gain), None)
@@ -158,7 +158,7 @@ class Tuner:
         best = self._fit(best.model.design, best.hyperparameters, None)
         return plain if free and not best.beats(plain) else best
 
-    def with_curves(self, rival: Trial, count: int | None) -> Trial:
+    def with_curves(self, rival: TunedFit, count: int | None) -> TunedFit:
         """`pursue` in place of the kernel; ``rival`` unless it loses."""
         x, u, targets = (block[:_PURSUIT_ROWS] for block in self.train)
         found, plain = [], Hyperparameters(math.inf, 0, (), _GAIN_VARIATIONS[0])
@@ -174,8 +174,8 @@ class Tuner:
         wins = found and (count or best.score < rival.score - _PURSUIT_MARGIN)
         return best if wins else rival
 
-    def _search_width(self, shape: Tensor, hyperparameters: Hyperparameters) -> Trial:
-        def attempt(width: float | tuple[float, ...]) -> Trial:
+    def _search_width(self, shape: Tensor, hyperparameters: Hyperparameters) -> TunedFit:
+        def attempt(width: float | tuple[float, ...]) -> TunedFit:
             metric = shape / shape.new_tensor(width)
             features = self.base.features.with_kernel(metric, self.candidates, self.rank)
             design = replace(self.base, features=features)
@@ -195,7 +195,7 @@ class Tuner:
                 break
         return best
 
-    def _fit(self, design: Design, hyperparameters: Hyperparameters, rows: int | None) -> Trial:
+    def _fit(self, design: Design, hyperparameters: Hyperparameters, rows: int | None) -> TunedFit:
         """Fits on the first ``rows``; on all of them it also searches the gain's prior."""
         x, u, targets = (block[:rows] for block in self.train)
         weights = None if self.weights is None else self.weights[:rows]
@@ -212,13 +212,13 @@ class Tuner:
 
     def _fit_ridge(
         self, design: Design, sums: NormalEquations, hyperparameters: Hyperparameters
-    ) -> Trial:
+    ) -> TunedFit:
         outputs = sums.cross.shape[1]
         if self.fixed.ridge is not None:
             ridges = sums.cross.new_tensor(self.fixed.ridge).expand(outputs)
             hyperparameters = replace(hyperparameters, ridge=tuple(ridges.tolist()))
             model = hyperparameters.solve(design, sums)
-            return Trial(model, hyperparameters, self.score(model))
+            return TunedFit(model, hyperparameters, self.score(model))
         weights = torch.stack(
             [sums.solve(design.penalty(r, hyperparameters.gain_variation)) for r in _RIDGES]
         )
@@ -229,7 +229,7 @@ class Tuner:
         best = len(_RIDGES) - 1 - close.flip(0).byte().argmax(0)
         model = Regression(design, weights[best, :, torch.arange(outputs)].T.contiguous())
         hyperparameters = replace(hyperparameters, ridge=tuple(_RIDGES[i] for i in best.tolist()))
-        return Trial(model, hyperparameters, self.score(model))
+        return TunedFit(model, hyperparameters, self.score(model))
 
     def _learn_metric(self, model: Regression) -> Tensor:
         """A Mahalanobis metric: the root of the mean outer product of the fit's gradients."""
@@ -248,7 +248,7 @@ class Tuner:
 
 def tune_function(
     train: Samples, held: Samples, candidates: Tensor, curve: str, fixed: FixedHyperparameters
-) -> Trial:
+) -> TunedFit:
     """Tunes a function of the state beside a ``curve`` in the action.
 
     It is a quadratic, plus a kernel or else a few curves by projection pursuit.
@@ -277,7 +277,7 @@ def function_tuner(
 
 def fit_function(
     x: Tensor, targets: Tensor, candidates: Tensor, fixed: FixedHyperparameters
-) -> Trial:
+) -> TunedFit:
     """Tunes a function of the state on four fifths of the rows, then fits it on all of them."""
     out = torch.arange(len(x), device=x.device) % _HOLDOUT_STRIDE == 0
     train, held = ((x[part], x[part, :0], targets[part]) for part in (~out, out))

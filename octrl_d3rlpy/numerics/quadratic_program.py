@@ -11,7 +11,7 @@ _TO_BOUNDARY = 0.99
 
 
 def minimise_quadratic(
-    hessian: Array, slope: Array, rows: Array, ends: Array, give: Array
+    hessian: Array, slope: Array, rows: Array, ends: Array, slack_weight: Array
 ) -> Array:
     """Minimises ``x' H x / 2 + slope . x`` subject to ``rows @ x <= ends``.
 
@@ -20,16 +20,18 @@ def minimise_quadratic(
         slope: Shape (batch, n).
         rows: Shape (batch, k, n).
         ends: Shape (batch, k).
-        give: Shape (k,). A constraint may be broken by v at a cost of ``v^2 / (2 give)``; with no
-            give it is hard.
+        slack_weight: Shape (k,). A constraint may be broken by v at a cost of
+            ``v^2 / (2 slack_weight)``; at 0 it is hard.
     """
     x = -solve(hessian, slope)
     if (hard := (times(rows, x) > ends).any(1)).any():
-        x[hard] = _interior_point(hessian[hard], slope[hard], rows[hard], ends[hard], give)
+        x[hard] = _interior_point(hessian[hard], slope[hard], rows[hard], ends[hard], slack_weight)
     return x
 
 
-def _interior_point(hessian: Array, slope: Array, rows: Array, ends: Array, give: Array) -> Array:
+def _interior_point(
+    hessian: Array, slope: Array, rows: Array, ends: Array, slack_weight: Array
+) -> Array:
     x, columns, count = np.zeros_like(slope), transposed(rows), ends.shape[1]
     # The slacks and the multipliers, side by side.
     size = np.abs(slope).mean(1, keepdims=True) + 1e-6 * np.einsum("bii->b", hessian)[:, None]
@@ -41,7 +43,10 @@ def _interior_point(hessian: Array, slope: Array, rows: Array, ends: Array, give
         if not (going := gap > _GAP * size).any():
             break
         unbalanced = times(hessian, x) + slope + times(columns, dual)
-        excess, weight = times(rows, x) + slack - give * dual - ends, 1 / (slack / dual + give)
+        excess, weight = (
+            times(rows, x) + slack - slack_weight * dual - ends,
+            1 / (slack / dual + slack_weight),
+        )
         matrix = hessian + columns * weight[:, None] @ rows
         np.einsum("bii->bi", matrix)[...] *= 1 + 1e-13
         inverse, target = np.linalg.inv(matrix), -products

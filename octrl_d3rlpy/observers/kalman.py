@@ -44,13 +44,13 @@ class Correction(NamedTuple):
 
     Attributes:
         belief: After the reading.
-        kick: What the reading says of the next step's process noise, shape (batch, n).
+        noise_estimate: What the reading says of the next step's process noise, shape (batch, n).
         gain: K, with zeros for the sensors that gave no reading.
         slopes: Of the output by the state and the loads, shape (batch, p, n + k).
     """
 
     belief: Belief
-    kick: Array
+    noise_estimate: Array
     gain: Array
     slopes: Array
 
@@ -102,7 +102,7 @@ class KalmanFilter:
 
     def predict(self, correction: Correction, drive: Array, disturbances: Array) -> Belief:
         """Moves on by one row, under the drive that reached the plant in it."""
-        (mean, covariance), kick, gain, slopes = correction
+        (mean, covariance), noise_estimate, gain, slopes = correction
         x, load, _ = self.split(mean)
         tangent, n = (
             self.model.tangent(self.model.features(x, disturbances), drive + load),
@@ -116,5 +116,5 @@ class KalmanFilter:
         unseen = self.model.innovation_gain - gain
         covariance[:, :n, :n] += unseen * self.noise @ transposed(unseen)
         covariance[:, n:, n:] += np.diag(self.drift)
-        mean = np.hstack([tangent.arrival + kick, mean[:, n:]])
+        mean = np.hstack([tangent.arrival + noise_estimate, mean[:, n:]])
         return Belief(mean, (covariance + transposed(covariance)) / 2)

@@ -1,12 +1,13 @@
 """Tests of what a fit assumes: a whole state, a reward that depends on it, and no drift."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from ..identification.rival.contest import Rival, find_rival
+from ..identification.narx.cross_validation import ReferenceNarx
 from ..numerics.linalg import in_chunks
-from ..problem.control_problem import ControlProblem
+from ..problem.control_problem import Problem
 from ..signals.columns import Columns
 
 # The state fails if the past cuts some column's error to this share. Filtering a noisy sensor alone
@@ -38,12 +39,12 @@ class Audit:
     Attributes:
         findings: The assumptions that were refuted.
         tested: The tests that applied and could be run.
-        rival: The best one; None if the log is too broken for any.
+        reference: The best NARX model; None if the log is too broken for any.
     """
 
     findings: tuple[Finding, ...]
     tested: frozenset[str]
-    rival: Rival | None
+    reference: ReferenceNarx | None
 
     def failed(self, *tests: str) -> bool:
         return any(finding.test in tests for finding in self.findings)
@@ -53,27 +54,27 @@ class Audit:
         return self.failed("state", "dead_time", "drift")
 
 
-def audit(problem: ControlProblem, columns: Columns, has_memory: bool) -> Audit:
+def audit(problem: Problem[Any], columns: Columns, has_memory: bool) -> Audit:
     """Runs every test. A model with memory does not assume that it sees the state."""
-    rival = find_rival(problem.plant)
-    found, tested = [], {"reward"} if rival or problem.spec.reward is not None else set()
-    if rival and not has_memory:
-        found.append(past := _past_finding(rival, columns))
+    reference = problem.plant.reference
+    found, tested = [], {"reward"} if reference or problem.spec.reward is not None else set()
+    if reference and not has_memory:
+        found.append(past := _past_finding(reference, columns))
         tested |= {"dead_time", past.test if past else "state"}  # A dead time masks the rest.
     found.append(_reward_finding(problem))
-    if rival:
-        found.append(_drift_finding(rival))
+    if reference:
+        found.append(_drift_finding(reference))
         tested.add("drift")
-    return Audit(tuple(filter(None, found)), frozenset(tested), rival)
+    return Audit(tuple(filter(None, found)), frozenset(tested), reference)
 
 
-def _past_finding(rival: Rival, columns: Columns) -> Finding | None:
+def _past_finding(reference: ReferenceNarx, columns: Columns) -> Finding | None:
     """Whether the past predicts better than the state."""
-    ratios, (shortest, rows) = rival.gain_from_past, rival.contest.dead_times
-    is_late = shortest or rival.rich.structure.dead_time
+    ratios, (shortest, rows) = reference.gain_from_past, reference.validation.dead_times
+    is_late = shortest or reference.rich.structure.dead_time
     if ratios.min() > (_DEAD_TIME if is_late else _WHOLE_STATE):
         return None
-    name = columns.embedded[rival.record.plant.normaliser.driven[ratios.argmin()]]
+    name = columns.embedded[reference.log.data.normaliser.driven[ratios.argmin()]]
     evidence = f"the past predicts {name!r} with {1 - ratios.min():.0%} less error than the state"
     if is_late:
         late = f"{rows} row{'s' * (rows > 1)}"
@@ -86,15 +87,15 @@ def _past_finding(rival: Rival, columns: Columns) -> Finding | None:
     )
 
 
-def _reward_finding(problem: ControlProblem) -> Finding | None:
+def _reward_finding(problem: Problem[Any]) -> Finding | None:
     """Noise in a logged reward averages out. What lasts comes from a column that is not there."""
-    plant, regression = problem.plant, problem.spec.regression
-    rows = plant.summary.stretches
+    data, regression = problem.data, problem.spec.regression
+    rows = data.summary.stretches
     if problem.spec.reward is not None or regression is None or not rows:
         return None
     pairs = (rows.continues() & ~rows.terminals.roll(-1)).cpu().numpy()[:-1]
-    reward, cost = regression.split(plant)
-    paid = in_chunks(plant.step, rows.states, rows.actions) if reward.on_arrival else rows.states
+    reward, cost = regression.split(data)
+    paid = data.arrivals(rows) if reward.on_arrival else rows.states
     logged = rows.rewards.cpu().numpy()
     errors = logged - (in_chunks(reward, paid, rows.actions) - cost(rows.actions)).cpu().numpy()
     if pairs.sum() < _MIN_PAIRS or not logged[:-1][pairs].std():
@@ -110,8 +111,8 @@ def _reward_finding(problem: ControlProblem) -> Finding | None:
     )
 
 
-def _drift_finding(rival: Rival) -> Finding | None:
-    gain, load = rival.drift
+def _drift_finding(reference: ReferenceNarx) -> Finding | None:
+    gain, load = reference.drift
     if not (gain or load):
         return None
     return Finding(

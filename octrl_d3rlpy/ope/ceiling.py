@@ -1,9 +1,10 @@
 """The most that a step can earn, which no prediction may exceed."""
 
 from dataclasses import replace
+from typing import Any
 
 from ..numerics.linalg import in_chunks
-from ..problem.control_problem import ControlProblem
+from ..problem.control_problem import Problem
 from ..problem.rewards.base import StateReward
 from ..problem.rewards.regression import RegressedReward
 
@@ -11,25 +12,25 @@ from ..problem.rewards.regression import RegressedReward
 _RUNNER_UP = 10
 
 
-def optimistic_reward(problem: ControlProblem) -> StateReward:
+def optimistic_reward(problem: Problem[Any]) -> StateReward:
     """The state reward, with a higher cap if it is a fitted one.
 
     The solver trusts no fitted reward above the best logged one, but few rows lie at the true peak.
     """
-    reward, rows = problem.objective.state_reward, problem.plant.sample
+    reward, rows = problem.objective.state_reward, problem.data.sample
     if not isinstance(reward, RegressedReward):
         return reward
     best = in_chunks(reward, rows.states, rows.actions).topk(min(_RUNNER_UP, len(rows))).values
     return replace(reward, high=reward.high + float(best[0] - best[-1]))
 
 
-def ceiling_of(problem: ControlProblem, simulated: float) -> float:
+def ceiling_of(problem: Problem[Any], simulated: float) -> float:
     """Given the best reward of any simulated step.
 
     A known reward allows what it gave in the log or the simulation. A fitted one may peak a little
     higher, but a reward that was never positive is taken for a cost, which cannot be.
     """
-    objective, rows = problem.objective, problem.plant.sample
+    objective, rows = problem.objective, problem.data.sample
     best_action = float(objective.action_reward(rows.states, rows.actions).max())
     if problem.spec.reward is not None or problem.spec.regression is None:
         logged = objective.reward(rows.states, rows.actions, rows.next_states)

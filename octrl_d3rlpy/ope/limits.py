@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..identification.plant import PlantModel
+from ..identification.logged_data import LoggedData
 from ..numerics.batches import Array
 from ..problem.requirements import Requirements
 from ..signals.columns import Columns
@@ -12,7 +12,7 @@ _QUANTILE = 0.995
 
 
 def breaches(
-    requirements: Requirements, columns: Columns, plant: PlantModel, observations: Array
+    requirements: Requirements, columns: Columns, plant: LoggedData, observations: Array
 ) -> dict[str, float]:
     """For each limited column, the excess as a share of its logged range.
 

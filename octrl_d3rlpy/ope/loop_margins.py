@@ -1,12 +1,14 @@
 """The gain and delay margins of a controller, where it brings a simulated plant to rest."""
 
+from dataclasses import replace
+
 import numpy as np
 import torch
 
-from ..numerics.batches import Array
 from ..numerics.margins import Margins, pulse_test
-from ..simulation.worlds import World
-from .returns import Experiment
+from ..plants.base import Plant
+from ..simulation.closed_loop import ClosedLoop
+from .returns import RolloutEvaluation
 
 # Margins are taken at the ends of up to this many runs.
 _POINTS = 3
@@ -15,25 +17,17 @@ _STEPS = 150
 
 
 @torch.no_grad()
-def loop_margins(experiment: Experiment, world: World) -> Margins | None:
-    """The median over the ends of a few runs without noise.
+def loop_margins(rollouts: RolloutEvaluation, plant: Plant) -> Margins | None:
+    """The median over the ends of a few runs, with no noise and with inputs that hold still.
 
     None if the loop does not come to rest, or rests with its actions at their bounds.
     """
-    bounds, points = (
-        experiment.problem.bounds_array,
-        np.unique(experiment.runs[: min(_POINTS, experiment.most_runs[1])]),
-    )
-    runs = points.repeat(2 * bounds.shape[1])
-    step, states = world.quiet(experiment.trial, runs), experiment.begin(runs)
-
-    def loop(pulse: Array) -> Array:
-        nonlocal states
-        actions = experiment.act(0, states)
-        states = step(states, actions + actions.new_tensor(pulse))
-        return actions.cpu().numpy()
-
-    tested = pulse_test(loop, len(points), bounds, max(experiment.horizon // 2, _STEPS))
+    problem, scenario, bounds = rollouts.problem, rollouts.scenario, rollouts.problem.bounds_array
+    points = np.unique(rollouts.runs[: min(_POINTS, rollouts.most_runs[1])])
+    still = replace(scenario[points.repeat(2 * bounds.shape[1])], horizon=1)
+    loop = ClosedLoop.start(problem, rollouts.actor, still, plant, noisy=False, seed=rollouts.seed)
+    steps = max(scenario.horizon // 2, _STEPS)
+    tested = pulse_test(lambda pulse: loop.step(pulse).cpu().numpy(), len(points), bounds, steps)
     found = [point.margins for point in tested if point.settles and point.response.any()]
     if 2 * len(found) < len(tested):
         return None

@@ -2,28 +2,27 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import count
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from scipy.special import stdtrit
 from torch import Tensor
 
-from ..identification.stretches import ages
 from ..numerics.batches import Index
 from ..numerics.linalg import in_chunks
 from ..numerics.sampling import Stream
-from ..problem.control_problem import ControlProblem
+from ..plants.base import FIT, Plant
+from ..plants.noisy_step import INFLATION, scarcity
+from ..plants.scenario import Scenario, require_horizon
+from ..problem.control_problem import Problem
 from ..problem.rewards.base import StateReward
-from ..simulation.processes import Delayed
-from ..simulation.rollout import Feedback, Rollouts, rollout
-from ..simulation.trial import Trial
-from ..simulation.worlds import INFLATION, FittedWorld, Step, World, scarcity
+from ..simulation.closed_loop import Actor, ClosedLoop, Perturbation
+from ..simulation.rollout import Rollouts
 from .ceiling import ceiling_of, optimistic_reward
 
-MAX_HORIZON = 100_000
 # Off the data, a step's true error is taken to be this share of a typical step.
 _STRAY = 0.5
 # No interval claims to be narrower than this many reward scales a step.
@@ -98,7 +97,7 @@ class _Totals(NamedTuple):
 
 
 class MeanRuns(NamedTuple):
-    """In the mean model of a world.
+    """In the mean model of a plant.
 
     Attributes:
         totals: Of each run.
@@ -108,7 +107,7 @@ class MeanRuns(NamedTuple):
         travel: As in `ReturnEstimate`.
     """
 
-    world: World
+    plant: Plant
     totals: _Totals
     reward_deviation: float
     best_reward: float
@@ -129,75 +128,45 @@ class MeanRuns(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Experiment:
-    """Long rollouts of one policy, whose actions are clipped to the bounds.
+class RolloutEvaluation:
+    """Long runs of one controller, in the problem's plant or in another model of it.
 
     Attributes:
-        move_costs: Weights on the squared moves of the actions, if the problem's reward lacks them.
         most_runs: A budget: the runs in the mean model, and those in each variant.
     """
 
-    problem: ControlProblem
-    policy: Feedback
-    trial: Trial
-    horizon: int
+    problem: Problem[Any]
+    actor: Actor
+    scenario: Scenario
     gamma: float = 1.0
     seed: int = 0
-    move_costs: tuple[float, ...] | None = None
     most_runs: tuple[int, int] = (1000, 32)
 
     def __post_init__(self) -> None:
-        require_horizon(self.horizon)
-        if not len(self.trial.starts):
+        require_horizon(self.scenario.horizon)
+        if not len(self.scenario):
             raise ValueError("There are no start states. Give at least one.")
 
     @property
     def runs(self) -> Index:
-        """Of the trial, in random order; a few starts are each used several times."""
-        size, (most, least) = len(self.trial.starts), self.most_runs
+        """Of the scenario, in random order; a few starts are each used several times."""
+        size, (most, least) = len(self.scenario), self.most_runs
         order = np.random.default_rng(self.seed).permutation(size)
         return np.resize(order, min(math.ceil(least / size) * size, most))
 
-    def begin(self, runs: Index) -> Tensor:
-        """Restarts a controller for these runs, and gives their first states."""
-        log, heads = self.problem.plant.summary.stretches, self.trial.heads
-        if isinstance(self.policy, Delayed):
-            previous = None
-            if log is not None and heads is not None:
-                previous = log.actions[heads[runs] - (ages(log).cpu().numpy()[heads[runs]] > 0)]
-            self.policy.restart(previous)
-        return self.trial.starts[runs]
-
-    def act(self, _: int, states: Tensor) -> Tensor:
-        actions, (low, high) = self.policy(states), self.problem.bounds
-        if actions.shape != (len(states), len(low)) or not actions.isfinite().all():
-            raise ValueError(
-                f"The policy must return finite actions of shape {len(states), len(low)} here, but "
-                f"returned shape {tuple(actions.shape)} with {int((~actions.isfinite()).sum())} "
-                "values NaN or infinite."
-            )
-        return actions.clamp(low, high)
-
-    def _pieces(self, world: World, runs: Index, varied: bool) -> Iterator[tuple[Rollouts, Tensor]]:
+    def _pieces(self, plant: Plant, runs: Index, varied: bool) -> Iterator[tuple[Rollouts, Tensor]]:
         """Yields successive stretches of the rollouts, each with the weight of its every step."""
-        step = world.simulator(self.trial, runs, self.horizon, varied)
-        step = self.straying(step, len(runs), world.variants) if varied else step
-        starts = self.begin(runs.repeat(world.variants) if varied else runs)
-        weight, piece = torch.ones_like(starts[:, 0]), max(_PIECE // len(starts), 1)
-        for done in range(0, self.horizon, piece):
-            found = rollout(self.problem, self.act, starts, min(piece, self.horizon - done), step)
-            if self.move_costs:
-                moves = found.actions.diff(dim=0, prepend=found.actions[:1])
-                costs = moves.square() @ moves.new_tensor(self.move_costs)
-                found = replace(found, rewards=found.rewards - costs)
+        scenario, members = self.scenario[runs], 1 + np.arange(plant.variants) if varied else FIT
+        loop = ClosedLoop.start(self.problem, self.actor, scenario, plant, members, seed=self.seed)
+        straying = self.straying(len(runs), plant.variants) if varied else None
+        weight = torch.ones_like(loop.simulation.states[:, 0])
+        piece = max(_PIECE // len(weight), 1)
+        for done in range(0, scenario.horizon, piece):
+            found = loop.run(min(piece, scenario.horizon - done), straying)
             weights = weight * found.weights(self.gamma)
             yield found, weights[:-1]
-            weight, starts = weights[-1], found.states[-1]
-            if weight.max() < _NEGLIGIBLE:
+            if (weight := weights[-1]).max() < _NEGLIGIBLE:
                 return
-
-    def out_of_support(self, states: Tensor, actions: Tensor) -> Tensor:
-        return self.problem.uncertainty.out_of_support(states, actions)
 
     def at_stake(self, runs: Rollouts, lost: Tensor) -> AtStake:
         """A step off the data may forgo twice as much, or nothing.
@@ -205,43 +174,45 @@ class Experiment:
         A fitted reward may be no better there than in the logs. Where episodes end, a run may never
         come back, and some were ``lost`` already.
         """
-        problem, gone = self.problem, runs.measure(self.out_of_support, _STRIDE)
+        problem, gone = self.problem, runs.measure(self.problem.plant.out_of_support, _STRIDE)
         below = above = (problem.objective.state_reward.high - runs.rewards).clamp(min=0)
-        if problem.plant.termination is not None:
+        if problem.data.can_end:
             gone = gone.cummax(0).values.maximum(lost)
             below = (runs.rewards - problem.worst_reward).abs()
         elif problem.spec.reward is None:
             below = below.maximum(runs.rewards - problem.logged_reward)
         return AtStake(gone, gone * below, gone * above)
 
-    def straying(self, step: Step, runs: int, variants: int) -> Step:
+    def straying(self, runs: int, variants: int) -> Perturbation:
         """Off the data each variant also errs in a direction of its own, which tests recovery."""
-        plant, normaliser = self.problem.plant, self.problem.plant.normaliser
-        half = plant.rng(Stream.ESTIMATE + self.seed).normal(
-            variants // 2 + 1, len(plant.step_sizes)
+        plant, data, normaliser = (
+            self.problem.plant,
+            self.problem.data,
+            self.problem.data.normaliser,
         )
+        half = data.rng(Stream.ESTIMATE + self.seed).normal(variants // 2 + 1, len(data.step_sizes))
         errors = torch.stack([half, -half], 1).flatten(0, 1)[:variants].repeat(runs, 1)
-        errors = _STRAY * plant.step_sizes * errors
+        errors = _STRAY * data.step_sizes * errors
         errors[:, list(normaliser.exogenous)] = 0
         clock, gone = count(), errors[:, 0]
 
-        def strayed(states: Tensor, actions: Tensor) -> Tensor:
+        def strayed(states: Tensor, actions: Tensor, arrivals: Tensor) -> Tensor:
             nonlocal gone
-            gone = gone if next(clock) % _STRIDE else self.out_of_support(states, actions)
-            x = normaliser.normalise(step(states, actions)) + gone[:, None] * errors
+            gone = gone if next(clock) % _STRIDE else plant.out_of_support(states, actions)
+            x = normaliser.normalise(arrivals) + gone[:, None] * errors
             return normaliser.denormalise(normaliser.project(x))
 
         return strayed
 
     @torch.no_grad()
-    def in_mean_model(self, world: World) -> MeanRuns:
+    def in_mean_model(self, plant: Plant) -> MeanRuns:
         """An error of the reward where a policy rests recurs at each step: no average helps."""
-        problem, plant, used = self.problem, self.problem.plant, self.runs
+        problem, data, used = self.problem, self.problem.data, self.runs
         reward, optimistic = problem.objective.state_reward, optimistic_reward(problem)
         regression = problem.spec.regression if problem.spec.reward is None else None
-        totals = self.trial.starts.new_zeros(len(_Totals._fields), len(used))
+        totals = self.scenario.starts.new_zeros(len(_Totals._fields), len(used))
         lost, best, visits, moves = totals[0].clone(), -math.inf, [], []
-        for runs, weights in self._pieces(world, used, varied=False):
+        for runs, weights in self._pieces(plant, used, varied=False):
             gone, below, above = self.at_stake(runs, lost)
             parts = _Totals(
                 reward=runs.rewards + _clipping_loss(runs, reward, optimistic),
@@ -256,26 +227,26 @@ class Experiment:
             moves.append((runs.actions.diff(dim=0).abs() * weights[1:, :, None]).sum((0, 1)))
             if regression is not None:
                 features, known = regression.design.features, (weights * (1 - gone))[::_STRIDE]
-                x = plant.normaliser.normalise(runs.states[:-1:_STRIDE])
+                x = data.normaliser.normalise(runs.states[:-1:_STRIDE])
                 visits += [w @ features(row) for row, w in zip(x, known, strict=True)]
         deviation = 0.0
         if regression is not None:
             deviation = regression.deviation(torch.stack(visits).sum(0) * _STRIDE / len(used))
         travel = torch.stack(moves).sum(0) / totals[-1].sum()
-        ceiling = ceiling_of(problem, best) if plant.termination is None else math.inf
-        return MeanRuns(world, _Totals(*totals), deviation, best, ceiling, tuple(travel.tolist()))
+        ceiling = math.inf if data.can_end else ceiling_of(problem, best)
+        return MeanRuns(plant, _Totals(*totals), deviation, best, ceiling, tuple(travel.tolist()))
 
-    def _in_variants(self, world: World, runs: Index) -> Tensor:
+    def _in_variants(self, plant: Plant, runs: Index) -> Tensor:
         """The clipped return of each run in each, shape (runs, variants)."""
-        pieces = self._pieces(world, runs, varied=True)
+        pieces = self._pieces(plant, runs, varied=True)
         sums = [(found.clipped_rewards(self.problem) * weights).sum(0) for found, weights in pieces]
-        return torch.stack(sums).sum(0).view(-1, world.variants)
+        return torch.stack(sums).sum(0).view(-1, plant.variants)
 
     @torch.no_grad()
     def interval(self, found: MeanRuns, misfit: float = 0, dissent: float = 0) -> ReturnEstimate:
         """The mean return of those runs, and an interval.
 
-        That covers the spread between the world's variants, the error of a fitted reward and the
+        That covers the spread between the plant's variants, the error of a fitted reward and the
         simulation's own sampling error. It is then stretched by what is `at_stake` off the data.
 
         Args:
@@ -283,11 +254,11 @@ class Experiment:
             misfit: The share of the forgone reward that is in doubt beyond what the variants show.
             dissent: By how much another model's prediction differs.
         """
-        objective, widening = self.problem.objective, scarcity(self.problem.plant)
+        objective, widening = self.problem.objective, scarcity(self.problem.data)
         totals, mean, steps, used = found.totals, found.mean, found.steps, self.runs
-        few, quantile = self.most_runs[1], quantile_of(found.world.variants)
-        shifts = (self._in_variants(found.world, used[:few]) - totals.clipped[:few, None]).mean(0)
-        unsampled = max(1 / len(used) - 1 / len(self.trial.starts), 0)
+        few, quantile = self.most_runs[1], quantile_of(found.plant.variants)
+        shifts = (self._in_variants(found.plant, used[:few]) - totals.clipped[:few, None]).mean(0)
+        unsampled = max(1 / len(used) - 1 / len(self.scenario), 0)
         variance = float(shifts.square().mean() + totals.reward.var(correction=0) * unsampled)
         forgone = max(objective.state_reward.high, found.best_reward) * steps - mean
         of_model = quantile * (math.sqrt(variance) + _RESOLUTION * objective.scale * steps)
@@ -314,21 +285,3 @@ def _clipping_loss(runs: Rollouts, reward: StateReward, optimistic: StateReward)
     paid = runs.states[1:] if reward.on_arrival else runs.states[:-1]
     steps = paid.flatten(0, 1), runs.actions.flatten(0, 1)
     return in_chunks(lambda *s: optimistic(*s) - reward(*s), *steps).view_as(runs.rewards)
-
-
-def require_horizon(horizon: int) -> None:
-    if not 1 <= horizon <= MAX_HORIZON:
-        raise ValueError(f"horizon must be between 1 and {MAX_HORIZON} steps, not {horizon}.")
-
-
-def estimate_return(
-    problem: ControlProblem,
-    policy: Feedback,
-    starts: Tensor,
-    horizon: int,
-    gamma: float = 1.0,
-    seed: int = 0,
-) -> ReturnEstimate:
-    """Predicts the mean return of a policy from the given starts, in the fitted model alone."""
-    experiment = Experiment(problem, policy, Trial(starts), horizon, gamma, seed)
-    return experiment.interval(experiment.in_mean_model(FittedWorld(problem.plant, seed)))

@@ -2,18 +2,15 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from typing import Any
 
-from torch import Tensor
-
-from ..identification.plant import PlantModel
+from ..identification.logged_data import LoggedData
 from ..numerics.margins import MAX_DELAY, MAX_GAIN, Margins
-from ..problem.control_problem import ControlProblem
+from ..problem.control_problem import Problem
 from ..problem.settings import DEFAULT_GAMMA
 from ..signals.columns import Columns
-from ..simulation.rollout import Feedback
-from ..simulation.worlds import FittedWorld
 from .assumptions import Audit, Finding
-from .returns import ReturnEstimate, estimate_return
+from .returns import ReturnEstimate
 
 # "Good" needs a policy that spends no more than this share of its time off the data, and a model
 # whose held-out error is no more than this share of that of predicting no change.
@@ -25,8 +22,6 @@ BREACH = 0.02
 _SHORT_EPISODE, _DEFAULT_HORIZON, _MAX_HORIZON, _LONGEST = 10, 200, 1_000, 5_000
 # "Good" promises at least this share of the predicted gain over the logs.
 _SURE_GAIN = 0.5
-# A budget: the logged starts to simulate from.
-_STARTS = 200
 
 
 @dataclass(frozen=True)
@@ -61,14 +56,14 @@ class Verdict:
     needs_effort: bool = False
 
 
-def logged_return(problem: ControlProblem, horizon: int) -> float:
+def logged_return(problem: Problem[Any], horizon: int) -> float:
     """The logging policy's mean reward times the steps that its episodes last within a horizon."""
-    log = problem.plant.behaviour
+    log = problem.data.behaviour
     steps = min(horizon, log.count / log.terminals) if log.terminals else horizon
     return problem.logged_reward * steps
 
 
-def usual_horizon(plant: PlantModel, gamma: float = DEFAULT_GAMMA) -> int:
+def usual_horizon(plant: LoggedData, gamma: float = DEFAULT_GAMMA) -> int:
     """The mean length of an episode, unless that would be an unfair horizon."""
     log = plant.behaviour
     length = log.count / max(log.episodes, 1)
@@ -78,26 +73,8 @@ def usual_horizon(plant: PlantModel, gamma: float = DEFAULT_GAMMA) -> int:
     return round(min(length if length >= _SHORT_EPISODE else _DEFAULT_HORIZON, most))
 
 
-def judge(
-    problem: ControlProblem,
-    policy: Feedback,
-    starts: Tensor | None = None,
-    horizon: int | None = None,
-) -> Verdict:
-    """Compares a policy with the logging policy in the fitted model alone, with no tests."""
-    horizon = usual_horizon(problem.plant) if horizon is None else horizon
-    starts = problem.plant.behaviour.starts[:_STARTS] if starts is None else starts
-    return compare(problem, estimate_return(problem, policy, starts, horizon), horizon)
-
-
 def _figure(value: float, digits: int = 4) -> str:
     return f"{value:,.0f}" if abs(value) >= 10 ** (digits - 1) else f"{value:.{digits}g}"
-
-
-def compare(problem: ControlProblem, estimate: ReturnEstimate, horizon: int) -> Verdict:
-    """The verdict on an estimated return."""
-    error = FittedWorld(problem.plant).error
-    return weigh(estimate, logged_return(problem, horizon), error, horizon)
 
 
 def with_limits(
@@ -123,18 +100,18 @@ def with_limits(
     return replace(verdict, level=level, reasons=(*verdict.reasons, reason))
 
 
-def with_audit(verdict: Verdict, audit: Audit, in_rival: bool) -> Verdict:
+def with_audit(verdict: Verdict, audit: Audit, in_reference: bool) -> Verdict:
     """Adds what the tests of the fit's assumptions found."""
     reasons = [finding.message for finding in audit.findings]
-    if audit.rival is None:
+    if audit.reference is None:
         reasons.append(
             "The model keeps too few consecutive rows to test for a dead time or a missing state."
         )
     elif not reasons:
         reasons.append("The log refutes none of the fit's assumptions.")
-    if in_rival:
+    if in_reference:
         why = "allows for this" if audit.refutes_dynamics else "keeps the policy nearer to the data"
-        reasons.append(f"The return and the margins are those in a rival model that {why}.")
+        reasons.append(f"The return and the margins are those in a reference model that {why}.")
     level = "uncertain" if verdict.level == "good" and audit.failed("reward") else verdict.level
     return replace(
         verdict, level=level, reasons=(*verdict.reasons, *reasons), findings=audit.findings

@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 from torch import Tensor
 
@@ -45,6 +45,11 @@ class PaperController:
         choices: Every hyperparameter in the paper's units, whether given or defaulted.
     """
 
+    obstacle: ClassVar[str] = (
+        'method="paper", which keeps every sample. Fit with the default method'
+    )
+    unfinished: ClassVar[bool] = False
+
     policy: OperatorPolicy
     state_rewards: Tensor = field(repr=False)
     dt: float
@@ -62,9 +67,12 @@ class PaperController:
         """Values (n,) of states (n, d)."""
         return self.policy.raw_value(states) / self.dt
 
-    def spectral_gap(self, world: object = None) -> float:
-        """The closed loop's gap per step, in Algorithm 1's own model; ``world`` is unused."""
+    def decay_rate(self, plant: object = None) -> float:
+        """The closed loop's gap per step, in Algorithm 1's own model and not in ``plant``."""
         return spectral_gap(self.policy) * self.dt
+
+    def numpy_form(self) -> None:
+        return None
 
     def with_reward(
         self, function: StateFunction | None = None, cost: ActionCost | None = None

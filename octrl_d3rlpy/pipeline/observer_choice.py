@@ -6,13 +6,14 @@ cannot apply, or has no set-point to follow and forecasts much worse.
 """
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from ..identification.state_space.plant import MAX_CHANNELS, MIN_ROWS, MIN_STRETCH, StateSpacePlant
 from ..identification.stretches import ages
 from ..identification.summary import summarise
-from ..identification.windowing import choose_window
+from ..identification.windowing import choose_window, no_window
 from ..observers.window import Window
 from ..problem.settings import Settings, warn_unused
 from ..signals.columns import Columns
@@ -26,9 +27,14 @@ _SHARED_PINS = frozenset({"observer", "dead_time"})
 _LEAD, _POOR, _BETTER = 16, 0.1, 0.5
 
 
-def choose_observer(
-    source: Source, columns: Columns, settings: Settings
-) -> StateSpacePlant | Window:
+class Observer(NamedTuple):
+    """A state-space model to filter by; or else None, and the window that is the state."""
+
+    state_space: StateSpacePlant | None
+    window: Window
+
+
+def select_observer(source: Source, columns: Columns, settings: Settings) -> Observer:
     summary = summarise(source, settings.seed, "cpu")
     rows, pins = summary.stretches, settings.pins
     assert rows is not None
@@ -65,10 +71,12 @@ def choose_observer(
             for name in sorted(own & KALMAN_PINS):
                 warn_unused(name, "the observer is a window")
             least = int(settings.requirements.needs_last_action)
-            return replace(window, lags=(window.lags[0], max(window.lags[1], least)))
+            return Observer(
+                None, replace(window, lags=(window.lags[0], max(window.lags[1], least)))
+            )
     for name in sorted(own - KALMAN_PINS) + ["lookahead"] * bool(settings.lookahead):
         warn_unused(name, "the observer is a Kalman filter")
-    return plant
+    return Observer(plant, no_window(columns))
 
 
 def _refusal(rows: Transitions, columns: Columns, terminals: int) -> str | None:

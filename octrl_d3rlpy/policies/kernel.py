@@ -6,8 +6,10 @@ from typing import Self
 from torch import Tensor
 
 from ..identification.normaliser import Normaliser
+from ..identification.numpy_form import fields_of, numpy_expansion
 from ..numerics.ridge import Regression
 from ..records import record
+from ..runtime.laws import KernelLaw
 
 
 @record("KernelFunction")
@@ -36,6 +38,13 @@ class KernelFunction:
 
     def value(self, states: Tensor) -> Tensor:
         return self.act(states)[:, 0]
+
+    def numpy_form(self) -> KernelLaw:
+        return KernelLaw(
+            function=numpy_expansion(self.model),
+            **fields_of(self.normaliser, "centre radius"),
+            **fields_of(self, "low high"),
+        )
 
     def scaled(self, factor: float) -> Self:
         model = replace(self.model, weights=factor * self.model.weights)

@@ -6,8 +6,10 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from ..identification.numpy_form import fields_of
 from ..numerics.iteration import Solution
 from ..records import record
+from ..runtime.laws import LinearLaw
 
 
 @record("LQRPolicy")
@@ -51,6 +53,9 @@ class LQRPolicy:
     def distance(self, states: Tensor) -> Tensor:
         """Squared, from the centre; shape (n, 1)."""
         return ((states - self.centre) @ self.norm).square().sum(1, keepdim=True)
+
+    def numpy_form(self) -> LinearLaw:
+        return LinearLaw(**fields_of(self, "gain offset low high"))
 
     def scaled(self, factor: float) -> Self:
         return replace(self, hessian=factor * self.hessian)

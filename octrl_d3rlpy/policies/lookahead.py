@@ -10,7 +10,7 @@ from torch import Tensor
 from ..problem.control_problem import ControlProblem
 from ..records import record
 from ..simulation.rollout import rollout
-from .base import Critic, Policy
+from .base import Critic, FeedbackLaw
 
 # These two were set on Pendulum, and saved lookahead policies depend on them.
 # A plan holds its action for one step, to nudge, or for this many, to change course.
@@ -46,7 +46,7 @@ class Lookahead:
         actions, durations = zip((middle, 0), *itertools.product(extremes, holds), strict=True)
         return torch.stack(actions)[:, None], low.new_tensor(durations)[:, None, None]
 
-    def act(self, base: Policy, critic: Critic, states: Tensor) -> Tensor:
+    def act(self, base: FeedbackLaw, critic: Critic, states: Tensor) -> Tensor:
         problem, (forced, durations) = self.problem, self._plans
         plans, size = len(forced), forced.shape[2]
 

@@ -5,8 +5,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ..identification.numpy_form import fields_of, numpy_network
 from ..numerics.network import Network
 from ..records import record
+from ..runtime.laws import NetworkLaw
 
 
 @record("NetworkPolicy")
@@ -38,3 +40,9 @@ class NetworkPolicy:
     def act(self, states: Tensor) -> Tensor:
         share = (self.network(self.inputs(states)).to(states.dtype).tanh() + 1) / 2
         return torch.addcmul(self.low, share, self.high - self.low).minimum(self.high)
+
+    def numpy_form(self) -> NetworkLaw:
+        return NetworkLaw(
+            network=numpy_network(self.network),
+            **fields_of(self, "least most centre spread low high"),
+        )

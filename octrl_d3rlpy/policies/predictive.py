@@ -1,26 +1,38 @@
 """A planner as it is saved, with the plant and the problem that it was designed for."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+from torch import Tensor
 
 from ..identification.state_space.plant import StateSpacePlant
 from ..numerics.batches import Array
 from ..numerics.iteration import Solution
-from ..problem.control_problem import ControlProblem
+from ..problem.control_problem import Problem
+from ..problem.numpy_form import OpaqueReward, numpy_reward
 from ..problem.requirements import Requirements
-from ..problem.stage_cost import stage_cost
 from ..records import record
 from ..runtime.horizon import Horizon
-from ..runtime.planner import NEAR, Loads, Planner, Situation
+from ..runtime.planner import NEAR, InitialCondition, Loads, Planner
 from ..runtime.predictive import Predictive
+from ..runtime.stage_cost import StageCost
+from .base import Budget, ControlPolicy
+
+# Budgets of an estimate, since a plan at every step is slow. First, the steps of a run.
+_HORIZON = 500
+# The steps of all the runs in the fitted model.
+_STEPS = 3200
+# The same in each plausible model.
+_VARIED_STEPS = 600
+# The most runs in any model.
+_RUNS = 32
 
 
 @record("PredictivePolicy")
 @dataclass(frozen=True)
-class PredictivePolicy:
+class PredictivePolicy(ControlPolicy):
     """A planner, with the tuning of its filter. Every array is in the plant's normalised units.
 
     Attributes:
@@ -32,16 +44,18 @@ class PredictivePolicy:
         limits: The lowest and the highest of each sensor, within their margins; shape (2, p).
         loads: What the filter allows for.
         tuning: What was chosen, under the names that `Settings.pinned` takes.
+        cost: What it plans for.
     """
 
     plant: StateSpacePlant
-    problem: ControlProblem
+    problem: Problem[Any]
     horizon: Horizon
     price: Array
     requirements: Requirements
     limits: Array
     loads: Loads
     tuning: dict[str, Any]
+    cost: StageCost
 
     @property
     def solution(self) -> Solution:
@@ -59,10 +73,12 @@ class PredictivePolicy:
 
     @cached_property
     def planner(self) -> Planner:
-        scales = self.plant.scales
+        scales, cost = self.plant.scales, self.cost
+        if isinstance(cost.reward, OpaqueReward):  # A function is a plain fit once it is saved.
+            cost = replace(cost, reward=numpy_reward(self.problem, scales.columns))
         return Planner(
             model=self.plant.model,
-            cost=stage_cost(self.problem, scales),
+            cost=cost,
             horizon=self.horizon,
             price=self.price,
             bounds=self.bounds,
@@ -71,7 +87,7 @@ class PredictivePolicy:
         )
 
     @cached_property
-    def plain(self) -> Predictive:
+    def specification(self) -> Predictive:
         plant, requirements = self.plant, self.requirements
         return Predictive(
             planner=self.planner,
@@ -83,10 +99,32 @@ class PredictivePolicy:
             ends=requirements.ends(len(plant.scales.centre)),
         )
 
+    @property
+    def obstacle(self) -> str | None:
+        reward = self.planner.cost.reward
+        return f"a planner under {reward.obstacle}" if isinstance(reward, OpaqueReward) else None
+
+    @property
+    def gamma(self) -> float:
+        return self.horizon.gamma
+
+    @property
+    def budget(self) -> Budget:
+        """Half as many steps for a cost that is no quadratic, which is slower to plan for."""
+        share = 1 if self.planner.cost.is_quadratic else 2
+        return Budget(_RUNS, _RUNS, _STEPS // share, _VARIED_STEPS // share, _HORIZON)
+
     @np.errstate(all="ignore")
-    def act(self, rows: Array) -> Array:
+    def act(self, observations: Tensor) -> Tensor:
         """The first actions of plans from observations that hold the whole state, with no load."""
-        rows = rows.clip(-NEAR, NEAR)
-        x, guess = self.plant.state_at(rows), self.plant.anchors_near(rows)[1]
-        now = Situation(x, 0 * x, 0 * guess, 0 * self.plant.scales.outputs(rows), rows, None)
-        return self.planner.settled(now, guess).actions[:, 0].clip(*self.bounds)
+        plant, scales = self.plant, self.plant.scales
+        rows = scales.normalise(observations.cpu().numpy()).clip(-NEAR, NEAR)
+        x, guess = plant.state_at(rows), plant.anchors_near(rows)[1]
+        now = InitialCondition(x, 0 * x, 0 * guess, 0 * scales.outputs(rows), rows, None)
+        actions = self.planner.settled(now, guess).actions[:, 0].clip(*self.bounds)
+        return observations.new_tensor(scales.denormalise_actions(actions))
+
+    def value(self, states: Tensor) -> Tensor:
+        raise ValueError(
+            "This policy plans ahead, and keeps no value function. Use estimate_return."
+        )

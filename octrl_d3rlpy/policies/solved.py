@@ -6,9 +6,12 @@ from typing import Any
 
 from torch import Tensor
 
+from ..identification.plant import PlantModel
 from ..numerics.iteration import Solution
 from ..records import record
-from .base import Critic, Policy
+from ..runtime.laws import Law
+from ..simulation.stability import closed_loop_decay_rate
+from .base import Critic, FeedbackLaw
 from .lookahead import Lookahead
 
 
@@ -26,7 +29,7 @@ class SolvedPolicy:
         unfinished: Whether more effort is likely to find a better policy.
     """
 
-    policy: Policy
+    policy: FeedbackLaw
     critic: Critic
     solution: Solution
     choices: dict[str, Any]
@@ -45,3 +48,16 @@ class SolvedPolicy:
 
     def value(self, states: Tensor) -> Tensor:
         return self.critic.value(states)
+
+    def decay_rate(self, plant: PlantModel) -> float:
+        return closed_loop_decay_rate(plant, self.policy.act)
+
+    @property
+    def obstacle(self) -> str | None:
+        """What keeps it from having a NumPy form, and what to do about it."""
+        if self.lookahead:
+            return "lookahead, which simulates at each step. Fit with lookahead=0"
+        return None
+
+    def numpy_form(self) -> Law | None:
+        return None if self.lookahead else self.policy.numpy_form()

@@ -5,8 +5,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ..identification.numpy_form import fields_of
 from ..records import record
-from .base import Policy
+from ..runtime.laws import SwitchingLaw
+from .base import FeedbackLaw
 from .linear import LQRPolicy
 
 
@@ -21,7 +23,7 @@ class SwitchingPolicy:
         switch_level: The `LQRPolicy.distance` within which the regulator acts.
     """
 
-    global_policy: Policy
+    global_policy: FeedbackLaw
     regulator: LQRPolicy
     switch_level: float
 
@@ -33,3 +35,11 @@ class SwitchingPolicy:
         if len(far := (~near[:, 0]).nonzero()[:, 0]):
             actions[far] = self.global_policy.act(states[far])
         return actions
+
+    def numpy_form(self) -> SwitchingLaw:
+        return SwitchingLaw(
+            global_law=self.global_policy.numpy_form(),
+            regulator=self.regulator.numpy_form(),
+            level=self.switch_level,
+            **fields_of(self.regulator, "centre norm"),
+        )

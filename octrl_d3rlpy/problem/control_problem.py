@@ -1,45 +1,61 @@
-"""A plant, an objective and the model's uncertainty: all that a solver sees."""
+"""An objective posed on a plant; and on the one-step model, which is all that a solver sees."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, Generic, Self, TypeVar
 
 import numpy as np
 from torch import Tensor
 
+from ..identification.logged_data import LoggedData
 from ..identification.plant import PlantModel
 from ..identification.uncertainty import UncertaintyModel
 from ..numerics.batches import Array
+from ..plants.base import FittedPlant
 from ..records import record
+from ..runtime.actions import ActionSet
 from .costs import ActionCost
 from .objective import Objective, ObjectiveSpec
 from .rewards.formula import RewardFormula
+from .rewards.penalised import PenalisedReward
+from .scaling import RewardScaling
 
-# A budget: the logged steps to score under a new reward.
+P = TypeVar("P", bound=FittedPlant | PlantModel)
+
+# Logged steps to score under a new reward: a budget.
 _RESCORED_ROWS = 4000
 
 
-@record("ControlProblem")
+@record("Problem")
 @dataclass(frozen=True)
-class ControlProblem:
-    """An objective posed on a plant model. States and actions are in the data's own units."""
+class Problem(Generic[P]):
+    """States and actions are in the data's own units."""
 
-    plant: PlantModel
+    plant: P
     spec: ObjectiveSpec
+
+    @property
+    def data(self) -> LoggedData:
+        return self.plant.data
 
     @cached_property
     def objective(self) -> Objective:
-        return self.spec.resolve(self.plant)
+        return self.spec.resolve(self.data)
 
     @cached_property
-    def uncertainty(self) -> UncertaintyModel:
-        return UncertaintyModel(self.plant)
+    def _scaled(self) -> Self | None:
+        return self.spec.scaled and replace(self, spec=self.spec.scaled)
+
+    @property
+    def optimised(self) -> Self:
+        """The problem whose reward a policy maximises: this one, after any reward scaler."""
+        return self._scaled or self
 
     @cached_property
     def bounds(self) -> tuple[Tensor, Tensor]:
         """The lowest and highest actions."""
-        return self.spec.bounds(self.plant)
+        return self.spec.bounds(self.data)
 
     @property
     def bounds_array(self) -> Array:
@@ -47,34 +63,41 @@ class ControlProblem:
         return np.array([end.tolist() for end in self.bounds])
 
     @property
+    def actions(self) -> ActionSet:
+        bounds = self.bounds_array
+        return ActionSet(bounds, self.spec.requirements.changes(bounds.shape[1]))
+
+    @property
     def choices(self) -> dict[str, Any]:
-        return self.plant.dynamics.choices | self.spec.choices
+        return self.plant.choices | self.spec.choices
 
     @property
     def can_fail(self) -> bool:
         """Whether episodes end, and not by reaching a goal."""
-        return self.plant.termination is not None and not self.objective.ending_is_goal
+        return self.data.can_end and not self.objective.ending_is_goal
 
     @property
     def worst_reward(self) -> float:
         """About the least that a step within the data earns, an ended episode's included."""
         worst = self.objective.state_reward.high - self.objective.scale
-        return min(worst, 0) if self.plant.termination else worst
+        return min(worst, 0) if self.data.can_end else worst
 
     @cached_property
     def logged_reward(self) -> float:
         """The mean of a logged step; scored again if the reward is not the logs' own."""
-        log, rows = self.plant.behaviour, self.plant.sample[:_RESCORED_ROWS]
-        if self.spec.as_logged:
-            return log.total_reward / log.count
-        return float(self.reward(rows.states, rows.actions).mean())
+        data, rows = self.data, self.data.sample[:_RESCORED_ROWS]
+        previous = data.last_actions(rows.states)
+        if self.spec.as_logged and (previous is None or not self.spec.requirements.prices_moves):
+            return data.behaviour.total_reward / data.behaviour.count
+        rewards, _ = self.outcome(rows.states, rows.actions, data.arrivals(rows), previous)
+        return float(rewards.mean())
 
     def outcome(
-        self, states: Tensor, actions: Tensor, next_states: Tensor
+        self, states: Tensor, actions: Tensor, next_states: Tensor, previous: Tensor | None = None
     ) -> tuple[Tensor, Tensor]:
         """The expected reward of steps, and the probability that the episode goes on after them."""
         ending = self.plant.termination_probability(next_states)
-        reward = self.objective.reward(states, actions, next_states)
+        reward = self.objective.reward(states, actions, next_states, previous)
         return reward + self.objective.terminal_reward * ending, 1 - ending
 
     def reward(self, states: Tensor, actions: Tensor) -> Tensor:
@@ -88,14 +111,39 @@ class ControlProblem:
         reward, survival = self.outcome(states, actions, next_states)
         return reward + gamma * survival * value(next_states)
 
+    def with_reward(
+        self,
+        reward: RewardFormula | Callable[[Tensor], Tensor] | None,
+        cost: ActionCost | None,
+        scaling: RewardScaling | None = None,
+    ) -> Self:
+        """The same plant under another reward, action cost, or both."""
+        return replace(self, spec=self.spec.replaced(self.data, reward, cost, scaling))
+
+    def changed(self, **changes: Any) -> Self:
+        """With other fields of the objective, which no reward scaler touches."""
+        return replace(self, spec=self.spec.changed(**changes))
+
+
+@record("ControlProblem")
+@dataclass(frozen=True)
+class ControlProblem(Problem[PlantModel]):
+    """On the one-step model, with what that does not know."""
+
+    @cached_property
+    def objective(self) -> Objective:
+        objective, penalties = self.spec.resolve(self.plant), self.spec.penalties
+        if not penalties:
+            return objective
+        reward = PenalisedReward(objective.state_reward, penalties, self.plant, objective.scale)
+        return replace(objective, state_reward=reward)
+
+    @cached_property
+    def uncertainty(self) -> UncertaintyModel:
+        return UncertaintyModel(self.plant)
+
     def enforcing_limits(self) -> Self:
         """The problem that is solved: broken limits cost, though they are no part of a return."""
         if not (penalties := self.spec.penalties).limits:
             return self
         return replace(self, spec=replace(self.spec, penalties=replace(penalties, enforced=True)))
-
-    def with_reward(
-        self, reward: RewardFormula | Callable[[Tensor], Tensor] | None, cost: ActionCost | None
-    ) -> Self:
-        """The same plant under another reward, action cost, or both."""
-        return replace(self, spec=self.spec.replaced(self.plant, reward, cost))

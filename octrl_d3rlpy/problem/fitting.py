@@ -3,12 +3,15 @@
 import warnings
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import torch
+from torch import Tensor
 
 from ..identification.dynamics import Dynamics
 from ..identification.free_run import runs_away
-from ..identification.normaliser import Normaliser, landmarks_of
+from ..identification.logged_data import KeptLog, LoggedData
+from ..identification.normaliser import Normaliser
 from ..identification.plant import PlantModel
 from ..identification.structure import LINEAR, choose_dynamics
 from ..identification.summary import DatasetSummary, summarise
@@ -16,12 +19,12 @@ from ..numerics.ridge import NormalEquations
 from ..records import copy_to
 from ..signals.columns import Columns
 from ..signals.transitions import Source, Transitions
-from .control_problem import ControlProblem
+from .control_problem import ControlProblem, Problem
 from .objective import ObjectiveSpec
 from .rewards.formula import RewardFormula
 from .rewards.regression import REWARD_CHOICES, RewardRegression
 from .rewards.selection import choose_regression
-from .scaling import RewardScaling
+from .scaling import RewardScaling, required
 from .settings import Settings, warn_unused
 
 # One to hold out, and four to fit on.
@@ -47,6 +50,87 @@ def fit_problem(
         formula: That gave the logged rewards.
         columns: Gives the set-points and the disturbances, if there are any.
     """
+    summary = _summary(source, settings, device, columns)
+    normaliser, landmarks = Normaliser.fit(summary, columns)
+
+    def fitted(pins: dict[str, Any]) -> tuple[Dynamics, RewardRegression | None]:
+        dynamics = choose_dynamics(summary, normaliser, landmarks, pins, settings.effort)
+        regression = None if formula else _regression(summary, dynamics, landmarks, settings)
+        return _accumulate(source, summary, dynamics, regression)
+
+    _warn_of_reward_pins(settings, formula)
+    dynamics, regression = fitted(settings.pins)
+    if (
+        summary.stretches
+        and LINEAR.keys().isdisjoint(settings.pins)
+        and not settings.pin("network")
+        and runs_away(dynamics, summary.stretches)
+    ):
+        dynamics, regression = fitted(settings.pins | LINEAR | {"metric_rounds": 0})
+    whole = summary
+    if subsampled_from is not None and subsampled_from is not source:
+        whole = summarise(subsampled_from, settings.seed, device, normaliser.setpoints)
+    summary = replace(summary, stretches=whole.stretches)
+    plant = PlantModel.assemble(summary, whole.behaviour, dynamics, landmarks, settings.diffusion)
+    return ControlProblem(plant, _spec(settings, regression, formula))
+
+
+def fit_objective(
+    source: Source,
+    settings: Settings,
+    device: torch.device | str,
+    formula: RewardFormula | None,
+    columns: Columns,
+) -> tuple[KeptLog, ObjectiveSpec]:
+    """`fit_problem` without the one-step model, for a plant that has a model of another kind."""
+    own = {name: value for name, value in settings.pinned.items() if name in REWARD_CHOICES}
+    settings = replace(settings, length_scale=None, ridge=None, pinned=own)
+    summary = _summary(source, settings, device, columns)
+    (normaliser, landmarks), regression = Normaliser.fit(summary, columns), None
+    _warn_of_reward_pins(settings, formula)
+    if formula is None:
+        # A reward may be paid on arrival, and a linear forecast of that tells whether it is.
+        forecast = choose_dynamics(summary, normaliser, landmarks, LINEAR | {"robust": False})
+        normaliser = forecast.normaliser
+        regression = _regression(summary, forecast, landmarks, settings)
+    data = KeptLog(summary.without_runs, summary.behaviour, normaliser, landmarks)
+    return data, _with_rewards(data, _spec(settings, regression, formula), source)
+
+
+def update_problem(
+    problem: Problem[Any], source: Source, scaling: RewardScaling | None = None
+) -> ControlProblem:
+    """Adds new data, keeping every hyperparameter. The old data are not needed."""
+    old, (data, spec) = problem.plant, _update_log(problem, source)
+    dynamics, regression = _accumulate(source, data.summary, old.dynamics, spec.regression)
+    plant = PlantModel.assemble(data.summary, data.behaviour, dynamics, data.cover, old.diffusion)
+    scaled = spec.scaled and _with_rewards(plant, spec.scaled, source, required(scaling))
+    return ControlProblem(plant, replace(spec, regression=regression, scaled=scaled))
+
+
+def update_objective(problem: Problem[Any], source: Source) -> tuple[KeptLog, ObjectiveSpec]:
+    """`update_problem` for what `fit_objective` gave."""
+    data, spec = _update_log(problem, source)
+    return data, _with_rewards(data, spec, source)
+
+
+def _update_log(problem: Problem[Any], source: Source) -> tuple[KeptLog, ObjectiveSpec]:
+    old, spec = problem.data, problem.spec
+    new = summarise(source, old.summary.seed, old.device, old.normaliser.setpoints)
+    if spec.regression is None and spec.as_logged and not earns_logged_rewards(problem, new.sample):
+        warnings.warn(
+            "The new data's rewards are not those of the model's formula, which is kept. For "
+            "another reward use with_reward.",
+            stacklevel=2,
+        )
+        spec = replace(spec, as_logged=False)
+    return KeptLog.of(old.summary.merge(new), old.behaviour + new.behaviour, old.normaliser), spec
+
+
+def _summary(
+    source: Source, settings: Settings, device: torch.device | str, columns: Columns | None
+) -> DatasetSummary:
+    """The first pass, and the checks that it allows."""
     setpoints = columns.embedded_indices(columns.setpoints) if columns else ()
     summary = summarise(source, settings.seed, device, setpoints)
     if len(summary.sample) < _MIN_TRANSITIONS:
@@ -55,88 +139,58 @@ def fit_problem(
             f"{_MIN_TRANSITIONS}, and usually thousands. Log more consecutive rows."
         )
     settings.check(summary.sample.states.shape[1])
-    normaliser, landmarks = Normaliser.fit(summary, columns)
-    dynamics = choose_dynamics(summary, normaliser, landmarks, settings.pins, settings.effort)
-    regression = None
-    if formula is None:
-        regression = choose_regression(
-            summary, dynamics, landmarks, dynamics.validation.runs, settings
-        )
-    else:
-        for name in filter(settings.pins.get, REWARD_CHOICES):
-            warn_unused(name, "the reward is a formula and is not regressed")
-    dynamics, regression = _accumulate(source, summary, dynamics, regression)
-    if (
-        summary.stretches
-        and LINEAR.keys().isdisjoint(settings.pins)
-        and not settings.pin("network")
-        and runs_away(dynamics, summary.stretches)
-    ):
-        linear = replace(settings, pinned=settings.pinned | LINEAR | {"metric_rounds": 0})
-        return fit_problem(source, linear, device, subsampled_from, formula, columns)
-    whole = summary
-    if subsampled_from is not None and subsampled_from is not source:
-        whole = summarise(subsampled_from, settings.seed, device, setpoints)
-    summary = replace(summary, stretches=whole.stretches)
-    plant = PlantModel.assemble(summary, whole.behaviour, dynamics, landmarks, settings.diffusion)
-    return ControlProblem(plant, _spec(settings, regression, formula))
+    return summary
 
 
-def update_problem(problem: ControlProblem, source: Source) -> ControlProblem:
-    """Adds new data, keeping every hyperparameter. The old data are not needed."""
-    old, spec = problem.plant, problem.spec
-    new = summarise(source, old.summary.seed, old.device, old.normaliser.setpoints)
-    summary = old.summary.merge(new)
-    landmarks = landmarks_of(
-        old.normaliser.normalise(summary.sample.states), old.normaliser.exogenous
-    )
-    dynamics, regression = _accumulate(source, summary, old.dynamics, spec.regression)
-    behaviour = old.behaviour + new.behaviour
-    plant = PlantModel.assemble(summary, behaviour, dynamics, landmarks, old.diffusion)
-    if regression is None and spec.as_logged and not earns_logged_rewards(problem, new.sample):
-        warnings.warn(
-            "The new data's rewards are not those of the model's formula, which is kept. For "
-            "another reward use with_reward.",
-            stacklevel=2,
-        )
-        spec = replace(spec, as_logged=False)
-    return ControlProblem(plant, replace(spec, regression=regression))
+def _regression(
+    summary: DatasetSummary, dynamics: Dynamics, landmarks: Tensor, settings: Settings
+) -> RewardRegression:
+    return choose_regression(summary, dynamics, landmarks, dynamics.validation.runs, settings)
 
 
-def earns_logged_rewards(problem: ControlProblem, rows: Transitions) -> bool:
+def _warn_of_reward_pins(settings: Settings, formula: RewardFormula | None) -> None:
+    for name in filter(settings.pins.get, REWARD_CHOICES if formula else ()):
+        warn_unused(name, "the reward is a formula and is not regressed")
+
+
+def earns_logged_rewards(problem: Problem[Any], rows: Transitions) -> bool:
     """Whether the objective gives these rows their logged rewards, to the precision of float32."""
     rewards = problem.objective.reward(rows.states, rows.actions, rows.next_states)
     return torch.allclose(rewards, rows.rewards, rtol=1e-4, atol=1e-4 * problem.objective.scale)
 
 
-def fit_scaled(
+def scaled_objective(
     plant: PlantModel,
     source: Source,
     settings: Settings,
     formula: RewardFormula | None,
     scaling: RewardScaling,
-) -> ControlProblem:
-    """Poses, on a plant that `fit_problem` identified, the problem of the scaled rewards."""
-    settings = replace(settings, action_cost=scaling.cost(settings.action_cost))
-    if formula and (scaled := scaling.formula(formula, plant.sample)):
-        return ControlProblem(plant, _spec(settings, None, scaled))
-    summary, held = scaling.summary(plant.summary), scaling.rows(plant.dynamics.validation.runs)
-    regression = choose_regression(
-        summary, plant.dynamics, plant.coverage.landmarks, held, settings
+) -> ObjectiveSpec:
+    """The objective of the scaled rewards, on a plant that `fit_problem` identified."""
+    settings = replace(
+        settings,
+        action_cost=scaling.cost(settings.action_cost),
+        requirements=scaling.requirements(settings.requirements),
     )
-    return update_scaled(plant, _spec(settings, regression, None), source, scaling)
+    if formula and (scaled := scaling.formula(formula, plant.sample)):
+        return _spec(settings, None, scaled)
+    summary, held = scaling.summary(plant.summary), scaling.rows(plant.dynamics.validation.runs)
+    regression = choose_regression(summary, plant.dynamics, plant.unit_landmarks, held, settings)
+    return _with_rewards(plant, _spec(settings, regression, None), source, scaling)
 
 
-def update_scaled(
-    plant: PlantModel, spec: ObjectiveSpec, source: Source, scaling: RewardScaling
-) -> ControlProblem:
-    """Adds to a scaled objective the data that ``plant`` has already taken in."""
+def _with_rewards(
+    data: LoggedData, spec: ObjectiveSpec, source: Source, scaling: RewardScaling | None = None
+) -> ObjectiveSpec:
+    """Adds to an objective's regression the rows that ``data`` has already taken in."""
     if spec.regression is None:
-        return ControlProblem(plant, spec)
-    summarise_shard = partial(_scaled_equations, plant.normaliser, spec.regression, scaling)
-    equations = source.reduce(summarise_shard, NormalEquations.__add__, "scaling")
-    regression = spec.regression.add(equations, scaling.summary(plant.summary))
-    return ControlProblem(plant, replace(spec, regression=regression))
+        return spec
+    of_shard = partial(_reward_equations, data.normaliser, spec.regression, scaling)
+    equations = source.reduce(
+        of_shard, NormalEquations.__add__, "scaling" if scaling else "fitting"
+    )
+    summary = scaling.summary(data.summary) if scaling else data.summary
+    return replace(spec, regression=spec.regression.add(equations, summary))
 
 
 def _spec(
@@ -151,6 +205,7 @@ def _spec(
         action_low=settings.action_low,
         action_high=settings.action_high,
         as_logged=settings.action_cost is None,
+        requirements=settings.requirements,
     )
 
 
@@ -170,10 +225,14 @@ def _equations(
     return [dynamics.summarise(rows), *rewards]
 
 
-def _scaled_equations(
-    normaliser: Normaliser, reward: RewardRegression, scaling: RewardScaling, rows: Transitions
+def _reward_equations(
+    normaliser: Normaliser,
+    reward: RewardRegression,
+    scaling: RewardScaling | None,
+    rows: Transitions,
 ) -> NormalEquations:
-    return reward.summarise(normaliser, scaling.rows(_beside(rows, normaliser)))
+    rows = _beside(rows, normaliser)
+    return reward.summarise(normaliser, scaling.rows(rows) if scaling else rows)
 
 
 def _add(left: list[NormalEquations], right: list[NormalEquations]) -> list[NormalEquations]:

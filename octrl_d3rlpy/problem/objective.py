@@ -1,4 +1,4 @@
-"""What is wanted of the plant: a reward, an action cost, action bounds and a discount."""
+"""What is wanted of the plant: a reward, the cost of actions and moves, limits and a discount."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -8,18 +8,23 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from ..identification.plant import PlantModel
+from ..identification.logged_data import LoggedData
 from ..records import record
+from ..signals.columns import Columns
 from .costs import ActionCost
+from .requirements import Requirements, move_cost
 from .rewards.base import StateReward
 from .rewards.formula import FormulaReward, RewardFormula, convex_part
 from .rewards.function import FunctionReward
-from .rewards.penalised import PenalisedReward, Penalties
+from .rewards.penalised import Penalties
 from .rewards.regression import REWARD_CHOICES, RegressedReward, RewardRegression
+from .scaling import RewardScaling, required
 
 # A reward on termination is weighed against the steps that it replaces: the default discount's
 # horizon. Loaded models compute their scale again, so this is part of the file format.
 _TERMINAL_STEPS = 100
+# The scale of a reward that never varies, in its own units: any that can be divided by.
+_NO_SCALE = 1e-12
 
 
 @dataclass(frozen=True)
@@ -35,6 +40,7 @@ class Objective:
             ``cost`` only approximates them, for the solvers. None if the reward holds ``-cost``.
         terminal_reward: What a terminal step earns beyond the reward of its state and action.
         scale: How much one step's reward can matter: the unit of penalties and tolerances.
+        requirements: The price on moves, which is part of a return; and the limits, which are not.
     """
 
     gamma: float
@@ -43,6 +49,7 @@ class Objective:
     action_terms: FormulaReward | None
     terminal_reward: float
     scale: float
+    requirements: Requirements = field(default_factory=Requirements)
 
     @property
     def ending_is_goal(self) -> bool:
@@ -54,10 +61,15 @@ class Objective:
             return -self.cost(actions, states)
         return self.action_terms(states, actions)
 
-    def reward(self, states: Tensor, actions: Tensor, next_states: Tensor) -> Tensor:
-        """Of steps that do not end the episode, shape (n,)."""
+    def reward(
+        self, states: Tensor, actions: Tensor, next_states: Tensor, previous: Tensor | None = None
+    ) -> Tensor:
+        """Of steps that do not end the episode, shape (n,); less their moves from ``previous``."""
         paid = next_states if self.state_reward.on_arrival else states
-        return self.state_reward(paid, actions) + self.action_reward(states, actions)
+        reward = self.state_reward(paid, actions) + self.action_reward(states, actions)
+        if previous is None or not (weights := self.requirements.action_rate_cost):
+            return reward
+        return reward - move_cost(weights, actions, previous)
 
 
 @record("ObjectiveSpec")
@@ -73,7 +85,9 @@ class ObjectiveSpec:
         action_low: Lower bounds; if None, the cost's or else the data's.
         action_high: Upper bounds, likewise.
         as_logged: Whether the logs' own rewards are this objective's.
-        penalties: On moves and on broken limits.
+        penalties: The requirements as a solver takes them, in place of ``requirements``.
+        requirements: Limits, and what is asked of the actions' moves.
+        scaled: The same under the reward scaler, if there is one. A policy maximises that.
     """
 
     gamma: float
@@ -84,12 +98,14 @@ class ObjectiveSpec:
     action_high: tuple[float, ...] | None = None
     as_logged: bool = True
     penalties: Penalties = field(default_factory=Penalties)
+    requirements: Requirements = field(default_factory=Requirements)
+    scaled: Self | None = None
 
     @property
     def choices(self) -> dict[str, Any]:
         return self.regression.choices if self.regression else dict.fromkeys(REWARD_CHOICES)
 
-    def bounds(self, plant: PlantModel) -> tuple[Tensor, Tensor]:
+    def bounds(self, plant: LoggedData) -> tuple[Tensor, Tensor]:
         """The lowest and highest actions."""
         size, summary, ends = len(plant.normaliser.centre), plant.summary, []
         for name, logged in (("low", summary.low[size:]), ("high", summary.high[size:])):
@@ -110,9 +126,10 @@ class ObjectiveSpec:
 
     def replaced(
         self,
-        plant: PlantModel,
+        plant: LoggedData,
         reward: RewardFormula | Callable[[Tensor], Tensor] | None,
         cost: ActionCost | None,
+        scaling: RewardScaling | None = None,
     ) -> Self:
         """With another reward, another action cost, or both.
 
@@ -129,9 +146,37 @@ class ObjectiveSpec:
         if "action_cost" in changes:  # The old cost may have held the bounds.
             for name, end in zip(("low", "high"), self.bounds(plant), strict=True):
                 changes[f"action_{name}"] = getattr(cost, name, None) or tuple(end.tolist())
-        return replace(self, **changes, as_logged=self.as_logged and not changes)
+        spec = replace(self, **changes, as_logged=self.as_logged and not changes)
+        if self.scaled is None:
+            return spec
+        scaling = required(scaling)
+        scaled_reward = reward and scaling.reward(reward, plant.sample)
+        return replace(spec, scaled=self.scaled.replaced(plant, scaled_reward, scaling.cost(cost)))
 
-    def resolve(self, plant: PlantModel) -> Objective:
+    def changed(self, **changes: Any) -> Self:
+        """With other fields that no reward scaler touches, such as the discount or the bounds."""
+        return replace(self, **changes, scaled=self.scaled and self.scaled.changed(**changes))
+
+    def inheriting(self, old: "ObjectiveSpec") -> Self:
+        """With the reward of an earlier objective in place of the logged, if it was given one."""
+        spec = replace(self, scaled=self.scaled and self.scaled.inheriting(old.scaled or old))
+        if old.reward is None:
+            return spec
+        return replace(spec, reward=old.reward, action_cost=old.action_cost, as_logged=False)
+
+    def as_penalties(self, columns: Columns, first_action: int) -> Self:
+        """For a solver, whose state holds the last action from column ``first_action`` on."""
+        if not (asked := self.requirements):
+            return self
+        limits = tuple((columns.embedded_indices([i])[0], lo, hi) for i, lo, hi in asked.limits)
+        return replace(
+            self,
+            penalties=Penalties(asked.action_rate_cost or (), first_action, limits),
+            requirements=replace(asked, action_rate_cost=None),
+            as_logged=self.as_logged and not asked.prices_moves,
+        )
+
+    def resolve(self, plant: LoggedData) -> Objective:
         return _Resolution(self, plant).objective()
 
 
@@ -140,7 +185,7 @@ class _Resolution:
     """Fills in what a spec leaves to the logs."""
 
     spec: ObjectiveSpec
-    plant: PlantModel
+    plant: LoggedData
 
     @cached_property
     def logged(self) -> tuple[RegressedReward, ActionCost]:
@@ -153,7 +198,7 @@ class _Resolution:
         if self.spec.reward is not None or regression is None or not len(rows):
             return 0.0
         reward, cost = self.logged
-        paid = self.plant.step(rows.states, rows.actions) if reward.on_arrival else rows.states
+        paid = self.plant.arrivals(rows) if reward.on_arrival else rows.states
         usual = reward(paid, rows.actions) - cost(rows.actions)
         return float((regression.terminal_rewards - usual).mean())
 
@@ -169,9 +214,9 @@ class _Resolution:
 
         def scale(effort: Callable[[Tensor], Tensor]) -> float:
             at_stake = [reward.high - reward.low + max(abs(float(effort(a[None]))) for a in bounds)]
-            if plant.termination is not None:
+            if plant.can_end:
                 at_stake += [abs(reward.high), abs(terminal) / _TERMINAL_STEPS]
-            return max(*at_stake, 1e-12)
+            return max(at_stake) or _NO_SCALE
 
         if isinstance(cost, RewardFormula):
             terms = FormulaReward.on(plant, cost)
@@ -180,5 +225,5 @@ class _Resolution:
         else:
             convex, terms, size = cost, None, scale(lambda actions: cost(actions, state))
         low, high = (tuple(end.tolist()) for end in bounds)
-        whole = PenalisedReward(reward, spec.penalties, plant, size) if spec.penalties else reward
-        return Objective(spec.gamma, whole, convex.with_bounds(low, high), terms, terminal, size)
+        cost = convex.with_bounds(low, high)
+        return Objective(spec.gamma, reward, cost, terms, terminal, size, spec.requirements)

@@ -7,6 +7,7 @@ from numbers import Integral
 from typing import Any, Self
 
 import numpy as np
+from torch import Tensor
 
 from ..numerics.batches import Array
 from ..records import record
@@ -29,6 +30,11 @@ def warn_of_limit(name: str, finding: str) -> None:
         LimitWarning,
         stacklevel=3,
     )
+
+
+def move_cost(weights: tuple[float, ...], actions: Tensor, previous: Tensor) -> Tensor:
+    """``sum(w * (a - previous a)**2)``, shape (n,)."""
+    return (actions - previous).square() @ actions.new_tensor(weights)
 
 
 @record("Requirements")
@@ -80,6 +86,10 @@ class Requirements:
 
     def __bool__(self) -> bool:
         return bool(self.limits) or self.needs_last_action
+
+    @property
+    def prices_moves(self) -> bool:
+        return bool(self.action_rate_cost)
 
     @property
     def needs_last_action(self) -> bool:

@@ -1,5 +1,6 @@
 """Reward scalers, applied to logged rewards, formulas, functions and costs alike."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Protocol
@@ -12,6 +13,7 @@ from ..identification.summary import DatasetSummary
 from ..signals.terms import Term
 from ..signals.transitions import Transitions
 from .costs import ActionCost
+from .requirements import Requirements
 from .rewards.formula import RewardFormula
 
 # Beyond any reward, so that a scaler's clipping shows there.
@@ -65,6 +67,23 @@ class RewardScaling:
     def weights(self, weights: tuple[float, ...]) -> tuple[float, ...]:
         return tuple(weight * self._affine[0] for weight in weights)
 
+    def requirements(self, requirements: Requirements) -> Requirements:
+        weights = requirements.action_rate_cost
+        return replace(requirements, action_rate_cost=weights and self.weights(weights))
+
+    def reward(
+        self, reward: RewardFormula | Callable[[Tensor], Tensor], rows: Transitions
+    ) -> RewardFormula | Callable[[Tensor], Tensor]:
+        """A formula or a function of the states, scaled."""
+        if not isinstance(reward, RewardFormula):
+            return lambda states: self(reward(states))
+        if (scaled := self.formula(reward, rows)) is None:
+            raise ValueError(
+                "The reward scaler is not a shift, a factor and a clip, so it cannot be written "
+                "into a formula. Give the reward as a function, or fit without the scaler."
+            )
+        return scaled
+
     def formula(self, formula: RewardFormula, rows: Transitions) -> RewardFormula | None:
         """The scaled formula; None unless, on ``rows``, the scaler is affine but for a clip."""
         gain, offset = self._affine
@@ -75,3 +94,13 @@ class RewardScaling:
         scaled, asked = replace(formula, term=term), (rows.states, rows.actions)
         agrees = torch.allclose(scaled(*asked), self(formula(*asked)), atol=1e-6, equal_nan=True)
         return scaled if agrees else None
+
+
+def required(scaling: RewardScaling | None) -> RewardScaling:
+    """The scaling of a model that was fitted with one."""
+    if scaling is None:
+        raise ValueError(
+            "The model was fitted with a reward scaler, which load_model and copy_policy_from do "
+            "not carry over. Put the fitted scaler in the config, or use save and load_learnable."
+        )
+    return scaling

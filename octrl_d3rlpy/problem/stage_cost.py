@@ -1,6 +1,7 @@
 """A planner's cost: the objective, and the quadratic that is nearest to it."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -9,41 +10,62 @@ from ..numerics.batches import Array
 from ..numerics.surrogate import MAX_INPUTS, WELL_FITTED, valley_quadratic
 from ..runtime.scales import Scales
 from ..runtime.stage_cost import StageCost
-from .control_problem import ControlProblem
-from .plain import plain_reward
-
-# A quadratic is fitted on this many logged rows, and on this many random points for each of its
-# terms, which reach this many times as far as the log.
-_ROWS, _POINTS_PER_TERM, _REACH = 1500, 10, 1.5
-# A known reward is that quadratic if it errs by under this many reward scales.
-_EXACT = 1e-7
-# A fitted reward with less curvature in the outputs than this has shown no peak.
-_FLAT = 1e-4
+from .control_problem import Problem
+from .numpy_form import numpy_reward
 
 
-def stage_cost(problem: ControlProblem, scales: Scales) -> StageCost:
+@dataclass(frozen=True)
+class StageCostOptions:
+    """How the quadratic is fitted.
+
+    Attributes:
+        rows: Logged rows to fit on: a budget.
+        points_per_term: Further random points for each of its terms, under a known reward.
+        reach: How far those go, in times the log's extent: a plan may pass beyond the log.
+        exact: Reward scales of error under which a known reward is that quadratic: rounding.
+        flat: Curvature in the outputs, in reward scales, under which a fitted reward has no peak.
+        well_fitted: The share of the cost's variance that a quadratic may leave, if no valley is
+            to be sought.
+        least_scale: In reward units; none, so that no choice depends on those.
+    """
+
+    rows: int = 1500
+    points_per_term: int = 10
+    reach: float = 1.5
+    exact: float = 1e-7
+    flat: float = 1e-4
+    well_fitted: float = WELL_FITTED
+    least_scale: float = 0.0
+
+
+def stage_cost(
+    problem: Problem[Any], scales: Scales, options: StageCostOptions | None = None
+) -> StageCost:
     """It keeps the reward only if something tells that from the quadratic."""
-    objective, reward = problem.objective, plain_reward(problem, scales.columns)
-    cost = StageCost(scales, reward, objective.scale, np.zeros((0, 0)))
-    random, rows = np.random.default_rng(0), normalised_rows(scales, problem.plant.sample[:_ROWS])
+    objective, reward = problem.objective, numpy_reward(problem, scales.columns)
+    options = options or StageCostOptions()
+    cost = StageCost(scales, reward, max(objective.scale, options.least_scale), np.zeros((0, 0)))
+    random = np.random.default_rng(0)
+    rows = normalised_rows(scales, problem.data.sample[: options.rows])
     low, high = scales.normalise_actions(problem.bounds_array)
     if error := objective.state_reward.error:  # A regression says nothing beyond the log.
         u = random.uniform(low, high, (len(rows), len(low)))
     else:
-        count = _POINTS_PER_TERM * (rows.shape[1] + len(low) + 1) ** 2 + _ROWS
-        rows = _REACH * np.abs(rows).max(0).clip(1) * random.uniform(-1, 1, (count, rows.shape[1]))
+        count = options.points_per_term * (rows.shape[1] + len(low) + 1) ** 2 + options.rows
+        reach = options.reach * np.abs(rows).max(0).clip(1)
+        rows = reach * random.uniform(-1, 1, (count, rows.shape[1]))
         u = random.uniform(low, high, (count, len(low)))
         # Mirrored, so that a symmetric cost keeps its optimum.
         rows, u = np.vstack([rows, -rows]), np.vstack([u, u])
     w = np.hstack([scales.outputs(rows), u])
     costs = cost.exact(w, rows)
     matrix, misfit = _quadratic_form(cost.terms(w, rows), costs)
-    if misfit <= _EXACT + error / objective.scale:
+    if misfit <= options.exact + error / cost.scale:
         # A fitted slope cannot go on for ever, so it is planned with its ceiling.
         p = len(scales.columns.sensors)
-        is_exact = not error or np.trace(matrix[:p, :p]) > _FLAT
+        is_exact = not error or np.trace(matrix[:p, :p]) > options.flat
         return replace(cost, matrix=matrix, reward=None if is_exact else reward)
-    blurred = misfit**2 > WELL_FITTED * costs.var()
+    blurred = misfit**2 > options.well_fitted * costs.var()
     return replace(cost, matrix=_valley(cost) if blurred and len(matrix) <= MAX_INPUTS else matrix)
 
 

@@ -15,9 +15,10 @@ from ..identification.validation import Validation
 from ..numerics.linalg import in_chunks
 from ..numerics.sampling import Stream
 from ..pipeline.model import Model
+from ..plants.one_step import OneStepPlant
+from ..plants.scenario import Scenario
 from ..signals.transitions import Transitions
-from ..simulation.rollout import rollout, stationary
-from ..simulation.simulator import Ensemble, Simulator
+from ..simulation.closed_loop import ClosedLoop
 from .plots import Coordinate
 
 # Below this support a state and action count as off the data.
@@ -43,6 +44,11 @@ class View:
 
     model: Model
     coordinates: list[Coordinate]
+
+    @property
+    def plant(self) -> OneStepPlant:
+        """Only a law of the one-step model's state is shown so."""
+        return self.model.problem.plant
 
     @property
     def periodic(self) -> NDArray[np.bool_]:
@@ -91,7 +97,7 @@ class Forecast:
         runs = replace(rows, starts=ages(rows) % _STRETCH_STEPS == 0)
         stride = -(-int(runs.starts.sum()) // _MAX_STRETCHES)
         runs = runs[(runs.starts.cumsum(0) - 1) % stride == 0]
-        dynamics = view.model.plant.dynamics
+        dynamics = view.plant.dynamics
         runs = Transitions(*(block.to(dynamics.noise.device) for block in vars(runs).values()))
         return cls.of(view, Validation.of(dynamics.normaliser, dynamics.mean, runs))
 
@@ -128,7 +134,7 @@ class Forecast:
 
 def fitted_share(model: Model, rows: Transitions) -> float:
     """The share of the rows found in the model's sample of its data: a floor on those it fitted."""
-    known = row_keys(model.plant.sample, 0).cpu()
+    known = row_keys(model.plant.data.sample, 0).cpu()
     return float(torch.isin(row_keys(rows[~rows.terminals], 0), known).double().mean())
 
 
@@ -152,8 +158,8 @@ class Gap:
 
 
 @dataclass(frozen=True)
-class ClosedLoop:
-    """The policy's rollouts from logged starts, in plausible models with process noise.
+class SimulatedRuns:
+    """The controller's runs from logged starts, in plausible models with process noise.
 
     Attributes:
         states: Shape (steps, runs, d), the model's.
@@ -169,16 +175,18 @@ class ClosedLoop:
 
     @classmethod
     def run(cls, model: Model, horizon: int) -> Self:
-        problem, rng = model.problem, model.plant.rng(Stream.REPORT)
-        simulator = Simulator(model.plant, rng, Ensemble.draw(model.plant, _MODELS, rng))
-        starts, steps = rng.rows(model.plant.behaviour.starts, _RUNS), min(horizon, MAX_STEPS)
-        runs = rollout(problem, stationary(model.solved.act), starts, steps, simulator.step)
-        support = runs.measure(problem.uncertainty.support, 1)
+        plant, data, steps = model.plant, model.plant.data, min(horizon, MAX_STEPS)
+        members = 1 + np.arange(min(_MODELS, plant.variants))
+        starts = data.rng(Stream.REPORT).rows(data.behaviour.starts, _RUNS // len(members))
+        scenario, seed = Scenario(starts, steps), model.settings.seed
+        loop = ClosedLoop.start(model.problem, model.actor, scenario, members=members, seed=seed)
+        runs = loop.run(steps)
+        support = runs.measure(plant.support, 1)
         return cls(runs.states[:-1], runs.actions, support, runs.alive[:-1] > 0.5)
 
     def gaps(self, view: View) -> list[Gap]:
         """Covers the visits that lack data with a few balls, the neediest first."""
-        plant, uncertainty = view.model.plant, view.model.problem.uncertainty
+        plant, uncertainty = view.plant, view.plant.uncertainty
         time = torch.arange(len(self.states), device=self.states.device)[:, None]
         last_known = (time * (self.support >= MIN_SUPPORT)).cummax(0).values
         credible = self.running & (time - last_known <= _CREDIBLE_STEPS)

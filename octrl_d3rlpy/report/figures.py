@@ -18,7 +18,7 @@ from ..algo.arrays import Array
 from ..algo.octrl import OCTRL
 from ..data.rows import wrap
 from ..ope.verdict import Verdict
-from .evidence import MIN_SUPPORT, ClosedLoop, Forecast, Gap, View
+from .evidence import MIN_SUPPORT, Forecast, Gap, SimulatedRuns, View
 from .plots import Coordinate, draw_map, slice_through
 
 SHOWN_RUNS = 8
@@ -160,7 +160,7 @@ def maps(algo: OCTRL, along: Sequence[Coordinate]) -> Figure:
     return figure
 
 
-def responses(view: View, loop: ClosedLoop) -> Figure:
+def responses(view: View, loop: SimulatedRuns) -> Figure:
     """Each coordinate, each action and the support over time, for the first few runs."""
     columns, problem = view.model.columns, view.model.problem
     running = loop.running[:, :SHOWN_RUNS].cpu().numpy()
@@ -202,9 +202,11 @@ def within_reach(limits: tuple[float, float], low: float, high: float) -> tuple[
     return max(limits[0], 2 * low - high), min(limits[1], 2 * high - low)
 
 
-def coverage(view: View, along: Sequence[Coordinate], loop: ClosedLoop, gaps: list[Gap]) -> Figure:
+def coverage(
+    view: View, along: Sequence[Coordinate], loop: SimulatedRuns, gaps: list[Gap]
+) -> Figure:
     """The logs and the closed loop in two coordinates, or in the only one and the first action."""
-    sample, shown = view.model.plant.sample, [view.coordinates.index(c) for c in along]
+    sample, shown = view.model.plant.data.sample, [view.coordinates.index(c) for c in along]
     names = [*(c.name for c in along), view.model.columns.action[0]]
 
     def project(states: Array, actions: Array) -> Array:

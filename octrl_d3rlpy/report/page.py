@@ -19,14 +19,13 @@ from ..files import PathLike, atomic_path
 from ..ope.verdict import Verdict
 from ..pipeline.description import describe
 from ..pipeline.model import Model
-from ..pipeline.predictive_model import PredictiveModel
 from ..problem.objective import ObjectiveSpec
 from ..problem.rewards.formula import RewardFormula
 from ..problem.rewards.function import FunctionReward
 from ..signals.names import Names, locate, split_names
 from ..signals.transitions import Transitions
 from . import figures, traces
-from .evidence import MAX_STEPS, ClosedLoop, Forecast, View, fitted_share
+from .evidence import MAX_STEPS, Forecast, SimulatedRuns, View, fitted_share
 from .free_run import FreeRun
 from .plots import Coordinate, coordinates, logged_observations, slice_through
 
@@ -88,7 +87,7 @@ def write_report(
         gamma=algo.gamma,
         model=model,
         description=describe(model),
-        replayed=isinstance(model, PredictiveModel),
+        replayed=model.plant.replays_log,
         verdict=verdict,
         images=images,
         choices=algo.choices,
@@ -113,8 +112,8 @@ def _on_feedback_law(
     algo: OCTRL, verdict: Verdict, along: list[Coordinate], rows: Transitions | None
 ) -> Evidence:
     model, history = algo.model, algo.solution.history
-    view, loop = View(model, coordinates(algo)), ClosedLoop.run(model, verdict.horizon)
-    gaps, held_out = loop.gaps(view), Forecast.of(view, model.plant.dynamics.validation)
+    view, loop = View(model, coordinates(algo)), SimulatedRuns.run(model, verdict.horizon)
+    gaps, held_out = loop.gaps(view), Forecast.of(view, view.plant.dynamics.validation)
     given = None if rows is None else Forecast.on_logs(view, rows)
     anchor = slice_through(algo, along, points=1).reshape(1, -1)
     facts = {
@@ -131,7 +130,7 @@ def _on_feedback_law(
         "ended_runs": int((~loop.running[-1]).sum()),
         "least_support": float(loop.support[loop.running].min()),
         "gaps": gaps,
-        "spectral_gap": model.decay_rate(),
+        "spectral_gap": model.policy.decay_rate(),
     }
     return facts, {
         "held_out": figures.forecast(view, held_out),

@@ -48,7 +48,7 @@ class Coordinate:
 
 def logged_observations(algo: "OCTRL") -> Array:
     """The sample of the data that the model keeps, in the user's columns."""
-    return algo.model.columns.restore(algo.model.plant.sample.states).cpu().numpy()
+    return algo.model.columns.restore(algo.model.plant.data.sample.states).cpu().numpy()
 
 
 def coordinates(algo: "OCTRL") -> list[Coordinate]:

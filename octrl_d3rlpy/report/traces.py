@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from ..pipeline.model import Model
-from ..simulation.processes import Trajectories
+from ..simulation.closed_loop import Trajectories
 from .evidence import MIN_SUPPORT
 from .figures import ALARM, FAINT, INK, MODEL, SHOWN_RUNS, label, panels_of, within_reach
 from .free_run import FreeRun

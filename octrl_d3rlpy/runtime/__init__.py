@@ -1,6 +1,6 @@
 """Controllers on NumPy alone: no torch, d3rlpy, SciPy or pickle.
 
-Every policy is described here once, as plain arrays. ``algo.controller()`` runs that description,
+Every policy is described here once, as plain arrays. ``algo.controller()`` runs that specification,
 ``save_policy("name.npz")`` saves it for `load`, and the C source is generated from it.
 
     from octrl_d3rlpy import runtime

@@ -1,17 +1,27 @@
 """What every controller does: it keeps its bounds and its rate, whatever the readings."""
 
 from abc import ABC, abstractmethod
+from typing import Protocol
 
 import numpy as np
 
 from ..numerics.batches import Array, Mask
+from ..signals.columns import Columns
+from .actions import ActionSet
 
 
-def plausible_actions(bounds: Array) -> Array:
-    """The ends beyond which a reported action is a fault, and no manual setting."""
-    return bounds + 10 * np.array([[-1], [1]]) * np.maximum(
-        np.ptp(bounds, axis=0), np.abs(bounds).max(0)
-    )
+class Specification(Protocol):
+    """A whole controller as data, which any number of running ones may share."""
+
+    @property
+    def columns(self) -> Columns: ...
+
+    @property
+    def actions(self) -> ActionSet: ...
+
+    def start(self, action: Array | None) -> "BatchController":
+        """Given the actions now applied, shape (batch, m), if they are known."""
+        ...
 
 
 class BatchController(ABC):
@@ -29,7 +39,7 @@ class BatchController(ABC):
     """
 
     def __init__(self, bounds: Array, max_change: Array, action: Array | None) -> None:
-        self._bounds, self._max_change, self.previous = bounds, max_change, action
+        self._actions, self.previous = ActionSet(bounds, max_change), action
         self.missing: Mask = np.zeros(1, bool)
         self.beyond_limits: Mask = np.zeros(1, bool)
 
@@ -37,15 +47,8 @@ class BatchController(ABC):
         """The actions, shape (batch, m), for observations in which NaN marks a missing value."""
         with np.errstate(all="ignore"):
             wanted = self._act(observations)
-        held = self._bounds.mean(0) if self.previous is None else self.previous
-        actions = np.where(np.isfinite(wanted), wanted, held).clip(*self._bounds)
-        if self.previous is not None:
-            actions = actions.clip(held - self._max_change, held + self._max_change)
-            # Rounding must not carry a move past its limit either.
-            over = np.abs(actions - held) > self._max_change
-            actions = np.where(over, np.nextafter(actions, held), actions)
-        self.previous = actions
-        return actions.copy()
+        self.previous = self._actions.project(wanted, self.previous)
+        return self.previous.copy()
 
     @property
     @abstractmethod

@@ -1,15 +1,11 @@
 """The controller that a user runs: one plant, one row at a time."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from ..numerics.batches import Array
-from .batch_controller import BatchController, plausible_actions
-
-if TYPE_CHECKING:  # A process loads only the kind that it runs.
-    from .feedback import Feedback
-    from .predictive import Predictive
+from .batch_controller import BatchController, Specification
 
 
 class Policy:
@@ -24,12 +20,12 @@ class Policy:
         0.5
     """
 
-    def __init__(self, description: "Feedback | Predictive") -> None:
-        self._description, self.columns = description, description.columns
+    def __init__(self, specification: Specification) -> None:
+        self._specification, self.columns = specification, specification.columns
 
     def controller(self) -> "Controller":
         """Returns a new `Controller`, the same as the fitted algorithm's."""
-        return Controller(self._description)
+        return Controller(self._specification)
 
 
 class Controller:
@@ -52,9 +48,13 @@ class Controller:
         'missing'
     """
 
-    def __init__(self, description: "Feedback | Predictive") -> None:
-        self._description = description
+    def __init__(self, specification: Specification) -> None:
+        self._specification = specification
         self.reset()
+
+    @property
+    def specification(self) -> Specification:
+        return self._specification
 
     def reset(self, action: Any = None) -> None:
         """Forgets the past.
@@ -67,7 +67,7 @@ class Controller:
             >>> controller = algo.controller()
             >>> controller.reset(action=[0.2])
         """
-        self._loop: BatchController = self._description.start(self._action(action, "action"))
+        self._loop: BatchController = self._specification.start(self._action(action, "action"))
         self.status = "ok"
 
     def step(self, observation: Any, applied: Any = None) -> Array:
@@ -84,7 +84,7 @@ class Controller:
             >>> action = controller.step([0.5])
             >>> action = controller.step([0.475], applied=[0.0])  # It was left in manual.
         """
-        names = self._description.columns.state
+        names = self._specification.columns.state
         row = _row(
             [np.nan] * len(names) if observation is None else observation, names, "observation"
         )
@@ -99,8 +99,8 @@ class Controller:
     def _action(self, action: Any, name: str) -> Array | None:
         if action is None:
             return None
-        row = _row(action, self._description.columns.action, name)
-        low, high = plausible_actions(self._description.bounds)
+        row = _row(action, self._specification.columns.action, name)
+        low, high = self._specification.actions.plausible
         if not ((low <= row) & (row <= high)).all():
             raise ValueError(
                 f"{name} must be finite and near its bounds, not {row[0].tolist()}. Leave it out "

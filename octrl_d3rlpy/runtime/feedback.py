@@ -1,6 +1,5 @@
 """A feedback law behind a window on the past, a dead-time predictor, and a load's shift."""
 
-from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -8,8 +7,11 @@ import numpy as np
 
 from ..numerics.batches import Array, Mask
 from ..observers.window import Window
+from ..records import record
 from ..signals.columns import Columns
+from .actions import ActionSet
 from .batch_controller import BatchController
+from .delays import DelayLine
 from .functions import embed
 from .one_step import OneStepModel
 
@@ -24,12 +26,14 @@ SATURATED = 1e-4
 MAX_STATE_SHIFT, MAX_ACTION_SHIFT, WILD = 1.0, 2.0, 1e3
 
 
+@record("Feedback")
 @dataclass(frozen=True)
 class Feedback:
     """What the controllers of one feedback law share.
 
     Attributes:
         law: A `Law`; or, where it need not be exported, any function of the model's states.
+            None in a model file, which holds the law in another form.
         bounds: The lowest and the highest actions, shape (2, m).
         max_change: Of each action in a step; infinite if it is free.
         ends: The limits on each column of an observation, shape (2, columns).
@@ -39,7 +43,7 @@ class Feedback:
     """
 
     columns: Columns
-    law: Callable[[Array], Array]
+    law: Callable[[Array], Array] | None
     model: OneStepModel
     window: Window
     bounds: Array
@@ -48,6 +52,10 @@ class Feedback:
     shift_for_error: Array
     noise: Array
     driven: Array
+
+    @property
+    def actions(self) -> ActionSet:
+        return ActionSet(self.bounds, self.max_change)
 
     def start(self, action: Array | None) -> "FeedbackController":
         return FeedbackController(self, action)
@@ -59,8 +67,10 @@ class FeedbackController(BatchController):
     def __init__(self, feedback: Feedback, action: Array | None = None) -> None:
         super().__init__(feedback.bounds, feedback.max_change, action)
         self._feedback, self._model, self._window = feedback, feedback.model, feedback.window
+        assert feedback.law is not None
+        self._law = feedback.law
         self._state: Array | None = None
-        self._pending: deque[Array] = deque()
+        self._pending: DelayLine[Array] = DelayLine()
         self._state_shift = self._action_shift = np.zeros(0)
         self._is_guarded = True
 
@@ -80,7 +90,7 @@ class FeedbackController(BatchController):
 
     def resume(self, memory: list[Array]) -> None:
         self._state, self._state_shift, self._action_shift, self.previous, *pending = memory
-        self._pending, self._is_guarded = deque(pending), False
+        self._pending, self._is_guarded = DelayLine(pending), False
 
     def _act(self, observations: Array) -> Array:
         feedback, model, size = self._feedback, self._model, self._window.size
@@ -98,16 +108,16 @@ class FeedbackController(BatchController):
             ahead = model.step(ahead, action - self._action_shift)
         low, high = feedback.ends
         self.beyond_limits = ((observations < low) | (observations > high)).any(1)
-        return feedback.law(ahead) + self._action_shift
+        return self._law(ahead) + self._action_shift
 
     def _begin(self, seen: Array, action: Array | None) -> Array:
         """If the law would hold this state, and another action does, a load explains that."""
         window, (low, high) = self._window, self._feedback.bounds
         held = np.tile(self._model.action_centre, (len(seen), 1)) if action is None else action
-        state, self._pending = window.at_rest(seen, held), deque([held] * window.dead_time)
+        state, self._pending = window.at_rest(seen, held), DelayLine.holding(held, window.dead_time)
         self._state_shift, self._action_shift = np.zeros_like(state), np.zeros_like(held)
         if action is not None:
-            wanted = self._feedback.law(state)
+            wanted = self._law(state)
             holds = self._is_still(state, self._model.step(state, wanted))
             is_free = np.minimum(wanted - low, high - wanted) > SATURATED * (high - low)
             self._action_shift = (action - wanted) * (holds & is_free)
@@ -120,8 +130,7 @@ class FeedbackController(BatchController):
     def _advance(self, state: Array, seen: Array, known: Mask, previous: Array) -> Array:
         """The next state, with the model's forecast in place of a missing reading."""
         feedback, model, d = self._feedback, self._model, state.shape[1]
-        self._pending.append(previous)
-        action = self._pending.popleft()
+        action = self._pending.push(previous)
         shifted = model.step(state - self._state_shift, action - self._action_shift)
         expected = shifted + self._state_shift
         seen = np.where(known, seen, expected[:, : seen.shape[1]])

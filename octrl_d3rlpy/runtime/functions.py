@@ -8,6 +8,7 @@ import numpy as np
 
 from ..numerics.batches import Array
 from ..numerics.guards import LEAST_EXPONENT
+from ..records import record
 
 
 def embed(rows: Array, angles: Sequence[int]) -> Array:
@@ -24,6 +25,7 @@ def logistic(x: Array) -> Array:
     return 0.5 + 0.5 * np.tanh(0.5 * x)
 
 
+@record("Perceptron")
 @dataclass(frozen=True)
 class Perceptron:
     """With SiLU activations, in float32.
@@ -42,6 +44,7 @@ class Perceptron:
         return (x @ self.layers[-1][:-1] + self.layers[-1][-1]).astype(np.float64)
 
 
+@record("Ramps")
 @dataclass(frozen=True)
 class Ramps:
     """With ``v = z + shift``, the argument of each ramp is ``v @ signed + sqrt(v**2 @ radial)``."""
@@ -51,6 +54,7 @@ class Ramps:
     radial: Array
 
 
+@record("Expansion")
 @dataclass(frozen=True)
 class Expansion:
     """``constant + [x, x_i x_j] @ polynomial + basis(x @ metric) @ weights``.

@@ -6,9 +6,11 @@ import numpy as np
 
 from ..numerics.batches import Array, Mask
 from ..numerics.guards import LEAST_SLOPE
+from ..records import record
 from .functions import Expansion
 
 
+@record("OneStepModel")
 @dataclass(frozen=True)
 class OneStepModel:
     """``x' = project(x + f(x) + G(x) u + |u - knots| @ curve)``, for normalised x and u.

@@ -30,12 +30,12 @@ STEP_SIZES = np.array([1.0, 0.5, 0.2, 0.05, 0.0])
 NEAR = 30.0
 
 
-class Situation(NamedTuple):
+class InitialCondition(NamedTuple):
     """What a batch of plans starts from, once the dead time has passed. All is normalised.
 
     Attributes:
         state: Shape (batch, n).
-        kick: Known process noise on the first step.
+        noise_estimate: Known process noise on the first step.
         load: On the drive, shape (batch, m).
         offset: On the outputs, shape (batch, p).
         rows: The latest observations, for their set-points and disturbances.
@@ -43,7 +43,7 @@ class Situation(NamedTuple):
     """
 
     state: Array
-    kick: Array
+    noise_estimate: Array
     load: Array
     offset: Array
     rows: Array
@@ -80,7 +80,7 @@ class Program(NamedTuple):
 
     Attributes:
         ends: Shape (2, k); some may be infinite.
-        give: As in `minimise_quadratic`.
+        slack_weight: As in `minimise_quadratic`.
     """
 
     hessian: Array
@@ -88,14 +88,14 @@ class Program(NamedTuple):
     values: Array
     rows: Array
     ends: Array
-    give: Array
+    slack_weight: Array
 
     def solve(self) -> Array:
         sides, kept = np.nonzero(np.isfinite(self.ends))
         signs = 2.0 * sides - 1
         room = signs * (self.ends[sides, kept] - self.values[:, kept])
         rows = signs[:, None] * self.rows[:, kept]
-        return minimise_quadratic(self.hessian, self.slope, rows, room, self.give[kept])
+        return minimise_quadratic(self.hessian, self.slope, rows, room, self.slack_weight[kept])
 
 
 @dataclass(frozen=True)
@@ -132,21 +132,21 @@ class Planner:
     def is_linear_quadratic(self) -> bool:
         return self.model.is_linear and self.cost.is_quadratic
 
-    def at_rest(self, now: Situation, actions: Array) -> Plan:
+    def at_rest(self, now: InitialCondition, actions: Array) -> Plan:
         """A first guess: nothing moves."""
         blocks = len(self.horizon)
         return Plan(now.state[:, None].repeat(blocks + 1, 1), actions[:, None].repeat(blocks, 1))
 
-    def settled(self, now: Situation, actions: Array) -> Plan:
+    def settled(self, now: InitialCondition, actions: Array) -> Plan:
         """A plan from nothing but a guess of the action."""
         return self._improved(now, self.at_rest(now, actions), FIRST_STEPS)
 
-    def following(self, now: Situation, plan: Plan) -> Plan:
+    def following(self, now: InitialCondition, plan: Plan) -> Plan:
         """A plan from that of the row before."""
         shifted = (shift @ part for shift, part in zip(self.horizon.shifts, plan, strict=True))
         return self._improved(now, Plan(*shifted), STEPS)
 
-    def _improved(self, now: Situation, plan: Plan, steps: int) -> Plan:
+    def _improved(self, now: InitialCondition, plan: Plan, steps: int) -> Plan:
         if not self.cost.is_quadratic:  # The nearest quadratic finds a narrow peak from afar.
             plan, steps = self._step(now, plan, self.cost.overall), steps - 1
         for _ in range(1 if self.is_linear_quadratic else steps):
@@ -154,7 +154,7 @@ class Planner:
         return plan
 
     def program(
-        self, now: Situation, plan: Plan, derivatives: Derivatives
+        self, now: InitialCondition, plan: Plan, derivatives: Derivatives
     ) -> tuple[Program, Array, Array]:
         """The program about a plan, the states that its actions give, and their slopes."""
         u, maps = plan.actions.reshape(len(plan.actions), -1), self._linearised(now, plan)
@@ -169,7 +169,7 @@ class Planner:
         program = Program(*self._quadratic(*given, derivatives), *self._constraints(*given))
         return program, states, slopes
 
-    def _step(self, now: Situation, plan: Plan, derivatives: Derivatives) -> Plan:
+    def _step(self, now: InitialCondition, plan: Plan, derivatives: Derivatives) -> Plan:
         """One Gauss-Newton step."""
         batch, blocks, m = plan.actions.shape
         program, states, slopes = self.program(now, plan, derivatives)
@@ -182,17 +182,17 @@ class Planner:
         best = np.nan_to_num(self._merit(now, trials), nan=np.inf).argmin(0)
         return Plan(*(part[best, np.arange(batch)] for part in trials))
 
-    def outputs(self, now: Situation, states: Array) -> Array:
+    def outputs(self, now: InitialCondition, states: Array) -> Array:
         """For states of shape (..., batch, nodes, n)."""
         return self.model.output(self._features(now, states)) + now.offset[:, None]
 
-    def _features(self, now: Situation, states: Array) -> Array:
+    def _features(self, now: InitialCondition, states: Array) -> Array:
         held = self.cost.scales.disturbances(now.rows)[:, None]
         return self.model.features(
             states, np.broadcast_to(held, (*states.shape[:-1], held.shape[-1]))
         )
 
-    def _linearised(self, now: Situation, plan: Plan) -> Array:
+    def _linearised(self, now: InitialCondition, plan: Plan) -> Array:
         """`Horizon.condense` for the model's tangents in the middle of each block."""
         model, lengths = self.model, np.array(self.horizon.lengths)[:, None]
         x = plan.states[:, :-1] + np.diff(plan.states, axis=1) * (lengths - 1) / (2 * lengths)
@@ -203,10 +203,10 @@ class Planner:
         )
         b = tangent.drive * model.drive_slope(plan.actions)[:, :, None]
         c = tangent.arrival - times(tangent.state, x) - times(b, plan.actions)
-        c[:, 0] += now.kick
+        c[:, 0] += now.noise_estimate
         return self.horizon.condense(tangent.state, b, c, now.state)
 
-    def _moves(self, now: Situation, actions: Array) -> tuple[Array, Array]:
+    def _moves(self, now: InitialCondition, actions: Array) -> tuple[Array, Array]:
         """The moves, and the weight of each one's square."""
         moves, weights = (
             self.horizon.differences @ actions,
@@ -222,7 +222,7 @@ class Planner:
         nodes, blocks, _ = self.horizon.points
         return np.concatenate([outputs[..., nodes, :], actions[..., blocks, :]], -1)
 
-    def _merit(self, now: Situation, plan: Plan) -> Array:
+    def _merit(self, now: InitialCondition, plan: Plan) -> Array:
         """The cost of plans, shape (..., batch)."""
         outputs, (moves, weights) = self.outputs(now, plan.states), self._moves(now, plan.actions)
         costs = (
@@ -235,7 +235,7 @@ class Planner:
 
     def _quadratic(
         self,
-        now: Situation,
+        now: InitialCondition,
         actions: Array,
         outputs: Array,
         by_action: Array,
@@ -260,7 +260,7 @@ class Planner:
         return np.kron(self.horizon.differences, np.eye(len(self.price)))
 
     def _constraints(
-        self, now: Situation, actions: Array, outputs: Array, by_action: Array
+        self, now: InitialCondition, actions: Array, outputs: Array, by_action: Array
     ) -> tuple[Array, Array, Array, Array]:
         """The last four fields of a `Program`."""
         (batch, count, m), slowed, limited = actions.shape, self.slowed, self.limited
@@ -276,10 +276,10 @@ class Planner:
             [-most.ravel(), most.ravel()],
             np.tile(self.limits[:, limited], count),
         )
-        give = 0.5 / LIMIT_PRICE / np.repeat(self.horizon.lengths, len(limited))
+        slack_weight = 0.5 / LIMIT_PRICE / np.repeat(self.horizon.lengths, len(limited))
         return (
             np.concatenate([part.reshape(batch, -1) for part in parts], 1),
             np.concatenate([np.broadcast_to(fixed, (batch, *fixed.shape)), sensed], 1),
             np.hstack(ends),
-            np.append(np.zeros(len(fixed)), give),
+            np.append(np.zeros(len(fixed)), slack_weight),
         )

@@ -39,7 +39,7 @@ _HOMES = {
 _KINDS = {kind: module for module, kinds in _HOMES.items() for kind in kinds.split()}
 
 
-def dump(description: Any, file: IO[bytes]) -> None:
+def dump(specification: Any, file: IO[bytes]) -> None:
     """Writes a `Feedback` or a `Predictive` that holds nothing but plain values."""
     arrays: dict[str, Any] = {}
 
@@ -51,9 +51,11 @@ def dump(description: Any, file: IO[bytes]) -> None:
             return {"kind": kind} | {f.name: visit(getattr(value, f.name)) for f in fields(value)}
         if isinstance(value, tuple):
             return list(map(visit, value))
+        if is_dataclass(value):
+            raise ValueError(f"The runtime has no {type(value).__name__}. Use controller().")
         return value.item() if isinstance(value, np.generic) else value
 
-    text = json.dumps({"format": FORMAT, "policy": visit(description)})
+    text = json.dumps({"format": FORMAT, "policy": visit(specification)})
     np.savez(file, policy=np.frombuffer(text.encode(), np.uint8), **arrays)
 
 

@@ -1,6 +1,5 @@
 """A Kalman filter, a predictor across the dead time, and a planner."""
 
-from collections import deque
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -9,9 +8,11 @@ import numpy as np
 from ..numerics.batches import Array, Mask, times
 from ..observers.kalman import Belief, Correction, KalmanFilter
 from ..signals.columns import Columns
+from .actions import ActionSet
 from .anchors import Anchors
 from .batch_controller import BatchController
-from .planner import Loads, Plan, Planner, Situation
+from .delays import DelayLine
+from .planner import InitialCondition, Loads, Plan, Planner
 from .scales import Scales
 from .state_space import FAR
 
@@ -26,7 +27,7 @@ REST_STEPS, RANK_TOLERANCE = 8, 1e-9
 UNREST = 0.02
 #: The data end this share of a sensor's logged range beyond it.
 EDGE = 0.15
-# Going past a limit by under this many spreads is the give of its price, and no breach.
+# Going past a limit by under this many spreads is within the slack of its price, and no breach.
 _SLIGHT = 0.02
 
 
@@ -81,6 +82,10 @@ class Predictive:
         margin = np.where(turns, np.inf, EDGE * np.ptp(logged, axis=0) + 1e-9)
         return np.array([logged.min(0) - margin, logged.max(0) + margin])
 
+    @property
+    def actions(self) -> ActionSet:
+        return ActionSet(self.bounds, self.max_change)
+
     def start(self, action: Array | None) -> "PredictiveController":
         return PredictiveController(self, action)
 
@@ -96,7 +101,7 @@ class PredictiveController(BatchController):
         self._plan: Plan | None = None
         self._rows = np.full((1, len(scales.centre)), np.nan)  # The last value of each column.
         self._raw = self._rows  # The same, with its spikes.
-        self._pending: deque[Array] = deque()  # The drives that are still on their way.
+        self._pending: DelayLine[Array] = DelayLine()  # Of drives.
 
     @property
     def off_data(self) -> Mask:
@@ -104,19 +109,19 @@ class PredictiveController(BatchController):
 
     def memory(self) -> list[tuple[Array, Array | float]]:
         assert self._correction and self.previous is not None
-        mean, kick = self._correction.belief.mean, self._correction.kick
-        normalised = mean, kick, self._rows, *self._pending
+        mean, noise_estimate = self._correction.belief.mean, self._correction.noise_estimate
+        normalised = mean, noise_estimate, self._rows, *self._pending
         return [(self.previous, self._scales.action_radius), *((part, 1.0) for part in normalised)]
 
     def resume(self, memory: list[Array]) -> None:
         assert self._correction and self._plan
-        self.previous, mean, kick, self._rows, *pending = memory
+        self.previous, mean, noise_estimate, self._rows, *pending = memory
         (_, covariance), _, gain, slopes = self._correction
         covariance, gain, slopes, states, actions = (
             part[:1].repeat(len(mean), 0) for part in (covariance, gain, slopes, *self._plan)
         )
-        self._correction = Correction(Belief(mean, covariance), kick, gain, slopes)
-        self._plan, self._pending, self._raw = Plan(states, actions), deque(pending), self._rows
+        self._correction = Correction(Belief(mean, covariance), noise_estimate, gain, slopes)
+        self._plan, self._pending, self._raw = Plan(states, actions), DelayLine(pending), self._rows
 
     def _act(self, observations: Array) -> Array:
         policy, planner, scales = self._policy, self._policy.planner, self._scales
@@ -138,14 +143,14 @@ class PredictiveController(BatchController):
             if np.isnan(readings).all():
                 return waiting
             belief, resting = self._at_rest(readings, known, previous)
-            self._pending = deque([self._model.drive(resting)] * self._model.dead_time)
+            self._pending = DelayLine.holding(self._model.drive(resting), self._model.dead_time)
         else:
-            self._pending.append(self._model.drive(resting := previous))
+            drive = self._pending.push(self._model.drive(resting := previous))
             disturbances = scales.disturbances(np.nan_to_num(earlier))
-            belief = policy.kalman.predict(self._correction, self._pending.popleft(), disturbances)
+            belief = policy.kalman.predict(self._correction, drive, disturbances)
         try:
             self._correction = policy.kalman.correct(belief, readings, scales.disturbances(known))
-            now = self._situation(self._correction, known, previous)
+            now = self._initial_condition(self._correction, known, previous)
             plan = (
                 planner.following(now, self._plan) if self._plan else planner.settled(now, resting)
             )
@@ -162,13 +167,21 @@ class PredictiveController(BatchController):
         unwished = np.isnan(self._rows[:, scales.columns.setpoints]).any(1, keepdims=True)
         return np.where(unwished, np.nan, scales.denormalise_actions(plan.actions[:, 0]))
 
-    def _situation(self, correction: Correction, rows: Array, previous: Array | None) -> Situation:
-        (x, load, offset), kick = self._policy.kalman.split(correction.belief.mean), correction.kick
+    def _initial_condition(
+        self, correction: Correction, rows: Array, previous: Array | None
+    ) -> InitialCondition:
+        (x, load, offset), noise_estimate = (
+            self._policy.kalman.split(correction.belief.mean),
+            correction.noise_estimate,
+        )
         disturbances = self._scales.disturbances(rows)
         for drive in self._pending:
-            x = self._model.step(self._model.features(x, disturbances), drive + load) + kick
-            kick = np.zeros_like(kick)
-        return Situation(x, kick, load, offset, rows, previous)
+            x = (
+                self._model.step(self._model.features(x, disturbances), drive + load)
+                + noise_estimate
+            )
+            noise_estimate = np.zeros_like(noise_estimate)
+        return InitialCondition(x, noise_estimate, load, offset, rows, previous)
 
     def _at_rest(self, readings: Array, rows: Array, action: Array | None) -> tuple[Belief, Array]:
         """The steady state that explains the first readings, and the action that holds it.

@@ -6,11 +6,13 @@ import numpy as np
 
 from ..numerics.batches import Array
 from ..numerics.guards import LARGEST
+from ..records import record
 from ..signals.formula import OPERATIONS
 from ..signals.terms import Term, evaluate
 from .functions import Expansion, embed
 
 
+@record("Summand")
 @dataclass(frozen=True)
 class Summand:
     """A formula over ``o0, o1, ...`` and ``a0, a1, ...``, and its value where it is NaN or huge."""
@@ -32,6 +34,7 @@ class Summand:
             return np.where(np.abs(values) <= LARGEST, values, self.fallback)
 
 
+@record("FittedSummand")
 @dataclass(frozen=True)
 class FittedSummand:
     """``min(function((embed(observation) - centre) / radius), ceiling)``."""
@@ -47,6 +50,7 @@ class FittedSummand:
         return np.minimum(self.function(x)[:, 0], self.ceiling)
 
 
+@record("Reward")
 @dataclass(frozen=True)
 class Reward:
     """Of observations (n, d) and actions (n, m), in the user's units."""

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from ..numerics.batches import Array, times, with_one
+from ..records import record
 from .scales import Scales
 
 #: Maps w (..., k) and rows to a gradient, and to a convex Hessian of shape (..., k, k) or (k, k).
@@ -17,6 +18,7 @@ Derivatives = Callable[[Array, Array], tuple[Array, Array]]
 WIDTHS, SHARES = np.array([0.02, 0.12, 0.7, 3.0]), np.array([1.0, 3e-2, 1e-3, 1e-4])
 
 
+@record("StageCost")
 @dataclass(frozen=True)
 class StageCost:
     """Minus the reward of a step, in reward scales, as a function of ``w = [outputs, actions]``.

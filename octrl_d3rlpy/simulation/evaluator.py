@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from ..numerics.sampling import Stream
+from ..plants.noisy_step import Ensemble, Simulator
 from ..problem.control_problem import ControlProblem
-from .rollout import Feedback, Rollouts, rollout
-from .simulator import Ensemble, Simulator
+from .rollout import Rollouts, StateFeedback, rollout
 
 # A budget, which bounds a fit's time: sixteen starts in each of eight models.
 _MEMBERS, _STARTS = 8, 128
@@ -24,7 +24,7 @@ _TIE = 2e-5
 _HOPELESS_STARTS, _NEAR_BOUND = 0.15, 0.01
 
 
-def _side_by_side(policies: Sequence[Feedback]) -> Feedback:
+def _side_by_side(policies: Sequence[StateFeedback]) -> StateFeedback:
     """One policy, in which each of these acts on its own block of the batch."""
     return lambda states: torch.cat(
         [act(block) for act, block in zip(policies, states.chunk(len(policies)), strict=True)]
@@ -74,7 +74,7 @@ class PolicyEvaluator:
         return replace(self, starts=self.starts[:: 4 if len(self.starts) >= 4 * _MEMBERS else 1])
 
     @torch.inference_mode()  # Each of its many small calls then costs less.
-    def run(self, policies: Sequence[Feedback]) -> Rollouts:
+    def run(self, policies: Sequence[StateFeedback]) -> Rollouts:
         """Rolls out all the policies in one batch, each on a block of the starts."""
         rng, runs = self.problem.plant.rng(Stream.EVALUATOR_NOISE), len(self.starts)
         # Some runs are much noisier than the logs, so that a fragile policy loses.
@@ -91,7 +91,7 @@ class PolicyEvaluator:
         starts = self.starts.repeat(len(policies), 1)
         return rollout(self.problem, control, starts, self.horizon, simulator.step)
 
-    def evaluate(self, policies: Sequence[Feedback]) -> Tensor:
+    def evaluate(self, policies: Sequence[StateFeedback]) -> Tensor:
         """The penalised, discounted return of each policy from each start, (policies, starts)."""
         return self.returns(self.run(policies)).view(len(policies), -1)
 
@@ -106,7 +106,7 @@ class PolicyEvaluator:
         )
         return returns
 
-    def scores(self, policies: Sequence[Feedback]) -> list[float]:
+    def scores(self, policies: Sequence[StateFeedback]) -> list[float]:
         return self.evaluate(policies).mean(1).tolist()
 
     @property

@@ -1,17 +1,18 @@
-"""Closed-loop rollouts with their rewards, and the returns of those. All of it can be traced."""
+"""Trajectories with their rewards; and a solver's rollouts of a law, which can be traced."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..numerics.iteration import unroll
 from ..numerics.linalg import CHUNK_ROWS
-from ..problem.control_problem import ControlProblem
+from ..problem.control_problem import ControlProblem, Problem
 
 #: Maps states (n, d) to actions (n, m).
-Feedback = Callable[[Tensor], Tensor]
+StateFeedback = Callable[[Tensor], Tensor]
 
 #: A normalised state beyond this has run away: half a range past the data.
 RUNAWAY = 1.5
@@ -40,9 +41,9 @@ class Rollouts:
         """Discount times survival at each state, shape (steps + 1, n)."""
         return self.alive * self.alive.new_tensor([[gamma**t] for t in range(len(self.alive))])
 
-    def clipped_rewards(self, problem: ControlProblem) -> Tensor:
+    def clipped_rewards(self, problem: Problem[Any]) -> Tensor:
         """The rewards, held to the data's range in a runaway so that one cannot decide a mean."""
-        away = problem.plant.normaliser.normalise(self.states[1:]).abs().amax(2) > RUNAWAY
+        away = problem.data.normaliser.normalise(self.states[1:]).abs().amax(2) > RUNAWAY
         best = problem.objective.state_reward.high + max(problem.objective.terminal_reward, 0)
         clipped = self.rewards.clamp(problem.worst_reward, best + problem.objective.scale)
         return torch.where(away, clipped, self.rewards)
@@ -92,20 +93,26 @@ def rollout(
 ) -> Rollouts:
     """Runs ``control(t, states)`` from ``starts``, under ``step`` or else the mean model."""
     taken, arrived = zip(*unroll(step or problem.plant.step, control, starts, steps), strict=True)
-    states, actions = torch.stack([starts, *arrived]), torch.stack(taken)
+    return scored(problem, torch.stack([starts, *arrived]), torch.stack(taken))
+
+
+def scored(
+    problem: Problem[Any], states: Tensor, actions: Tensor, previous: Tensor | None = None
+) -> Rollouts:
+    """Trajectories with their rewards; given the action before each, less the cost of moves."""
     # The outcomes do not feed back, so small batches share one call among several steps.
-    group = max(CHUNK_ROWS // max(int(starts.shape[0]), 1), 1)
-    rewards, alive = [], [torch.ones_like(starts[:, 0])]
+    steps, group = len(actions), max(CHUNK_ROWS // max(int(states.shape[1]), 1), 1)
+    series = [states[:-1], actions, states[1:], *([] if previous is None else [previous])]
+    rewards, alive = [], [torch.ones_like(states[0, :, 0])]
     for first in range(0, steps, group):
         last = min(first + group, steps)
-        parts = states[first:last], actions[first:last], states[first + 1 : last + 1]
-        reward, survival = problem.outcome(*(part.flatten(0, 1) for part in parts))
+        reward, survival = problem.outcome(*(part[first:last].flatten(0, 1) for part in series))
         rewards.append(reward.reshape(last - first, -1))
         for row in survival.reshape(last - first, -1).unbind():
             alive.append(alive[-1] * row)
     return Rollouts(states, actions, torch.cat(rewards), torch.stack(alive))
 
 
-def stationary(policy: Feedback) -> Callable[[int, Tensor], Tensor]:
+def stationary(policy: StateFeedback) -> Callable[[int, Tensor], Tensor]:
     """A policy as `rollout` takes it."""
     return lambda _, states: policy(states)

@@ -6,11 +6,11 @@ from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
 from ..numerics.iteration import Solution
-from ..policies.base import Critic, Policy
+from ..policies.base import Critic, FeedbackLaw
 from ..problem.control_problem import ControlProblem
 from ..problem.settings import Settings
 from ..simulation.evaluator import PolicyEvaluator
-from ..simulation.standing import Standing
+from ..simulation.optimality_gap import OptimalityGap
 
 
 @dataclass(frozen=True)
@@ -26,7 +26,7 @@ class Candidate:
         conclusive: No later solver could do better, so none need run.
     """
 
-    policy: Policy
+    policy: FeedbackLaw
     critic: Critic | None
     solution: Solution
     choices: dict[str, Any]
@@ -44,7 +44,7 @@ class SolveContext:
         previous: The choices of a solve for another reward on the same plant, if there was one.
         cache: Reward-free work, which such a solve left and this one may add to.
         found: What the solvers have proposed so far.
-        standings: Of those policies that have been measured, by their ``id``.
+        gaps: Of those policies that have been measured, by their ``id``.
     """
 
     settings: Settings
@@ -52,7 +52,7 @@ class SolveContext:
     previous: dict[str, Any] = field(default_factory=dict)
     cache: dict[Any, Any] = field(default_factory=dict)
     found: list[Candidate] = field(default_factory=list)
-    standings: dict[int, Standing] = field(default_factory=dict)
+    gaps: dict[int, OptimalityGap] = field(default_factory=dict)
 
 
 class Solver(ABC):

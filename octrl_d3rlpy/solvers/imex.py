@@ -18,14 +18,14 @@ from torch import Tensor
 from ..numerics.iteration import fixed_point
 from ..numerics.linalg import in_chunks
 from ..numerics.sampling import Stream
-from ..policies.base import Policy
+from ..policies.base import FeedbackLaw
 from ..policies.linear import LQRPolicy
 from ..policies.switching import SwitchingPolicy
 from ..policies.tabular import TabularPolicy
 from ..problem.control_problem import ControlProblem
 from ..problem.settings import Settings
 from ..simulation.evaluator import PolicyEvaluator
-from ..simulation.standing import Standing
+from ..simulation.optimality_gap import OptimalityGap
 from .base import Candidate, SolveContext, Solver
 from .markov_chain import MAX_LEVELS, MarkovChain
 from .placement import scatter_nodes, visited_states
@@ -106,7 +106,7 @@ class IMEX(Solver):
 def _may_cross_gaps(evaluator: PolicyEvaluator, table: TabularPolicy) -> bool:
     """Whether a policy that keeps to the data is lost, and the model holds between them."""
     is_accurate = evaluator.problem.plant.coverage.inaccuracy * _GAP_REACH**2 < 1
-    return is_accurate and Standing.of(evaluator.subsample_starts(), table.act).is_lost
+    return is_accurate and OptimalityGap.of(evaluator.subsample_starts(), table.act).is_lost
 
 
 def _best_at_peak(
@@ -123,7 +123,7 @@ def _best_at_peak(
 
 def switching_policies(
     problem: ControlProblem, table: TabularPolicy, regulator: LQRPolicy
-) -> list[Policy]:
+) -> list[FeedbackLaw]:
     """The table with the LQR in a wide and a narrow region, unless its equilibrium is poor."""
     centre, objective = regulator.centre[None], problem.objective
     forgone = (1 - objective.gamma) * float(table.value(centre) - regulator.value(centre))

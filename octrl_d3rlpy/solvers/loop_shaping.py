@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..numerics.batches import Array, transposed
+from ..numerics.riccati import steady_covariance
 from ..runtime.horizon import Horizon
 
 #: Complex, with the frequency third from last.
@@ -22,7 +23,7 @@ _MARGINAL = 1.001
 _LOGARITHMIC, _LONGEST_PERIOD, _PER_ROW, _MOST = 120, 1e5, 3, 300
 
 
-class Upsets(NamedTuple):
+class DesignDisturbances(NamedTuple):
     """Steps of the set-points and of loads on the drive, one to a column, and rows of noise."""
 
     steps: Array
@@ -78,13 +79,13 @@ class LinearLoop:
         return self.c @ np.linalg.solve((1 + 1 / rows) * np.eye(len(self.a)) - self.a, self.b)
 
     def planner(self, horizon: Horizon, price: Array) -> Response | None:
-        """From news of ``[state, load, offset, kick]`` to the action; None if unstable."""
+        """From news of ``[state, load, offset, noise]`` to the action; None if it is unstable."""
         (n, m), p, count = self.b.shape, len(self.c), len(horizon)
         size, (nodes, _, weights) = 2 * n + m + p, horizon.points
         # One run for each thing that a plan starts from.
-        start, load, offset, kick = np.split(np.eye(size), np.cumsum([n, m, p]), axis=1)
+        start, load, offset, noise_estimate = np.split(np.eye(size), np.cumsum([n, m, p]), axis=1)
         drift = (load @ self.b.T)[:, None].repeat(count, 1)
-        drift[:, 0] += kick
+        drift[:, 0] += noise_estimate
         a, b = (np.broadcast_to(part, (size, count, *part.shape)) for part in (self.a, self.b))
         outputs = self.c @ horizon.condense(a, b, drift, start)[:, nodes]
         slopes, free = outputs[0, ..., :-1], outputs[..., -1] + offset[:, None]
@@ -95,7 +96,7 @@ class LinearLoop:
         gain = np.linalg.lstsq((pulled @ slopes).sum(0) + priced @ moves, forces, rcond=1e-14)[0][
             :m
         ]
-        # The loop's state is [state, load, offset, kick, last action].
+        # The loop's state is [state, load, offset, noise_estimate, last action].
         step = np.zeros((size + m, size + m))
         step[:n] = (
             np.hstack([self.a, self.b, np.zeros((n, p)), np.eye(n), 0 * self.b]) + self.b @ gain
@@ -107,19 +108,11 @@ class LinearLoop:
         return (gain @ self._resolvent(step) * self.z)[..., :size]
 
     def steady_covariance(self, on_drive: Array, on_output: Array, drift: Array) -> Array:
-        """Of the filter's error, by the doubling algorithm of Anderson (1978)."""
+        """Of the filter's error."""
         step, sensed = self._augmented(on_drive, on_output)
         step[: len(self.a)] -= self.k @ sensed
-        a, g = step.T, sensed.T / self.noise @ sensed
-        covariance = np.diag(np.append(np.full(len(self.a), 1e-9 * self.noise.min()), drift))
-        for _ in range(round(np.log2(_LONGEST_PERIOD))):
-            inverse = np.linalg.pinv(np.eye(len(a)) + g @ covariance, rcond=1e-300)
-            a, g, covariance = (
-                a @ inverse @ a,
-                g + a @ inverse @ g @ a.T,
-                covariance + a.T @ covariance @ inverse @ a,
-            )
-        return (covariance + covariance.T) / 2
+        process = np.diag(np.append(np.full(len(self.a), 1e-9 * self.noise.min()), drift))
+        return steady_covariance(step, sensed, process, np.diag(self.noise))
 
     def _augmented(self, on_drive: Array, on_output: Array) -> tuple[Array, Array]:
         n, step = len(self.a), np.eye(len(self.a) + on_drive.shape[1])
@@ -131,35 +124,46 @@ class LinearLoop:
         n, (step, sensed) = len(self.a), self._augmented(on_drive, on_output)
         cross = self.steady_covariance(on_drive, on_output, drift) @ sensed.T
         inverse = np.linalg.inv(sensed @ cross + np.diag(self.noise))
-        correction, kick = cross @ inverse, self.k * self.noise @ inverse
+        correction, noise_estimate = cross @ inverse, self.k * self.noise @ inverse
         gain = step @ correction
-        gain[:n] += kick
+        gain[:n] += noise_estimate
         whitening = np.eye(len(sensed)) - sensed @ self._resolvent(step - gain @ sensed) @ gain
         if self.dead_time:
-            correction, kick = np.linalg.matrix_power(step, self.dead_time - 1) @ gain, 0 * kick
+            correction, noise_estimate = (
+                np.linalg.matrix_power(step, self.dead_time - 1) @ gain,
+                0 * noise_estimate,
+            )
         loads = correction[n:]
-        return np.vstack([correction[:n], on_drive @ loads, on_output @ loads, kick]) @ whitening
+        return (
+            np.vstack([correction[:n], on_drive @ loads, on_output @ loads, noise_estimate])
+            @ whitening
+        )
 
     def costs(
-        self, planner: Response, filters: Response, errors: Response, price: Array, upsets: Upsets
+        self,
+        planner: Response,
+        filters: Response,
+        errors: Response,
+        price: Array,
+        tests: DesignDisturbances,
     ) -> Array:
-        """The cost of the upsets under each filter and on each plant; infinite if it is unstable.
+        """Of the test disturbances, under each filter and on each plant; infinite if unstable.
 
         Args:
             planner: Shape (frequencies, m, news).
             filters: Shape (j, frequencies, news, p).
             errors: The true plant is the model times one of these, shape (k, frequencies, 1, 1).
             price: Of the moves, in the cost.
-            upsets: What the loop meets.
+            tests: What the loop meets.
         """
         (n, m), p, plant = self.b.shape, len(self.c), self.plant
         lasting, youla = 1 / (1 - 1 / self.z), planner @ filters
-        # Each upset's part in the error under no action, and in the action under the model.
-        noise = self._colour * np.sqrt(upsets.rows)
-        unforced = np.concatenate([plant @ upsets.loads * lasting, noise], 2)
-        forward = -planner[..., n + m : n + m + p] @ upsets.steps
+        # Each disturbance's part in the error under no action, and in the action under the model.
+        noise = self._colour * np.sqrt(tests.rows)
+        unforced = np.concatenate([plant @ tests.loads * lasting, noise], 2)
+        forward = -planner[..., n + m : n + m + p] @ tests.steps
         nominal = np.concatenate([forward[None].repeat(len(filters), 0), youla @ unforced], -1)
-        unforced = np.concatenate([-upsets.steps * lasting, unforced], 2)
+        unforced = np.concatenate([-tests.steps * lasting, unforced], 2)
         difference = np.eye(m) - (errors - 1) * (youla @ plant)[:, None]
         if m == 1:  # The same, and many times faster.
             u, turning = nominal[:, None] / difference, difference[..., 0, 0]

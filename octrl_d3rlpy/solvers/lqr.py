@@ -52,8 +52,6 @@ _TOLERANCE, _MAX_ITERATIONS = 1e-6, 200
 _SETTLING_STEPS, _RECENTRINGS, _SETTLED = 256, 5, 1e-3
 # A direction that the value ignores still counts this much in the distance from the centre.
 _LEAST_WEIGHT = 1e-3
-# A policy's cost is summed over two to this power of steps.
-_DOUBLINGS = 24
 # An LQR is exact if, at the landmarks and this many logged states, its Bellman residual stays under
 # this many reward scales, and it saturates at under this share of the starts.
 _TEST_ROWS, _EXACT_RESIDUAL, _SATURATED_STARTS = 500, 3e-3, 0.25
@@ -208,10 +206,8 @@ def policy_hessian(step: Tensor, cost: Tensor, gain: Tensor, gamma: float) -> Te
     loop = gamma**0.5 * acting @ step
     if torch.linalg.eigvals(loop).abs().max() >= 1:
         return torch.full_like(loop, torch.inf)
-    hessian = acting @ cost @ acting.T
-    for _ in range(_DOUBLINGS):
-        hessian, loop = hessian + loop @ hessian @ loop.T, loop @ loop
-    return hessian
+    stage = (acting @ cost @ acting.T).cpu().numpy()
+    return loop.new_tensor(scipy.linalg.solve_discrete_lyapunov(loop.cpu().numpy(), stage))
 
 
 def _lifted(step: Tensor, cost: Tensor, gamma: float, hold: int) -> tuple[Tensor, Tensor, float]:

@@ -9,7 +9,7 @@ from ..numerics.features import Features
 from ..numerics.iteration import Solution
 from ..numerics.progress import progress
 from ..problem.control_problem import ControlProblem
-from ..simulation.standing import Standing
+from ..simulation.optimality_gap import OptimalityGap
 from .base import Candidate, SolveContext, Solver
 from .fitted_hjb import FittedHJB
 
@@ -38,29 +38,29 @@ class NetworkHJB(Solver):
             return False
         if _is_bowl(problem):
             is_linear = not len(plant.dynamics.design.features.centres) and not plant.termination
-            if is_linear or not _standings(context)[0].is_lost:
+            if is_linear or not _gaps(context)[0].is_lost:
                 return False
-        return not max(_standings(context)).is_settled
+        return not max(_gaps(context)).is_settled
 
     def solve(
         self, problem: ControlProblem, context: SolveContext, warm_starts: Sequence[Candidate]
     ) -> list[Candidate]:
         settings, evaluator = context.settings, context.evaluator
-        incumbent, effort = max(_standings(context)), settings.effort or 1
+        incumbent, effort = max(_gaps(context)), settings.effort or 1
         iteration = FittedHJB(problem, evaluator.penalty_weight / problem.objective.scale)
-        best, standing = iteration.policy, Standing(-math.inf, math.inf, True)
+        best, gap = iteration.policy, OptimalityGap(-math.inf, math.inf, True)
         shortfalls: list[float] = []
         rounds, status = 0, "converged"
 
         def checkpoint() -> None:
-            nonlocal best, standing
-            if (latest := Standing.of(evaluator, (policy := iteration.policy).act)) > standing:
-                best, standing = policy, latest
+            nonlocal best, gap
+            if (latest := OptimalityGap.of(evaluator, (policy := iteration.policy).act)) > gap:
+                best, gap = policy, latest
                 shortfalls.append(latest.shortfall)
 
         try:
             for stage in _STAGES:
-                count, before = math.ceil(effort * stage), standing
+                count, before = math.ceil(effort * stage), gap
                 if settings.max_iterations and settings.max_iterations - rounds < count:
                     count, status = settings.max_iterations - rounds, "max_iterations"
                 is_first, scored = not rounds, {math.ceil(s * count) for s in _CHECKPOINTS}
@@ -69,34 +69,34 @@ class NetworkHJB(Solver):
                     rounds += 1
                     if done + 1 in scored:
                         checkpoint()
-                        bar.set_postfix_str(f"{standing.shortfall:.0%} short of the bound", False)
-                is_behind = standing.shortfall > incumbent.shortfall + _BEHIND
-                if standing.is_settled:
+                        bar.set_postfix_str(f"{gap.shortfall:.0%} short of the bound", False)
+                is_behind = gap.shortfall > incumbent.shortfall + _BEHIND
+                if gap.is_settled:
                     break
                 if is_behind and not incumbent.is_lost:
                     # A shortened stage is no fair trial.
                     status = "improving" if status == "converged" and effort < 1 else status
                     break
             else:
-                gain = before.shortfall - standing.shortfall
-                if status == "converged" and gain > _STILL_GAINING * abs(1 - standing.shortfall):
+                gain = before.shortfall - gap.shortfall
+                if status == "converged" and gain > _STILL_GAINING * abs(1 - gap.shortfall):
                     status = "improving"
         except KeyboardInterrupt:
             status = "interrupted"
             checkpoint()
         if not shortfalls:
             status = "diverged"
-        solution = Solution(status, rounds, standing.shortfall, tuple(shortfalls), "fitted_hjb")
+        solution = Solution(status, rounds, gap.shortfall, tuple(shortfalls), "fitted_hjb")
         lqr = next(c for c in warm_starts if not c.runner_up)
         return [Candidate(best, None, solution, lqr.choices | {"value_basis": self.basis})]
 
 
-def _standings(context: SolveContext) -> list[Standing]:
+def _gaps(context: SolveContext) -> list[OptimalityGap]:
     """Of the policies found so far, the LQR first."""
     policies = {id(c.policy): c.policy for c in context.found if not c.runner_up}
-    for key in policies.keys() - context.standings.keys():
-        context.standings[key] = Standing.of(context.evaluator, policies[key].act)
-    return [context.standings[key] for key in policies]
+    for key in policies.keys() - context.gaps.keys():
+        context.gaps[key] = OptimalityGap.of(context.evaluator, policies[key].act)
+    return [context.gaps[key] for key in policies]
 
 
 def _is_bowl(problem: ControlProblem) -> bool:

@@ -9,7 +9,7 @@ from ..identification.time_scales import TimeScales
 from ..numerics.linalg import in_chunks
 from ..numerics.sampling import Rng
 from ..problem.control_problem import ControlProblem
-from ..simulation.rollout import RUNAWAY, Feedback
+from ..simulation.rollout import RUNAWAY, StateFeedback
 
 # The particles, the moves of each in a round, and the share that then start again.
 _COUNT, _MOVES, _RESTARTED = 384, 16, 0.25
@@ -68,7 +68,7 @@ class Particles:
         ).square() + 1e-12 * objective.scale**2
         return rows.states[self._rng.choice(chances, _ORIGINS[1])]
 
-    def run(self, policy: Feedback, noise: float) -> Paths:
+    def run(self, policy: StateFeedback, noise: float) -> Paths:
         """Moves on, with action noise of this many half-ranges on average."""
         plant, (low, high), rng = self._problem.plant, self._problem.bounds, self._rng
         spread = noise * rng.uniform(_COUNT, 1) * (high - low)

@@ -6,9 +6,9 @@ from torch import Tensor
 from ..identification.plant import PlantModel
 from ..numerics.interpolation import Nodes, lattice_step
 from ..numerics.sampling import Rng, Stream, grid_subsample
+from ..plants.noisy_step import Simulator
 from ..problem.control_problem import ControlProblem
-from ..simulation.rollout import RUNAWAY, Feedback, rollout
-from ..simulation.simulator import Simulator
+from ..simulation.rollout import RUNAWAY, StateFeedback, rollout
 
 # Random points drawn for each node that is kept, so that the kept ones lie nearly on a grid.
 _OVERSAMPLING = 5
@@ -64,7 +64,7 @@ def scatter_nodes(
 
 
 def visited_states(
-    problem: ControlProblem, policy: Feedback, horizon: int, count: int, rng: Rng
+    problem: ControlProblem, policy: StateFeedback, horizon: int, count: int, rng: Rng
 ) -> Tensor:
     """States that a slightly disturbed closed loop passes through, early ones most often."""
     plant, (low, high) = problem.plant, problem.bounds

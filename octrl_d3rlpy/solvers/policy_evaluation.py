@@ -5,13 +5,13 @@ from torch import Tensor
 
 from ..identification.normaliser import landmarks_of
 from ..numerics.iteration import Solution, fixed_point
-from ..numerics.model_selection import FixedHyperparameters, Trial, fit_function
+from ..numerics.model_selection import FixedHyperparameters, TunedFit, fit_function
 from ..numerics.ridge import NormalEquations, Regression
 from ..numerics.sampling import Stream
 from ..policies.kernel import KernelFunction
 from ..problem.control_problem import ControlProblem
 from ..problem.settings import Settings
-from ..simulation.rollout import Feedback, rollout, stationary
+from ..simulation.rollout import StateFeedback, rollout, stationary
 from .placement import visited_states
 
 #: The kernel's width, in spreads of its nodes.
@@ -27,14 +27,14 @@ _MAX_REPEATS = 100
 _TOLERANCE, _MAX_ITERATIONS = 1e-4, 2000
 
 
-def fit_on_nodes(x: Tensor, targets: Tensor, settings: Settings) -> Trial:
+def fit_on_nodes(x: Tensor, targets: Tensor, settings: Settings) -> TunedFit:
     """The kernel's width follows the spread of the nodes, which shrinks as a policy improves."""
     width = settings.pin("value_length_scale", LENGTH_SCALE) * float(x.var(0).sum().sqrt() + 1e-6)
     return fit_function(x, targets, landmarks_of(x), FixedHyperparameters(width, 1, _RIDGE))
 
 
 def fit_critic(
-    problem: ControlProblem, policy: Feedback, settings: Settings, horizon: int
+    problem: ControlProblem, policy: StateFeedback, settings: Settings, horizon: int
 ) -> tuple[KernelFunction, Solution]:
     """The value of a finished policy, where its closed loop goes and with no penalty."""
     rng = problem.plant.rng(Stream.CRITIC)
@@ -44,7 +44,7 @@ def fit_critic(
 
 def evaluate_on_nodes(
     problem: ControlProblem,
-    policy: Feedback,
+    policy: StateFeedback,
     nodes: Tensor,
     settings: Settings,
     penalty_weight: float,

@@ -21,7 +21,7 @@ from ..policies.base import Critic
 from ..policies.kernel import KernelFunction
 from ..policies.linear import LQRPolicy
 from ..problem.control_problem import ControlProblem
-from ..simulation.rollout import Feedback, rollout, stationary
+from ..simulation.rollout import StateFeedback, rollout, stationary
 from .base import Candidate, SolveContext, Solver
 from .placement import visited_states
 from .policy_evaluation import LENGTH_SCALE, evaluate_on_nodes, fit_on_nodes
@@ -66,7 +66,7 @@ class PolicyIteration(Solver):
 
 
 def iterate_policy(
-    problem: ControlProblem, context: SolveContext, first: Feedback, count: int
+    problem: ControlProblem, context: SolveContext, first: StateFeedback, count: int
 ) -> tuple[KernelFunction, Solution]:
     """Improves on the policy ``first``, clipped to the bounds, for as long as its score rises.
 
@@ -116,7 +116,11 @@ def iterate_policy(
 
 
 def _maximisers(
-    problem: ControlProblem, policy: Feedback, critic: Critic, nodes: Tensor, penalty_weight: float
+    problem: ControlProblem,
+    policy: StateFeedback,
+    critic: Critic,
+    nodes: Tensor,
+    penalty_weight: float,
 ) -> Tensor:
     """The Fenchel maximiser at each node, within two probe widths of the policy's action."""
     (low, high), current = problem.bounds, policy(nodes)

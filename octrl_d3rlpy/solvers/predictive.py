@@ -7,6 +7,7 @@ noise, over several operating points and over plants whose gain and dead time ar
 import warnings
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy.optimize import least_squares
@@ -15,13 +16,14 @@ from ..identification.state_space.plant import StateSpacePlant
 from ..numerics.batches import Array
 from ..numerics.iteration import ConvergenceWarning
 from ..policies.predictive import PredictivePolicy
-from ..problem.control_problem import ControlProblem
+from ..problem.control_problem import Problem
 from ..problem.requirements import warn_of_limit
 from ..problem.settings import Settings, warn_of_discount
 from ..problem.stage_cost import stage_cost
 from ..runtime.horizon import Horizon
 from ..runtime.planner import Loads
-from .loop_shaping import LinearLoop, Upsets
+from ..runtime.stage_cost import StageCost
+from .loop_shaping import DesignDisturbances, LinearLoop
 
 # Blocks in a plan, and the most actions in all of them together.
 _BLOCKS, _MOST_UNKNOWNS = 20, 64
@@ -65,7 +67,7 @@ _FLAT, _STAND_IN = 1e-4, 0.1
 
 
 def design_predictive(
-    plant: StateSpacePlant, problem: ControlProblem, settings: Settings
+    plant: StateSpacePlant, problem: Problem[Any], settings: Settings
 ) -> PredictivePolicy:
     """Chooses whichever of ``horizon``, ``move_price`` and ``load_drift`` are not pinned."""
     with np.errstate(all="ignore"):
@@ -82,6 +84,7 @@ def design_predictive(
         limits=design.limits,
         loads=Loads(on_drive, on_output, drift * unit, covariance),
         tuning={"horizon": design.rows, "move_price": extra, "load_drift": drift},
+        cost=design.cost,
     )
     if not settings.may_lengthen and (1 - settings.gamma) * design.slew > 1:
         warn_of_discount(settings.gamma, 1 - float(f"{_DISCOUNTED / design.slew:.1g}"))
@@ -92,8 +95,12 @@ def design_predictive(
 @dataclass(frozen=True)
 class _Design:
     plant: StateSpacePlant
-    problem: ControlProblem
+    problem: Problem[Any]
     settings: Settings
+
+    @cached_property
+    def cost(self) -> StageCost:
+        return stage_cost(self.problem, self.plant.scales)
 
     @cached_property
     def loops(self) -> list[LinearLoop]:
@@ -102,7 +109,7 @@ class _Design:
         u, disturbances = np.split(anchors.rows[:, p:], [len(model.gain)], axis=1)
         features = model.features(anchors.states, disturbances)
         tangent, c = model.tangent(features, model.drive(u)), model.output_slopes(features)[0]
-        weights = stage_cost(self.problem, self.plant.scales).curvature[:p, :p]
+        weights = self.cost.curvature[:p, :p]
         weights = weights if np.trace(weights) > _FLAT else _STAND_IN * np.eye(p)
         b = tangent.drive * model.drive_slope(u)[:, None]
         rest = model.innovation_gain, self.plant.noise, model.dead_time, weights
@@ -170,7 +177,7 @@ class _Design:
         """The mean cost for each horizon and further price, under each drift, over the best."""
         on_drive, on_output, unit = self.load_directions
         steps = np.linalg.svd(self.loops[0].gain_over(self.slew), full_matrices=False)[0]
-        upsets = Upsets(steps, _LOAD * on_drive, 4 * self.slew)
+        tests = DesignDisturbances(steps, _LOAD * on_drive, 4 * self.slew)
         total = np.zeros((len(plans), len(drifts)))
         for loop in self.loops:
             filters = np.array([loop.filter(on_drive, on_output, drift * unit) for drift in drifts])
@@ -179,7 +186,7 @@ class _Design:
             costs = np.full((*total.shape, len(errors)), np.inf)
             for cases, (rows, extra) in zip(costs, plans, strict=True):
                 if (planner := loop.planner(self.horizon(rows), self.price(extra))) is not None:
-                    cases[:] = loop.costs(planner, filters, factors, self._least_price, upsets)
+                    cases[:] = loop.costs(planner, filters, factors, self._least_price, tests)
             if np.isfinite(best := costs[..., 0].min()):
                 costs[..., 1:] = costs[..., 1:].clip(max=_UNSTABLE * best)
                 total += costs @ errors[:, 2] / best
@@ -247,11 +254,7 @@ def _warn_of_unreachable_limits(policy: PredictivePolicy) -> None:
     logged = anchors.rows[:, p + m :]
 
     def residuals(point: Array, disturbances: Array) -> Array:
-        features = model.features(point[:n], disturbances)
-        outputs, drift = (
-            model.output(features),
-            model.step(features, model.drive(point[n:])) - point[:n],
-        )
+        outputs, drift = policy.plant.unrest(point[:n], point[n:], disturbances)
         return np.append(outputs - outputs.clip(*policy.limits), drift * _HORIZONS[-1] * 10)
 
     bounds = np.hstack([np.array([[-np.inf], [np.inf]]).repeat(n, 1), policy.bounds])

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from ..numerics.batches import Array
 from ..numerics.margins import pulse_test
-from ..policies.base import Policy
+from ..policies.base import FeedbackLaw
 from ..policies.linear import LQRPolicy
 from ..policies.switching import SwitchingPolicy
 from ..problem.settings import Settings
@@ -43,7 +43,7 @@ _QUIET = 0.01
 _POINTS = 3
 
 
-class _Trial(NamedTuple):
+class _Performance(NamedTuple):
     """Of one policy, with noisy sensors.
 
     Attributes:
@@ -74,26 +74,26 @@ def select_robust(
     if pinned:
         options = list(_gentler(evaluator, best, regulators, pinned, settings))
         return options[evaluator.select_best(evaluator.scores([c.policy.act for c in options]))]
-    (first,) = _trials(evaluator, [best.policy])
+    (first,) = _performances(evaluator, [best.policy])
     forgone = max(evaluator.upper_bound - first.score, 0)
     price = (_UNPRICED_PRICE if first.effort < _UNPRICED * forgone else _PRICE) * forgone
-    chosen, standing, survived = best, first, _survived(evaluator, best.policy, first.ends)
+    chosen, incumbent, survived = best, first, _survived(evaluator, best.policy, first.ends)
     for hold in _HOLDS:
-        if survived == len(_ERRORS) and standing.jitter < _QUIET:
+        if survived == len(_ERRORS) and incumbent.jitter < _QUIET:
             break
         options = list(_gentler(evaluator, best, regulators, hold, settings))
-        trials = _trials(evaluator, [option.policy for option in options])
+        trials = _performances(evaluator, [option.policy for option in options])
         scores = [t.score if t.failed <= first.failed + _MORE_FAILED else -math.inf for t in trials]
         if not max(scores) >= first.score - price - evaluator.tie:
             break
         # The first has the widest gentle region, so it wins unless that costs anything.
         place = next(i for i, s in enumerate(scores) if s >= max(scores) - _FREE * forgone)
         trial = trials[place]
-        calmer = trial.travel < _LESS * standing.travel
-        calmer &= trial.score >= standing.score - _TRAVEL_PRICE * forgone
+        calmer = trial.travel < _LESS * incumbent.travel
+        calmer &= trial.score >= incumbent.score - _TRAVEL_PRICE * forgone
         survives = _survived(evaluator, options[place].policy, trial.ends)
         if survives + calmer / 2 > survived:
-            chosen, standing, survived = options[place], trial, survives
+            chosen, incumbent, survived = options[place], trial, survives
     return chosen
 
 
@@ -118,7 +118,7 @@ def _gentler(
         yield replace(best, policy=SwitchingPolicy(outer, gentle, level), choices=choices)
 
 
-def _trials(evaluator: PolicyEvaluator, policies: list[Policy]) -> list[_Trial]:
+def _performances(evaluator: PolicyEvaluator, policies: list[FeedbackLaw]) -> list[_Performance]:
     problem, count = evaluator.problem, len(policies)
     runs, (low, high) = evaluator.run([policy.act for policy in policies]), problem.bounds
     weights = runs.weights(problem.objective.gamma)[:-1]
@@ -139,10 +139,10 @@ def _trials(evaluator: PolicyEvaluator, policies: list[Policy]) -> list[_Trial]:
         )
     )
     ends = runs.states[-1].unflatten(0, (count, -1))[:, :_POINTS]
-    return list(map(_Trial, scores, failed, effort, travel, jitter, ends))
+    return list(map(_Performance, scores, failed, effort, travel, jitter, ends))
 
 
-def _survived(evaluator: PolicyEvaluator, policy: Policy, ends: Tensor) -> int:
+def _survived(evaluator: PolicyEvaluator, policy: FeedbackLaw, ends: Tensor) -> int:
     """How many of the errors the loop survives, at rest from most of these states."""
     problem = evaluator.problem
     states = ends.repeat_interleave(2 * len(problem.bounds[0]), 0)

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from ..problem.settings import Settings
 from ..simulation.evaluator import PolicyEvaluator
-from ..simulation.rollout import Feedback
+from ..simulation.rollout import StateFeedback
 from .base import Candidate
 
 # A discount hides most of what a failure loses, so that a dash and a fall may outscore staying up.
@@ -32,7 +32,9 @@ def select(
     return candidates[evaluator.select_best(_scores_on_the_data(evaluator, policies))]
 
 
-def _scores_on_the_data(evaluator: PolicyEvaluator, policies: Sequence[Feedback]) -> list[float]:
+def _scores_on_the_data(
+    evaluator: PolicyEvaluator, policies: Sequence[StateFeedback]
+) -> list[float]:
     """As in the verdict, a run that leaves the data may have failed: it then earns the worst."""
     problem, runs = evaluator.problem, evaluator.run(policies)
     lost = runs.measure(problem.uncertainty.out_of_support, _STRIDE).cummax(0).values

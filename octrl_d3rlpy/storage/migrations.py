@@ -89,5 +89,14 @@ def _from_1(value: Any) -> Any:
     return _split_world(tree) if tag == "ControlProblem" else tree
 
 
+def _from_2(model: Tree | None) -> Tree | None:
+    """Its controller is still to be finished, which the `reader` of the new tag does."""
+    if model is None:
+        return None
+    if model[TAG] == "PredictiveModel":
+        model = model | {"solved": {k: v for k, v in model["solved"].items() if k != TAG}}
+    return model | {TAG: f"Format2{model[TAG]}"}
+
+
 #: By the version that each converts from.
-MIGRATIONS: dict[int, Callable[[Any], Any]] = {1: _from_1}
+MIGRATIONS: dict[int, Callable[[Any], Any]] = {1: _from_1, 2: _from_2}

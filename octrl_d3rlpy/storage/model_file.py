@@ -10,7 +10,7 @@ from ..records import pack, unpack
 from .migrations import MIGRATIONS
 
 #: Raise it, and add a migration, whenever a record's tag or fields change.
-FORMAT = 2
+FORMAT = 3
 
 DAMAGED = "is truncated or damaged, or is not an OCTRL model. Copy it again, or fit anew."
 

@@ -24,16 +24,16 @@ KINDS = [
 ]
 
 
-def thinned(description):
+def thinned(specification):
     """With fewer nodes and landmarks, to keep the file small."""
-    if not hasattr(description, "law"):
-        return description
-    law, model = description.law, description.model
+    if not hasattr(specification, "law"):
+        return specification
+    law, model = specification.law, specification.model
     if isinstance(law, SwitchingLaw) and hasattr(table := law.global_law, "points"):
         law = replace(
             law, global_law=replace(table, points=table.points[::10], actions=table.actions[::10])
         )
-    return replace(description, law=law, model=replace(model, landmarks=model.landmarks[:50]))
+    return replace(specification, law=law, model=replace(model, landmarks=model.landmarks[:50]))
 
 
 if __name__ == "__main__":
@@ -45,6 +45,6 @@ if __name__ == "__main__":
         )
         path.parent.mkdir(exist_ok=True)
         with path.open("wb") as file:
-            policy_file.dump(thinned(policy(kind).model.description), file)
+            policy_file.dump(thinned(policy(kind).model.specification), file)
         rows, actions, _ = run(kind, runtime.load(path).controller(), None)
         np.savez_compressed(path, **dict(np.load(path)), rows=rows[:20], actions=actions[:20])

@@ -45,7 +45,7 @@ def test_the_plain_arrays_are_the_fitted_tensors(kind):
     expected = model.solved.act(torch.tensor(states))
     np.testing.assert_allclose(model.law(states)[3:], expected[3:], atol=1e-5)
     np.testing.assert_allclose(model.law(states)[:3], expected[:3], atol=1e-3)
-    arrivals = model.description.model.step(states[3:], rows.actions[3:].numpy())
+    arrivals = model.specification.model.step(states[3:], rows.actions[3:].numpy())
     expected = model.plant.step(torch.tensor(states[3:]), rows.actions[3:])
     np.testing.assert_allclose(arrivals, expected, atol=1e-5)
 
@@ -53,7 +53,7 @@ def test_the_plain_arrays_are_the_fitted_tensors(kind):
 @pytest.mark.parametrize("kind", KINDS[-3:])
 def test_a_plain_reward_is_the_objective(kind):
     model = policy(kind).model
-    rows, reward = model.plant.sample[:100], model.description.planner.cost.reward
+    rows, reward = model.plant.sample[:100], model.specification.planner.cost.reward
     found = reward(rows.states.numpy(), rows.actions.numpy())
     np.testing.assert_allclose(found, model.reward(rows.states, rows.actions), atol=1e-7)
 
@@ -98,8 +98,10 @@ def test_a_damaged_foreign_or_newer_file_is_named(tmp_path):
     policy("linear law").save_policy(tmp_path / "policy.npz")
     content = (tmp_path / "policy.npz").read_bytes()
 
-    def archive(description):
-        np.savez(file := io.BytesIO(), policy=np.frombuffer(json.dumps(description).encode(), "u1"))
+    def archive(specification):
+        np.savez(
+            file := io.BytesIO(), policy=np.frombuffer(json.dumps(specification).encode(), "u1")
+        )
         return file.getvalue()
 
     np.savez(pickled := io.BytesIO(), policy=np.array([print]))
@@ -172,9 +174,9 @@ def test_a_planner_doubts_a_spike_after_a_gap_and_reports_a_broken_limit():
 
 
 def test_a_law_that_saturates_but_for_rounding_is_not_shifted_at_the_start():
-    description = policy("linear law").model.description
-    high = description.bounds[1]
+    specification = policy("linear law").model.specification
+    high = specification.bounds[1]
     nearly = replace(
-        description, law=lambda states: high[None] - 1e-12, noise=description.noise + 1
+        specification, law=lambda states: high[None] - 1e-12, noise=specification.noise + 1
     )
     np.testing.assert_allclose(nearly.start(np.zeros((1, 1))).step(np.zeros((1, 2))), [high])

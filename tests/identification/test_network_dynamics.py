@@ -4,18 +4,18 @@ import numpy as np
 import pytest
 import torch
 from known_systems import box, drifting, effort_and_distance, log
+from octrl_d3rlpy.ope.examination import Examination
+from octrl_d3rlpy.simulation.trial import TunedFit
+from octrl_d3rlpy.simulation.worlds import FittedWorld
 
 from octrl_d3rlpy.identification import network_dynamics
 from octrl_d3rlpy.identification.dynamics import finite_differences
 from octrl_d3rlpy.identification.network_dynamics import NetworkFit
-from octrl_d3rlpy.numerics.model_selection import Trial as Fit
+from octrl_d3rlpy.numerics.model_selection import TunedFit as Fit
 from octrl_d3rlpy.ope.assumptions import Audit
-from octrl_d3rlpy.ope.examination import Examination
 from octrl_d3rlpy.ope.returns import Experiment
 from octrl_d3rlpy.problem.fitting import fit_problem, update_problem
 from octrl_d3rlpy.problem.settings import Settings
-from octrl_d3rlpy.simulation.trial import Trial
-from octrl_d3rlpy.simulation.worlds import FittedWorld
 
 
 def against_a_stop(states, actions):
@@ -72,7 +72,7 @@ def test_another_stage_is_kept_and_the_interval_reaches_its_prediction(problem):
 
     def estimate(snapshot):
         plant = replace(problem.plant, dynamics=replace(dynamics, snapshot=snapshot))
-        trial = Trial(plant.starts[:16])
+        trial = TunedFit(plant.starts[:16])
         experiment = Experiment(replace(problem, plant=plant), lambda s: -s[:, :1], trial, 20, 1, 0)
         return Examination(experiment, FittedWorld(plant), Audit((), frozenset(), None)).estimate()
 

@@ -7,8 +7,8 @@ import pytest
 from known_plants import Lags, fit, pi, steps
 from numpy.testing import assert_allclose
 
-from octrl_d3rlpy.identification.state_space.forgetting import Forgetting
-from octrl_d3rlpy.identification.state_space.parameters import Parameters, Structure
+from octrl_d3rlpy.identification.state_space.initial_state import InitialStatePenalty
+from octrl_d3rlpy.identification.state_space.parameters import Nonlinearities, Parameters
 from octrl_d3rlpy.identification.state_space.prediction_error import Criterion
 from octrl_d3rlpy.identification.state_space.signals import Signals
 from octrl_d3rlpy.runtime.state_space import StateSpace
@@ -25,7 +25,7 @@ def parameters(random):
     linear = StateSpace.linear(
         np.zeros((3, 5)), np.zeros((3, 2)), np.zeros((2, 5)), np.zeros((3, 2)), 2
     )
-    blank = Parameters(linear.with_units(np.zeros((2, 5))), Structure(True, True, True, True))
+    blank = Parameters(linear.with_units(np.zeros((2, 5))), Nonlinearities(True, True, True, True))
     return replace(blank, template=blank.model(0.2 * random.normal(size=blank.slices[-1].stop)))
 
 
@@ -54,7 +54,7 @@ def test_the_jacobian_matches_finite_differences(parameters, random, free_run):
 
 
 def test_the_price_of_forgetting_has_the_gradient_that_it_claims(parameters, random):
-    term, model = Forgetting(random.uniform(size=(3, 2)), 5, 40), parameters.template
+    term, model = InitialStatePenalty(random.uniform(size=(3, 2)), 5, 40), parameters.template
     numeric = differences(lambda point: term(parameters.model(point)), parameters.vector(model))
     assert np.abs(numeric).max() > 0.1
     assert_allclose(2 * term.derivatives(parameters, model)[0], numeric, atol=1e-6)

@@ -94,7 +94,7 @@ def test_noise_in_a_logged_reward_is_no_missing_column():
 def test_a_gain_that_differs_between_runs_is_measured():
     algo, warned = fit(lag_log(gains=(0.75, 1.25) * 4))
     assert "The plant drifts" in warned
-    assert algo.model.audit.rival.drift[0] == pytest.approx(0.25, abs=0.04)
+    assert algo.model.audit.reference.drift[0] == pytest.approx(0.25, abs=0.04)
 
 
 def test_a_relay_gives_a_duty_cycle_and_no_more_than_the_reward_allows():

@@ -12,11 +12,11 @@ from known_systems import (
     nothing,
 )
 
+from octrl_d3rlpy.plants.noisy_step import Simulator
 from octrl_d3rlpy.problem.fitting import fit_problem
 from octrl_d3rlpy.problem.settings import Settings
 from octrl_d3rlpy.simulation.evaluator import PolicyEvaluator
 from octrl_d3rlpy.simulation.rollout import rollout, stationary
-from octrl_d3rlpy.simulation.simulator import Simulator
 
 
 def test_one_runaway_does_not_decide_between_policies():

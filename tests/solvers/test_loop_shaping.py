@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from known_plants import Lags, fit, steps
 
-from octrl_d3rlpy.solvers.loop_shaping import Upsets
+from octrl_d3rlpy.solvers.loop_shaping import DesignDisturbances
 from octrl_d3rlpy.solvers.predictive import _Design
 
 
@@ -21,7 +21,7 @@ def test_the_cost_of_a_step_and_the_loss_of_stability_are_those_of_the_real_loop
     gains, loads = np.array([1, 1.5, 12]), policy.loads
     filters = loop.filter(loads.on_drive, loads.on_output, loads.drift)[None]
     errors = gains[:, None, None, None] + 0 * loop.z
-    upsets = Upsets(np.array([[1 / scales.spread[0]]]), np.zeros((1, 0)), 0)
+    upsets = DesignDisturbances(np.array([[1 / scales.spread[0]]]), np.zeros((1, 0)), 0)
     [found] = loop.costs(
         loop.planner(policy.horizon, policy.price), filters, errors, policy.price, upsets
     )

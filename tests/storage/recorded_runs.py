@@ -49,11 +49,11 @@ def in_the_model(algo, start):
     return {"rows": rounded(rows), "rewards": rounded(rewards), "free_run": rounded(free_run)}
 
 
-def linearised(algo):
+def linearised(algo, row):
     """The point of rest, and how the pulse responses of the plant and the controller begin."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # That the point is saturated, or not quite at rest.
-        loop = algo.linearise()
+        loop = algo.linearise(row)
     found = {"point": rounded([*loop.observation, *loop.action])}
     for name in ("plant", "controller"):
         system = getattr(loop, name)
@@ -76,12 +76,12 @@ def judged(algo, starts):
 
 
 def record(algo):
-    rows = observations(algo)
+    rows, verdict = observations(algo), judged(algo, None)
     return {
         "rows": rows,
         "controller": replayed(algo.controller(), rows),
         "model": in_the_model(algo, rows[0]),
-        "linearised": linearised(algo),
-        "verdict": judged(algo, None),
+        "linearised": linearised(algo, None if verdict["margins"] else rows[0]),
+        "verdict": verdict,
         "verdict_from_starts": judged(algo, rows[:2]),
     }

@@ -54,12 +54,12 @@ def assert_same_on_the_board(library, folder, rows, ram):
 
 def assert_matches_python(kind, library):
     """In closed loop, and then through faulty readings. Returns those."""
-    description, ours, theirs = (
-        policy(kind).model.description,
+    specification, ours, theirs = (
+        policy(kind).model.specification,
         policy(kind).controller(),
         library.controller(),
     )
-    span = np.ptp(description.bounds)
+    span = np.ptp(specification.bounds)
     for first in ([0.25], None):
         rows, expected, statuses = run(kind, ours, first)
         _, actions, own = run(kind, theirs, first)
@@ -70,8 +70,8 @@ def assert_matches_python(kind, library):
     for row, applied in zip(rows, np.float32(expected), strict=False):
         found = theirs.step(row, earlier)
         np.testing.assert_allclose(found, ours.step(row, earlier), atol=5e-3 * span)
-        assert (description.bounds[0] <= found).all() and (found <= description.bounds[1]).all()
-        assert earlier is None or (np.abs(found - earlier) <= description.max_change).all()
+        assert (specification.bounds[0] <= found).all() and (found <= specification.bounds[1]).all()
+        assert earlier is None or (np.abs(found - earlier) <= specification.max_change).all()
         assert theirs.status == ours.status
         statuses.add(theirs.status)
         earlier = applied

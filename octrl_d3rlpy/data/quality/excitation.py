@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
+from ...numerics.least_squares import least_squares
 from ..findings import warn
 from ..rows import Array
 from . import step_tests
@@ -120,7 +121,7 @@ def _linear_errors(states: Array, action: Array) -> Array:
     free = (action > low) & (action < high)
     if free.sum() < 5 * terms.shape[1]:
         free[:] = True
-    gains = np.linalg.lstsq(terms[free], action[free], rcond=None)[0]
+    gains = least_squares(terms[free], action[free])
     return action - np.clip(terms @ gains, low, high)
 
 

@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 import torch
 
+from ...numerics.least_squares import least_squares
 from ...signals.columns import Columns
 from ...signals.transitions import Transitions
 from ..findings import Findings
@@ -161,7 +162,7 @@ class _Steps:
         terms = polynomial(inputs.T, quadratic=len(inputs) <= 6 and len(rows) >= 200)
         x, y, weights = terms[rows], self.change.T[rows], np.ones((len(rows), 1))
         for _ in range(4):  # Reweighting discounts the resets that remain among them.
-            coefficients = np.linalg.lstsq(weights * x, weights * y, rcond=1e-8)[0]
+            coefficients = least_squares(weights * x, weights * y)
             error = np.abs(y - x @ coefficients)
             worst = (error / (np.quantile(error, 0.8, axis=0) + 1e-12)).max(axis=1, keepdims=True)
             weights = 1 / np.hypot(1, worst / 3)

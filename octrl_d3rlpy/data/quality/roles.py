@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ...numerics.least_squares import residuals
 from ...signals.columns import Columns
 from ...signals.transitions import Transitions
 from ..rows import Array, Mask
@@ -83,7 +84,7 @@ def _loss(inputs: Array, targets: Array, column: int) -> float:
 
     def errors(points: Array) -> Array:
         terms = polynomial(points, quadratic=inputs.shape[1] <= _QUADRATIC_COLUMNS)
-        misses = targets - terms @ np.linalg.lstsq(terms, targets, rcond=1e-9)[0]
+        misses = residuals(terms, targets)
         return misses.std(0) + 1e-3 * targets.std(0) + 1e-300
 
     return float((errors(np.delete(inputs, column, 1)) / errors(inputs)).max())

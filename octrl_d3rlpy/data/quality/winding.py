@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from ...numerics.least_squares import residuals
 from ..rows import Array
 from .quick_fits import polynomial, thin
 
@@ -33,9 +34,7 @@ def winding_angles(states: Array, actions: Array, targets: Array) -> Iterator[tu
     def errors(column: int, curves: Array) -> Array:
         others = polynomial(np.delete(white, column, 1), quadratic=False)
         terms = (others[:, :, None] * polynomial(curves, False)[:, None]).reshape(len(kept), -1)
-        gram = terms.T @ terms
-        weights = np.linalg.solve(gram + 1e-9 * np.diag(gram.diagonal() + 1), terms.T @ targets)
-        return (targets - terms @ weights).std(0) + _EXACT * targets.std(0) + 1e-300
+        return residuals(terms, targets).std(0) + _EXACT * targets.std(0) + 1e-300
 
     for column, values in enumerate(inputs[:, : states.shape[1]].T):
         for unit, turn in _TURNS.items():

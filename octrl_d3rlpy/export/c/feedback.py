@@ -1,5 +1,7 @@
 """The tables of a feedback law, with its window, its predictor and its offset correction."""
 
+from functools import singledispatch
+
 import numpy as np
 
 from ...numerics import guards
@@ -8,12 +10,13 @@ from ...numerics.interpolation import lattice_step
 from ...runtime import feedback
 from ...runtime.feedback import Feedback
 from ...runtime.laws import KernelLaw, LinearLaw, NetworkLaw, SwitchingLaw, TableLaw
-from .unit import Field, Unit
+from .unit import Field, Unit, unit_of
 
 # The most nodes in a leaf of the k-d tree. A search visits about a leaf for each neighbour.
 _LEAF = 12
 
 
+@unit_of.register
 def feedback_unit(policy: Feedback) -> Unit:
     model, window, unit = policy.model, policy.window, Unit("feedback.c.jinja")
     d, m = len(model.centre), window.actions
@@ -48,7 +51,7 @@ def feedback_unit(policy: Feedback) -> Unit:
     ]
     step = unit.add_expansion("DYNAMICS", model.affine) + 2 * (d * m + model.curve.size)
     step += 4 * model.hessians.size + 8 * d
-    usual, most = _add_law(unit, policy.law)
+    usual, most = add_law(policy.law, unit)
     unit.facts |= {"model": model}
     unit.stack += (14 + 2 * m) * d
     unit.usual = usual + (2 + window.dead_time) * step + 2 * d * (d + m)
@@ -56,33 +59,44 @@ def feedback_unit(policy: Feedback) -> Unit:
     return unit
 
 
-def _add_law(unit: Unit, law: object) -> tuple[int, int]:
-    """Returns the usual operations of one evaluation, and the most."""
-    match law:
-        case SwitchingLaw():
-            unit.add("SWITCH_", law, "centre norm")
-            unit.numbers["SWITCH_LEVEL"], unit.facts["switching"] = law.level, law
-            _add_law(unit, law.regulator)
-            usual, most = _add_law(unit, law.global_law)
-            return usual + 2 * law.norm.size, most + 2 * law.norm.size
-        case TableLaw():
-            return _add_table(unit, law)
-        case LinearLaw():
-            unit.add("LINEAR_", law, "gain offset low high")
-            kind, count = "linear", 2 * law.gain.size
-        case KernelLaw():
-            unit.add("KERNEL_", law, "centre radius low high")
-            kind, count = "kernel", unit.add_expansion("BASIS", law.function)
-        case NetworkLaw():
-            unit.add("NETWORK_", law, "least most centre spread low high")
-            kind, count = "network", unit.add_network("ACTOR", law.network)
-        case _:
-            raise TypeError(f"A {type(law).__name__} is no law.")
-    unit.facts |= {kind: law, "global_law": kind}
-    return count, count
+@singledispatch
+def add_law(law: object, unit: Unit) -> tuple[int, int]:
+    """Adds a law's tables. Returns the usual operations of one evaluation, and the most."""
+    raise TypeError(f"A {type(law).__name__} is no law.")
 
 
-def _add_table(unit: Unit, law: TableLaw) -> tuple[int, int]:
+@add_law.register
+def _add_switching(law: SwitchingLaw, unit: Unit) -> tuple[int, int]:
+    unit.add("SWITCH_", law, "centre norm")
+    unit.numbers["SWITCH_LEVEL"], unit.facts["switching"] = law.level, law
+    add_law(law.regulator, unit)
+    usual, most = add_law(law.global_law, unit)
+    return usual + 2 * law.norm.size, most + 2 * law.norm.size
+
+
+@add_law.register
+def _add_linear(law: LinearLaw, unit: Unit) -> tuple[int, int]:
+    unit.add("LINEAR_", law, "gain offset low high")
+    unit.facts |= {"linear": law, "global_law": "linear"}
+    return 2 * law.gain.size, 2 * law.gain.size
+
+
+@add_law.register
+def _add_kernel(law: KernelLaw, unit: Unit) -> tuple[int, int]:
+    unit.add("KERNEL_", law, "centre radius low high")
+    unit.facts |= {"kernel": law, "global_law": "kernel"}
+    return (count := unit.add_expansion("BASIS", law.function)), count
+
+
+@add_law.register
+def _add_network(law: NetworkLaw, unit: Unit) -> tuple[int, int]:
+    unit.add("NETWORK_", law, "least most centre spread low high")
+    unit.facts |= {"network": law, "global_law": "network"}
+    return (count := unit.add_network("ACTOR", law.network)), count
+
+
+@add_law.register
+def _add_table(law: TableLaw, unit: Unit) -> tuple[int, int]:
     """Nodes and actions take 16 bits each. A fit puts its nodes on that lattice to begin with."""
     step = lattice_step(float(np.abs(law.points).max()))
     points = np.round(law.points / step).astype(np.int16)

@@ -5,11 +5,11 @@ import numpy as np
 from ...numerics import guards
 from ...numerics.batches import Array
 from ...runtime import anchors, planner, predictive, stage_cost, state_space
-from ...runtime.planner import Plan, Planner, Situation
+from ...runtime.planner import InitialCondition, Plan, Planner
 from ...runtime.predictive import Predictive
 from ...runtime.rewards import FittedSummand, Reward
 from .formulas import statements
-from .unit import Field, Unit
+from .unit import Field, Unit, unit_of
 
 # The active-set search stops after this many changes for each constraint. A warm start needs about
 # this many in all.
@@ -23,6 +23,7 @@ _CONSTANTS = {
 }
 
 
+@unit_of.register
 def predictive_unit(policy: Predictive) -> Unit:
     own, columns, unit = policy.planner, policy.columns, Unit("predictive.c.jinja")
     model, blocks = own.model, len(own.horizon)
@@ -75,7 +76,7 @@ def predictive_unit(policy: Predictive) -> Unit:
         Field("double", "raw", len(columns.state)),
         Field("double", "mean", n + k),
         Field("double", "covariance", (n + k) ** 2),
-        Field("double", "kick", n),
+        Field("double", "noise_estimate", n),
         Field("double", "slopes", p * (n + k)),
         Field("double", "pending", model.dead_time * m),
         Field("double", "factor", active * (active + 1) // 2),
@@ -120,7 +121,7 @@ def _add_condensed(unit: Unit, policy: Predictive) -> int:
     base = np.append(np.zeros(sum(sizes)), own.bounds.mean(0))
     steps = np.append(np.ones(sum(sizes)), np.ptp(own.bounds, axis=0) / 4)
     probes = base + np.vstack([0 * steps, np.diag(steps)])
-    now = Situation(*np.split(probes, np.cumsum(sizes), axis=1))
+    now = InitialCondition(*np.split(probes, np.cumsum(sizes), axis=1))
     nothing = Plan(*(0 * part for part in own.at_rest(now, now.load)))
     free, rows, ends = [], [], []
     for situation in (now, now._replace(previous=None)):
@@ -136,7 +137,7 @@ def _add_condensed(unit: Unit, policy: Predictive) -> int:
         "PROGRAM_FREE": np.array(free),
         "PROGRAM_ROWS": np.array(rows),
         "PROGRAM_ENDS": np.array(ends),
-        "PROGRAM_GIVE": program.give,
+        "PROGRAM_SLACK_WEIGHT": program.slack_weight,
     }
     return 2 * free[0].size
 
@@ -146,7 +147,7 @@ def _add_gauss_newton(unit: Unit, own: Planner, tangent: int) -> int:
     n, m, p = own.model.order, len(own.price), own.limits.shape[1]
     unknowns, rows = blocks * m, unit.sizes["CONSTRAINTS"]
     zeros = np.zeros((1, n)), np.zeros((1, n)), np.zeros((1, m)), np.zeros((1, p))
-    now = Situation(*zeros, np.zeros((1, len(cost.scales.centre))), zeros[2])
+    now = InitialCondition(*zeros, np.zeros((1, len(cost.scales.centre))), zeros[2])
     program, first = (
         own.program(situation, own.at_rest(now, now.load), cost.overall)[0]
         for situation in (now, now._replace(previous=None))
@@ -167,7 +168,7 @@ def _add_gauss_newton(unit: Unit, own: Planner, tangent: int) -> int:
         "NODE_SHARES": _shares(horizon.shifts[0]),
         "BLOCK_SHARES": _shares(horizon.shifts[1]),
         "PROGRAM_ENDS": np.array([program.ends, first.ends]),
-        "PROGRAM_GIVE": program.give,
+        "PROGRAM_SLACK_WEIGHT": program.slack_weight,
         "STEP_SIZES": planner.STEP_SIZES,
         "PROBE_WIDTHS": stage_cost.WIDTHS,
         "PROBE_SHARES": stage_cost.SHARES,

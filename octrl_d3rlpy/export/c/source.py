@@ -11,12 +11,9 @@ import numpy as np
 
 from ...files import PathLike, atomic_path
 from ...numerics.batches import Array
-from ...runtime.batch_controller import plausible_actions
-from ...runtime.feedback import Feedback
-from ...runtime.predictive import Predictive
-from .feedback import feedback_unit
-from .predictive import predictive_unit
-from .unit import C_TYPES, Field, literal
+from ...runtime.batch_controller import Specification
+from . import feedback, predictive  # noqa: F401 (each registers with unit_of)
+from .unit import C_TYPES, Field, literal, unit_of
 
 # For a Cortex-M4 at -Os: the bytes of libm and of double arithmetic, those of each line of code,
 # and the stack that is not in arrays. tests/system checks that they are on the safe side.
@@ -75,7 +72,7 @@ def prefix_of(path: PathLike) -> str:
     return name if name[0].isalpha() else f"policy_{name}"
 
 
-def write_c(policy: Feedback | Predictive, path: PathLike) -> Footprint:
+def write_c(policy: Specification, path: PathLike) -> Footprint:
     """Writes ``name.c`` and ``name.h``; if either cannot be written, neither is replaced."""
     source, header, footprint = generate(policy, Path(path))
     with atomic_path(path) as first, atomic_path(Path(path).with_suffix(".h")) as second:
@@ -84,11 +81,11 @@ def write_c(policy: Feedback | Predictive, path: PathLike) -> Footprint:
     return footprint
 
 
-def generate(policy: Feedback | Predictive, path: Path) -> tuple[str, str, Footprint]:
-    unit = feedback_unit(policy) if isinstance(policy, Feedback) else predictive_unit(policy)
+def generate(policy: Specification, path: Path) -> tuple[str, str, Footprint]:
+    unit = unit_of(policy)
     columns = policy.columns
-    unit.add("ACTION_", policy, "bounds max_change")
-    unit.tables["PLAUSIBLE"] = plausible_actions(policy.bounds)
+    unit.add("ACTION_", policy.actions, "bounds max_change")
+    unit.tables["PLAUSIBLE"] = policy.actions.plausible
     unit.numbers["TURN"] = 2 * np.pi
     sizes = {"COLUMNS": len(columns.state), "ACTIONS": len(columns.action)} | unit.sizes
     own = [

@@ -1,6 +1,7 @@
 """What a translation unit is made of, before it is spelled."""
 
 from dataclasses import dataclass, field
+from functools import singledispatch
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -82,3 +83,9 @@ def literal(value: float, suffix: str = "") -> str:
     if np.isinf(value):
         return "HUGE_VAL" if value > 0 else "-HUGE_VAL"
     return (str(np.float32(value)) if suffix else repr(float(value))) + suffix
+
+
+@singledispatch
+def unit_of(policy: object) -> Unit:
+    """The tables of a controller. The module of each kind registers its own."""
+    raise ValueError(f"A {type(policy).__name__} has no C form. Run it with controller().")

@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from ...numerics.batches import Array, Index, Mask
-from .parameters import Structure
+from .parameters import Nonlinearities
 from .prediction_error import Criterion, Estimate, minimise
 from .signals import Signals
 from .subspace import Predictor, kalman_gain, realise
@@ -96,7 +96,9 @@ class Fitter:
         rows, found = self._states[dead_time]
         states = np.zeros((len(self.signals), order))
         states[rows, : found.shape[1]] = found[:, :order]
-        start = Estimate(realise(self.signals, rows, states[rows], dead_time), Structure(), states)
+        start = Estimate(
+            realise(self.signals, rows, states[rows], dead_time), Nonlinearities(), states
+        )
         return self.improved(start, _LINEAR_STEPS)
 
     def linear_fits(self, order: int | None) -> Iterator[Estimate]:
@@ -121,7 +123,7 @@ class Fitter:
                 break
         return estimate
 
-    def with_units(self, linear: Estimate, structure: Structure, draw: int) -> Estimate:
+    def with_units(self, linear: Estimate, structure: Nonlinearities, draw: int) -> Estimate:
         """A start for a nonlinear fit: the linear model, and hidden units that do nothing yet."""
         start, random = linear.whitened(self.usable), np.random.default_rng([self.seed, draw])
         model, z = start.model, np.hstack([start.states, self.signals.disturbances])[self.usable]

@@ -65,7 +65,7 @@ class Layout(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Contest:
+class HeldOutForecasts:
     """Forecasts of some rows, each from the readings before its origin alone.
 
     Attributes:
@@ -127,6 +127,6 @@ class Contest:
 
 
 def score(errors: Array) -> float:
-    """The mean log of `Contest.errors`, in which each band counts by the root of its leads."""
+    """The mean log of held-out errors, in which each band counts by the root of its leads."""
     weights = 2 ** (np.arange(len(errors)) / 2)
     return float(np.average(np.log(errors + RESOLUTION).mean(1), weights=weights))

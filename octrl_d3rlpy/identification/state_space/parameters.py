@@ -14,7 +14,7 @@ from ...runtime.state_space import StateSpace
 _UNIT_SPREAD, _CURVE_SPREAD = 3.0, 0.3
 
 
-class Structure(NamedTuple):
+class Nonlinearities(NamedTuple):
     """Where the nonlinearities may act; nowhere by default.
 
     Attributes:
@@ -35,7 +35,7 @@ class Parameters:
     """The free weights of a model as one vector."""
 
     template: StateSpace
-    structure: Structure
+    structure: Nonlinearities
 
     @cached_property
     def columns(self) -> tuple[Index, Index, Index]:

@@ -11,6 +11,7 @@ from ...numerics.batches import Array
 from ...observers.kalman import Belief, KalmanFilter
 from ...records import record
 from ...runtime.anchors import Anchors
+from ...runtime.delays import delayed
 from ...runtime.predictive import EDGE
 from ...runtime.scales import Scales
 from ...runtime.state_space import StateSpace
@@ -21,8 +22,7 @@ from .forecasting import anchors_of, filtered, free_run
 from .prediction_error import Criterion, plausible_models
 from .scaling import scales_of, signals_of
 from .selection import Selection
-from .signals import Signals
-from .subspace import MAX_DEAD_TIME, Predictor
+from .subspace import Predictor
 
 #: The most sensors, actions and disturbances of a state-space model, each.
 MAX_CHANNELS = 8
@@ -34,13 +34,6 @@ PLAUSIBLE_MODELS = 7
 _SENSOR_STEPS = 3
 # A state of rest is tied to the most similar logged one with this weight.
 _TETHER = 1e-3
-
-
-def reach_of(signals: Signals, memory: int | None) -> int:
-    """The most rows of the past that are searched: few enough to leave most rows a whole past."""
-    usual_stretch = 2 * int(np.median(signals.age)) + 2
-    most = max(min(len(signals) // 10, usual_stretch // 4), 2)
-    return min(most, max(MAX_DEAD_TIME, memory or 0))
 
 
 @record("StateSpacePlant")
@@ -88,7 +81,7 @@ class StateSpacePlant:
         """
         scales = scales_of(columns, rows)
         signals = signals_of(scales, rows)
-        predictor = Predictor(signals, reach_of(signals, memory), memory)
+        predictor = Predictor.over(signals, memory)
         predictor.require_excitation(columns.action)
         fitter = Fitter(predictor, pins.get("dead_time"), seed)
         selection = Selection(fitter, pins.get("order"), pins.get("nonlinear"))
@@ -149,20 +142,24 @@ class StateSpacePlant:
 
     def at_rest(self, rows: Array) -> tuple[Array, Array]:
         """The states that show these observations and move the least, and the actions for that."""
-        model, n, p = self.model, self.model.order, len(self.noise)
-        logged = self.anchors.rows[:, p : p + len(model.gain)]
-        reach = logged.min(0), logged.max(0)
+        p, starts = len(self.noise), np.hstack([self.state_at(rows), self.anchors_near(rows)[1]])
+        logged = self.anchors.rows[:, p : p + len(self.model.gain)]
+        n, reach = self.model.order, (logged.min(0), logged.max(0))
 
         def residuals(point: Array, start: Array, row: Array) -> Array:
-            features = model.features(point[:n], self.scales.disturbances(row))
-            drift = model.step(features, model.drive(point[n:].clip(*reach))) - point[:n]
-            misreading = model.output(features) - self.scales.outputs(row)
+            u, disturbances = point[n:].clip(*reach), self.scales.disturbances(row)
+            outputs, drift = self.unrest(point[:n], u, disturbances)
+            misreading = outputs - self.scales.outputs(row)
             return np.hstack([misreading / _TETHER**0.5, drift, _TETHER * (point - start)])
 
-        starts = np.hstack([self.state_at(rows), self.anchors_near(rows)[1]])
         pairs = zip(starts, rows, strict=True)
         points = np.array([least_squares(residuals, pair[0], args=pair).x for pair in pairs])
         return points[:, :n], points[:, n:].clip(*reach)
+
+    def unrest(self, x: Array, u: Array, disturbances: Array) -> tuple[Array, Array]:
+        """The outputs of a state, and its change in a step: what a trim drives to zero."""
+        features = self.model.features(x, disturbances)
+        return self.model.output(features), self.model.step(features, self.model.drive(u)) - x
 
     def support(self, rows: Array, u: Array | None) -> Array:
         """1 within the logged ranges. A linear model answers every action alike, so takes any."""
@@ -186,8 +183,7 @@ class StateSpacePlant:
         angles = list(scales.columns.angles)
         observations[:warmup, angles] = np.unwrap(observations[:warmup, angles], axis=0)
         rows = scales.normalise(observations)[:, None]
-        delayed = (np.arange(len(rows)) - self.model.dead_time).clip(0)
-        u = scales.normalise_actions(actions)[delayed, None]
+        u = delayed(scales.normalise_actions(actions), self.model.dead_time)[:, None]
         x = self.state_after(self.model, rows[:warmup], u[:warmup])
         outputs = free_run(self.model, x, u[warmup:], scales.disturbances(rows[warmup:]))
         return scales.denormalise(scales.with_outputs(rows[warmup:], outputs))[:, 0]

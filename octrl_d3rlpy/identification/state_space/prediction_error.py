@@ -12,11 +12,11 @@ import numpy as np
 
 from ...numerics.batches import Array, Index, Mask, solve, times, transposed
 from ...runtime.state_space import StateSpace
-from .forgetting import Forgetting
-from .parameters import Parameters, Structure
+from ..lags import NOISE_FLOOR
+from .initial_state import InitialStatePenalty
+from .parameters import Nonlinearities, Parameters
 from .sensitivities import sensitivities
 from .signals import Signals
-from .subspace import NOISE_FLOOR
 
 # Long enough to show slow dynamics; short enough for the loop over time to be cheap.
 _SEGMENT = 256
@@ -113,7 +113,7 @@ class Estimate:
     """
 
     model: StateSpace
-    structure: Structure
+    structure: Nonlinearities
     states: Array
     keep_stable: bool = False
     deviance: float = np.inf
@@ -184,7 +184,7 @@ class _NormalEquations:
 
 
 class _Posterior:
-    """What `minimise` descends: the errors, the prior, and the `Forgetting` terms."""
+    """What `minimise` descends: the errors, the prior, and the `InitialStatePenalty` terms."""
 
     def __init__(self, criterion: Criterion, start: Estimate) -> None:
         self.criterion, self.start, self.parameters = criterion, start, start.parameters
@@ -203,18 +203,18 @@ class _Posterior:
         misfit += self.prior @ weights**2 + ((firsts - self.firsts) ** 2 @ self.tether).sum()
         return _Point(weights, firsts, run, misfit)
 
-    def terms(self, run: _Run) -> list[Forgetting]:
-        term = Forgetting.along(
+    def terms(self, run: _Run) -> list[InitialStatePenalty]:
+        term = InitialStatePenalty.along(
             self.start.model, run.features, run.drives, self.criterion.segments[1]
         )
         terms = [] if self.criterion.free_run else [term]
         return terms + [term.of_linear_part(self.redundancy)] * self.start.keep_stable
 
-    def deviance(self, point: _Point, terms: list[Forgetting]) -> float:
+    def deviance(self, point: _Point, terms: list[InitialStatePenalty]) -> float:
         total = point.misfit + sum(term(self.parameters.model(point.weights)) for term in terms)
         return total if np.isfinite(total) else np.inf
 
-    def equations(self, point: _Point, terms: list[Forgetting]) -> _NormalEquations:
+    def equations(self, point: _Point, terms: list[InitialStatePenalty]) -> _NormalEquations:
         model, size = self.parameters.model(point.weights), len(point.weights)
         scales = self.criterion.variances(point.run) ** -0.5
         rows = self.criterion.jacobian(self.parameters, model, point.run)

@@ -11,8 +11,8 @@ import numpy as np
 from ...numerics.batches import Array
 from ...runtime.state_space import StateSpace
 from .candidates import FREE_RUN, Fitter
-from .forecasting import RESOLUTION, Contest, anchors_of, score
-from .parameters import Structure
+from .forecasting import RESOLUTION, HeldOutForecasts, anchors_of, score
+from .parameters import Nonlinearities
 from .prediction_error import Criterion, Estimate, minimise
 
 # The log is cut into folds, in blocks of at most this many rows. Each fold is held out in turn, or
@@ -33,10 +33,10 @@ _ROUNDS, _LINEAR_STEPS, _NONLINEAR_STEPS = (6, 10, 20), 10, 40
 _TRIES = 3
 # From the simplest: Hammerstein, Wiener, a nonlinear drift, and nonlinear throughout.
 _STRUCTURES = (
-    Structure(actuator=True),
-    Structure(sensor=True),
-    Structure(drift=True),
-    Structure(True, True, True, True),
+    Nonlinearities(actuator=True),
+    Nonlinearities(sensor=True),
+    Nonlinearities(drift=True),
+    Nonlinearities(True, True, True, True),
 )
 # A nonlinear model needs this many rows for each weight.
 _ROWS_PER_WEIGHT = 15
@@ -45,7 +45,7 @@ _EXACT = 1.5
 
 
 class Choice(NamedTuple):
-    """A fit, the length of the free runs that it was fitted to, and its `Contest.errors`."""
+    """A fit, the length of the free runs that it was fitted to, and its held-out errors."""
 
     estimate: Estimate
     free_run: int
@@ -88,16 +88,18 @@ class Selection:
         return int(np.clip(np.log(_MAX_GROWTH) / rate, 2, _MAX_LEAD))
 
     @cached_property
-    def everywhere(self) -> Contest:
-        return Contest(self.fitter.signals, self.fitter.usable, self._lead)
+    def everywhere(self) -> HeldOutForecasts:
+        return HeldOutForecasts(self.fitter.signals, self.fitter.usable, self._lead)
 
     @cached_property
-    def _folds(self) -> list[Contest]:
+    def _folds(self) -> list[HeldOutForecasts]:
         usable, count = self.fitter.usable, self.fitter.one_step.count
         blocks = _FOLDS * -(-count // (_FOLDS * _BLOCK))
         folds = (usable.cumsum() - 1) * blocks // count % _FOLDS
         used = range(_FOLDS) if count < _LONG_LOG else [_FOLDS // 2]
-        return [Contest(self.fitter.signals, usable & (folds == k), self._lead) for k in used]
+        return [
+            HeldOutForecasts(self.fitter.signals, usable & (folds == k), self._lead) for k in used
+        ]
 
     def run(self) -> tuple[Choice, Choice]:
         """The chosen fit and the best linear one, each with its held-out errors."""
@@ -183,11 +185,9 @@ class Selection:
             fits = fits[: max(-(-len(fits) // 2), 2)]
         return [self._judged(fitter.retimed(fit, _ROUNDS[0])) for fit in fits[:1]]
 
-    def _errors(self, contest: Contest, estimate: Estimate, model: StateSpace) -> Array:
-        anchors = anchors_of(contest.signals, model.dead_time, estimate.states, self.fitter.usable)
-        return contest.errors(
-            contest.forecasts(model, self.fitter.one_step.noise(estimate), anchors)
-        )
+    def _errors(self, held: HeldOutForecasts, estimate: Estimate, model: StateSpace) -> Array:
+        anchors = anchors_of(held.signals, model.dead_time, estimate.states, self.fitter.usable)
+        return held.errors(held.forecasts(model, self.fitter.one_step.noise(estimate), anchors))
 
     def _judged(self, estimate: Estimate, free_run: int = 0) -> Choice:
         return Choice(estimate, free_run, self._errors(self.everywhere, estimate, estimate.model))

@@ -8,7 +8,7 @@ from typing import ClassVar, Self
 import torch
 from torch import Tensor
 
-from ...identification.plant import PlantModel
+from ...identification.logged_data import LoggedData
 from ...numerics.linalg import products, symmetric
 from ...numerics.sampling import Stream
 from ...records import record
@@ -137,7 +137,7 @@ class FormulaReward:
     high: float
 
     @classmethod
-    def on(cls, plant: PlantModel, formula: RewardFormula) -> Self:
+    def on(cls, plant: LoggedData, formula: RewardFormula) -> Self:
         rows = plant.summary.with_best
         rewards = formula(rows.states, rows.actions)
         if not rewards.isfinite().all():
@@ -159,7 +159,7 @@ class FormulaReward:
 
 def convex_part(
     reward: Callable[[Tensor, Tensor], Tensor],
-    plant: PlantModel,
+    plant: LoggedData,
     bounds: tuple[Tensor, Tensor],
     scale: float,
 ) -> ActionCost:

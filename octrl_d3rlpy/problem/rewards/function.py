@@ -9,7 +9,7 @@ from typing import ClassVar, Self
 import torch
 from torch import Tensor
 
-from ...identification.plant import PlantModel
+from ...identification.logged_data import LoggedData
 from ...numerics.model_selection import FixedHyperparameters, fit_function
 from ...records import UNSAVED, record
 from .base import defined
@@ -45,8 +45,8 @@ class FunctionReward:
     function: Callable[[Tensor], Tensor] | None = field(default=None, metadata=UNSAVED)
 
     @classmethod
-    def of(cls, function: Callable[[Tensor], Tensor], plant: PlantModel) -> Self:
-        landmarks, normaliser = plant.coverage.landmarks, plant.normaliser
+    def of(cls, function: Callable[[Tensor], Tensor], plant: LoggedData) -> Self:
+        landmarks, normaliser = plant.unit_landmarks, plant.normaliser
         logged = plant.summary.with_best.states
         x = torch.cat([landmarks, normaliser.normalise(logged[:_SAMPLE_ROWS])])
         states = normaliser.denormalise(x)

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ...identification.plant import PlantModel
 from ...records import record
+from ..requirements import move_cost
 from .base import StateReward
 
 # A step that is this many half-ranges past a limit costs a reward scale, and none costs more than
@@ -76,8 +77,8 @@ class PenalisedReward:
             self.plant.step(states, actions) if self.reward.on_arrival else states, actions
         )
         if weights := penalties.rate_cost:
-            moves = actions - states[:, penalties.first_action :][:, : len(weights)]
-            total = total - moves.square() @ moves.new_tensor(weights)
+            previous = states[:, penalties.first_action :][:, : len(weights)]
+            total = total - move_cost(weights, actions, previous)
         for i, low, high in penalties.limits if penalties.enforced else ():
             beyond = (states[:, i] - high).maximum(
                 low - states[:, i]

@@ -6,8 +6,8 @@ from typing import Any, ClassVar, Self
 import torch
 from torch import Tensor
 
+from ...identification.logged_data import LoggedData
 from ...identification.normaliser import Normaliser
-from ...identification.plant import PlantModel
 from ...identification.summary import DatasetSummary
 from ...numerics.features import Design
 from ...numerics.learned_features import LearnedFeatures
@@ -154,7 +154,7 @@ class RewardRegression:
         slope = -torch.where(weights.abs() > noise, weights, 0.0)[:size]
         return convex_cost(squares, matrix * real, slope, _COST_FLOOR * span, normaliser)
 
-    def split(self, plant: PlantModel) -> tuple[RegressedReward, ActionCost]:
+    def split(self, plant: LoggedData) -> tuple[RegressedReward, ActionCost]:
         """The state reward, and the action cost without bounds."""
         model, rewards = (
             self.hyperparameters.solve(self.design, self.equations),

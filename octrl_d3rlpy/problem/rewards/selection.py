@@ -13,7 +13,7 @@ from ...numerics.learned_features import SLIGHT, is_better
 from ...numerics.model_selection import (
     FixedHyperparameters,
     Samples,
-    Trial,
+    TunedFit,
     function_tuner,
     log_error,
     tune_function,
@@ -37,7 +37,7 @@ _HELD_LEVEL, _HELD_ROWS = 4, 2000
 class _Fit(NamedTuple):
     """A trial, the model of arrival that it used if any, and the rows that judged it."""
 
-    trial: Trial
+    trial: TunedFit
     arrival: Regression | None
     held: Transitions
 

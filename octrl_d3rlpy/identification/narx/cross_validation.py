@@ -1,85 +1,85 @@
-"""Finds the best rival, and tells by how much the past and any drift improve on the state."""
+"""Finds the best NARX model, and tells by how much the past and any drift improve on the state."""
 
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import cycle, islice
-from typing import get_args
 
 import numpy as np
 
 from ...numerics.batches import Array, Index
-from ..plant import PlantModel
-from ..state_space.plant import reach_of
-from ..state_space.subspace import Predictor
-from .candidates import RESOLUTION, Candidate, Family, Structure
+from ..lags import LagSearch
+from ..logged_data import LoggedData
+from .candidates import RESOLUTION, Family, NarxCandidate, NarxOrders
 from .drift import find_drift
-from .narx import Channels, Kind, Narx
-from .record import Record
+from .log import NarxLog
+from .model import Channels, Kind, Narx
 
-# A contest needs this many rows that have this many before them, and uses at most this many.
+# Cross-validation needs this many rows that have this many before them, and uses at most this many.
 _MIN_ROWS, _MIN_AGE, _MAX_ROWS = 50, 4, 6000
-# The most rows to look back beyond the dead time, and the most columns of a rival with curves.
+# The most rows to look back beyond the dead time, and the most columns of a model with curves.
 _REACH, _MAX_ADDITIVE = 40, 8
 # Each block of the past, and curves, must cut the log of the error by this much.
 _PER_BLOCK, _FOR_CURVES = 0.003, 0.05
 # Structures are plausible within this much deviance of the best.
 _DEVIANCE = 10.0
-#: The rival and its bootstraps.
+#: The best model and its bootstraps.
 MODELS = 9
 _DRIFT_ROUNDS = 3
 
 
-def _step_score(family: Family, structure: Structure) -> float:
+def _step_score(family: Family, structure: NarxOrders) -> float:
     errors = np.hypot(family.step_errors[structure], RESOLUTION / 20)
     return float(np.log(errors).mean()) + _PER_BLOCK * structure.blocks
 
 
 @dataclass(frozen=True)
-class Contest:
+class CrossValidation:
     """Models with and without the past, on the same rows."""
 
-    record: Record
+    log: NarxLog
 
     @cached_property
-    def _predictor(self) -> Predictor:
-        signals = self.record.signals
-        return Predictor(signals, reach_of(signals, None))
+    def _search(self) -> LagSearch:
+        return LagSearch.over(self.log.signals)
 
     @cached_property
     def dead_times(self) -> tuple[int, int]:
         """The shortest and the longest that fit."""
-        reach = self._predictor.reach
-        enough = (self.record.age > 2 * reach).sum() > max(_MIN_ROWS, 4 * reach)
-        return self._predictor.dead_times() if enough else (0, 0)
+        return self._search.candidates(max(_MIN_ROWS, 4 * self._search.reach))
 
     @cached_property
     def _reach(self) -> int:
-        return min(self._predictor.reach, _REACH)
+        return min(self._search.reach, _REACH)
 
     @cached_property
     def rows(self) -> Index:
         depth = self._reach + self.dead_times[1]
-        rows = np.flatnonzero((self.record.age >= depth) & self.record.free)
+        rows = np.flatnonzero((self.log.age >= depth) & self.log.free)
         return rows[:: len(rows) // _MAX_ROWS + 1]
 
     @cached_property
     def _families(self) -> list[Family]:
-        is_narrow = self.record.x.shape[1] + self.record.u.shape[1] <= _MAX_ADDITIVE
+        is_narrow = self.log.x.shape[1] + self.log.u.shape[1] <= _MAX_ADDITIVE
+        kinds: dict[Kind, bool] = {
+            "linear": True,
+            "fitted": self.log.data.one_step is not None,
+            "additive": is_narrow,
+        }
         delays = tuple(sorted({0, *self.dead_times}))
         return [
             Family(
-                Channels(self.record, kind),
+                Channels(self.log, kind),
                 self.rows,
                 self._reach,
                 (0,) if kind == "fitted" else delays,
             )
-            for kind in get_args(Kind)
-            if is_narrow or kind != "additive"
+            for kind, applies in kinds.items()
+            if applies
         ]
 
-    def _best(self, has_past: bool) -> Candidate | None:
+    def _best(self, has_past: bool) -> NarxCandidate | None:
         finalists = [
-            Candidate(family, min(options, key=lambda s: _step_score(family, s)))
+            NarxCandidate(family, min(options, key=lambda s: _step_score(family, s)))
             for family in self._families
             if (options := [s for s in family.step_errors if s.has_past == has_past])
         ]
@@ -90,45 +90,45 @@ class Contest:
         )
 
     @cached_property
-    def finalists(self) -> tuple[Candidate, Candidate] | None:
+    def finalists(self) -> tuple[NarxCandidate, NarxCandidate] | None:
         """The best without the past and the best with it; None if the log cannot fit both."""
         if len(self.rows) < _MIN_ROWS or not (plain := self._best(False)):
             return None
         return (plain, rich) if (rich := self._best(True)) else None
 
     @property
-    def plainest(self) -> Candidate:
+    def plainest(self) -> NarxCandidate:
         """Linear and without a past, so it cannot take drift for a function of the state."""
         family = self._families[0]
         options = (s for s in family.step_errors if s.blocks == 1)
-        return Candidate(family, min(options, key=lambda s: _step_score(family, s)))
+        return NarxCandidate(family, min(options, key=lambda s: _step_score(family, s)))
 
-    def models(self, candidate: Candidate, count: int) -> Narx:
+    def models(self, candidate: NarxCandidate, count: int) -> Narx:
         """The candidate, and then bootstraps of the structures that fit about as well."""
         family, structure = candidate.family, candidate.structure
         bar = _step_score(family, structure) + _DEVIANCE / (2 * len(self.rows))
         close = [s for s in family.step_errors if _step_score(family, s) <= bar]
-        random = np.random.default_rng(self.record.plant.summary.seed)
+        random = np.random.default_rng(self.log.data.summary.seed)
         return family.fitted([structure, *islice(cycle(close), count - 1)], random)
 
 
 @dataclass(frozen=True)
-class Rival:
-    """The outcome of a contest.
+class ReferenceNarx:
+    """The winner of the cross-validation: a reference to test the fitted model against.
 
     Attributes:
-        contest: On the log, with any drift taken out.
+        validation: On the log, with any drift taken out.
         plain: The best model of the latest state and action alone.
         rich: The best that reads their past too.
     """
 
-    contest: Contest
-    plain: Candidate
-    rich: Candidate
+    validation: CrossValidation
+    plain: NarxCandidate
+    rich: NarxCandidate
 
     @property
-    def record(self) -> Record:
-        return self.contest.record
+    def log(self) -> NarxLog:
+        return self.validation.log
 
     @property
     def gain_from_past(self) -> Array:
@@ -136,41 +136,39 @@ class Rival:
         return self.rich.errors / self.plain.errors
 
     @property
-    def best(self) -> Candidate:
+    def best(self) -> NarxCandidate:
         return min(self.plain, self.rich, key=lambda candidate: candidate.score)
 
     @property
     def drift(self) -> tuple[float, float]:
         """The standard deviation of the gain, as a share, and of the load, in half-ranges."""
-        return float(self.record.gains.std()), float(self.record.loads.std(0).max())
+        return float(self.log.gains.std()), float(self.log.loads.std(0).max())
 
     @cached_property
     def models(self) -> Narx:
-        return self.contest.models(self.best, MODELS)
+        return self.validation.models(self.best, MODELS)
 
 
-def find_rival(plant: PlantModel) -> Rival | None:
-    """None if the model keeps too few consecutive rows."""
-    if (
-        not plant.summary.stretches
-        or ((record := Record.of(plant)).age >= _MIN_AGE).sum() < _MIN_ROWS
-    ):
+def find_reference(data: LoggedData) -> ReferenceNarx | None:
+    """None if the fit keeps too few consecutive rows."""
+    if not data.summary.stretches or ((log := NarxLog.of(data)).age >= _MIN_AGE).sum() < _MIN_ROWS:
         return None
-    rival = None
+    reference = None
     for rounds_left in reversed(range(_DRIFT_ROUNDS + 1)):
-        if not (finalists := (contest := Contest(record)).finalists):
+        if not (finalists := (validation := CrossValidation(log)).finalists):
             break
-        found = Rival(contest, *finalists)
-        if rival and found.best.score > rival.best.score + _FOR_CURVES:
+        found = ReferenceNarx(validation, *finalists)
+        if reference and found.best.score > reference.best.score + _FOR_CURVES:
             break
-        rival = found
-        if not rounds_left or rival.plain.errors.max() < 1.1 * RESOLUTION:
+        reference = found
+        if not rounds_left or reference.plain.errors.max() < 1.1 * RESOLUTION:
             break
         drifts = (
-            find_drift(contest.models(c, 1), contest.rows) for c in (*finalists, contest.plainest)
+            find_drift(validation.models(c, 1), validation.rows)
+            for c in (*finalists, validation.plainest)
         )
         drift = max(drifts, key=lambda drift: drift.explained)
-        if not (drift.matters or (any(rival.drift) and drift.explained > 0.1)):
+        if not (drift.matters or (any(reference.drift) and drift.explained > 0.1)):
             break
-        record = record.drifted(drift.gains, drift.loads)
-    return rival
+        log = log.drifted(drift.gains, drift.loads)
+    return reference

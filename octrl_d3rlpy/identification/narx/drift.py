@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...numerics.batches import Array, Index, with_one
-from .narx import Narx
+from .model import Narx
 
 # A period is a run, or one of this many parts of the log if shorter. It needs this many rows.
 _PERIODS, _LEAST_ROWS = 8, 25
@@ -18,7 +18,7 @@ _BACKFITS = 12
 
 
 class Drift(NamedTuple):
-    """What to add in each row to a record's gains and loads, and the share of error it explains."""
+    """What to add in each row to a log's gains and loads, and the share of error it explains."""
 
     gains: Array
     loads: Array
@@ -32,21 +32,19 @@ class Drift(NamedTuple):
 
 def find_drift(narx: Narx, rows: Index) -> Drift:
     """One step of Gauss-Newton in each period, on one model's errors in these rows."""
-    record, channels = narx.channels.record, narx.channels
-    length = max(len(record) // _PERIODS, 2 * _LEAST_ROWS)
-    period = (
-        (record.age % length == 0) & ((record.age == 0) | (record.left > length / 2))
-    ).cumsum()
+    log, channels = narx.channels.log, narx.channels
+    length = max(len(log) // _PERIODS, 2 * _LEAST_ROWS)
+    period = ((log.age % length == 0) & ((log.age == 0) | (log.left > length / 2))).cumsum()
 
     def predicted(drives: Array) -> Array:
-        read = channels(record.x, drives)
+        read = channels(log.x, drives)
         return np.sum([read[rows - lag] @ taps for lag, taps in enumerate(narx.taps[0])], 0)
 
-    usual, m = predicted(record.drives), record.u.shape[1]
-    errors = record.changes[rows] - usual - narx.constants
-    sizes = errors.std(0) + 1e-6 * record.changes.std(0) + 1e-300
-    nudges = [record.u, *np.eye(m)]
-    slopes = np.stack([predicted(record.drives + 0.1 * n) - usual for n in nudges], 2) / 0.1
+    usual, m = predicted(log.drives), log.u.shape[1]
+    errors = log.changes[rows] - usual - narx.constants
+    sizes = errors.std(0) + 1e-6 * log.changes.std(0) + 1e-300
+    nudges = [log.u, *np.eye(m)]
+    slopes = np.stack([predicted(log.drives + 0.1 * n) - usual for n in nudges], 2) / 0.1
     errors, slopes = errors / sizes, slopes / sizes[:, None]
     count = np.bincount(period[rows], minlength=period[-1] + 1)
     slopes[count[period[rows]] < _LEAST_ROWS] = 0
@@ -57,7 +55,7 @@ def find_drift(narx: Narx, rows: Index) -> Drift:
         return sums
 
     # The fit has bent its own weights towards the drift, so they are let go again: backfitting.
-    own = np.linalg.qr(with_one(np.hstack([record.x, record.drives])[rows]))[0]
+    own = np.linalg.qr(with_one(np.hstack([log.x, log.drives])[rows]))[0]
     gram, cross = summed(slopes) + np.eye(1 + m) / _PRIOR**2, summed(errors[..., None])
     found = np.linalg.solve(gram, cross)
     for _ in range(_BACKFITS):

@@ -1,42 +1,45 @@
-"""An objective as the runtime's plain values, where it has such a form."""
+"""An objective in the runtime's NumPy form, where it has one."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import torch
 
-from ..identification.plain import arrays, plain_expansion
+from ..identification.numpy_form import arrays, numpy_expansion
 from ..numerics.batches import Array
+from ..records import record
 from ..runtime.rewards import FittedSummand, Reward, Summand
 from ..signals import terms
 from ..signals.columns import Columns
-from .control_problem import ControlProblem
+from .control_problem import Problem
 from .costs import ActionCost, CoupledQuadraticCost, QuadraticCost
 from .rewards.formula import FormulaReward
 from .rewards.function import FunctionReward
 from .rewards.regression import RegressedReward
 
 
+@record("OpaqueReward")
 @dataclass(frozen=True)
 class OpaqueReward:
     """Stands in for a `Reward`, by calling the objective itself.
 
     Attributes:
-        obstacle: The part that has no plain form, and what to do about it.
+        obstacle: The part that has no NumPy form, and what to do about it.
     """
 
-    problem: ControlProblem
+    problem: Problem[Any]
     columns: Columns
     obstacle: str
 
     @torch.no_grad()
     def __call__(self, observations: Array, actions: Array) -> Array:
-        tensor = self.problem.plant.normaliser.centre.new_tensor
+        tensor = self.problem.data.normaliser.centre.new_tensor
         states = self.columns.embed(tensor(observations))
         return self.problem.objective.reward(states, tensor(actions), states).cpu().numpy()
 
 
-def plain_reward(problem: ControlProblem, columns: Columns) -> Reward | OpaqueReward:
+def numpy_reward(problem: Problem[Any], columns: Columns) -> Reward | OpaqueReward:
     objective = problem.objective
     reward, cost = objective.state_reward, objective.action_terms or objective.cost
     if isinstance(reward, FunctionReward) and reward.function is None:  # It was saved and loaded.
@@ -72,7 +75,7 @@ def _formula(reward: FormulaReward) -> Summand:
 
 
 def _fitted(reward: RegressedReward, columns: Columns) -> FittedSummand:
-    function = plain_expansion(reward.model)
+    function = numpy_expansion(reward.model)
     function = replace(function, constant=function.constant + reward.offset)
     centre, radius = arrays(reward.normaliser.centre, reward.normaliser.radius)
     return FittedSummand(columns.angles, centre, radius, function, reward.ceiling)

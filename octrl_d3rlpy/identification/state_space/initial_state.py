@@ -19,7 +19,7 @@ _INSTANT = 0.1
 
 
 @dataclass(frozen=True)
-class Forgetting:
+class InitialStatePenalty:
     """The term, for the predictor's mean Jacobian along a run.
 
     Attributes:

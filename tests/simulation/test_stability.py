@@ -4,7 +4,7 @@ from known_systems import (
     Linear,
 )
 
-from octrl_d3rlpy.ope.stability import closed_loop_decay_rate
+from octrl_d3rlpy.simulation.stability import closed_loop_decay_rate
 from octrl_d3rlpy.solvers.auto import solve
 
 

@@ -7,8 +7,9 @@ from typing import Literal
 import numpy as np
 
 from ...numerics.batches import Array, Index
+from ...numerics.differences import central_differences
 from ...numerics.linalg import in_chunks
-from .record import Record
+from .log import NarxLog
 
 #: Beside the states and actions: nothing; the fitted model's step; or a curve in each of them.
 Kind = Literal["linear", "fitted", "additive"]
@@ -26,16 +27,16 @@ _REST_STEPS, _NUDGE, _DAMPING = 3, 0.05, 1e-3
 class Channels:
     """What a filter reads of each row: the state, the drive, and functions of the two."""
 
-    record: Record
+    log: NarxLog
     kind: Kind
 
     def parts(self, x: Array, v: Array) -> tuple[Array, Array, Array, Array]:
         """The state, the drive, the functions that act at once, and those that a delay holds up."""
-        plant, tensor = self.record.plant, self.record.tensor
-        driven, early, late = plant.normaliser.driven, x[:, :0], x[:, :0]
-        if self.kind == "fitted":
-            early = in_chunks(plant.dynamics.mean, tensor(x), tensor(v))[:, driven].cpu().numpy()
-            early = early / plant.step_sizes[driven].cpu().numpy()
+        data, tensor = self.log.data, self.log.tensor
+        driven, early, late = data.normaliser.driven, x[:, :0], x[:, :0]
+        if self.kind == "fitted" and data.one_step:
+            early = in_chunks(data.one_step, tensor(x), tensor(v))[:, driven].cpu().numpy()
+            early = early / data.step_sizes[driven].cpu().numpy()
         elif self.kind == "additive":
             early, late = (
                 np.tanh((z[..., None] - _KNOTS) / _BEND).reshape(len(z), -1)
@@ -50,7 +51,7 @@ class Channels:
 
     @cached_property
     def logged(self) -> tuple[Array, Array, Array, Array]:
-        return self.parts(self.record.x, self.record.drives)
+        return self.parts(self.log.x, self.log.drives)
 
 
 @dataclass(frozen=True)
@@ -81,14 +82,15 @@ class Narx:
 
     def at_rest(self, x: Array) -> Array:
         """The channels of plants that have long been in these states, by the first model."""
-        steady, m = self.taps[0].sum(0), self.channels.record.u.shape[1]
-        v, sizes = np.zeros((len(x), m)), self.channels.record.changes.std(0) + 1e-12
+        steady, m = self.taps[0].sum(0), self.channels.log.u.shape[1]
+        v, sizes = np.zeros((len(x), m)), self.channels.log.changes.std(0) + 1e-12
+
+        def motion(drives: Array) -> Array:
+            states = np.tile(x, (len(drives) // len(x), 1))
+            return (self.channels(states, drives) @ steady + self.constants[0]) / sizes
+
         for _ in range(_REST_STEPS):
-            here, *nudged = (
-                (self.channels(x, v + nudge) @ steady + self.constants[0]) / sizes
-                for nudge in _NUDGE * np.eye(m + 1, m, -1)
-            )
-            slopes = (np.stack(nudged, 1) - here[:, None]) / _NUDGE
+            here, slopes = motion(v), central_differences(motion, v, _NUDGE).swapaxes(0, 1)
             gram = slopes @ slopes.swapaxes(1, 2)
             damping = _DAMPING * gram.trace(axis1=1, axis2=2)[:, None, None] + 1e-12
             v = v - np.linalg.solve(gram + damping * np.eye(m), slopes @ here[..., None])[..., 0]
@@ -97,11 +99,11 @@ class Narx:
 
     def before(self, rows: Index) -> Array:
         """The channels that precede logged rows, the latest first; at rest before a stretch."""
-        record, lags = self.channels.record, np.arange(1, self.depth + 1)
+        log, lags = self.channels.log, np.arange(1, self.depth + 1)
         past = np.hstack(self.channels.logged)[(rows[:, None] - lags).clip(0)]
-        unknown = lags > record.age[rows, None]
+        unknown = lags > log.age[rows, None]
         if unknown.any():
-            rest = self.at_rest(record.x[rows - record.age[rows]])
+            rest = self.at_rest(log.x[rows - log.age[rows]])
             past = np.where(unknown[..., None], rest[:, None], past)
         return past
 
@@ -109,26 +111,24 @@ class Narx:
         self, past: Array, x: Array, v: Array, errors: Array | float
     ) -> tuple[Array, Array]:
         """The past and the states after one step. Exogenous columns stay as they are."""
-        record = self.channels.record
-        normaliser, seen = record.plant.normaliser, x.copy()
+        log = self.channels.log
+        normaliser, seen = log.data.normaliser, x.copy()
         seen[:, normaliser.setpoints] = 0
         past, x = np.concatenate([self.channels(seen, v)[:, None], past[:, :-1]], 1), x.copy()
         driven = normaliser.driven
         x[:, driven] = (x[:, driven] + self.change(past) + errors).clip(-_FAR, _FAR)
-        return past, normaliser.project(record.tensor(x)).cpu().numpy()
+        return past, normaliser.project(log.tensor(x)).cpu().numpy()
 
     @cached_property
     def errors(self) -> Array:
         """What each model leaves of each logged step, shape (rows, models, outputs)."""
-        record, logged = self.channels.record, np.hstack(self.channels.logged)
-        rows, stretch = np.arange(len(record)), (record.age == 0).cumsum() - 1
+        log, logged = self.channels.log, np.hstack(self.channels.logged)
+        rows, stretch = np.arange(len(log)), (log.age == 0).cumsum() - 1
         # Each stretch is given a past at rest, so that one filter can run through them all.
         places = rows + (stretch + 1) * self.depth
-        padded = self.at_rest(record.x[record.age == 0]).repeat(
-            np.bincount(stretch) + self.depth, 0
-        )
+        padded = self.at_rest(log.x[log.age == 0]).repeat(np.bincount(stretch) + self.depth, 0)
         padded[places] = logged
-        errors = (record.changes[:, None] - self.constants).reshape(len(rows), -1)
+        errors = (log.changes[:, None] - self.constants).reshape(len(rows), -1)
         for lag, taps in enumerate(self.taps.transpose(1, 2, 0, 3)):
             errors -= padded[places - lag] @ taps.reshape(len(taps), -1)
-        return (errors * record.free[:, None]).reshape(len(rows), len(self.taps), -1)
+        return (errors * log.free[:, None]).reshape(len(rows), len(self.taps), -1)

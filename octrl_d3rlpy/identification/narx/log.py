@@ -1,4 +1,4 @@
-"""The log as the rival model reads it."""
+"""The log as the NARX models read it."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -8,17 +8,17 @@ import numpy as np
 from torch import Tensor
 
 from ...numerics.batches import Array, Index, Mask
-from ..plant import PlantModel
+from ..logged_data import LoggedData
 from ..state_space.signals import Signals
 from ..stretches import ages, rows_left
 
 
 @dataclass(frozen=True)
-class Record:
-    """The rows that a plant model keeps in logged order, normalised.
+class NarxLog:
+    """The rows that a fit keeps in logged order, normalised.
 
     Attributes:
-        plant: The fitted model.
+        data: What the fit keeps of the log.
         x: The states, with zero for a set-point.
         u: The actions.
         changes: Of the driven columns, in each step.
@@ -29,7 +29,7 @@ class Record:
         loads: What is then added to them.
     """
 
-    plant: PlantModel
+    data: LoggedData
     x: Array
     u: Array
     changes: Array
@@ -40,8 +40,8 @@ class Record:
     loads: Array
 
     @classmethod
-    def of(cls, plant: PlantModel) -> Self:
-        rows, normaliser = plant.summary.stretches, plant.normaliser
+    def of(cls, data: LoggedData) -> Self:
+        rows, normaliser = data.summary.stretches, data.normaliser
         assert rows is not None
         x, arrivals = normaliser.normalise(rows.states), normaliser.normalise(rows.next_states)
         changes = (arrivals - x)[:, normaliser.driven]
@@ -49,7 +49,7 @@ class Record:
         u = normaliser.normalise_actions(rows.actions).cpu().numpy()
         x[:, normaliser.setpoints] = 0
         return cls(
-            plant=plant,
+            data=data,
             x=x.cpu().numpy(),
             u=u,
             changes=changes.cpu().numpy(),
@@ -70,7 +70,7 @@ class Record:
 
     @property
     def signals(self) -> Signals:
-        normaliser = self.plant.normaliser
+        normaliser = self.data.normaliser
         given = [i for i in normaliser.exogenous if i not in normaliser.setpoints]
         return Signals(self.x[:, normaliser.driven], self.drives, self.x[:, given], self.age == 0)
 
@@ -79,4 +79,4 @@ class Record:
         return replace(self, gains=self.gains + gains, loads=self.loads + loads)
 
     def tensor(self, values: Array) -> Tensor:
-        return self.plant.normaliser.centre.new_tensor(values)
+        return self.data.normaliser.centre.new_tensor(values)

@@ -3,7 +3,7 @@
 from typing import NamedTuple, Self
 
 from .evaluator import PolicyEvaluator
-from .rollout import Feedback
+from .rollout import StateFeedback
 
 # A policy is lost if over this share of its runs end on this shortfall or more.
 _LOST_RUNS, _LOST = 0.15, 0.25
@@ -13,7 +13,7 @@ _SETTLED = 0.05
 _LEAST_FORGONE = 0.01
 
 
-class Standing(NamedTuple):
+class OptimalityGap(NamedTuple):
     """Of one policy.
 
     Attributes:
@@ -28,7 +28,7 @@ class Standing(NamedTuple):
     is_lost: bool
 
     @classmethod
-    def of(cls, evaluator: PolicyEvaluator, policy: Feedback) -> Self:
+    def of(cls, evaluator: PolicyEvaluator, policy: StateFeedback) -> Self:
         problem, steps = evaluator.problem, evaluator.discounted_length
         plant, objective, runs = problem.plant, problem.objective, evaluator.run([policy])
         returns, best = evaluator.returns(runs), evaluator.upper_bound / steps

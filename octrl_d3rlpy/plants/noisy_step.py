@@ -3,12 +3,26 @@
 from dataclasses import dataclass
 from typing import Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from ..identification.logged_data import LoggedData
 from ..identification.plant import PlantModel
+from ..numerics.batches import Index
 from ..numerics.ridge import Regression
 from ..numerics.sampling import Rng
+
+#: A factor on the posterior's draws. That assumes independent errors and a true model within the
+#: basis, and neither holds.
+INFLATION = 2.0
+# Rows at which an interval's variance doubles: the held-out error is then itself uncertain.
+_SCARCE_ROWS = 1_000
+
+
+def scarcity(plant: LoggedData) -> float:
+    """By how much a short log widens an interval."""
+    return float(np.sqrt(1 + _SCARCE_ROWS / plant.count))
 
 
 @dataclass(frozen=True)
@@ -30,9 +44,19 @@ class Ensemble:
         mean = plant.dynamics.mean
         errors = plant.dynamics.deviations(rng.normal(*mean.weights.shape, size)).weights
         members = mean.weights + inflation * errors.unflatten(1, (-1, size)).permute(2, 0, 1)
+        return cls._of(mean, members)
+
+    @classmethod
+    def _of(cls, mean: Regression, members: Tensor) -> Self:
         raw = [Regression(mean.design, weights).raw_weights for weights in members]
         constants = torch.stack([parts[0] for parts in raw])[:, None]
         return cls(mean, constants, torch.stack([torch.cat(parts[1:]) for parts in raw]))
+
+    def after_the_mean(self, members: Index) -> Self:
+        """Those members of the ensemble that has the mean model first, and then this one's."""
+        first = self._of(self.mean, self.mean.weights[None])
+        constants = torch.cat([first.constants, self.constants])[members]
+        return type(self)(self.mean, constants, torch.cat([first.weights, self.weights])[members])
 
     def __call__(self, x: Tensor, u: Tensor) -> Tensor:
         """The change of each normalised state, with row i under member ``i % size``."""

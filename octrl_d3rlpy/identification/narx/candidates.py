@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ...numerics.batches import Array, Index, with_one
-from ..state_space.subspace import block_edges, block_means
-from .narx import Channels, Narx
+from ..lags import block_edges, block_means
+from .model import Channels, Narx
 
 # Rows are cut into this many blocks, which are dealt to folds and weighted in a bootstrap.
 _BLOCKS, _FOLDS = 20, 5
@@ -25,7 +25,7 @@ _ORIGINS, _LEAD = 150, 16
 RESOLUTION = 0.02
 
 
-class Structure(NamedTuple):
+class NarxOrders(NamedTuple):
     """How many blocks of the past are read, behind what dead time, under what ridge."""
 
     blocks: int
@@ -85,15 +85,15 @@ class Family:
         for dead_time in self.dead_times:
             pairs = zip(self.channels.logged, self._layout(dead_time), strict=True)
             terms = [block_means(part, self.rows + 1 - lag, edges) for part, (lag, edges) in pairs]
-            table = with_one(np.hstack([*terms, self.channels.record.changes[self.rows]]))
+            table = with_one(np.hstack([*terms, self.channels.log.changes[self.rows]]))
             pieces = np.split(table, np.searchsorted(self._block, range(1, _BLOCKS)))
             sums[dead_time] = np.array([piece.T @ piece for piece in pieces])
         return sums
 
-    def _used(self, structure: Structure) -> Index:
+    def _used(self, structure: NarxOrders) -> Index:
         return np.flatnonzero(np.append(True, self._terms[1] < structure.blocks))
 
-    def _weights(self, structure: Structure, sums: Array) -> Array:
+    def _weights(self, structure: NarxOrders, sums: Array) -> Array:
         """For each of some Gram matrices, shape (models, regressors, outputs)."""
         used, size = self._used(structure), 1 + len(self._terms[0])
         ridges = np.append(_RIDGE, np.where(self._terms[0] < 2, _RIDGE, structure.ridge))[used]
@@ -106,17 +106,17 @@ class Family:
     def _folds(self) -> dict[int, Array]:
         return {k: s.reshape(-1, _FOLDS, *s.shape[1:]).sum(0) for k, s in self._sums.items()}
 
-    def _without_folds(self, structure: Structure) -> Array:
+    def _without_folds(self, structure: NarxOrders) -> Array:
         held = self._folds[structure.dead_time]
         return self._weights(structure, held.sum(0) - held)
 
     @cached_property
-    def step_errors(self) -> dict[Structure, Array]:
+    def step_errors(self) -> dict[NarxOrders, Array]:
         """Held out, for each column, as shares of the errors of predicting no change."""
         ridges = _CURVE_RIDGES if self.channels.kind == "additive" else (_RIDGE,)
         depths = sorted({min(depth, len(self._edges) - 1) for depth in _DEPTHS})
         most, found = min(len(self.rows) / _ROWS_PER_WEIGHT, _MAX_WEIGHTS + 1), {}
-        for structure in map(Structure._make, product(depths, self.dead_times, ridges)):
+        for structure in map(NarxOrders._make, product(depths, self.dead_times, ridges)):
             if len(self._used(structure)) <= most:
                 weights, held = self._without_folds(structure), self._folds[structure.dead_time]
                 ones = np.tile(np.eye(weights.shape[2]), (_FOLDS, 1, 1))
@@ -127,7 +127,7 @@ class Family:
                 )
         return found
 
-    def _narx(self, structures: list[Structure], weights: Array) -> Narx:
+    def _narx(self, structures: list[NarxOrders], weights: Array) -> Narx:
         widths = [part.shape[1] for part in self.channels.logged]
         depth = max(s.dead_time + self._edges[s.blocks] for s in structures)
         taps = np.zeros((len(weights), depth, sum(widths), weights.shape[2]))
@@ -142,7 +142,7 @@ class Family:
                 ).repeat(lengths, 0)
         return Narx(self.channels, taps, weights[:, 0])
 
-    def fitted(self, structures: list[Structure], random: np.random.Generator) -> Narx:
+    def fitted(self, structures: list[NarxOrders], random: np.random.Generator) -> Narx:
         """The first structure on all rows, and each other on a Bayesian bootstrap of the blocks."""
         shares = random.exponential(size=(len(structures), _BLOCKS))
         shares[0] = 1
@@ -152,30 +152,30 @@ class Family:
         ]
         return self._narx(structures, np.array(weights))
 
-    def run_errors(self, structure: Structure) -> Array:
+    def run_errors(self, structure: NarxOrders) -> Array:
         """As `step_errors`, of forecasts from the logged actions alone."""
-        record, picked = self.channels.record, slice(None, None, len(self.rows) // _ORIGINS + 1)
-        driven, given = record.plant.normaliser.driven, record.plant.normaliser.exogenous
+        log, picked = self.channels.log, slice(None, None, len(self.rows) // _ORIGINS + 1)
+        driven, given = log.data.normaliser.driven, log.data.normaliser.exogenous
         heads, folds = self.rows[picked], self._block[picked] % _FOLDS
         narx = self._narx([structure] * _FOLDS, self._without_folds(structure))[folds]
-        past, x, squares = narx.before(heads), record.x[heads], np.zeros((2, len(driven)))
-        for lead in range(min(_LEAD, record.left[heads].max() + 1)):
-            rows = heads + np.minimum(lead, record.left[heads])
-            x[:, given] = record.x[rows][:, given]
-            past, x = narx.advance(past, x, record.drives[rows], 0.0)
-            counted = (lead <= record.left[heads]) & record.free[rows]
-            truth = record.x[rows][:, driven] + record.changes[rows]
-            misses = np.array([x[:, driven], record.x[heads][:, driven]]) - truth
+        past, x, squares = narx.before(heads), log.x[heads], np.zeros((2, len(driven)))
+        for lead in range(min(_LEAD, log.left[heads].max() + 1)):
+            rows = heads + np.minimum(lead, log.left[heads])
+            x[:, given] = log.x[rows][:, given]
+            past, x = narx.advance(past, x, log.drives[rows], 0.0)
+            counted = (lead <= log.left[heads]) & log.free[rows]
+            truth = log.x[rows][:, driven] + log.changes[rows]
+            misses = np.array([x[:, driven], log.x[heads][:, driven]]) - truth
             squares += (misses[:, counted] ** 2).sum(1)
         return np.sqrt(squares[0] / (squares[1] + 1e-300))
 
 
 @dataclass(frozen=True)
-class Candidate:
+class NarxCandidate:
     """One structure of a family."""
 
     family: Family
-    structure: Structure
+    structure: NarxOrders
 
     @cached_property
     def run_errors(self) -> Array:

@@ -23,11 +23,11 @@ def fields_of(record: object, names: str) -> dict[str, Array]:
     return {name: arrays(getattr(record, name))[0] for name in names.split()}
 
 
-def plain_network(network: Network) -> Perceptron:
+def numpy_network(network: Network) -> Perceptron:
     return Perceptron(tuple(layer.astype(np.float32) for layer in arrays(*network.layers)))
 
 
-def plain_expansion(model: Regression) -> Expansion:
+def numpy_expansion(model: Regression) -> Expansion:
     """Of the state alone, with each action's gains as further outputs."""
     features, (constant, polynomial, weights) = model.design.features, arrays(*model.raw_weights)
     metric, centres = arrays(features.metric, features.centres)
@@ -36,14 +36,14 @@ def plain_expansion(model: Regression) -> Expansion:
         return Expansion(constant, polynomial, metric, centres, weights, ramps=ramps)
     if not isinstance(features, LearnedFeatures):
         return Expansion(constant, polynomial, metric, centres, weights)
-    network = plain_network(features.network)
+    network = numpy_network(features.network)
     return Expansion(constant, polynomial, metric, centres, weights, network, features.bounded)
 
 
-def plain_model(plant: PlantModel) -> OneStepModel:
+def numpy_model(plant: PlantModel) -> OneStepModel:
     normaliser, mean = plant.normaliser, plant.dynamics.mean
     return OneStepModel(
-        affine=plain_expansion(mean),
+        affine=numpy_expansion(mean),
         knots=np.array({"none": (), "hinges": KNOTS}[mean.design.curve]),
         curve=arrays(mean.curve_weights)[0],
         squared_radius=plant.coverage.squared_radius,

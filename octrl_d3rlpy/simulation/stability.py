@@ -6,7 +6,7 @@ from torch import Tensor
 from ..identification.plant import PlantModel
 from ..numerics.iteration import unroll
 from ..numerics.sampling import Stream
-from ..simulation.rollout import Feedback, stationary
+from .rollout import StateFeedback, stationary
 
 # The median is taken over this many runs, each measured over the second half of this many steps.
 _RUNS, _STEPS = 32, 300
@@ -14,7 +14,7 @@ _RUNS, _STEPS = 32, 300
 _NUDGE = 1e-6
 
 
-def closed_loop_decay_rate(plant: PlantModel, policy: Feedback) -> float:
+def closed_loop_decay_rate(plant: PlantModel, policy: StateFeedback) -> float:
     """Minus the top Lyapunov exponent, per step, by Benettin's method; 0 if that is negative.
 
     Where the loop settles, it is the slowest rate of the linearised loop: the paper's spectral gap.

@@ -1,0 +1,134 @@
+"""Off-policy evaluation of any controller on a problem: its runs, its return and the verdict."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..identification.stretches import ages, rows_left
+from ..numerics.batches import Array
+from ..plants.scenario import Scenario, require_horizon
+from ..policies.base import Budget
+from ..problem.control_problem import Problem
+from ..simulation.closed_loop import Actor, ClosedLoop, Trajectories
+from .assumptions import Audit
+from .comparison import ModelComparison
+from .limits import breaches
+from .loop_margins import loop_margins
+from .returns import ReturnEstimate, RolloutEvaluation
+from .verdict import (
+    Verdict,
+    logged_return,
+    usual_horizon,
+    weigh,
+    with_audit,
+    with_limits,
+    with_loop,
+)
+
+# Runs without noise that are shown, or checked against the limits: a budget.
+_QUIET_RUNS = 16
+
+
+@dataclass(frozen=True)
+class OffPolicyEvaluation:
+    """The same for every kind of plant and of controller.
+
+    Attributes:
+        problem: The plant and the objective.
+        budget: That of the problem's own policy, so that others are judged on the same runs.
+        gamma: The discount that it was solved for, which may lengthen the usual horizon.
+        seed: Of every random draw.
+    """
+
+    problem: Problem[Any]
+    budget: Budget
+    gamma: float
+    seed: int
+
+    @property
+    def usual_horizon(self) -> int:
+        horizon = usual_horizon(self.problem.plant.data, self.gamma)
+        return min(horizon, self.budget.horizon or horizon)
+
+    def scenario(self, starts: Array | None, horizon: int, takes_over: bool = False) -> Scenario:
+        """From these observations; or else from the logged starts, or taking over along the log."""
+        plant, data = self.problem.plant, self.problem.plant.data
+        if starts is not None:
+            return plant.at_rest(starts, horizon)
+        if plant.replays_log:
+            period = min(horizon, int(rows_left(data.summary.stretches).max()) + 1)
+        elif takes_over:
+            period = max(horizon, self.usual_horizon)
+        else:
+            return Scenario(data.behaviour.starts, horizon)
+        return Scenario.taking_over(data, period, horizon).thinned(self.budget.starts(horizon))
+
+    def _comparison(
+        self, actor: Actor, scenario: Scenario, gamma: float, audit: Audit
+    ) -> ModelComparison:
+        most_runs = self.budget.most_runs(scenario.horizon)
+        rollouts = RolloutEvaluation(self.problem, actor, scenario, gamma, self.seed, most_runs)
+        return ModelComparison(rollouts, audit)
+
+    def estimate(
+        self, actor: Actor, starts: Array | None, horizon: int, gamma: float, audit: Audit
+    ) -> ReturnEstimate:
+        return self._comparison(actor, self.scenario(starts, horizon), gamma, audit).estimate()
+
+    def verdict(self, actor: Actor, starts: Array | None, horizon: int, audit: Audit) -> Verdict:
+        scenario, plant = self.scenario(starts, horizon, takes_over=True), self.problem.plant
+        compared = self._comparison(actor, scenario, 1.0, audit)
+        logged, believed = self.logged_return(scenario), compared.believed
+        verdict = weigh(compared.estimate(), logged, believed.error, horizon)
+        verdict = with_audit(verdict, audit, believed is not plant)
+        margins = loop_margins(compared.rollouts, believed)
+        return with_loop(verdict, margins, self._logged_travel, plant.columns)
+
+    def with_limits(self, verdict: Verdict, actor: Actor, starts: Array | None) -> Verdict:
+        """Adds whether the controller keeps the objective's limits, if there are any."""
+        if not self.problem.objective.requirements.limits:
+            return verdict
+        scenario = self.scenario(starts, verdict.horizon)
+        runs = self._loop(actor, scenario.thinned(self.budget.starts(verdict.horizon)))
+        plant = self.problem.plant
+        logged = plant.columns.restore(plant.data.sample.states).cpu().numpy()[None]
+        return with_limits(verdict, self.breaches(runs.observations), self.breaches(logged))
+
+    def breaches(self, observations: Array) -> dict[str, float]:
+        plant, requirements = self.problem.plant, self.problem.objective.requirements
+        return breaches(requirements, plant.columns, plant.data, observations)
+
+    def trajectories(self, actor: Actor, starts: Array | None, horizon: int) -> Trajectories:
+        """A few runs to show."""
+        scenario = self.scenario(starts, horizon)
+        return self._loop(actor, scenario[:1] if self.problem.plant.replays_log else scenario)
+
+    def _loop(self, actor: Actor, scenario: Scenario) -> Trajectories:
+        """With the logged noise in every model, if the plant replays it; or else with none."""
+        require_horizon(scenario.horizon)
+        if (plant := self.problem.plant).replays_log:
+            every = np.arange(1 + plant.variants)
+            loop = ClosedLoop.start(self.problem, actor, scenario, members=every)
+        else:
+            loop = ClosedLoop.start(self.problem, actor, scenario[:_QUIET_RUNS], noisy=False)
+        return loop.trajectories(scenario.horizon)
+
+    def logged_return(self, scenario: Scenario) -> float:
+        """What the logging policy earned: on the scenario's own rows, if the plant replays them."""
+        plant, data = self.problem.plant, self.problem.plant.data
+        if not plant.replays_log:
+            return logged_return(self.problem, scenario.horizon)
+        log = data.summary.stretches
+        index = (
+            np.arange(len(log)) if scenario.heads is None else scenario.logged_rows(data).ravel()
+        )
+        rows, previous = log[index], log.actions[index - (ages(log).cpu().numpy()[index] > 0)]
+        rewards, _ = self.problem.outcome(rows.states, rows.actions, rows.next_states, previous)
+        return float(rewards.mean()) * scenario.horizon
+
+    @property
+    def _logged_travel(self) -> tuple[float, ...]:
+        if not (log := self.problem.plant.log) or not (joined := log.continues()[:-1]).any():
+            return ()
+        return tuple(log.actions.diff(dim=0)[joined].abs().mean(0).tolist())
