@@ -152,6 +152,9 @@ def to_sheets(arrays: Mapping[str, np.ndarray], path: Path) -> list[Sheet]:
 
 
 def _native(column: np.ndarray) -> np.ndarray:
+    """pandas takes no other byte order, and no multiple of a unit, as in timedelta64[10ms]."""
+    if column.dtype.kind in "mM" and (unit := np.datetime_data(column.dtype))[1] > 1:
+        return column.astype(f"{column.dtype.kind}8[{unit[0]}]")
     return column.astype(column.dtype.newbyteorder("="), copy=False)
 
 

@@ -147,7 +147,8 @@ def flags(column: pd.Series, origin: str) -> Mask:
 def labels(column: pd.Series) -> tuple[np.ndarray, Mask]:
     """Returns values to compare for equality, and which are missing."""
     if types.is_numeric_dtype(column):
-        return column.fillna(0).to_numpy(), column.isna().to_numpy()
+        blank = False if types.is_bool_dtype(column) else 0
+        return column.fillna(blank).to_numpy(), column.isna().to_numpy()
     # A binary id is not text: every byte counts, also one that looks like a space or a quote.
     codes, distinct = pd.factorize(tidy(_without_bytes(column, bytes.hex)))
     text = np.array([_as_seen(label) for label in distinct], object)[codes]
@@ -174,7 +175,9 @@ def seconds(column: pd.Series, origin: str, decimal: str | None, per_second: flo
     """
     if types.is_datetime64_any_dtype(column):
         column = pd.to_datetime(column, utc=True) - pd.Timestamp(0, tz="UTC")
-    if types.is_timedelta64_dtype(column):
+    # Durations may be NumPy's, Arrow's or Python's.
+    if column.dtype.kind == "m" or types.infer_dtype(column) in ("timedelta", "timedelta64"):
+        column = column if column.dtype.kind == "m" else pd.to_timedelta(column)
         return (column / pd.Timedelta(seconds=1)).to_numpy(np.float64, na_value=np.nan)
     values, other = numbers(column, origin, decimal)
     values = values / per_second
@@ -195,7 +198,7 @@ def is_date(column: pd.Series) -> bool:
 
 def _stamps(text: pd.Series, origin: str) -> Array:
     first = text[text != ""].iloc[0]
-    if re.fullmatch(r"(\d+ days? )?\d+:\d\d(:\d\d)?(\.\d+)?", first):
+    if re.fullmatch(r"-?\d+ days?|(-?\d+ days?,? \+?)?\d+:\d\d(:\d\d)?(\.\d+)?", first):
         # Spreadsheets show a short time as minutes, seconds and tenths.
         is_stopwatch = re.search(r"(?<![:\w])(mm?|min):s", str(text.name).lower())
         short = text.str.fullmatch(r"\d+:\d\d(\.\d+)?" if is_stopwatch else r"\d+:\d\d\.\d+")

@@ -261,4 +261,7 @@ def numbered(frame: pd.DataFrame, first: int = 0) -> pd.DataFrame:
     if levels:
         frame = frame.reset_index(level=levels)
     frame = frame.set_axis(pd.RangeIndex(first, first + len(frame)))
+    for i, kind in enumerate(frame.dtypes):
+        if isinstance(kind, np.dtype) and not kind.isnative:  # Much of pandas fails on those.
+            frame.isetitem(i, frame.iloc[:, i].astype(kind.newbyteorder("=")))
     return frame.set_axis([str(label) for label in frame.columns], axis=1)

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ..findings import Findings
+from ..rows import Array, Mask
 from .cells import tidy
 
 _LABEL = re.compile(
@@ -58,17 +59,28 @@ def _spell(cell: object) -> str:
 
 def _is_sum(frame: pd.DataFrame, row: int) -> bool:
     """Whether a row with no label holds sums or means of the rows above it, or of most of them."""
-    numbers = frame.select_dtypes("number")
-    own = numbers.iloc[row].to_numpy(float, na_value=np.nan)
-    if row < 20 or not (filled := np.isfinite(own)).any():
+    if row < 20:
         return False
-    for end in range(row, row - 3, -1):  # Another summary may lie between.
-        above = numbers.iloc[:end, np.flatnonzero(filled)]
-        totals = np.array([above.sum(), above.mean()], float)
-        is_varied = (above.max() - above.min() > 0).to_numpy() & (own[filled] != 0)
-        if (np.isclose(totals, own[filled], 1e-9, 0) & is_varied).all(axis=1).any():
-            return True
-    return False
+    fits = []
+    for _, column in frame.items():
+        # To select_dtypes, durations and complex values are numbers too.
+        if pd.api.types.is_any_real_numeric_dtype(column):
+            values = column.to_numpy(np.float64, na_value=np.nan)
+            if np.isfinite(own := values[row]):
+                # Another summary may lie between.
+                fits.append([_totals_are(own, values[:end]) for end in range(row, row - 3, -1)])
+                if not np.all(fits, axis=0).any():
+                    return False
+    return bool(fits)
+
+
+def _totals_are(value: float, above: Array) -> Mask:
+    """Whether a value is the sum, and whether it is the mean, of readings that vary."""
+    above = above[~np.isnan(above)]
+    if not (value and len(above) and above.max() > above.min()):
+        return np.zeros(2, bool)
+    with np.errstate(over="ignore", invalid="ignore"):
+        return np.isclose([above.sum(), above.mean()], value, 1e-9, 0)
 
 
 def _is_summary(word: str, column: pd.Series) -> bool:
