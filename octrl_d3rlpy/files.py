@@ -12,6 +12,7 @@ import errno
 import os
 import shutil
 import stat
+import sys
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
@@ -25,9 +26,11 @@ PathLike = str | os.PathLike[str]
 _PREFIX, _LOCK, _UNSAVED = ".partial-", "lock", "unsaved"
 # Seconds after which a scratch folder that never got its lock is taken as abandoned.
 _ABANDONED_AFTER = 24 * 3600
+_BLAME = "Cannot write to "
 _FIXES = {
     errno.EACCES: "Change the permissions, or write elsewhere.",
     errno.ENOSPC: "Free some space, or write elsewhere.",
+    errno.EFBIG: "Raise the limit on a file's size, or write elsewhere.",
     errno.ENOTDIR: "A part of the path is a file. Choose another folder.",
     errno.ENAMETOOLONG: "Choose a shorter name.",
 }
@@ -95,21 +98,35 @@ def _destination(path: PathLike) -> Path:
 @contextmanager
 def _blaming(path: PathLike, scratch: Path | None = None) -> Iterator[None]:
     """Makes errors name ``path``. Given ``scratch``, those about other files pass unchanged."""
+    earlier = sys.exception()
     try:
         yield
     except Exception as error:
-        if isinstance(error, OSError) and error.errno:
-            if scratch and error.filename and str(scratch.parent) not in str(error.filename):
+        if cause := _system_error(error, earlier):
+            reason = str(cause.strerror).replace(str(scratch or path), str(path))
+            is_other = scratch and cause.filename and str(scratch.parent) not in str(cause.filename)
+            if is_other or reason.startswith(_BLAME):  # A write within this one has named its own.
                 raise
-            reason = str(error.strerror).replace(str(scratch or path), str(path))
-            fix = _FIXES.get(error.errno, "Write elsewhere.")
-            raise OSError(error.errno, f"Cannot write to {path}: {reason}. {fix}") from error
+            fix = _FIXES.get(cause.errno or 0, "Write elsewhere.")
+            raise OSError(cause.errno, f"{_BLAME}{path}: {reason}. {fix}") from error
         if scratch:
             error.args = tuple(
                 part.replace(str(scratch), str(path)) if isinstance(part, str) else part
                 for part in error.args
             )
         raise
+
+
+def _system_error(error: BaseException | None, earlier: BaseException | None) -> OSError | None:
+    """The system's error behind a writer's, which often fails again as it closes the file.
+
+    ``earlier`` was being handled before the write began, and so is not its cause.
+    """
+    while error is not None and error is not earlier:
+        if isinstance(error, OSError) and error.errno:
+            return error
+        error = error.__context__
+    return None
 
 
 @contextmanager

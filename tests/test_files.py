@@ -144,3 +144,17 @@ def test_scratch_without_a_lock_goes_only_when_it_is_old(workdir):
             os.utime(folder, (0, 0))
     save("model")
     assert sorted(os.listdir()) == [".partial-my_notes", ".partial-new_save", "model"]
+
+
+def test_a_write_within_another_is_blamed_once(workdir):
+    with pytest.raises(OSError) as caught, atomic_path("a.c"), atomic_path("a.h"):
+        raise OSError(errno.EROFS, "Read-only")
+    assert caught.value.strerror == "Cannot write to a.h: Read-only. Write elsewhere."
+
+
+def test_an_error_from_before_the_write_is_not_taken_for_its_cause(workdir):
+    try:
+        raise OSError(errno.ENOSPC, "No space")
+    except OSError:
+        with pytest.raises(RuntimeError, match="its own"), atomic_path("model"):
+            raise RuntimeError("its own") from None

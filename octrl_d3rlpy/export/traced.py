@@ -71,7 +71,9 @@ def export_policy(act: Callable[[Tensor], Tensor], width: int, path: PathLike) -
         for category in (DeprecationWarning, FutureWarning, torch.jit.TracerWarning):
             warnings.simplefilter("ignore", category)
         if suffix == ".pt":
-            torch.jit.trace(_Policy(act, width), example, check_trace=False).save(str(temporary))
+            # Python does the writing, since torch aborts the process if its own write fails.
+            traced = torch.jit.trace(_Policy(act, width), example, check_trace=False)
+            temporary.write_bytes(traced.save_to_buffer())
         else:
             torch.onnx.export(
                 _PortablePolicy(act, width),
