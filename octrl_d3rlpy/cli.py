@@ -3,10 +3,12 @@
 import argparse
 import io
 import logging
+import signal
 import sys
+import threading
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager, redirect_stderr
+from contextlib import ExitStack, contextmanager, redirect_stderr, suppress
 from importlib.metadata import version
 
 from .commands import demo, export, fit, inspect, report, rollout
@@ -20,6 +22,10 @@ COMMANDS = {
     "report": report,
     "rollout": rollout,
 }
+# The errors that get one line, since the input or the machine is at fault.
+_REFUSALS = (ValueError, OSError, ImportError, MemoryError)
+# The exit status after Ctrl-C: 128 plus the signal's number, as shells report it.
+_INTERRUPTED = 130
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -54,24 +60,76 @@ def _quiet_d3rlpy() -> Iterator[None]:
         structlog.configure(**before)
 
 
+@contextmanager
+def _any_encoding() -> Iterator[None]:
+    """Prints a character that a stream's encoding lacks as its escape, such as ``\\u03b8``."""
+    with ExitStack() as stack:
+        for stream in (sys.stdout, sys.stderr):
+            if isinstance(stream, io.TextIOWrapper):
+                stack.callback(_restore, stream, stream.errors)
+                stream.reconfigure(errors="backslashreplace")
+        yield
+
+
+def _restore(stream: io.TextIOWrapper, errors: str | None) -> None:
+    try:
+        stream.reconfigure(errors=errors)  # It flushes.
+    except OSError:  # Left open, the stream would fail once more as Python exits.
+        with suppress(OSError):
+            stream.close()
+
+
+@contextmanager
+def _plain_interrupts() -> Iterator[None]:
+    """Ends in KeyboardInterrupt after Ctrl-C, which imports and parsers turn into other errors."""
+    is_main = threading.current_thread() is threading.main_thread()
+    if not is_main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+        yield
+        return
+    is_interrupted = False
+
+    def interrupt(*_: object) -> None:
+        nonlocal is_interrupted
+        is_interrupted = True
+        raise KeyboardInterrupt
+
+    signal.signal(signal.SIGINT, interrupt)
+    try:
+        yield
+    except Exception as error:
+        if is_interrupted:
+            raise KeyboardInterrupt from error
+        raise
+    finally:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
 def main(argv: Sequence[str] | None = None) -> int:
-    """Runs a subcommand. Returns 0, or 1 after printing what was wrong with the input."""
+    """Runs a subcommand. Returns 0; or, after a line on why, 1 for a refusal and 130 for Ctrl-C."""
     arguments = build_parser().parse_args(argv)
     command = COMMANDS[arguments.command]
-    refusals: tuple[type[Exception], ...] = (ValueError, OSError, ImportError, MemoryError)
-    with ExitStack() as stack:
-        if command is not inspect:  # It alone needs no torch.
-            stack.enter_context(_quiet_d3rlpy())
-            from .numerics.iteration import DivergenceError
-
-            refusals += (DivergenceError,)
-        stack.enter_context(warnings.catch_warnings())
-        warnings.showwarning = lambda message, *_: print(f"warning: {message}", file=sys.stderr)
+    plain: tuple[type[BaseException], ...] = (KeyboardInterrupt, *_REFUSALS)
+    with _any_encoding():
         try:
-            command.run(arguments)
-        except refusals as error:
+            with _plain_interrupts(), ExitStack() as stack:
+                if command is not inspect:  # It alone needs no torch.
+                    stack.enter_context(_quiet_d3rlpy())
+                    from .numerics.iteration import DivergenceError
+
+                    plain += (DivergenceError,)
+                stack.enter_context(warnings.catch_warnings())
+                warnings.showwarning = _show_warning
+                command.run(arguments)
+                print(end="", flush=True)  # A full disk may show only now.
+        except plain as error:
             if arguments.traceback:
                 raise
-            print(f"octrl {arguments.command}: error: {error}", file=sys.stderr)
-            return 1
+            is_interrupt = isinstance(error, KeyboardInterrupt)
+            why = "interrupted" if is_interrupt else f"error: {error}"
+            print(f"octrl {arguments.command}: {why}", file=sys.stderr)
+            return _INTERRUPTED if is_interrupt else 1
     return 0
+
+
+def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
+    print(f"warning: {message}", file=sys.stderr)

@@ -44,13 +44,7 @@ def run(arguments: argparse.Namespace) -> None:
     if arguments.json:
         common.print_json(result)
     else:
-        text = "\n".join(_printable(line) for line in _lines(found, result))
-        print(
-            text.encode(sys.stdout.encoding or "utf-8", "replace").decode(
-                sys.stdout.encoding or "utf-8"
-            ),
-            flush=True,
-        )
+        print("\n".join(_printable(line) for line in _lines(found, result)), flush=True)
     if arguments.plot:
         plots.save_plot(found.traces, found.roles, "time" in found.options, arguments.plot)
 
