@@ -113,3 +113,13 @@ def test_the_heater_fits_one_too(name, tmp_path):
     library = Library(control.fit(name, 0)[0], tmp_path)
     rows = plant_rows(library, name)
     assert assert_same_on_the_board(library, tmp_path, rows, 16_000).ram < 16_000
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_single_precision_constants_change_no_instruction(kind, tmp_path):
+    """Some boards' builds set this flag, which would round the tables to floats."""
+    policy(kind).save_policy(source := tmp_path / "policy.c")
+    for compiler in (["cc"], ["arm-none-eabi-gcc", "-mcpu=cortex-m4"]):
+        command = *compiler, *WARNINGS, "-O1", "-S", source, "-o", "-"
+        is_same = run_tool(*command) == run_tool(*command, "-fsingle-precision-constant")
+        assert is_same
