@@ -82,6 +82,21 @@ class Linearisation:
     columns: Columns
 
     @property
+    def open_loop(self) -> LinearSystem:
+        """The loop broken at the plant's input, ``L = -controller * plant``, from action to action.
+
+        Set-points and disturbances are held. It has the usual sign: negative feedback closes it.
+        """
+        plant, control, m = self.plant, self.controller, len(self.action)
+        sensors = list(self.columns.sensors)
+        # An action takes a step to reach a sensor, so neither the plant nor L has a direct term.
+        into, through = control.B[:, sensors] @ plant.C, control.D[:, sensors] @ plant.C
+        a = np.block([[plant.A, np.zeros(into.T.shape)], [into, control.A]])
+        b = np.vstack([plant.B[:, :m], np.zeros((len(control.A), m))])
+        c, names = -np.hstack([through, control.C]), control.outputs
+        return LinearSystem(a, b, c, np.zeros((m, m)), names, names, plant.dt)
+
+    @property
     def closed_loop(self) -> LinearSystem:
         """From the set-points and the disturbances to the sensors and the actions."""
         plant, control, columns = self.plant, self.controller, self.columns

@@ -1,12 +1,19 @@
 """The linearised plant is the true one, and the linearised loop is the running one."""
 
+from pathlib import Path
+
 import control
 import numpy as np
 import pytest
 from exported import policy
 from known_plants import steps
 
+from evaluation.harness.pages import FENCE
+from octrl_d3rlpy.export.linearisation import Linearisation, LinearSystem
 from octrl_d3rlpy.numerics.linear_systems import Matrices, minimal
+from octrl_d3rlpy.signals.columns import Columns
+
+MANUAL = Path(__file__).parents[2] / "docs" / "deploy.md"
 
 
 def test_a_markov_plant_keeps_the_users_state(spring, spring_algo):
@@ -78,3 +85,37 @@ def test_needless_states_are_removed():
     found = minimal(Matrices(turn @ a @ turn.T, turn @ b, c @ turn.T, np.zeros((1, 1))))
     np.testing.assert_allclose(sorted(np.linalg.eigvals(found.A)), [0.5, 0.9])
     assert control.dcgain(control.ss(*found, True)) == pytest.approx(1 / 0.5 + 2 / 0.1)
+
+
+def by_the_manual(loop):
+    """The names that its recipe for margins defines."""
+    blocks = FENCE.findall(MANUAL.read_text(encoding="utf-8"))
+    (recipe,) = (code for _, code in blocks if "phase_margins" in code)
+    exec(recipe, names := {"np": np, "loop": loop})
+    return names
+
+
+@pytest.mark.parametrize("kind", ["linear planner", "nonlinear planner", "table"])
+def test_the_manuals_gain_margins_are_the_verdicts(kind):
+    found, expected = by_the_manual(policy(kind).linearise()), policy(kind).verdict().margins
+    assert found["low_gain"] == pytest.approx(expected.low_gain)
+    assert found["high_gain"] == pytest.approx(
+        expected.high_gain, rel=0.15 if kind == "table" else 0.04
+    )
+    assert 30 < found["phase_margins"]["u"] < 60
+
+
+def test_the_manuals_margins_of_two_coupled_actions_have_their_closed_form():
+    # Two integrators, x' = x + u, under u = -K x and with a set-point and a load. K is triangular,
+    # so each action sees k / (z - 1): unstable from a gain of 2 / k, and crossing 1 where
+    # 2 sin(w / 2) = k, with a phase margin of 90 degrees less w / 2.
+    columns = Columns(("x", "y", "wish", "load"), ("u", "v"), setpoints=(2,), disturbances=(3,))
+    eye, gain = np.eye(2), np.array([[-0.5, 0.3, 0.5, -1], [0, -0.8, 0, -1]])
+    drive, inputs = np.column_stack([eye, [1, 1]]), ("u", "v", "load")
+    plant = LinearSystem(eye, drive, eye, 0 * drive, inputs, ("x", "y"), 0.5)
+    no_state = np.zeros((0, 0)), np.zeros((0, 4)), np.zeros((2, 0))
+    law = LinearSystem(*no_state, gain, columns.state, columns.action, 0.5)
+    found = by_the_manual(Linearisation(np.zeros(4), np.zeros(2), plant, law, columns))
+    assert (found["low_gain"], found["high_gain"]) == pytest.approx((0.1, 2 / 0.8), rel=0.012)
+    expected = 90 - np.degrees(np.arcsin([0.5 / 2, 0.8 / 2]))
+    assert [found["phase_margins"][name] for name in "uv"] == pytest.approx(expected, abs=0.01)
