@@ -5,20 +5,35 @@ and spin on the cores that torch needs next: on a busy machine, a solve then tak
 """
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from functools import cache
+from pathlib import Path
 
 import scipy.linalg  # noqa: F401 (loads its BLAS)
+import torch
 from threadpoolctl import ThreadpoolController
 
 
 @cache
 def _pools() -> ThreadpoolController:
-    return ThreadpoolController().select(prefix="libscipy_openblas")
+    """Every BLAS that is loaded, except one that came in torch's wheel."""
+    package = Path(torch.__file__).resolve().parent
+    bundled = {package, package.with_name("torch.libs")}
+    pools = ThreadpoolController().select(user_api="blas")
+    paths = [pool["filepath"] for pool in pools.info()]
+    return pools.select(filepath=[p for p in paths if bundled.isdisjoint(Path(p).parents)])
 
 
 @contextmanager
 def single_threaded_numpy() -> Iterator[None]:
     """Also a decorator, once called."""
-    with _pools().limit(limits=1):
+    pools, threads = _pools(), torch.get_num_threads()
+    # MKL, and a BLAS built on OpenMP, may share their count of threads with torch.
+    is_shared = any(pool.get("threading_layer") != "pthreads" for pool in pools.info())
+    with ExitStack() as stack:
+        if is_shared:
+            stack.callback(torch.set_num_threads, threads)
+        stack.enter_context(pools.limit(limits=1))
+        if is_shared:
+            torch.set_num_threads(threads)
         yield
