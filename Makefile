@@ -2,21 +2,27 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check --no-compile
+OLDEST := $(VENV)-oldest
+PIP = $(BIN)/python -m pip install --quiet --disable-pip-version-check --no-compile
+# One thread in each process, so that they do not compete for two cores.
+PYTEST = OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 2
 STUDIES := benchmark paper tasks ablations rates calibration intervals exports plants speed control-suite
 
-.PHONY: demo test test-system lint docs pictures $(STUDIES)
+.PHONY: demo test test-oldest test-system lint docs pictures $(STUDIES)
 
 demo: $(VENV)/.package
 	$(BIN)/octrl demo $(ARGS)
 
-# One thread in each process, so that they do not compete for two cores.
 test: $(VENV)/.dev
-	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 2 --dist loadfile $(ARGS)
+	$(PYTEST) --dist loadfile $(ARGS)
+
+# The same tests on the lower bounds of pyproject.toml, in a venv of their own.
+test-oldest: $(OLDEST)/.bounds
+	$(PYTEST) --dist loadfile $(ARGS)
 
 # These need the system packages that .ci/run installs.
 test-system: $(VENV)/.dev
-	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 2 tests/system $(ARGS)
+	$(PYTEST) tests/system $(ARGS)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -36,9 +42,12 @@ $(STUDIES): $(VENV)/.dev
 	$(BIN)/python -m evaluation.$(subst -,_,$@) $(ARGS)
 	@$(BIN)/python -m evaluation.summary
 
+# Stops unless the Python $(1) is from 3.11 to 3.$(2). $(3) says what needs that.
+require_python = @$(1) -c 'import sys; sys.exit(not (3, 11) <= sys.version_info[:2] <= (3, $(2)) \
+	and "$(3), as in: make PYTHON=python3.11 VENV=.venv-3.11 $(MAKECMDGOALS)")'
+
 $(BIN)/python:
-	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and \
-		"Python 3.11 or newer is needed: make PYTHON=python3.11 ...")'
+	$(call require_python,$(PYTHON),14,The pinned packages need Python 3.11 to 3.14)
 	$(PYTHON) -m venv $(VENV)
 
 # torch goes first and alone, so that nothing else can pull in another build of it.
@@ -56,6 +65,20 @@ $(VENV)/.dev: requirements-dev.txt | $(VENV)/.package
 	$(PIP) --requirement requirements-dev.txt
 	@touch $@
 
-$(VENV)/.docs $(VENV)/.plants $(VENV)/.control-suite: $(VENV)/.%: requirements-%.txt | $(VENV)/.dev
+$(VENV)/.docs $(VENV)/.plants: $(VENV)/.%: requirements-%.txt | $(VENV)/.dev
 	$(PIP) --requirement $<
+	@touch $@
+
+$(VENV)/.control-suite: requirements-control-suite.txt | $(VENV)/.package
+	$(call require_python,$(BIN)/python,12,dm_control needs labmaze and so Python 3.11 or 3.12)
+	$(PIP) --requirement $<
+	@touch $@
+
+test-oldest: BIN := $(OLDEST)/bin
+$(OLDEST)/.bounds: pyproject.toml requirements.txt tests/oldest.py
+	$(call require_python,$(PYTHON),11,The oldest packages need Python 3.11)
+	$(PYTHON) -m venv --clear $(OLDEST)
+	$(BIN)/python tests/oldest.py > $(OLDEST)/bounds.txt
+	$(PIP) $$(grep "^torch==" requirements.txt)
+	$(PIP) --requirement $(OLDEST)/bounds.txt --editable .
 	@touch $@
