@@ -14,6 +14,7 @@ TOOLS = (
     "pytest",
     "pytest-xdist",
     "stable-baselines3",
+    "tclab",
     "xlwt",
 )
 

@@ -37,6 +37,8 @@ class _PortableOperators(TorchFunctionMode):
         name = getattr(func, "__name__", "")
         if name == "cos":
             return (args[0] + args[0].new_tensor(math.pi / 2)).sin()
+        if name == "silu":  # It would fuse x * sigmoid(x) into one of those.
+            return args[0] / (1 + (-args[0]).exp())
         if name in ("atan2", "floor"):
             return func(*(argument.float() for argument in args)).double()
         return func(*args, **kwargs or {})
