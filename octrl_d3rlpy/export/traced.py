@@ -37,6 +37,8 @@ class _PortableOperators(TorchFunctionMode):
         name = getattr(func, "__name__", "")
         if name == "cos":
             return (args[0] + args[0].new_tensor(math.pi / 2)).sin()
+        if name == "silu":  # It would fuse x * sigmoid(x) into one of those.
+            return args[0] / (1 + (-args[0]).exp())
         if name in ("atan2", "floor"):
             return func(*(argument.float() for argument in args)).double()
         return func(*args, **kwargs or {})
@@ -71,7 +73,9 @@ def export_policy(act: Callable[[Tensor], Tensor], width: int, path: PathLike) -
         for category in (DeprecationWarning, FutureWarning, torch.jit.TracerWarning):
             warnings.simplefilter("ignore", category)
         if suffix == ".pt":
-            torch.jit.trace(_Policy(act, width), example, check_trace=False).save(str(temporary))
+            # Python does the writing, since torch aborts the process if its own write fails.
+            traced = torch.jit.trace(_Policy(act, width), example, check_trace=False)
+            temporary.write_bytes(traced.save_to_buffer())
         else:
             torch.onnx.export(
                 _PortablePolicy(act, width),
