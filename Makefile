@@ -8,13 +8,17 @@ PIP = $(BIN)/python -m pip install --quiet --disable-pip-version-check --no-comp
 PYTEST = OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 2
 STUDIES := benchmark paper tasks ablations rates calibration intervals exports plants speed control-suite
 
-.PHONY: demo test test-oldest test-system lint docs pictures $(STUDIES)
+.PHONY: demo test test-quick test-oldest test-system lint docs pictures $(STUDIES)
 
 demo: $(VENV)/.package
 	$(BIN)/octrl demo $(ARGS)
 
 test: $(VENV)/.dev
 	$(PYTEST) --dist loadfile $(ARGS)
+
+# Those that take about a second at most.
+test-quick: $(VENV)/.dev
+	$(PYTEST) --dist loadfile -m "not slow" $(ARGS)
 
 # The same tests on the lower bounds of pyproject.toml, in a venv of their own.
 test-oldest: $(OLDEST)/.bounds

@@ -1,6 +1,5 @@
 """One fitted policy of each kind that can be exported, and rows to try it on."""
 
-from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -48,16 +47,13 @@ def _linear():
 
 
 def _nonlinear():
-    """The linear planner's model, bent by hidden units and by an actuator's curve."""
-    algo, random = _linear().with_reward(), np.random.default_rng(0)
-    policy = algo.model.solved
-    model = policy.plant.model
-    model = model.with_units(random.normal(size=(3, model.linear_size)))
-    for weights in (model.drift, model.gain, model.sensor):
-        weights[..., -3:] = 0.003 * random.normal(size=weights[..., -3:].shape)
-    model = replace(model, curve=0.02 * random.normal(size=model.curve.shape))
-    solved = replace(policy, plant=replace(policy.plant, model=model))
-    algo.impl.model = replace(algo.model, solved=solved)
+    """A valve and a sensor that both bend, so that its model has hidden units and a curve."""
+    plant = Lags(noise=0.003, valve=lambda u: u + 0.5 * u * abs(u), sensor=np.tanh)
+    roles = {"measured": "y", "setpoint": "target"}
+    config = {"limits": {"y": (-0.9, 0.9)}, "max_action_change": 0.3, "action_rate_cost": 0.05}
+    algo = fit(plant.log(800), roles=roles, pinned=LINEAR | {"nonlinear": True}, **config)
+    model = algo.model.plant.fit.model
+    assert model.curve.any() and len(model.units)
     return algo
 
 

@@ -7,8 +7,12 @@ import numpy as np
 import torch
 from scipy.linalg import solve_discrete_are
 
+from octrl_d3rlpy import OCTRLConfig
+from octrl_d3rlpy.algo.recipe import make_recipe
+from octrl_d3rlpy.pipeline.learning import learn
 from octrl_d3rlpy.problem.fitting import fit_problem
 from octrl_d3rlpy.problem.settings import Settings
+from octrl_d3rlpy.signals.columns import Columns
 from octrl_d3rlpy.signals.transitions import Transitions
 
 #: A formula over x, v and u that uses everything that a formula can.
@@ -59,6 +63,15 @@ def log(step, reward, starts, length, bound=1, actions=1, ended=None, seed=0):
         states, alive = arrived, alive & ~done
     *columns, kept = (torch.tensor(np.stack(c, 1)).flatten(0, 1) for c in zip(*rows, strict=True))
     return Transitions(*columns)[kept]
+
+
+def fitted(rows, **config):
+    """An algorithm that holds the model of these transitions, as a fit on their episodes would."""
+    columns = Columns.default(rows.states.shape[1], rows.actions.shape[1])
+    algo = OCTRLConfig(**config).create()
+    algo.create_impl((len(columns.state),), len(columns.action))
+    algo.impl.model = learn(rows, columns, make_recipe(algo.config, columns, (None, None), "cpu"))
+    return algo
 
 
 def run(step, reward, policy, starts, horizon, gamma=1.0):

@@ -20,6 +20,8 @@ ROOT = Path(__file__).parent.parent
 PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")])
 API = ROOT / "docs" / "api.md"
 
+FIGURE = r"-?\d+(?:,\d{3})*(?:\.\d+)?"
+
 each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 
 
@@ -45,8 +47,22 @@ def broken_links(page):
     return broken
 
 
-def without_figures(text):
-    return " ".join(re.sub(r"-?\d[\d,.]*|[▁-█]+", "#", text).split())
+def shows(printed, shown):
+    """Whether the words are the same, and each figure is as near as another machine would give.
+
+    Only the seconds that a fit took, and sparklines, may be anything.
+    """
+    printed, shown = (
+        " ".join(re.sub(r"(?<= in )[\d.]+(?= s\b)|[▁-█]+", "#", text).split())
+        for text in (printed, shown)
+    )
+    pattern = f"({FIGURE})".join(map(re.escape, re.split(FIGURE, shown)))
+    expected = pytest.approx(figures(re.findall(FIGURE, shown)), rel=0.1)
+    return any(figures(match.groups()) == expected for match in re.finditer(pattern, printed))
+
+
+def figures(texts):
+    return [float(text.replace(",", "")) for text in texts]
 
 
 def api_entries():
@@ -62,10 +78,17 @@ def test_examples_run_and_print_what_the_page_shows(page, workdir, capsys):
     if page.name == "README.md":  # What its `make demo` runs.
         assert main(["demo", "--episodes", "1"]) == 0
     run_examples(page)
-    printed = without_figures(capsys.readouterr().out)
+    printed = capsys.readouterr().out
     for language, shown in FENCE.findall(page.read_text(encoding="utf-8")):
         if language == "output":
-            assert without_figures(shown) in printed
+            assert shows(printed, shown), printed
+
+
+def test_a_wrong_figure_is_found():
+    shown = "Fitted 1,200 rows in 3.1 s: -4.5"
+    assert shows("First. Fitted 1,200 rows in 19.0 s: -4.6. Last.", shown)
+    assert not shows("Fitted 1,200 rows in 3.1 s: -6.5", shown)
+    assert not shows("Fitted 200 rows in 3.1 s: -4.5", shown)
 
 
 def test_the_reference_has_every_public_name():

@@ -618,8 +618,7 @@ class OCTRL(QLearningAlgoBase[OCTRLImpl, Options]):
         if isinstance(policy, OCTRL):
             columns, own = policy.model.columns, policy.model.actor
         elif isinstance(policy, Controller):  # It can run a whole batch at once.
-            specification = policy.specification
-            columns, own = specification.columns, lambda action: specification.start(action).step
+            columns, own = policy.specification.columns, policy.specification.start
         if own:
             impl.require_sizes(len(columns.state), len(columns.action), "The policy")
             return own

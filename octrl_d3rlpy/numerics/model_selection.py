@@ -240,7 +240,8 @@ class Tuner:
         lower = torch.cat([torch.ones_like(x[:, :1]), x], 1)[:, : None if features.quadratic else 1]
         gradients = gradients - lower @ (torch.linalg.pinv(lower) @ gradients)
         gradients = gradients.unflatten(1, (kernel.shape[1], -1))
-        gradients = (gradients / self.train[2].std(0).clamp(min=1e-12)[:, None]).flatten(0, 1)
+        least = 1e-12 * float(self.train[2].abs().max()) + 1e-300
+        gradients = (gradients / self.train[2].std(0).clamp(min=least)[:, None]).flatten(0, 1)
         strengths, axes = torch.linalg.eigh(gradients.T @ gradients)
         strengths = (strengths / strengths[-1].clamp(min=1e-300)).clamp(min=_LEAST_RELEVANCE)
         return axes * strengths.sqrt() @ axes.T

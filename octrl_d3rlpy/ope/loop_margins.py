@@ -5,8 +5,10 @@ from dataclasses import replace
 import numpy as np
 import torch
 
+from ..numerics.batches import Array
 from ..numerics.margins import Margins, pulse_test
 from ..plants.base import Plant
+from ..runtime.batch_controller import BatchController
 from ..simulation.closed_loop import ClosedLoop
 from .returns import RolloutEvaluation
 
@@ -26,8 +28,13 @@ def loop_margins(rollouts: RolloutEvaluation, plant: Plant) -> Margins | None:
     points = np.unique(rollouts.runs[: min(_POINTS, rollouts.most_runs[1])])
     still = replace(scenario[points.repeat(2 * bounds.shape[1])], horizon=1)
     loop = ClosedLoop.start(problem, rollouts.actor, still, plant, noisy=False, seed=rollouts.seed)
-    steps = max(scenario.horizon // 2, _STEPS)
-    tested = pulse_test(lambda pulse: loop.step(pulse).cpu().numpy(), len(points), bounds, steps)
+
+    def step(pulse: Array) -> Array:
+        if pulse.any() and isinstance(loop.act, BatchController):
+            loop.act.is_guarded = False
+        return loop.step(pulse).cpu().numpy()
+
+    tested = pulse_test(step, len(points), bounds, max(scenario.horizon // 2, _STEPS))
     found = [point.margins for point in tested if point.settles and point.response.any()]
     if 2 * len(found) < len(tested):
         return None

@@ -67,9 +67,11 @@ class PaperController:
         """Values (n,) of states (n, d)."""
         return self.policy.raw_value(states) / self.dt
 
-    def decay_rate(self, plant: object = None) -> float:
-        """The closed loop's gap per step, in Algorithm 1's own model and not in ``plant``."""
+    def spectral_gap(self, world: object = None) -> float:
+        """The closed loop's gap per step, in Algorithm 1's own model; ``world`` is unused."""
         return spectral_gap(self.policy) * self.dt
+
+    decay_rate = spectral_gap
 
     def numpy_form(self) -> None:
         return None

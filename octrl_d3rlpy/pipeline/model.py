@@ -144,7 +144,7 @@ class Model:
         One that needs no past is not told the action now applied. It would take the plant to be at
         rest under that, and so take the last of a log's random actions for a load.
         """
-        return self.policy.start(None if self.is_feedback_law else action).step
+        return self.policy.start(None if self.is_feedback_law else action)
 
     @cached_property
     @torch.no_grad()

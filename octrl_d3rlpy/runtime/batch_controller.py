@@ -36,12 +36,18 @@ class BatchController(ABC):
         previous: The action that the plant was last given.
         missing: Whether each plant's last observation lacked a usable value, or gave no plan.
         beyond_limits: Whether each plant breaks a limit, or is expected to whatever is done.
+        is_guarded: Whether it drops an estimate that the readings refute. A test of its linear
+            behaviour turns that off, since a single pulse refutes the load that it suggests.
     """
 
     def __init__(self, bounds: Array, max_change: Array, action: Array | None) -> None:
         self._actions, self.previous = ActionSet(bounds, max_change), action
         self.missing: Mask = np.zeros(1, bool)
         self.beyond_limits: Mask = np.zeros(1, bool)
+        self.is_guarded = True
+
+    def __call__(self, observations: Array) -> Array:
+        return self.step(observations)
 
     def step(self, observations: Array) -> Array:
         """The actions, shape (batch, m), for observations in which NaN marks a missing value."""

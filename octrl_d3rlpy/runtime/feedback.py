@@ -72,7 +72,6 @@ class FeedbackController(BatchController):
         self._state: Array | None = None
         self._pending: DelayLine[Array] = DelayLine()
         self._state_shift = self._action_shift = np.zeros(0)
-        self._is_guarded = True
 
     @property
     def off_data(self) -> Mask:
@@ -90,7 +89,7 @@ class FeedbackController(BatchController):
 
     def resume(self, memory: list[Array]) -> None:
         self._state, self._state_shift, self._action_shift, self.previous, *pending = memory
-        self._pending, self._is_guarded = DelayLine(pending), False
+        self._pending, self.is_guarded = DelayLine(pending), False
 
     def _act(self, observations: Array) -> Array:
         feedback, model, size = self._feedback, self._model, self._window.size
@@ -136,7 +135,7 @@ class FeedbackController(BatchController):
         seen = np.where(known, seen, expected[:, : seen.shape[1]])
         arrival = self._window.advance(state, action, seen)
         error = (arrival - expected) / model.radius * feedback.driven
-        if self._is_guarded:
+        if self.is_guarded:
             # A shift that plainly worsens the forecast was a wrong guess, or its load has gone.
             plain = (arrival - model.step(state, action)) / model.radius * feedback.driven
             kept = ~(_norm(error) > PLAINLY * _norm(plain) + _norm(feedback.noise))

@@ -312,7 +312,7 @@ def test_the_fit_is_sent_to_the_device(spring_data, monkeypatch):
     def stop(source, settings, device, *_):
         raise InterruptedError(device)
 
-    monkeypatch.setattr("octrl_d3rlpy.pipeline.learning.fit_problem", stop)
+    monkeypatch.setattr("octrl_d3rlpy.pipeline.methods.feedback.fit_problem", stop)
     with pytest.raises(InterruptedError, match="meta"):
         OCTRLConfig().create("meta").fit(spring_data)
 

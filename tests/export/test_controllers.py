@@ -39,12 +39,12 @@ def test_the_status_tells_when_the_plant_has_left_the_data(kind):
 @pytest.mark.parametrize("kind", KINDS[:5])
 def test_the_plain_arrays_are_the_fitted_tensors(kind):
     model, random = policy(kind).model, np.random.default_rng(0)
-    rows = model.plant.sample[:200]
+    rows = model.plant.data.sample[:200]
     states = rows.states.numpy() + 0.1 * random.normal(size=rows.states.shape)
     states[:3] *= np.array([[3], [100], [1e5]])
-    expected = model.solved.act(torch.tensor(states))
-    np.testing.assert_allclose(model.law(states)[3:], expected[3:], atol=1e-5)
-    np.testing.assert_allclose(model.law(states)[:3], expected[:3], atol=1e-3)
+    expected = model.policy.solved.act(torch.tensor(states))
+    np.testing.assert_allclose(model.policy.law(states)[3:], expected[3:], atol=1e-5)
+    np.testing.assert_allclose(model.policy.law(states)[:3], expected[:3], atol=1e-3)
     arrivals = model.specification.model.step(states[3:], rows.actions[3:].numpy())
     expected = model.plant.step(torch.tensor(states[3:]), rows.actions[3:])
     np.testing.assert_allclose(arrivals, expected, atol=1e-5)
@@ -53,7 +53,7 @@ def test_the_plain_arrays_are_the_fitted_tensors(kind):
 @pytest.mark.parametrize("kind", KINDS[-3:])
 def test_a_plain_reward_is_the_objective(kind):
     model = policy(kind).model
-    rows, reward = model.plant.sample[:100], model.specification.planner.cost.reward
+    rows, reward = model.plant.data.sample[:100], model.specification.planner.cost.reward
     found = reward(rows.states.numpy(), rows.actions.numpy())
     np.testing.assert_allclose(found, model.reward(rows.states, rows.actions), atol=1e-7)
 

@@ -4,18 +4,18 @@ import numpy as np
 import pytest
 import torch
 from known_systems import box, drifting, effort_and_distance, log
-from octrl_d3rlpy.ope.examination import Examination
-from octrl_d3rlpy.simulation.trial import TunedFit
-from octrl_d3rlpy.simulation.worlds import FittedWorld
 
-from octrl_d3rlpy.identification import network_dynamics
 from octrl_d3rlpy.identification.dynamics import finite_differences
-from octrl_d3rlpy.identification.network_dynamics import NetworkFit
-from octrl_d3rlpy.numerics.model_selection import TunedFit as Fit
+from octrl_d3rlpy.identification.validation import Validation
+from octrl_d3rlpy.identification.windowing import no_window
+from octrl_d3rlpy.numerics.network import Trainer
 from octrl_d3rlpy.ope.assumptions import Audit
-from octrl_d3rlpy.ope.returns import Experiment
+from octrl_d3rlpy.ope.evaluation import OffPolicyEvaluation
+from octrl_d3rlpy.plants.one_step import OneStepPlant
+from octrl_d3rlpy.policies.base import Budget
 from octrl_d3rlpy.problem.fitting import fit_problem, update_problem
 from octrl_d3rlpy.problem.settings import Settings
+from octrl_d3rlpy.signals.columns import Columns
 
 
 def against_a_stop(states, actions):
@@ -72,30 +72,32 @@ def test_another_stage_is_kept_and_the_interval_reaches_its_prediction(problem):
 
     def estimate(snapshot):
         plant = replace(problem.plant, dynamics=replace(dynamics, snapshot=snapshot))
-        trial = TunedFit(plant.starts[:16])
-        experiment = Experiment(replace(problem, plant=plant), lambda s: -s[:, :1], trial, 20, 1, 0)
-        return Examination(experiment, FittedWorld(plant), Audit((), frozenset(), None)).estimate()
+        columns, untested = Columns.default(6, 1), Audit((), frozenset(), None)
+        posed = replace(problem, plant=OneStepPlant.of(plant, columns, no_window(columns)))
+        evaluation, starts = OffPolicyEvaluation(posed, Budget(), 1, 0), plant.starts[:16].numpy()
+        return evaluation.estimate(lambda _: lambda s: -s[:, :1], starts, 20, 1, untested)
 
     alone = estimate(None)
     doubted = estimate(replace(dynamics.snapshot, weights=-dynamics.snapshot.weights))
     assert doubted.mean == alone.mean and doubted.mean - doubted.low > 2 * (alone.mean - alone.low)
 
 
-@pytest.mark.parametrize(
-    ("scores", "trained", "kept"),
-    [
-        ([-0.05], 1, None),  # The pilot shows no promise.
-        ([-0.2, -0.25, -0.3], 3, None),
-        ([-0.5, -1.0, -1.2], 3, (2, 1)),  # It has stopped gaining.
-        ([-0.5, -1.0, -1.5, -2.0], 4, (3, 2)),
-        ([-0.5, -1.0, -1.5, 4.0], 4, (2, 1)),  # The last stage ran away.
-    ],
-)
-def test_training_goes_on_while_it_gains_and_the_best_stage_is_kept(
-    scores, trained, kept, monkeypatch
-):
-    stages = (NetworkFit(None, Fit(i, None, score), None) for i, score in enumerate([*scores, -9]))
-    monkeypatch.setattr(network_dynamics, "_stages", lambda *_: stages)
-    fit = network_dynamics.fit_network(None, Fit(None, None, 0.0), None, 1.0, None, forced=False)
-    assert (fit and (fit.trial.model, fit.snapshot)) == kept
-    assert next(stages).trial.model == trained
+def test_the_stage_that_is_kept_forecasts_better_than_its_snapshot(problem):
+    dynamics = problem.plant.dynamics
+    normaliser, runs = dynamics.normaliser, dynamics.validation.runs
+    kept, snapshot = (
+        Validation.of(normaliser, fit, runs).errors.log().mean()
+        for fit in (dynamics.holdout_fit, dynamics.snapshot)
+    )
+    assert kept < snapshot
+
+
+def test_noise_that_no_network_can_predict_costs_only_a_pilot(monkeypatch):
+    random, steps, step = np.random.default_rng(0), [], Trainer.step
+    monkeypatch.setattr(Trainer, "step", lambda *given: steps.append(step(*given)))
+
+    def noisy(states, actions):
+        return drifting(states, actions) + random.normal(0, 0.05, states.shape)
+
+    problem = fit_problem(log(noisy, effort_and_distance, box(100, 2), 30), Settings())
+    assert not problem.plant.dynamics.choices["network"] and len(steps) == 1000

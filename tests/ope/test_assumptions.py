@@ -35,11 +35,11 @@ def fit(table, reward="-(y - 60)**2", roles=None, **config):
 
 
 def true_return(algo, dead_time, starts, horizon):
-    y, total = starts, 0.0
+    y, total, controllers = starts, 0.0, [algo.controller() for _ in starts]
     pending = [y] * dead_time
     for _ in range(horizon):
         total -= ((y - 60) ** 2).mean()
-        pending.append(algo.predict(y))
+        pending.append(np.array([c.step(row) for c, row in zip(controllers, y, strict=True)]))
         y = y + (pending.pop(0) - y) / 20
     return total
 
@@ -60,8 +60,8 @@ def test_a_dead_time_is_named_and_the_return_allows_for_it(samples, tmp_path):
     assert [finding.test for finding in verdict.findings] == ["dead_time"]
     assert "Refuted.</strong> There is a dead time" in (tmp_path / "page.html").read_text()
     assert "which the log refutes. Go by the verdict" in (tmp_path / "page.html").read_text()
-    truth = true_return(algo, 4, table.groupby("run").y.first().to_numpy()[:, None], 249)
-    assert verdict.estimate.mean == pytest.approx(truth, rel=0.1)
+    starts = table.groupby("run").y.first().to_numpy()[:, None]
+    assert verdict.estimate.mean == pytest.approx(true_return(algo, 4, starts, 249), rel=0.1)
 
 
 def test_the_cure_for_a_dead_time_leaves_no_finding():
@@ -107,7 +107,21 @@ def test_a_relay_gives_a_duty_cycle_and_no_more_than_the_reward_allows():
 def test_the_margins_are_those_of_the_true_loop():
     algo, _ = fit(lag_log(noise=0), "-(y - 60)**2 - 0.01 * (u - 60)**2")
     slope = float(np.diff(algo.predict(np.array([[60.5], [59.5]])), axis=0)[0, 0]) / 20
-    assert algo.verdict().margins.high_gain == pytest.approx(1.95 / slope, rel=0.05)
+    of_the_law = algo.verdict(policy=algo.predict).margins
+    assert of_the_law.high_gain == pytest.approx(1.95 / slope, rel=0.03)
+
+    def settles(gain, delay):
+        controller, ys, pending = algo.controller(), [60.2], [60.0] * delay
+        for _ in range(1500):
+            pending.append(controller.step(ys[-1:])[0])
+            ys.append(ys[-1] + (gain * (pending.pop(0) - 60) - (ys[-1] - 60)) / 20)
+        return np.ptp(ys[-100:]) < 0.01
+
+    # The controller that ships also estimates a load, which takes some of each margin.
+    margins = algo.verdict().margins
+    assert settles(0.97 * margins.high_gain, 0) and not settles(1.05 * margins.high_gain, 0)
+    assert settles(1, margins.delay) and not settles(1, margins.delay + 1)
+    assert margins.high_gain < 0.95 * of_the_law.high_gain
 
 
 def test_a_free_action_is_softened_to_survive_a_step_of_delay():

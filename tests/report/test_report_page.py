@@ -4,6 +4,7 @@ import base64
 import html
 import re
 from dataclasses import replace
+from types import SimpleNamespace
 from xml.etree import ElementTree
 
 import numpy as np
@@ -15,7 +16,7 @@ from octrl_d3rlpy import ConvergenceWarning, OCTRLConfig
 from octrl_d3rlpy.cli import main
 from octrl_d3rlpy.data.episodes import LogDataset, to_transitions
 from octrl_d3rlpy.report import write_report
-from octrl_d3rlpy.report.evidence import ClosedLoop, Forecast, View
+from octrl_d3rlpy.report.evidence import Forecast, SimulatedRuns, View
 from octrl_d3rlpy.report.plots import coordinates
 from octrl_d3rlpy.signals.columns import Columns
 
@@ -134,7 +135,7 @@ def test_forecasts_measure_a_known_drift(spring, spring_algo):
 
 
 def test_an_angle_is_followed_across_its_seam(spring_algo):
-    model = replace(spring_algo.model, columns=Columns(("angle", "v"), ("u",), angles=(0,)))
+    model = SimpleNamespace(columns=Columns(("angle", "v"), ("u",), angles=(0,)))
     view, angles = View(model, coordinates(spring_algo)), torch.linspace(3, 4, 5).double()
     states = model.columns.embed(torch.stack([angles, 4 * angles * (-1) ** torch.arange(5)], 1))
     assert view.unwrap(view.read(states))[:, 0] == pytest.approx(angles.numpy())
@@ -144,7 +145,7 @@ def test_an_angle_is_followed_across_its_seam(spring_algo):
 def test_gaps_are_where_the_policy_leaves_the_data(spring_algo):
     model = spring_algo.model
     view = View(model, coordinates(spring_algo))
-    assert ClosedLoop.run(model, 30).support.min() > 0.5
+    assert SimulatedRuns.run(model, 30).support.min() > 0.5
 
     # One run in two rests on known ground. The other leaves it, and much later is far away.
     states = torch.zeros(40, 2, 2, dtype=torch.float64)
@@ -153,7 +154,7 @@ def test_gaps_are_where_the_policy_leaves_the_data(spring_algo):
     support = model.problem.uncertainty.support(states.flatten(0, 1), actions.flatten(0, 1)).view(
         40, 2
     )
-    loop = ClosedLoop(states, actions, support, torch.ones(40, 2, dtype=torch.bool))
+    loop = SimulatedRuns(states, actions, support, torch.ones(40, 2, dtype=torch.bool))
     [gap] = loop.gaps(view)
     assert (gap.state.tolist(), gap.runs, gap.cause) == ([4.0, 0.5], 0.5, "State not logged")
     assert replace(loop, running=states[..., 0] == 0).gaps(view) == []

@@ -63,17 +63,24 @@ def test_the_central_regulator_holds_the_middle_of_the_logs(ledge):
     np.testing.assert_allclose(states, float(ledge.plant.sample.states.mean()), atol=0.01)
 
 
-def test_no_margin_is_bought_with_failures(ledge, monkeypatch):
-    evaluator, options = PolicyEvaluator.create(ledge, 0.0), LQROptions(np.inf, 1.0)
-    sharp = design(ledge, options, Settings())
+def test_no_margin_is_bought_with_failures(monkeypatch):
+    """Noise throws a gentler law off the ledge, and under a cost that only improves its score."""
+    random = np.random.default_rng(0)
+    rows = log(
+        lambda s, a: s + 0.3 * a + random.normal(0, 0.05, s.shape),
+        lambda s, a: -1 - s[:, 0] ** 2,
+        box(1500, 1, 0.3),
+        3,
+        ended=lambda s: abs(s[:, 0]) > 0.3,
+    )
+    problem, options = fit_problem(rows, Settings(diffusion=0.004)), LQROptions(0.1, 0.0)
+    sharp, evaluator = design(problem, options, Settings()), PolicyEvaluator.create(problem, 0.0)
     best = Candidate(sharp, None, sharp.solution, {"quadratic": tuple(options)})
 
-    def hold(failed):
-        def trials(_, policies):
-            return [robustness._Trial(10.0, failed * (policies[0] is not sharp), 0, 0, 0, None)]
+    def survivors():
+        chosen = robustness.select_robust(evaluator, best, [best], Settings())
+        return float(evaluator.run([chosen.policy.act]).alive[-1].mean())
 
-        monkeypatch.setattr(robustness, "_trials", trials)
-        monkeypatch.setattr(robustness, "_survived", lambda _, p, __: 1 if p is sharp else 4)
-        return robustness.select_robust(evaluator, best, [best], Settings()).choices["hold"]
-
-    assert (hold(0.0), hold(0.2)) == (2, 1)
+    most, kept = float(evaluator.run([sharp.act]).alive[-1].mean()), survivors()
+    monkeypatch.setattr(robustness, "_MORE_FAILED", 1.0)
+    assert kept > most - 0.02 and survivors() < most - 0.05

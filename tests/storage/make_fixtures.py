@@ -1,6 +1,7 @@
 """Writes small models in the current file format, what they do, and the format's schema.
 
-Run it for each new format version or record. It keeps every model and every answer that it finds.
+Run it for each new format version or record. It keeps every model and answer that it finds, and
+adds a model only if that holds a record which none of the version's others do.
 """
 
 import json
@@ -25,7 +26,7 @@ from octrl_d3rlpy import (
     load,
     read_log,
 )
-from octrl_d3rlpy.records import schema
+from octrl_d3rlpy.records import TAG, pack, schema
 from octrl_d3rlpy.storage.model_file import FORMAT
 
 FIXTURES = Path(__file__).with_name("fixtures")
@@ -87,6 +88,7 @@ def models():
     yield "principal", fitted(method="paper", **low_rank)
     yield "reduced", fitted(method="paper", estimator="reduced_rank", rank=10)
     yield "nystrom", fitted(method="paper", estimator="nystrom", rank=20)
+    yield "migrated", load(FIXTURES / "v2_local.d3")  # Its lookahead keeps an older record.
     yield from laws_on_wider_plants()
     yield from planners()
 
@@ -125,6 +127,9 @@ def planners():
     yield "planner_formula", tracking.with_reward("-abs(y - target) - 0.01 * u**4")
     yield "planner_function", tracking.with_reward(lambda s: -np.abs(s[:, 0] - s[:, 1]))
     yield "planner_pnorm", tracking.with_reward(action_cost=PNormCost(0.02, 3, quadratic=0.01))
+    peaked = log.assign(r=np.exp(-4 * (log.y - 0.3) ** 2))
+    curves = linear | {"observer": "kalman", "reward_curves": 1}
+    yield "planner_curves", fit(peaked, "r", {"measured": "y"}, pinned=curves)
     valve = Lags(dead_time=1, noise=0.002, valve=lambda u: u + 0.6 * u * abs(u))
     yield "valve", fit(valve.log(320), pinned={"order": 2, "dead_time": 1, "nonlinear": True})
     whole = {"state": "y,fast", "setpoint": "target"}
@@ -153,6 +158,12 @@ def rounded(asked):
     return {name: [float(f"{v:.7g}") for v in np.ravel(found)] for name, found in asked.items()}
 
 
+def tags_in(tree):
+    if isinstance(tree, dict):
+        return {tree.get(TAG)} - {None} | tags_in(list(tree.values()))
+    return set().union(*map(tags_in, tree)) if isinstance(tree, list | tuple) else set()
+
+
 def stored(version, name):
     path = FIXTURES / f"v{version}_{name}.json"
     return json.loads(path.read_text()) if path.exists() else {}
@@ -165,8 +176,10 @@ def write_json(version, name, rows):
 
 def main():
     found = stored(FORMAT, "answers")
+    held = tags_in([pack(load(FIXTURES / f"v{FORMAT}_{name}.d3").model) for name in found])
     for name, algo in models():
-        if name not in found:
+        if (tags := tags_in(pack(algo.model))) - held:
+            held |= tags
             algo.save(FIXTURES / f"v{FORMAT}_{name}.d3")
             found[name] = answers(load(FIXTURES / f"v{FORMAT}_{name}.d3"))
     write_json(FORMAT, "answers", found)

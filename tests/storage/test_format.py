@@ -8,20 +8,14 @@ import d3rlpy
 import numpy as np
 import pytest
 import torch
-from make_fixtures import FIXTURES, answers, stored
+from make_fixtures import FIXTURES, answers, stored, tags_in
 from numpy.testing import assert_allclose
 
 from octrl_d3rlpy import load
-from octrl_d3rlpy.records import TAG, record, schema
+from octrl_d3rlpy.records import class_of, record, schema
 from octrl_d3rlpy.storage.model_file import FORMAT
 
 VERSIONS = range(1, FORMAT + 1)
-
-
-def tags_in(tree):
-    if isinstance(tree, dict):
-        return {tree.get(TAG)} - {None} | tags_in(list(tree.values()))
-    return set().union(*map(tags_in, tree)) if isinstance(tree, list | tuple) else set()
 
 
 def assert_answers(algo, expected):
@@ -30,7 +24,8 @@ def assert_answers(algo, expected):
 
 
 def test_the_records_are_those_of_the_present_format():
-    assert schema() == stored(FORMAT, "schema"), "See 'Change the format' in CONTRIBUTING.md."
+    own = {tag: f for tag, f in schema().items() if class_of(tag).__module__.startswith("octrl")}
+    assert own == stored(FORMAT, "schema"), "See 'Change the format' in CONTRIBUTING.md."
 
 
 @pytest.mark.parametrize("version", VERSIONS)

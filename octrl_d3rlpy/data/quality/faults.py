@@ -157,14 +157,16 @@ class _Steps:
         """The error of each step under a polynomial model that was fitted to normal steps."""
         inputs = np.vstack([self.states, self.given, self.actions])
         rows = thin(np.flatnonzero(normal))
+        rounding = 1e-12 * np.abs(inputs).max(axis=1, keepdims=True) + 1e-300
         inputs -= inputs[:, rows].mean(axis=1, keepdims=True)
-        inputs /= inputs[:, rows].std(axis=1, keepdims=True) + 1e-12
+        inputs /= inputs[:, rows].std(axis=1, keepdims=True) + rounding
         terms = polynomial(inputs.T, quadratic=len(inputs) <= 6 and len(rows) >= 200)
         x, y, weights = terms[rows], self.change.T[rows], np.ones((len(rows), 1))
         for _ in range(4):  # Reweighting discounts the resets that remain among them.
             coefficients = least_squares(weights * x, weights * y)
             error = np.abs(y - x @ coefficients)
-            worst = (error / (np.quantile(error, 0.8, axis=0) + 1e-12)).max(axis=1, keepdims=True)
+            usual = np.quantile(error, 0.8, axis=0) + rounding[: y.shape[1], 0]
+            worst = (error / usual).max(axis=1, keepdims=True)
             weights = 1 / np.hypot(1, worst / 3)
         return np.abs(self.change - (terms @ coefficients).T) * self.moving
 
