@@ -17,12 +17,15 @@ from ..records import record
 from .guards import LEAST_EXPONENT
 from .linalg import MAX_QUADRATIC_COLUMNS, products, whitening
 
-# A centre that adds less kernel variance than this would only add rounding error.
+# Kernel variance, of 1 in all, that a centre must add; with less it would add only rounding error.
 _PIVOT_TOLERANCE = 1e-9
-#: Where an actuator's curve may bend: evenly over the normalised action's range.
+#: Where an actuator's curve may bend, in half-ranges of the action. Part of the file format.
 KNOTS = (-0.75, -0.5, -0.25, 0.0, 0.25, 0.5, 0.75)
-# Ridges that only keep the normal equations definite.
-_FREE, _CURVE_RIDGE = 1e-9, 1e-6
+# Ridge on the polynomial and the constant gain, which only keeps the normal equations definite.
+# Part of the file format.
+_FREE_RIDGE = 1e-9
+# Ridge on the actuator's curve, which only keeps the equations definite. Part of the file format.
+_CURVE_RIDGE = 1e-6
 
 
 def _gaussians(z: Tensor, centres: Tensor) -> Tensor:
@@ -190,6 +193,6 @@ class Design:
         like = self.features.metric
         drift = like.new_full((len(self.features),), ridge)
         gain = drift / gain_variation**2
-        drift[: self.features.polynomial_size], gain[0] = _FREE, _FREE
+        drift[: self.features.polynomial_size], gain[0] = _FREE_RIDGE, _FREE_RIDGE
         curve = self.curve_terms(like.new_zeros(1, self.actions))[0]
         return torch.cat([drift, *[gain] * (self.blocks - 1), torch.full_like(curve, _CURVE_RIDGE)])

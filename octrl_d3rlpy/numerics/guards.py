@@ -1,13 +1,15 @@
 """Floors and ceilings that a fit in torch, the NumPy runtime and the C source must all share."""
 
-#: No log holds a larger value, since the square of one much larger is infinite in float32, in which
-#: d3rlpy predicts. Rewards are held to it too, so that sums of them cannot overflow.
+#: The largest value in a log, in its own units: a much larger one has no square in float32, in
+#: which d3rlpy predicts. Rewards are held to it too, so that their sums cannot overflow.
 LARGEST = 1e18
-#: A Gaussian's exponent stops here, which keeps very slow denormal numbers out of later products.
+#: Floor on a Gaussian's exponent, which keeps very slow denormal numbers out of later products.
 LEAST_EXPONENT = -60.0
-#: Bounds a Newton step onto a quadric where its gradient vanishes, as at the centre of a circle.
+#: Floor on a constraint's squared gradient, whose mean is 1. It bounds a Newton step onto the
+#: constraint where the gradient vanishes, as at the centre of a circle.
 LEAST_SLOPE = 0.05
-#: Nodes span a few units. Much further off than this, their distances differ by only rounding.
+#: Bound on a state in the nodes' coordinates, which span a few units. Much further off, its
+#: distances to the nodes differ by only rounding.
 FAR_OFF = 1e4
-#: Keeps an inverse distance finite, and the sum of the weights positive.
+#: Added to a distance between nodes, to keep its inverse finite and the weights' sum positive.
 TINY = 1e-9

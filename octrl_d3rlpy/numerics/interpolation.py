@@ -19,16 +19,21 @@ from ..records import record
 from .guards import FAR_OFF, TINY
 from .linalg import in_chunks
 
-# The prior weight of a node is exp(-this * squared distance), in distances to the nearest few.
+# Decay rate of a node's prior weight with its squared distance, measured in distances to the
+# nearest few nodes. A higher rate blurs less, and leans on fewer nodes.
 _LOCALITY = 4.0
-# Damped Newton steps towards reproducing linear functions. Outside the nodes' hull there is no
-# such solution, hence the damping, and the bound on a step.
-_NEWTON_STEPS, _DAMPING, _MAX_STEP = 3, 0.02, 3.0
-# One node in this many gives the median spacing.
+# Newton steps towards weights that reproduce linear functions: a budget.
+_NEWTON_STEPS = 3
+# Added to Newton's Hessian, in squared neighbour distances: outside the nodes' hull no weights
+# reproduce linear functions, and the Hessian tends to zero.
+_DAMPING = 0.02
+# The longest Newton step, in log weight per neighbour distance: a guard outside the nodes' hull.
+_MAX_STEP = 3.0
+# Stride through the nodes when their median spacing is measured: a budget.
 _SPACING_STRIDE = 20
-# Below this many queries, starting threads costs more than it saves.
+# Queries up to which a search uses one thread, since starting more costs more than it saves.
 _THREADED_QUERIES = 10_000
-# Weights are found for this many states at a time.
+# States whose weights are found at a time: a budget of memory.
 _CHUNK = 4096
 
 

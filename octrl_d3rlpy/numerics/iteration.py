@@ -8,7 +8,8 @@ from torch import Tensor
 
 from ..records import record
 
-# A contraction slows down; a step this many times the first is a blow-up short of overflow.
+# Ratio of a step to the first at which an iteration has diverged. A contraction's steps shrink, so
+# this only stops a blow-up short of overflow.
 _BLOW_UP = 1e8
 
 

@@ -18,12 +18,18 @@ from .network import Network, Trainer
 from .progress import progress
 from .sampling import Rng
 
-# The rows of a minibatch, the peak learning rate, and the steps that lead up to it.
-_BATCH, _RATE, _WARM_UP = 256, 0.025, 50
-# Minibatches are drawn this many at a time.
-_DRAWN = 100
-#: Differences of log error: the least that counts, and what a finished network must gain.
-SLIGHT, CLEAR = 0.1, 0.35
+# Rows in a minibatch. More give a steadier gradient and a slower step.
+_BATCH = 256
+# The peak learning rate: about how far a weight then moves in a step.
+_LEARNING_RATE = 0.025
+# Steps over which the learning rate rises to its peak, at the start of each stage.
+_WARM_UP = 50
+# Minibatches drawn in one call, so that the rows' chances are not summed at every step.
+_BATCHES_PER_DRAW = 100
+#: The least difference of log error (about 10%) that tells a pilot network from a simpler fit.
+SLIGHT = 0.1
+#: Log error (about 30%) that a network must gain to displace a simpler fit, or to train longer.
+CLEAR = 0.35
 
 
 @record("LearnedFeatures")
@@ -94,10 +100,12 @@ def train(
     trainer = Trainer(network)
     for steps in stages:
         for step in progress(steps, "Learning features"):
-            if step % _DRAWN == 0:
-                batches = rng.choice(chances, _DRAWN * _BATCH).view(_DRAWN, -1)
-            rows = batches[step % _DRAWN]
-            rate = _RATE * min((step + 1) / _WARM_UP, 1 - step / steps)
+            if step % _BATCHES_PER_DRAW == 0:
+                batches = rng.choice(chances, _BATCHES_PER_DRAW * _BATCH).view(
+                    _BATCHES_PER_DRAW, -1
+                )
+            rows = batches[step % _BATCHES_PER_DRAW]
+            rate = _LEARNING_RATE * min((step + 1) / _WARM_UP, 1 - step / steps)
             trainer.step(z[rows], partial(slope, rows), rate)
         yield network
 

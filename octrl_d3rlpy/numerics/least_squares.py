@@ -4,7 +4,7 @@ import numpy as np
 
 from .batches import Array
 
-# The ridge for each row, on terms of about unit size. It only keeps collinear terms solvable.
+# Ridge for each row, on terms of about unit size: a guard that keeps collinear terms solvable.
 _RIDGE = 1e-13
 
 

@@ -7,9 +7,9 @@ from torch import Tensor
 
 #: Rows per product: enough for BLAS to reach its rate, few enough for features to stay in cache.
 CHUNK_ROWS = 1024
-#: Beyond this many columns the pairwise products outnumber what a log can determine.
+#: The most columns that get pairwise products; those of more outnumber what a log can determine.
 MAX_QUADRATIC_COLUMNS = 24
-#: A variance under this share of the largest is rounding error: its direction is null.
+#: Share of the largest variance under which a direction is null: a guard against rounding.
 NULL_VARIANCE = 1e-11
 
 

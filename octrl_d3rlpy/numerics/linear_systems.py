@@ -8,8 +8,9 @@ import numpy as np
 from .batches import Array
 from .differences import central_differences
 
-# A direction counts as reached if this much of a unit vector lies outside those before it.
-_NEW = 1e-7
+# Length that a unit vector must have outside the directions already reached to count as a new one:
+# a guard against rounding.
+_RANK_TOLERANCE = 1e-7
 
 
 class Matrices(NamedTuple):
@@ -54,6 +55,6 @@ def _reached(a: Array, b: Array) -> Array:
         for _ in range(2):
             block = block - basis @ (basis.T @ block)
         directions, strengths, _ = np.linalg.svd(block, full_matrices=False)
-        block = directions[:, strengths > _NEW]
+        block = directions[:, strengths > _RANK_TOLERANCE]
         basis, block = np.hstack([basis, block]), a @ block
     return basis

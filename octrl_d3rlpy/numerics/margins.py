@@ -13,15 +13,20 @@ import numpy as np
 
 from .batches import Array
 
-#: Margins are searched up to this factor on the gain, either way, and this many steps of delay.
-MAX_GAIN, MAX_DELAY = 10.0, 200
+#: The largest factor on the plant's gain, up or down, at which a margin is sought.
+MAX_GAIN = 10.0
+#: The most steps of further dead time at which a margin is sought.
+MAX_DELAY = 200
+# The factors on the gain that are tried. They lie 2.5% apart, which is a margin's resolution.
 _GAINS = np.geomspace(1, MAX_GAIN, 94)[1:]
 # The pulse, as a share of the action's range: large enough to reach across a table's roughness.
 _PULSE = 0.02
-# A loop is at rest, and an answer has died out, when the last third of it varies by under this
-# share of the pulse. That is looked at every so many steps.
-_QUIET, _CHECK = 1e-3, 15
-# An answer whose last third holds this share of its energy does not die out.
+# Settling tolerance on the last third of a run: a share of the pulse while the loop comes to rest,
+# and of the response's peak while that dies out.
+_SETTLED = 1e-3
+# Steps between two tests of settling, each of which reads the run so far.
+_CHECK_INTERVAL = 15
+# Share of a pulse response's energy, in its last third, above which the loop does not settle.
 _RINGING = 0.1
 
 
@@ -56,7 +61,7 @@ class Sensitivity:
     @property
     def settles(self) -> bool:
         energy = (self.response**2).sum((1, 2))
-        return bool(energy[-len(energy) // 3 :].sum() <= _RINGING * energy.sum() + _QUIET**2)
+        return bool(energy[-len(energy) // 3 :].sum() <= _RINGING * energy.sum() + _SETTLED**2)
 
     @cached_property
     def _spectrum(self) -> tuple[Array, Array]:
@@ -106,20 +111,19 @@ def pulse_test(
         seen.append(loop(0 * pulse))
         free = ((seen[-1] > bounds[0]) & (seen[-1] < bounds[1])).all()
         if (
-            not step % _CHECK
+            not step % _CHECK_INTERVAL
             and free
-            and (np.ptp(seen[-step // 3 :], axis=0) < _QUIET * size).all()
+            and (np.ptp(seen[-step // 3 :], axis=0) < _SETTLED * size).all()
         ):
             break
     answers: list[Array] = []
     for step in range(1, steps + 1):
-        up, down = (
-            (loop(pulse * (step == 1)) / size).reshape(points, 2, len(size), -1).swapaxes(0, 1)
-        )
+        actions = loop(pulse if step == 1 else 0 * pulse)
+        up, down = (actions / size).reshape(points, 2, len(size), -1).swapaxes(0, 1)
         answers.append((up - down) / 2)
         if (
-            not step % _CHECK
-            and np.abs(answers[-step // 3 :]).max() < _QUIET * np.abs(answers).max()
+            not step % _CHECK_INTERVAL
+            and np.abs(answers[-step // 3 :]).max() < _SETTLED * np.abs(answers).max()
         ):
             break
     return [Sensitivity(part) for part in np.nan_to_num(answers).swapaxes(0, 1)]

@@ -13,42 +13,55 @@ from .features import Design, Features
 from .projection_pursuit import pursue
 from .ridge import NormalEquations, Regression
 
-# From interpolation of noise-free data to shrinking the kernel part away.
+# The ridges that are tried: from interpolating noise-free data to shrinking the kernel part away.
 _RIDGES = tuple(10.0**power for power in (-10, -8, -6, -4, -3, -2, -1, 0, 1, 3))
-# The largest ridge within this factor of the best error is taken: it extrapolates more tamely.
+# Factor on the best error within which the largest ridge is taken: it extrapolates more tamely.
 _RIDGE_SLACK = 1.01
+# A gain variation (see `Design.penalty`) so small that the gain does not depend on the state.
 _CONSTANT_GAIN = 1e-9
+# The gain variations that are tried. The search starts at the first; the last has no handicap.
 _GAIN_VARIATIONS = (0.1, 1.0, 1e-3, _CONSTANT_GAIN)
-# Under feedback the action follows the state, and a varying gain can mimic anything that the drift
-# misses, down to the wrong sign. It must therefore cut the log error by this much. The figure was
-# set on the hardware pendulum's logs.
+# Log error (about 30%) by which a varying gain must win: under feedback it can mimic whatever the
+# drift misses, down to the wrong sign. Set on the hardware pendulum's logs.
 _VARYING_GAIN_HANDICAP = 0.35
-# A trial wins only by more than chance: this much log error, plus this share of the relative error.
-_CHANCE, _CHANCE_PER_ERROR = 0.03, 0.3
-# Budgets, which bound a fit's time: rounds of metric learning, and doublings of the width.
-_MAX_METRIC_ROUNDS, _MAX_WIDTH_STEPS = 3, 4
-#: The most Nystrom centres. The cost of a fit grows with their square.
+# Log error (about 3%) by which a trial must win, so that chance does not decide the search.
+_CHANCE = 0.03
+# Further log error to win by, for each unit of relative error: a noisy fit's score varies more.
+_CHANCE_PER_ERROR = 0.3
+# The most rounds of metric learning: a budget.
+_MAX_METRIC_ROUNDS = 3
+# The most doublings or halvings of the kernel's width in one search: a budget.
+_MAX_WIDTH_STEPS = 4
+#: The most Nystrom centres: a budget, since the cost of a fit grows with their square.
 MAX_CENTRES = 200
-# Widths are compared on this many rows; the winner's ridge is then chosen on all of them.
+# Rows on which widths are compared: a budget. The winner's ridge is then chosen on all the rows.
 _SEARCH_ROWS = 2500
-# Enough gradients for their covariance in a few dozen dimensions.
+# Rows whose gradients give the metric: enough for their covariance in a few dozen dimensions.
 _METRIC_ROWS = 500
-# A learned metric may lengthen a direction by the root of this, a thousandfold.
+# Floor on a direction's mean squared gradient, as a share of the largest. A learned metric then
+# lengthens no direction more than a thousandfold.
 _LEAST_RELEVANCE = 1e-6
-#: Relative errors below this count as exact, so that the search spends no time on them.
+#: Relative error under which a fit counts as exact, so that the search spends no time on it.
 EXACT = 3e-4
-# The log errors at which a kernel part, and a learned metric, have nothing left to gain.
-_NEEDS_NO_KERNEL, _NEEDS_NO_METRIC = math.log(1.1 * EXACT), math.log(2 * EXACT)
-# The log error under which a function has no peak or step left that a curve could sharpen.
+# Log error under which the polynomial is all but exact, so that no kernel is tried.
+_NEEDS_NO_KERNEL = math.log(1.1 * EXACT)
+# Log error under which a learned metric has nothing left to gain.
+_NEEDS_NO_METRIC = math.log(2 * EXACT)
+# Log error under which a function has no peak or step left that a curve could sharpen.
 _NEEDS_NO_CURVE = math.log(0.01)
-# A function's errors do not compound as those of dynamics do, so its metric may stop sooner.
+# Log error at which a function's metric stops: sooner than for dynamics, whose errors compound.
 _FUNCTION_NEEDS_NO_METRIC = math.log(10 * EXACT)
-# `fit_function` holds out one row in this many.
+# Stride of the rows that `fit_function` holds out: a fifth of them.
 _HOLDOUT_STRIDE = 5
 
-# Curves are fitted on this many rows, and there are at most this many. Each must cut the log error
-# by this much, and together they must beat the kernel by this much.
-_PURSUIT_ROWS, _MAX_CURVES, _CURVE_GAIN, _PURSUIT_MARGIN = 4000, 4, 0.1, 0.2
+# Rows on which projection pursuit fits its curves: a budget.
+_PURSUIT_ROWS = 4000
+# The most curves of projection pursuit, unless their number is pinned: a budget.
+_MAX_CURVES = 4
+# Log error (about 10%) that each further curve must gain, or the pursuit stops.
+_CURVE_GAIN = 0.1
+# Log error (about 18%) by which the curves together must beat the kernel to replace it.
+_PURSUIT_MARGIN = 0.2
 
 #: Normalised states, normalised actions, and targets.
 Samples = tuple[Tensor, Tensor, Tensor]

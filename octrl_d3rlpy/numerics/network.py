@@ -17,9 +17,11 @@ from torch.nn.functional import silu
 from ..records import record
 from .sampling import Rng
 
-# The decay of the gradients' mean, and of their squares and covariances.
-_MOMENTUM, _MEMORY = 0.9, 0.99
-# Steps between two updates of the eigenbases.
+# Decay per step of the gradients' running mean: Adam's beta 1.
+_MOMENTUM = 0.9
+# Decay per step of the gradients' squares and covariances: Adam's beta 2.
+_SQUARES_DECAY = 0.99
+# Steps between two updates of the eigenbases, each of which costs two eigendecompositions a layer.
 _REFRESH = 40
 
 
@@ -80,12 +82,12 @@ class _Preconditioner:
     def direction(self, gradient: Tensor, step: int) -> Tensor:
         """Of about unit size in each entry; ``step`` counts from 1."""
         for covariance, side in zip(self._covariances, (gradient, gradient.T), strict=True):
-            covariance.addmm_(side, side.T, beta=_MEMORY)
+            covariance.addmm_(side, side.T, beta=_SQUARES_DECAY)
         left, right = self._bases
         turned = left.T @ gradient @ right
         self._mean.lerp_(turned, 1 - _MOMENTUM)
-        self._squares.lerp_(turned.square(), 1 - _MEMORY)
-        unbiased = (1 - _MEMORY**step) ** 0.5 / (1 - _MOMENTUM**step)
+        self._squares.lerp_(turned.square(), 1 - _SQUARES_DECAY)
+        unbiased = (1 - _SQUARES_DECAY**step) ** 0.5 / (1 - _MOMENTUM**step)
         direction = left @ (unbiased * self._mean / (self._squares + 1e-24).sqrt()) @ right.T
         if step % _REFRESH == 0:
             self._bases = [torch.linalg.eigh(c.double())[1].to(c) for c in self._covariances]

@@ -6,7 +6,7 @@ from contextvars import ContextVar
 
 from tqdm import tqdm
 
-# Seconds before a bar appears.
+# Seconds before a bar appears, so that a short loop shows none.
 _DELAY = 2.0
 _SHOWN = ContextVar("progress", default=True)
 

@@ -18,16 +18,28 @@ from .batches import Array, with_one
 from .features import Features
 from .linalg import whitening
 
-# A distance is taken over at most this many directions.
+# The most directions over which a curve takes a distance. Each adds first guesses to screen.
 _MAX_RANK = 3
-# A curve starts with this many pieces. Each round splits this share of them, the worst, but none
-# that holds under this many rows.
-_FIRST_PIECES, _ROUNDS, _SPLIT, _LEAST_ROWS = 8, 8, 0.3, 4
-# First guesses are the directions in which these shares of the best rows are the most alike. Each
-# is screened with this many Gauss-Newton steps, on this many rows.
-_PEAK_SHARES, _SCREENING_STEPS, _SCREENING_ROWS = (0.03, 0.15), 3, 1500
-# Steps once the knots are placed, and the shares of a step that are tried.
-_LAST_STEPS, _STEP_SIZES = 3, (1.0, 0.3)
+# Linear pieces with which a curve starts, each on an equal share of the rows.
+_FIRST_PIECES = 8
+# Rounds of splitting pieces, each after one Gauss-Newton step: a budget.
+_ROUNDS = 8
+# Share of a curve's pieces that a round splits: the worst, so that knots crowd where it bends.
+_SPLIT_SHARE = 0.3
+# The fewest rows in a piece that may be split, so that each half keeps some.
+_LEAST_ROWS = 4
+# Shares of the rows, by highest error and by highest target, that count as a peak. The first
+# guesses are the directions in which those rows vary least.
+_PEAK_SHARES = (0.03, 0.15)
+# Gauss-Newton steps with which each first guess is screened: a budget.
+_SCREENING_STEPS = 3
+# Rows on which the first guesses are screened: a budget.
+_SCREENING_ROWS = 1500
+# Gauss-Newton steps once the knots are placed: a budget.
+_LAST_STEPS = 3
+# The line search: shares of a Gauss-Newton step, tried in turn until one gains.
+_STEP_SIZES = (1.0, 0.3)
+# Ridge, as a share of the Gram matrix's diagonal: a guard that keeps collinear ramps solvable.
 _RIDGE = 1e-10
 
 
@@ -82,7 +94,7 @@ class _Curve(NamedTuple):
         along, pieces, count = self.argument(x), self.pieces(x), len(self.knots) - 1
         misfit = np.bincount(pieces, errors**2, count)
         misfit *= np.bincount(pieces, minlength=count) >= _LEAST_ROWS
-        worst = [i for i in np.argsort(-misfit)[: round(_SPLIT * count)] if misfit[i]]
+        worst = [i for i in np.argsort(-misfit)[: round(_SPLIT_SHARE * count)] if misfit[i]]
         middles = [np.median(along[pieces == i]) for i in worst]
         return self._replace(knots=np.unique(np.append(self.knots, middles).round(9)))
 
@@ -192,7 +204,7 @@ def _features(base: Features, curves: list[_Curve], centre: Tensor, white: Tenso
         centres=centre.new_tensor(knots),
         kernel_whitening=torch.eye(len(knots)).to(centre),
         shift=axes[0] - centre @ metric,
-        signed=torch.block_diag(*(block * (len(block) == 1) for block in blocks)),
-        radial=torch.block_diag(*(block * (len(block) > 1) for block in blocks)),
+        signed=torch.block_diag(*(block if len(block) == 1 else 0 * block for block in blocks)),
+        radial=torch.block_diag(*(block if len(block) > 1 else 0 * block for block in blocks)),
         curves=len(curves),
     )

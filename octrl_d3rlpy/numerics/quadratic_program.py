@@ -4,9 +4,11 @@ import numpy as np
 
 from .batches import Array, solve, times, transposed
 
-# The search ends at this mean complementarity, as a share of its first, or after this many steps.
-_GAP, _MAX_STEPS = 1e-8, 25
-# A step goes this share of the way to the boundary.
+# Stopping tolerance: the mean complementarity, as a share of its first value.
+_GAP = 1e-8
+# The most interior-point steps: a budget.
+_MAX_STEPS = 25
+# Share of the way to the boundary that a step may go, which keeps slacks and multipliers positive.
 _TO_BOUNDARY = 0.99
 
 

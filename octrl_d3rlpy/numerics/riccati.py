@@ -5,7 +5,7 @@ from scipy.linalg import solve_discrete_are
 
 from .batches import Array
 
-# With no steady state, the covariance is taken after two to this power of rows: longer than a run.
+# Doublings of the horizon where there is no steady state: 131,072 rows, longer than a run.
 _DOUBLINGS = 17
 
 

@@ -7,12 +7,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-# Seeds lie this far apart, which leaves room for every `Stream`.
+# Generator seeds set aside for each seed of a fit, which leaves room for every `Stream`.
 _STREAMS = 1000
-# Log-normal noise levels then reach about three times the usual in one run of a hundred.
+# Standard deviation of the log of a run's noise level. One run in a hundred then has about three
+# times the RMS level.
 _LOG_SPREAD = 0.6
-# The search for a cell size ends on a count within these shares of the one wanted, or gives up.
-_CLOSE_COUNT, _CELL_SEARCHES = (0.9, 1.05), 6
+# Shares of the wanted count of points between which the search for a grid's cell size ends.
+_CLOSE_COUNT = (0.9, 1.05)
+# The most cell sizes that the search tries: a budget.
+_CELL_SEARCHES = 6
 
 
 @unique

@@ -11,17 +11,22 @@ import numpy as np
 
 from .batches import Array, with_one
 
-#: The most inputs. The points of a cloud grow with their square.
+#: The most inputs of a cost: a budget, since the points of a cloud grow with their square.
 MAX_INPUTS = 16
-#: A quadratic that leaves under this share of a cost's variance is good enough as it is.
+#: Share of a cost's variance that a quadratic may leave and still be good enough as it is.
 WELL_FITTED = 0.1
-# A cloud has this many pairs of points, and this many more for each coefficient.
-_POINTS, _PER_TERM = 400, 10
-# Each round divides the cloud's variance across the steepest direction by about this factor.
-_ROUNDS, _SHRINK = 8, 4.0
-# A valley is believed within this many spreads of the cloud. Otherwise the cloud moves to this
-# share of its points, the best.
-_WITHIN, _ELITE = 1.0, 0.03
+# Mirrored pairs of points in a cloud, whatever the count of inputs: a budget.
+_PAIRS = 400
+# Further pairs for each coefficient, so that the quadratic stays overdetermined.
+_PAIRS_PER_TERM = 10
+# The most rounds of moving or narrowing the cloud: a budget.
+_ROUNDS = 8
+# About the factor by which a round divides the cloud's variance across the valley.
+_SHRINK = 4.0
+# Standard deviations of the cloud within which a fitted valley is believed, not extrapolated.
+_TRUST_RADIUS = 1.0
+# Share of its points, the best, to which the cloud moves when no valley is believed.
+_ELITE = 0.03
 
 
 def valley_quadratic(cost: Callable[[Array], Array], size: int, seed: int) -> Array:
@@ -33,7 +38,7 @@ def valley_quadratic(cost: Callable[[Array], Array], size: int, seed: int) -> Ar
         seed: Of the clouds.
     """
     upper, random = np.triu_indices(1 + size), np.random.default_rng(seed)
-    normal = random.standard_normal((_POINTS + _PER_TERM * len(upper[0]), size))
+    normal = random.standard_normal((_PAIRS + _PAIRS_PER_TERM * len(upper[0]), size))
     z = with_one(np.vstack([normal, -normal]))
     terms = z[:, upper[0]] * z[:, upper[1]]
     solve = np.linalg.solve(terms.T @ terms, terms.T)
@@ -45,7 +50,9 @@ def valley_quadratic(cost: Callable[[Array], Array], size: int, seed: int) -> Ar
         misfit = np.var(costs - terms @ fitted[upper]) / (np.var(costs) + 1e-300)
         fitted = (fitted + fitted.T) / 2
         strengths, axes = np.linalg.eigh(fitted[1:, 1:])
-        if not _WITHIN * strengths[-1] > abs(fitted[0, 1:] @ axes[:, -1]) + 1e-6 * np.ptp(costs):
+        if not _TRUST_RADIUS * strengths[-1] > abs(fitted[0, 1:] @ axes[:, -1]) + 1e-6 * np.ptp(
+            costs
+        ):
             placed = _towards_the_best(z, costs) @ placed
             continue
         fitted[1:, 1:], fitted[0, 0] = axes * strengths.clip(0) @ axes.T, costs.min()

@@ -10,10 +10,13 @@ from ..records import record
 if TYPE_CHECKING:  # Logs are read without torch.
     from torch import Tensor
 
-# The widest problems that are fitted. The dynamics have at least (1 + states) (1 + actions)
-# unknowns, and the solvers' time grows with the cube of the states.
-MAX_STATES, MAX_ACTIONS, MAX_UNKNOWNS = 128, 32, 1200
-# Resampling carries a wrapped angle up to one step, here in radians, past the end of its turn.
+#: The most state columns, with each angle as two: a budget, as solving time grows with their cube.
+MAX_STATES = 128
+#: The most action columns: a budget.
+MAX_ACTIONS = 32
+#: The most for (1 + states) (1 + actions), the fewest unknowns that the dynamics have: a budget.
+MAX_UNKNOWNS = 1200
+# Radians by which a wrapped angle may pass the end of its turn: resampling carries it up to a step.
 _OVERSHOOT = 0.5
 
 
@@ -101,7 +104,7 @@ class Columns:
     def embedded_indices(self, columns: Iterable[int]) -> tuple[int, ...]:
         """Where `embed` puts these columns; an angle takes two places."""
         firsts = ((i, i + sum(angle < i for angle in self.angles)) for i in columns)
-        return tuple(first + k for i, first in firsts for k in range(1 + (i in self.angles)))
+        return tuple(first + k for i, first in firsts for k in range(2 if i in self.angles else 1))
 
     def embed(self, states: "Tensor") -> "Tensor":
         """Replaces each angle by its cosine and sine: (n, d) to (n, d + angles). Traceable."""

@@ -14,9 +14,12 @@ from .terms import Term, evaluate, renamed
 
 Array = NDArray[np.float64]
 
+#: The most characters in a formula, which bounds the work of parsing it.
 MAX_LENGTH = 2000
+#: The most chained or nested operations, which keeps a formula within Python's recursion limit.
 MAX_DEPTH = 100
 
+# The numbers that a formula may name. A column of the same name comes first.
 _CONSTANTS = {"pi": np.pi}
 _FUNCTIONS: dict[str, tuple[int, Callable[..., Any]]] = {
     "abs": (1, np.abs),
