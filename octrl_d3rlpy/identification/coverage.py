@@ -10,16 +10,22 @@ from ..records import record
 from .dynamics import Dynamics
 from .summary import DatasetSummary
 
-# The support reaches this many wide gaps between landmarks, so that it has no holes, and at least
-# this many half-ranges. A wide gap is one at this quantile.
-_SPACINGS, _LEAST_RADIUS, _SPACING_QUANTILE = 1.5, 0.1, 0.9
-# It reaches this many times a high leverage of the logged rows, and at least the leverage at which
-# a prediction is as sure as a mean of ten samples.
-_LEVERAGES, _LEAST_LEVERAGE, _LEVERAGE_QUANTILE = 5, 0.1, 0.99
-# Twenty rows then lie beyond that quantile.
+# Radius of the data's support, in wide gaps between landmarks: over 1, so that it has no holes.
+_SPACINGS = 1.5
+# Floor on that radius, in half-ranges, where the landmarks lie close together.
+_LEAST_RADIUS = 0.1
+# Quantile of the gaps between neighbouring landmarks that counts as a wide gap.
+_SPACING_QUANTILE = 0.9
+# Where the support ends, as a multiple of a high logged leverage, so that logged rows lie inside.
+_LEVERAGE_FACTOR = 5
+# Floor on that limit: the leverage at which a prediction is as sure as a mean of ten samples.
+_LEAST_LEVERAGE = 0.1
+# Quantile of the logged rows' leave-one-out leverages that counts as high.
+_LEVERAGE_QUANTILE = 0.99
+# Rows whose leverage is measured: a budget, which leaves twenty beyond that quantile.
 _LEVERAGE_ROWS = 2000
-# Errors grow about thirtyfold by twice the support's radius, so a model with this held-out error,
-# as a share of that of predicting no change, says nothing there.
+# Held-out error, as a share of that of predicting no change, at which a model says nothing at twice
+# the support's radius: errors grow about thirtyfold by there.
 _INACCURATE = 0.03
 
 
@@ -67,7 +73,7 @@ class Coverage:
         # Where episodes can end, a gap in the data may be where they do.
         inaccuracy = 1.0 if summary.terminals else min(error / _INACCURATE, 1.0)
         return cls(
-            landmarks, squared_radius, max(_LEVERAGES * left_out, _LEAST_LEVERAGE), inaccuracy
+            landmarks, squared_radius, max(_LEVERAGE_FACTOR * left_out, _LEAST_LEVERAGE), inaccuracy
         )
 
     def squared_distance(self, x: Tensor) -> Tensor:

@@ -12,15 +12,19 @@ from .dynamics import Dynamics, finite_differences
 from .stretches import ages
 from .validation import Validation
 
-# Runs are this long at most, and have this many rows in all; with none longer than the validation's
-# own there is nothing to add.
-_LENGTH, _ROWS, _SHORTEST = 1000, 6000, 32
-# A model runs away if it errs by this many times as much as the linear one, and by this share of
-# the logged spread.
-_WORSE, _NOTICEABLE = 1.5, 0.1
-# A network has won by far over short runs, and a long one may be chaotic. It yields only to a
-# linear model that errs by under this share of the spread.
-_GOOD = 0.3
+# The most rows in one free run; a longer stretch starts again from its logged state.
+_LENGTH = 1000
+# Rows in all the free runs together: a budget.
+_ROWS = 6000
+# Rows that some stretch must last for the test to add anything to the held-out runs, of 16.
+_SHORTEST = 32
+# Ratio of a model's free-run error to the linear model's above which it runs away.
+_RUNAWAY_RATIO = 1.5
+# Free-run error, in logged standard deviations, under which a model passes with no comparison.
+_NOTICEABLE = 0.1
+# Free-run error, in logged standard deviations, under which a linear model may displace a network.
+# It is strict: the network won by far over short runs, and a long one may be chaotic.
+_BEATS_NETWORK = 0.3
 
 
 def runs_away(dynamics: Dynamics, logged: Transitions) -> bool:
@@ -41,5 +45,5 @@ def runs_away(dynamics: Dynamics, logged: Transitions) -> bool:
     design = Design(Features.polynomial(x, quadratic=False), u.shape[1], True, "none")
     weights = NormalEquations.of(design, x, u, changes).solve(design.penalty(1, 1e-9))
     linear = error(Regression(design, weights))
-    useful = _GOOD if dynamics.choices["network"] else 1
-    return bool(torch.logical_and(linear < useful, own > _WORSE * linear))
+    useful = _BEATS_NETWORK if dynamics.choices["network"] else 1
+    return bool(torch.logical_and(linear < useful, own > _RUNAWAY_RATIO * linear))

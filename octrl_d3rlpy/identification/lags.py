@@ -13,19 +13,19 @@ from ..numerics.batches import Array, Index, with_one
 from ..numerics.least_squares import residuals
 from .state_space.signals import Signals
 
-#: The longest dead time that is looked for, in rows.
+#: The longest dead time that is looked for by default, in rows: a budget.
 MAX_DEAD_TIME = 200
-#: Errors under this share of a signal's spread count as none.
+#: Error, in a signal's standard deviations, that counts as none: it keeps a likelihood finite.
 NOISE_FLOOR = 1e-6
-#: A regression has at least this many rows for each coefficient.
+#: The fewest rows for each coefficient of a regression, which would otherwise fit by chance.
 ROWS_PER_TERM = 5
-#: It uses at most this many rows: a budget.
+#: The most rows in a regression: a budget.
 MAX_ROWS = 6000
-# The past is averaged over blocks that grow by this factor, so that a few reach a long way back.
+# Ratio of successive lags at which blocks of the past end, so that a few reach a long way back.
 _GROWTH = 1.4
-# Dead times whose deviance is within this of the best are not told apart: chance gives as much.
+# Deviance above the best within which dead times are not told apart: chance gives as much.
 _DEVIANCE = 6.0
-# Nor are those within this share of the way to the worst, since the errors are not independent.
+# Further slack, as a share of the deviance from best to worst, since errors are not independent.
 _SLACK = 0.02
 
 

@@ -16,9 +16,9 @@ from ..signals.transitions import Transitions
 from .normaliser import Normaliser
 from .summary import BehaviourStats, DatasetSummary
 
-# Starts to solve from, at least: a single logged run would make its one start the whole task.
+# The fewest starts to solve from: a single logged run would make its one start the whole task.
 _MIN_STARTS = 4
-# Half-ranges in a step under which a column is constant, but for rounding.
+# RMS change in a step, in half-ranges, under which a column is constant: a guard against rounding.
 _STILL = 1e-6
 
 

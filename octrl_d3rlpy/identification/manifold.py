@@ -14,14 +14,15 @@ from ..numerics.guards import LEAST_SLOPE
 from ..numerics.linalg import MAX_QUADRATIC_COLUMNS, products, symmetric, whitening
 from ..records import record
 
-# A constraint counts if the data stray from it by less than this many standard deviations, which
+# RMS distance from a constraint, in standard deviations of the states, within which it holds. It
 # allows for a few percent of sensor noise.
 _THICKNESS = 0.07
-# With fewer rows for each coefficient, some quadratic would vanish on them by chance.
+# The fewest rows for each coefficient; with fewer, some quadratic would vanish on them by chance.
 _ROWS_PER_TERM = 4
-# The codimension is the median rank of the gradients, of unit mean size, at this many states; a
-# smaller singular value than this marks a constraint that follows from the others.
-_RANK_ROWS, _INDEPENDENT = 200, 0.2
+# States at which the gradients' rank is taken, whose median is the codimension: a budget.
+_RANK_ROWS = 200
+# Singular value, of gradients of unit mean size, under which a constraint follows from the others.
+_RANK_TOLERANCE = 0.2
 
 
 @record("ConstraintManifold")
@@ -68,7 +69,7 @@ class ConstraintManifold:
             return flat
         curvatures = symmetric(found[:, rank:], rank)
         gradients = 2 * torch.einsum("kij,nj->nki", curvatures, z[:_RANK_ROWS]) + found[:, :rank]
-        codimension = int(torch.linalg.matrix_rank(gradients, atol=_INDEPENDENT).median())
+        codimension = int(torch.linalg.matrix_rank(gradients, atol=_RANK_TOLERANCE).median())
         hessians, slopes = white @ curvatures @ white.T, found[:, :rank] @ white.T
         offsets = mean @ hessians @ mean - slopes @ mean - found @ monomials.mean(0)
         normals = gradients @ white.T

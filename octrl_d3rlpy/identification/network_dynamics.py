@@ -19,11 +19,14 @@ from ..numerics.ridge import Regression
 from ..numerics.sampling import Rng
 from .robust import RobustWeights
 
+# Units in each hidden layer. Those of the last become the regression's features.
 _HIDDEN = (64, 64, 64)
-# A short pilot shows whether the stages are worth their time. The last stage is run only if the one
+# Training steps of the pilot, which shows whether the stages are worth their time: a budget.
+_PILOT_STEPS = 1000
+# Training steps of each stage at an effort of 1: a budget. The last stage is run only if the one
 # before it still gained clearly.
-_PILOT_STEPS, _STAGES = 1000, (3000, 9000, 27000)
-# The loss is linear beyond this share of a typical change.
+_STAGES = (3000, 9000, 27000)
+# Error, as a share of a column's RMS change, beyond which the loss is linear, as for an impact.
 _HUBER = 0.02
 
 

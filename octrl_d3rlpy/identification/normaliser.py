@@ -12,13 +12,13 @@ from ..signals.columns import Columns
 from .manifold import ConstraintManifold
 from .summary import DatasetSummary
 
-# Three candidates for each kernel centre.
+# Logged states kept to cover the data evenly: three candidates for each kernel centre.
 _LANDMARKS = 600
-# Simulated states are held within this many half-ranges, so that nothing overflows.
+# Bound on a simulated state, in half-ranges, so that nothing overflows.
 _FAR = 100.0
-# A column with fewer values is discrete, and reaches its extremes again with no stop there.
+# Distinct values up to which a column is discrete, and repeats its extremes with no stop there.
 _CONTINUOUS_VALUES = 50
-# A column that rests at an extreme for more of the time is at its working point, not at a stop.
+# Share of the rows spent at an extreme above which that is a working point, not a hard stop.
 _MAX_RESTING_SHARE = 0.2
 
 

@@ -19,11 +19,11 @@ from .normaliser import Normaliser
 from .summary import BehaviourStats, DatasetSummary
 from .termination import Termination
 
-# Rows that map the size of the noise: several for each landmark.
+# Rows that map the size of the noise: a budget, which leaves several for each landmark.
 _NOISE_ROWS = 4000
-# A residual counts as at most three standard deviations. Larger ones are impacts, not noise.
+# Cap on a squared residual, in variances: beyond three standard deviations it is an impact.
 _MAX_SQUARED_RESIDUAL = 9
-# Process noise under this share of a typical step is the residue of an exact fit.
+# Process noise, as a share of a typical step, under which it is the residue of an exact fit.
 _NEGLIGIBLE_NOISE = 1e-3
 
 

@@ -10,14 +10,20 @@ from ..numerics.model_selection import Samples, TunedFit
 from ..numerics.ridge import NormalEquations, Regression
 from ..records import record
 
-# Rows and rounds of IRLS: the weights only need to tell outliers from the rest.
-_ROWS, _ROUNDS = 4000, 3
-# A row loses weight beyond this many upper quartiles of the residuals, or 4.6 standard deviations
-# of Gaussian noise; but never within this share of a typical target, where the fit is exact.
-_QUARTILES, _LEAST_SCALE = 4, 1e-3
-# There are outliers if the worst twentieth of the rows hold this share of the squared error (under
-# Gaussian noise they hold 0.28), and that error is at least this share of the targets' squares.
-_OUTLIER_SHARE, _LEAST_ERROR = 0.7, 1e-4
+# Rows on which IRLS runs: a budget, since the weights need only tell outliers from the rest.
+_ROWS = 4000
+# Rounds of IRLS: a budget, for the same reason.
+_ROUNDS = 3
+# Residual beyond which a row loses weight, in upper quartiles of the residuals' sizes: 4.6 standard
+# deviations of Gaussian noise.
+_QUARTILES = 4
+# Added to that limit, as a share of a typical target, so that an exact fit has no outliers.
+_LEAST_SCALE = 1e-3
+# Share of the squared error in the worst twentieth of the rows above which there are outliers.
+# Under Gaussian noise those rows hold 0.28.
+_OUTLIER_SHARE = 0.7
+# Squared error, as a share of the targets' squares, under which outliers do not matter.
+_LEAST_ERROR = 1e-4
 
 
 @record("RobustWeights")

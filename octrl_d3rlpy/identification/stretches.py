@@ -5,9 +5,9 @@ from torch import Tensor
 
 from ..signals.transitions import Transitions
 
-#: The most rows that are kept.
+#: The most rows that are kept in logged order: a budget of time and of a saved model's size.
 STRETCH_ROWS = 20_000
-# A longer log is kept in pieces of up to this many rows: many times the longest dead time.
+# The most rows in each piece that is kept of a longer log: many times the longest dead time.
 _PIECE = 2_500
 
 

@@ -28,17 +28,22 @@ from .robust import RobustWeights, has_outliers
 from .summary import DatasetSummary
 from .validation import Validation
 
-# The design has (1 + m) features for each centre, and its Gram matrix sets the cost of a fit.
+# The most kernel features, at 1 + m for each centre: a budget, as their Gram matrix sets the cost.
 _MAX_FEATURES = 900
-# A richer structure must cut the held-out error by this share.
+# Held-out log error (about 10%) that a richer structure must gain. It is also the share of the
+# squared residuals that an actuator curve must explain to be tried.
 _MARGIN = 0.1
-# Rows on which to screen for an actuator curve, and the relative error below which none is sought.
-_SCREENING_ROWS, _LEAST_ERROR = 3000, 1e-3
-# With fewer pairs of consecutive steps, the standard error of their correlation passes 0.2.
+# Rows on which to screen for an actuator curve: a budget.
+_SCREENING_ROWS = 3000
+# Residual, as a share of the targets' size, under which no actuator curve is sought.
+_LEAST_ERROR = 1e-3
+# The fewest pairs of consecutive steps that tell sensor noise from process noise. Their correlation
+# then has a standard error of about 0.2.
 _MIN_PAIRS = 30
-# The kernel model falls short if its held-out error passes this share of that of no change. A
-# network would learn fewer rows than this by heart.
-_SHORTFALL, _NETWORK_ROWS = 0.02, 2000
+# The kernel's held-out error, as a share of that of no change, above which a network is tried.
+_SHORTFALL = 0.02
+# The fewest rows on which a network is tried; it would learn fewer by heart.
+_NETWORK_ROWS = 2000
 _KERNEL_PINS = ("length_scale", "metric_rounds", "ridge", "gain_variation")
 
 #: The pins of a linear model.

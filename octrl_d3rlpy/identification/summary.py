@@ -16,15 +16,22 @@ from ..records import copy_to, record
 from ..signals.transitions import Source, Transitions
 from .stretches import keep_stretches
 
-# The sizes of the samples. They bound the time of tuning and the size of a saved model.
+#: The most non-terminal rows in the sample: a budget of tuning time and of a saved model's size.
 SAMPLE_ROWS = 12_000
+# The most terminal rows that are kept, to learn where episodes end: a budget.
 _ENDINGS = 2_000
-_STARTS = _BEST = 500
+# The most first rows of episodes that are kept, to start simulations from: a budget.
+_STARTS = 500
+# Rows of the highest rewards that are kept, since a sample may miss a narrow peak: a budget.
+_BEST = 500
+# The most short runs that are kept, from which the held-out ones are taken: a budget.
 _RUNS = 1_500
-# Long enough for errors to build up, and short enough for an unstable plant to be predicted.
+# Rows in a run: enough for errors to build up, few enough for an unstable plant to be predicted.
 _RUN_LENGTH = 16
-# A fifth of the sample is held out, up to this many rows, in at least about this many runs.
-_HELD_ROWS, _HELD_RUNS = 2_000, 25
+# The most rows that are held out, which are otherwise a fifth of the sample: a budget.
+_HELD_ROWS = 2_000
+# About the fewest held-out runs. On scarce data they are cut short to make up this number.
+_HELD_RUNS = 25
 
 
 def row_keys(rows: Transitions, seed: int) -> Tensor:

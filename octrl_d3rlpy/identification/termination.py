@@ -13,14 +13,21 @@ from .dynamics import Dynamics
 from .normaliser import landmarks_of
 from .summary import DatasetSummary
 
-# Most boundaries are limits on a column or two, which the quadratic part holds. A few wide kernels,
-# under a firmer ridge, bend it.
-_CENTRES, _INVERSE_WIDTH = 40, 1.5
-_RIDGE, _KERNEL_RIDGE = 1e-4, 1e-3
-# Newton's method stops at this decrement, in nats.
-_NEWTON_STEPS, _DECREMENT = 30, 1e-3
-# Probabilities this close to 0 or 1 are rounded off, or the logistic tail would end a little of a
-# long episode at every step.
+# Kernel centres: few, since most boundaries are limits on a column or two, which the quadratic part
+# holds. The kernels only bend it.
+_CENTRES = 40
+# Inverse of the kernels' width, per half-range of RMS distance over the columns: they are wide.
+_INVERSE_WIDTH = 1.5
+# Ridge on the quadratic part, which keeps the weights finite when the classes are separable.
+_RIDGE = 1e-4
+# Ridge on the kernels: firmer, so that the quadratic part is preferred.
+_KERNEL_RIDGE = 1e-3
+# The most Newton steps: a budget.
+_NEWTON_STEPS = 30
+# Stopping tolerance: Newton's decrement, in nats.
+_DECREMENT = 1e-3
+# Margin within which a probability is rounded to 0 or 1, or the logistic tail would end a little of
+# a long episode at every step.
 _TAIL = 0.01
 
 

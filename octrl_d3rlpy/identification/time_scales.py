@@ -10,11 +10,13 @@ from torch import Tensor
 from ..numerics.differences import central_differences
 from .plant import PlantModel
 
-# The model is linearised at this many logged states, by differences of this many half-ranges.
-_STATES, _NUDGE = 48, 1e-3
-# Responses are followed for up to two to this power of rows.
+# Logged states at which the model is linearised: a budget.
+_STATES = 48
+# Step of the central differences, in half-ranges.
+_NUDGE = 1e-3
+# Horizons at which a step response is read, doubling from 1 row to 65,536: a budget.
 _DOUBLINGS = 17
-# A column is out of the actions' reach if they never move it by this many half-ranges.
+# Half-ranges by which full action must move a column for it to have a rise time.
 _LEAST_REACH = 0.05
 
 

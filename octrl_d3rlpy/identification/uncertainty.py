@@ -12,9 +12,9 @@ from ..numerics.ridge import Regression
 from ..numerics.sampling import Stream
 from .plant import PlantModel
 
-# Draws from the posterior for each column: a penalty needs only the size of the variance.
+# Draws from the posterior for each column: few, since a penalty needs only the variance's size.
 _DRAWS = 4
-# An unfamiliar step is off the data once its predicted error is this share of a typical step.
+# Predicted error, as a share of a typical step, at which an unfamiliar step is fully off the data.
 _LOST_ERROR = 0.1
 
 

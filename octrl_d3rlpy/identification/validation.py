@@ -12,7 +12,8 @@ from ..records import record
 from ..signals.transitions import Transitions
 from .normaliser import Normaliser
 
-# A column that barely moves is judged against this share of the liveliest one's motion.
+# Floor on the motion that a column's error is divided by, as a share of the liveliest column's, so
+# that one which barely moves does not decide the score.
 _LEAST_MOTION = 1e-3
 
 

@@ -17,11 +17,18 @@ from .structure import choose_dynamics
 from .summary import DatasetSummary
 
 T = TypeVar("T")
-# The changes and the actions to keep, from the fewest up. Each adds dimensions for the solver, so a
-# longer window must cut the held-out error to this share, and none is tried below this error.
-_LAGS, _GAIN, _ENOUGH = ((0, 0), (1, 0), (1, 1), (2, 2)), 0.6, 0.03
-# Windows are compared on this many rows, without the slower refinements of a fit.
-_ROWS, _QUICK = 5000, {"robust": False, "actuator_curve": False}
+# The windows that are tried, from the shortest: how many past changes and actions each keeps.
+_LAGS = ((0, 0), (1, 0), (1, 1), (2, 2))
+# Share of the held-out error to which a longer window, or a dead time, must cut it. It is strict
+# because each lag adds dimensions for the solver.
+_ERROR_RATIO = 0.6
+# Held-out error, as a share of that of no change, under which no longer window is tried.
+_ENOUGH = 0.03
+# Rows on which windows are compared: a budget.
+_ROWS = 5000
+# Pins that leave the slower refinements of a fit out of that comparison.
+_QUICK = {"robust": False, "actuator_curve": False}
+# The fewest rows with a whole past on which a window is judged.
 _LEAST_ROWS = 10
 
 
@@ -130,7 +137,7 @@ def choose_window(
 
     def best_with(lags: tuple[int, int]) -> WindowChoice:
         tried = (judged(lags, dead_time) for dead_time in sorted(dead_times))
-        return min(tried, key=lambda choice: choice.error / _GAIN ** bool(choice.window.dead_time))
+        return min(tried, key=lambda c: c.error / _ERROR_RATIO if c.window.dead_time else c.error)
 
     if "lags" in pins:
         return best_with(tuple(pins["lags"]))
@@ -138,6 +145,6 @@ def choose_window(
     for lags in _LAGS[1:]:
         if best.error < _ENOUGH or max(lags) > (memory or reach):
             break
-        if (longer := best_with(lags)).error < _GAIN * best.error:
+        if (longer := best_with(lags)).error < _ERROR_RATIO * best.error:
             best = longer
     return best

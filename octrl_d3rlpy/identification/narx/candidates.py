@@ -11,17 +11,28 @@ from ...numerics.batches import Array, Index, with_one
 from ..lags import block_edges, block_means
 from .model import Channels, Narx
 
-# Rows are cut into this many blocks, which are dealt to folds and weighted in a bootstrap.
-_BLOCKS, _FOLDS = 20, 5
-# The blocks of the past that are tried, of which nonlinear channels get only the first few.
-_DEPTHS, _NONLINEAR_DEPTH = (1, 2, 4, 7, 13), 3
-# Ridges for each row: of the linear channels, and those tried on an additive model's curves.
-_RIDGE, _CURVE_RIDGES = 1e-11, (1e-8, 1e-5, 1e-3)
-# A model needs this many rows for each weight, and has at most this many weights for each output.
-_ROWS_PER_WEIGHT, _MAX_WEIGHTS = 6, 300
-# Forecasts start from this many rows, and run for at most this many.
-_ORIGINS, _LEAD = 150, 16
-#: Errors under this share of those of predicting no change are all as good.
+# Blocks of consecutive rows into which the log is cut. Folds and bootstraps take them whole, since
+# neighbouring rows are not independent.
+_BLOCKS = 20
+# Folds of the cross-validation. It must divide `_BLOCKS`.
+_FOLDS = 5
+# The depths that are tried, in blocks of the past (see `block_edges`).
+_DEPTHS = (1, 2, 4, 7, 13)
+# The most blocks of the past for the nonlinear channels, each block of which adds many weights.
+_NONLINEAR_DEPTH = 3
+# Ridge for each row on every channel but an additive model's curves: it keeps the fit solvable.
+_RIDGE = 1e-11
+# Ridges for each row that are tried on an additive model's curves.
+_CURVE_RIDGES = (1e-8, 1e-5, 1e-3)
+# The fewest rows for each weight; a structure with more weights is not tried.
+_ROWS_PER_WEIGHT = 6
+# The most weights for each output: a budget.
+_MAX_WEIGHTS = 300
+# The most rows from which held-out forecasts start: a budget.
+_ORIGINS = 150
+# The most rows ahead that a forecast runs: as long as the one-step model's held-out runs.
+_LEAD = 16
+#: Error, as a share of that of predicting no change, under which models are all as good.
 RESOLUTION = 0.02
 
 

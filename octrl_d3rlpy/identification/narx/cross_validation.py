@@ -14,22 +14,32 @@ from .drift import find_drift
 from .log import NarxLog
 from .model import Channels, Kind, Narx
 
-# Cross-validation needs this many rows that have this many before them, and uses at most this many.
-_MIN_ROWS, _MIN_AGE, _MAX_ROWS = 50, 4, 6000
-# The most rows to look back beyond the dead time, and the most columns of a model with curves.
-_REACH, _MAX_ADDITIVE = 40, 8
-# Each block of the past, and curves, must cut the log of the error by this much.
-_PER_BLOCK, _FOR_CURVES = 0.003, 0.05
-# Structures are plausible within this much deviance of the best.
+# The fewest rows with a known past on which to cross-validate; with fewer there is no reference.
+_MIN_ROWS = 50
+# Rows that must precede one without a break for it to count towards `_MIN_ROWS`.
+_MIN_AGE = 4
+# The most rows in the cross-validation: a budget.
+_MAX_ROWS = 6000
+# The most rows to look back beyond the dead time: a budget.
+_REACH = 40
+# The most states and actions together of an additive model, whose weights grow with their product.
+_MAX_ADDITIVE = 8
+# Log error (0.3%) that each block of the past must gain, so that a tie goes to the shorter past.
+_BLOCK_PENALTY = 0.003
+# Log error (about 5%) that a nonlinear model must gain on a linear one. It is also the most that a
+# round of taking out drift may lose.
+_CURVE_PENALTY = 0.05
+# Deviance above the best within which a structure is plausible, and joins the bootstraps.
 _DEVIANCE = 10.0
-#: The best model and its bootstraps.
+#: Models in the reference: the best and its eight bootstraps.
 MODELS = 9
+# The most rounds of taking out drift and fitting again: a budget.
 _DRIFT_ROUNDS = 3
 
 
 def _step_score(family: Family, structure: NarxOrders) -> float:
     errors = np.hypot(family.step_errors[structure], RESOLUTION / 20)
-    return float(np.log(errors).mean()) + _PER_BLOCK * structure.blocks
+    return float(np.log(errors).mean()) + _BLOCK_PENALTY * structure.blocks
 
 
 @dataclass(frozen=True)
@@ -85,7 +95,7 @@ class CrossValidation:
         ]
         return min(
             finalists,
-            key=lambda c: c.score + _FOR_CURVES * (c.family.channels.kind != "linear"),
+            key=lambda c: c.score + (0 if c.family.channels.kind == "linear" else _CURVE_PENALTY),
             default=None,
         )
 
@@ -158,7 +168,7 @@ def find_reference(data: LoggedData) -> ReferenceNarx | None:
         if not (finalists := (validation := CrossValidation(log)).finalists):
             break
         found = ReferenceNarx(validation, *finalists)
-        if reference and found.best.score > reference.best.score + _FOR_CURVES:
+        if reference and found.best.score > reference.best.score + _CURVE_PENALTY:
             break
         reference = found
         if not rounds_left or reference.plain.errors.max() < 1.1 * RESOLUTION:

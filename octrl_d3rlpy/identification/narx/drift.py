@@ -7,13 +7,20 @@ import numpy as np
 from ...numerics.batches import Array, Index, with_one
 from .model import Narx
 
-# A period is a run, or one of this many parts of the log if shorter. It needs this many rows.
-_PERIODS, _LEAST_ROWS = 8, 25
-# Drift must explain this share of the squared errors beyond chance, and have this standard
-# deviation: in the gain as a share, or in the load in half-ranges of the action.
-_EXPLAINED, _LEAST_GAIN, _LEAST_LOAD = 0.15, 0.08, 0.04
-# No gain or load is believed to differ by much more than this.
+# Parts into which the log is cut, each with its own gain and load. A new run also starts a period.
+_PERIODS = 8
+# The fewest rows from which a period's gain and load are estimated.
+_LEAST_ROWS = 25
+# Share of the squared errors, beyond chance, that drift must explain to matter.
+_EXPLAINED = 0.15
+# Standard deviation of the gain, as a share of it, above which drift is large enough to matter.
+_LEAST_GAIN = 0.08
+# Standard deviation of the load, in half-ranges of the action, above which it is large enough too.
+_LEAST_LOAD = 0.04
+# Prior standard deviation of a period's gain and load, in those units. It holds near zero what a
+# period cannot determine.
 _PRIOR = 0.3
+# Rounds of backfitting between the drift and the model's own weights: a budget.
 _BACKFITS = 12
 
 

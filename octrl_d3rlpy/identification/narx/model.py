@@ -14,13 +14,18 @@ from .log import NarxLog
 #: Beside the states and actions: nothing; the fitted model's step; or a curve in each of them.
 Kind = Literal["linear", "fitted", "additive"]
 
-# Where an additive model's curves may bend, and over what width, in half-ranges.
-_KNOTS, _BEND = np.linspace(-0.6, 0.6, 4), 0.4
-# Simulated states stay within this many half-ranges.
+# Where an additive model's curves may bend, in half-ranges. Each adds a weight to every curve.
+_KNOTS = np.linspace(-0.6, 0.6, 4)
+# Width of each bend, in half-ranges: the knots' spacing, so that neighbouring bends overlap.
+_BEND = 0.4
+# Bound on a simulated state, in half-ranges, so that an unstable model does not overflow.
 _FAR = 10.0
-# The action that holds a state at rest is found in this many steps of Gauss-Newton, with
-# differences of this size and this relative damping.
-_REST_STEPS, _NUDGE, _DAMPING = 3, 0.05, 1e-3
+# Gauss-Newton steps to find the action that holds a state at rest: a budget.
+_REST_STEPS = 3
+# Step of their central differences, in half-ranges of the action.
+_NUDGE = 0.05
+# Their damping, as a share of the Gram matrix's trace, for actions that have little effect.
+_DAMPING = 1e-3
 
 
 @dataclass(frozen=True)

@@ -15,23 +15,29 @@ from .prediction_error import Criterion, Estimate, minimise
 from .signals import Signals
 from .subspace import Predictor, kalman_gain, realise
 
-#: The most states. With more, a fit takes minutes.
+#: The most states: a budget. With more, a fit takes minutes.
 MAX_ORDER = 16
-# Each further state must cut the one-step error by this share.
+# Share of the one-step error that each further state must remove, however long the log is.
 _GAIN_PER_STATE = 0.001
-# And it must gain this much deviance for each segment, whose first state it is free to fit.
-_PER_SEGMENT = 1.5
-# Steps of Levenberg-Marquardt for a linear fit, and for K alone.
-_LINEAR_STEPS, _GAIN_STEPS = 8, 3
-# Budgets of steps are for up to this many readings times weights; a larger problem gets fewer.
+# Deviance that each further state must gain for each segment, whose first state it is free to fit.
+_DEVIANCE_PER_SEGMENT = 1.5
+# Levenberg-Marquardt steps of a linear fit: a budget.
+_LINEAR_STEPS = 8
+# Levenberg-Marquardt steps of a fit of the innovation gain K alone: a budget.
+_GAIN_STEPS = 3
+# Readings times weights up to which a fit gets its whole budget of steps; a larger one gets fewer.
 _USUAL_WORK = 8e5
-# Hidden units for each nonlinear sensor, and for nonlinear dynamics.
-_SENSOR_UNITS, _UNITS = 4, 6
-# A linear fit with a pole beyond this is of an unstable plant.
+# Hidden units for each nonlinear sensor. More follow a finer curve, and need a longer log.
+_SENSOR_UNITS = 4
+# Hidden units of nonlinear dynamics, with the same trade-off.
+_DRIFT_UNITS = 6
+# Spectral radius from which a linear fit is of an unstable plant. Below it, a nonlinear fit keeps
+# its linear part stable.
 _UNSTABLE = 1.01
-# First guesses of K are Kalman gains for sensor noise of these many squared steps of the state.
+# Sensor noise variances, in mean squared steps of the slowest state, whose Kalman gains are the
+# first guesses of K: from trusting the sensors to trusting the model.
 _NOISE_SHARES = (1e-4, 1e-1, 1e2, 1e5)
-#: The length of the free runs of an output-error fit: long enough to show a steady state.
+#: Rows in each free run of an output-error fit: long enough to show a steady state.
 FREE_RUN = 512
 
 
@@ -81,7 +87,7 @@ class Fitter:
     def penalised(self, estimate: Estimate) -> float:
         """Schwarz's criterion of a one-step fit, with Akaike's for the segments' first states."""
         rows, segments = self.one_step.count, self.one_step.segments[0].shape[1]
-        per_state = _PER_SEGMENT * segments + 2 * _GAIN_PER_STATE * rows
+        per_state = _DEVIANCE_PER_SEGMENT * segments + 2 * _GAIN_PER_STATE * rows
         penalty = np.log(rows) * estimate.degrees_of_freedom + per_state * estimate.model.order
         return estimate.deviance + penalty
 
@@ -128,10 +134,11 @@ class Fitter:
         start, random = linear.whitened(self.usable), np.random.default_rng([self.seed, draw])
         model, z = start.model, np.hstack([start.states, self.signals.disturbances])[self.usable]
         sensed, n = model.sensor[:, 1:], model.order
-        count = _UNITS if structure.drift else _SENSOR_UNITS * structure.sensor * len(sensed)
+        sensor_units = _SENSOR_UNITS * len(sensed) if structure.sensor else 0
+        count = _DRIFT_UNITS if structure.drift else sensor_units
         # Each unit bends at a quantile of what a sensor reads, of how that changes, or of a mix.
         changing = sensed[:, :n] @ (model.drift[:, 1:] - np.eye(n, z.shape[1]))
-        others = [changing, random.normal(size=sensed.shape)] * structure.drift
+        others = [changing, random.normal(size=sensed.shape)] if structure.drift else []
         kinds = np.vstack([sensed, *others])
         directions, levels = np.resize(kinds, (count, z.shape[1])), np.arange(count) // len(kinds)
         along, shares = directions @ z.T, (levels + 0.5) / (levels.max(initial=0) + 1)

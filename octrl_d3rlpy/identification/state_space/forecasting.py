@@ -13,14 +13,17 @@ from ...runtime.anchors import Anchors
 from ...runtime.state_space import FAR, StateSpace
 from .signals import Signals
 
-# Logged rows kept to start a filter from.
+# The most logged rows that a model keeps to start a filter from: a budget.
 _ANCHORS = 300
-# Forecasts start from at most this many origins, each after the
-# filter has read at least this many rows and at most about this many.
-_ORIGINS, _WARM_UP, _HISTORY = 240, 8, 64
-# A filter runs through this many of the forecast rows.
+# The most rows from which forecasts start: a budget.
+_ORIGINS = 240
+# Rows that a filter reads to settle before a forecast starts; half of a stretch that is too short.
+_WARM_UP = 8
+# The most rows before its segment that a filter reads: a budget.
+_HISTORY = 64
+# The most forecast rows in one filter's segment. Segments run side by side, so this bounds time.
 _SEGMENT = 320
-#: Forecast errors under this share of a signal's spread are all as good.
+#: Forecast error, in standard deviations of a signal, under which models are all as good.
 RESOLUTION = 1e-3
 
 

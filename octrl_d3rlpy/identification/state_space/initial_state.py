@@ -14,8 +14,8 @@ from ...numerics.batches import Array, Mask, with_one
 from ...runtime.state_space import StateSpace
 from .parameters import Parameters
 
-# Poles this small are forgotten within a step, and cost nothing.
-_INSTANT = 0.1
+# Radius within which a predictor's pole is forgotten in about a step, and is charged no more.
+_FAST_POLE = 0.1
 
 
 @dataclass(frozen=True)
@@ -61,7 +61,7 @@ class InitialStatePenalty:
     @property
     def _free_radius(self) -> float:
         """Within which a pole costs no more."""
-        return _INSTANT if self.corrected else 1.0
+        return _FAST_POLE if self.corrected else 1.0
 
     def _exponents(self, poles: Array) -> Array:
         return 2 * np.log(np.abs(poles).clip(self._free_radius))[:, None] * np.arange(self.length)

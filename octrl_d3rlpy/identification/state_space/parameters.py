@@ -10,8 +10,11 @@ import numpy as np
 from ...numerics.batches import Array, Index, Mask
 from ...runtime.state_space import StateSpace
 
-# Prior standard deviations: of a hidden unit's weights on white states, and of an actuator's bends.
-_UNIT_SPREAD, _CURVE_SPREAD = 3.0, 0.3
+# Prior standard deviation of a hidden unit's weights on white states. More allows sharper bends.
+_UNIT_SPREAD = 3.0
+# Prior standard deviation of the weight of each bend in an actuator's curve, whose slope is 1 with
+# no bends. Less keeps the curve straighter.
+_CURVE_SPREAD = 0.3
 
 
 class Nonlinearities(NamedTuple):
@@ -42,7 +45,7 @@ class Parameters:
         """The features on which the drift, the gain and the sensor have free weights."""
         linear = np.arange(self.template.linear_size)
         units = len(linear) + np.arange(len(self.template.units))
-        on_sensor, on_drift, on_gain = (units[: len(units) * on] for on in self.structure[1:])
+        on_sensor, on_drift, on_gain = (units if on else units[:0] for on in self.structure[1:])
         return np.append(linear, on_drift), np.append(0, on_gain), np.append(linear, on_sensor)
 
     def _blocks(self, model: StateSpace) -> list[Array]:
@@ -51,7 +54,7 @@ class Parameters:
             np.hstack([model.drift[:, drift], *model.gain[:, :, gain], model.innovation_gain]),
             model.sensor[:, sensor],
             model.units,
-            model.curve[: len(model.curve) * self.structure.actuator],
+            model.curve if self.structure.actuator else model.curve[:0],
         ]
 
     @cached_property

@@ -24,15 +24,18 @@ from .scaling import scales_of, signals_of
 from .selection import Selection
 from .subspace import Predictor
 
-#: The most sensors, actions and disturbances of a state-space model, each.
+#: The most sensors, actions and disturbances of a state-space model, each: a budget.
 MAX_CHANNELS = 8
-#: The fewest consecutive rows from which one can be found, and the fewest rows in all.
-MIN_STRETCH, MIN_ROWS = 12, 60
-#: With the fit itself these make the eight models of an estimate.
+#: Rows that must precede one without a break for it to count towards `MIN_ROWS`.
+MIN_STRETCH = 12
+#: The fewest such rows from which a state-space model is identified.
+MIN_ROWS = 60
+#: Draws from the posterior. With the fit itself they make the eight models of an estimate.
 PLAUSIBLE_MODELS = 7
-# Newton steps to invert a nonlinear sensor.
+# Newton steps to invert a nonlinear sensor: a budget.
 _SENSOR_STEPS = 3
-# A state of rest is tied to the most similar logged one with this weight.
+# Weight that ties a state of rest to the most similar logged one, against 1 on its motion: small,
+# so that it only breaks ties. Its inverse root weighs the error in the readings.
 _TETHER = 1e-3
 
 

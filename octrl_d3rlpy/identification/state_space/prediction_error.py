@@ -18,21 +18,30 @@ from .parameters import Nonlinearities, Parameters
 from .sensitivities import sensitivities
 from .signals import Signals
 
-# Long enough to show slow dynamics; short enough for the loop over time to be cheap.
+# Rows in a segment: enough to show slow dynamics, few enough for the loop over time to be cheap.
 _SEGMENT = 256
-# A free run starts within about this many spreads of the predictor's state, or its first state
-# could be made to foretell the run.
+# Prior spread of a free run's first state about the predictor's, in standard deviations of the
+# state. Left free, that state could be made to foretell the run.
 _TETHER = 0.3
-# A step that gains under this much deviance, or this share of the rows, ends the search.
-_LEAST_GAIN, _LEAST_SHARE = 0.5, 1e-4
-# The posterior assumes a true model, so its draws are widened by this factor; and a draw may add
-# this many times the deviance that is expected of it, or multiply the squared errors by this.
-_INFLATION, _PLAUSIBLE, _MOST_ERROR = 2.0, 3.0, 1.5
-# Such errors are correlated for longer than their first lag shows. This factor did best, of 1 to 8,
-# on short logs of six simulated nonlinear plants with unmeasured loads.
-_CAUTION = 4.0
-# The damping starts at the first of these, and the search gives up beyond the last.
-_DAMPING, _MIN_DAMPING, _MAX_DAMPING = 1e-4, 1e-13, 1e4
+# Stopping tolerance: the deviance that a lightly damped step must gain for the search to go on.
+_LEAST_GAIN = 0.5
+# The same for each row, which takes over on a long log.
+_LEAST_GAIN_PER_ROW = 1e-4
+# Factor that widens the posterior's draws, since the posterior assumes that the model is true.
+_INFLATION = 2.0
+# The most deviance that a draw may add, as a multiple of what is expected of it.
+_MAX_DEVIANCE_RATIO = 3.0
+# The most by which a draw may multiply the squared errors, whatever is expected of it.
+_MAX_ERROR_RATIO = 1.5
+# Factor on the correlation time of a free run's errors, which their first lag understates. Set on
+# short logs of six simulated nonlinear plants with unmeasured loads, as the best of 1 to 8.
+_CORRELATION_FACTOR = 4.0
+# Levenberg-Marquardt's first damping, as a share of the Gram matrix's diagonal.
+_DAMPING = 1e-4
+# The least damping, which keeps the equations solvable: a guard against rounding.
+_MIN_DAMPING = 1e-13
+# The damping at which a search gives up, since its steps have all but vanished.
+_MAX_DAMPING = 1e4
 
 
 class _Run(NamedTuple):
@@ -194,7 +203,7 @@ class _Posterior:
         self.prior = self.redundancy * self.parameters.prior(np.sqrt((moves**2).mean(0)) + 1e-9)
         spreads = start.states[criterion.rows].std(0) + 1e-9
         self.firsts = firsts
-        self.tether = bool(criterion.free_run) * self.redundancy / (_TETHER * spreads) ** 2
+        self.tether = (self.redundancy if criterion.free_run else 0.0) / (_TETHER * spreads) ** 2
         self.origin = self.at(self.parameters.vector(start.model), firsts)
 
     def at(self, weights: Array, firsts: Array) -> _Point:
@@ -208,7 +217,9 @@ class _Posterior:
             self.start.model, run.features, run.drives, self.criterion.segments[1]
         )
         terms = [] if self.criterion.free_run else [term]
-        return terms + [term.of_linear_part(self.redundancy)] * self.start.keep_stable
+        if self.start.keep_stable:
+            terms.append(term.of_linear_part(self.redundancy))
+        return terms
 
     def deviance(self, point: _Point, terms: list[InitialStatePenalty]) -> float:
         total = point.misfit + sum(term(self.parameters.model(point.weights)) for term in terms)
@@ -251,7 +262,7 @@ def minimise(
                 point, damping = trial, max(damping / 10, _MIN_DAMPING)
             else:
                 damping *= 5
-        small = gain < max(_LEAST_GAIN, _LEAST_SHARE * criterion.count)
+        small = gain < max(_LEAST_GAIN, _LEAST_GAIN_PER_ROW * criterion.count)
         if converged := not gain > 0 or (small and damping < _DAMPING / 30):
             break
     states, (index, valid) = start.states.copy(), criterion.segments
@@ -279,7 +290,7 @@ def plausible_models(
     centre, spread = posterior.origin, _INFLATION * np.sqrt(posterior.redundancy)
     equations, size = posterior.equations(centre, posterior.terms(centre.run)), len(centre.weights)
     models, damping = list[StateSpace](), _MIN_DAMPING
-    most = min(_PLAUSIBLE * spread**2 * size, criterion.count * np.log(_MOST_ERROR))
+    most = min(_MAX_DEVIANCE_RATIO * spread**2 * size, criterion.count * np.log(_MAX_ERROR_RATIO))
     while len(models) < count:
         change, shift = equations.draw(damping, spread * random.normal(size=size))
         trial = posterior.at(centre.weights + change, centre.firsts + shift)
@@ -307,7 +318,9 @@ def _redundancy(errors: Array, length: int) -> float:
     if not length:
         return 1.0
     correlation = np.nan_to_num((errors[1:] * errors[:-1]).sum() / (errors**2).sum())
-    return _CAUTION * float(np.clip((1 + correlation) / (1 - correlation + 1e-9), 1, length / 4))
+    return _CORRELATION_FACTOR * float(
+        np.clip((1 + correlation) / (1 - correlation + 1e-9), 1, length / 4)
+    )
 
 
 def _damped(gram: Array, damping: float) -> Array:

@@ -15,21 +15,36 @@ from .forecasting import RESOLUTION, HeldOutForecasts, anchors_of, score
 from .parameters import Nonlinearities
 from .prediction_error import Criterion, Estimate, minimise
 
-# The log is cut into folds, in blocks of at most this many rows. Each fold is held out in turn, or
-# one of a long log. A refit without a fold starts from the fit, and takes a few steps.
-_FOLDS, _BLOCK, _LONG_LOG, _REFIT_STEPS = 5, 400, 4000, 2
-# A model must cut the forecast error by this share to displace a simpler one, or for each state
-# in a log of up to this many rows.
-_MARGIN, _SHORT_LOG = 0.1, 1000
-# Forecasts are scored up to this many rows ahead, or until an error has grown by this factor.
-_MAX_LEAD, _MAX_GROWTH = 1024, 5.0
-# Under feedback a fit to free runs also gains by reading the loads off the actions, which is a
-# bias; so it needs this margin, once forecasts err by this many spreads. Feedback shows as a
-# correlation of this many standard errors.
-_FEEDBACK_MARGIN, _LARGE_LOAD, _SIGNIFICANT = 0.3, 0.2, 5.0
-# Steps in each round of the nonlinear fits, and for a linear and a nonlinear fit to free runs.
-_ROUNDS, _LINEAR_STEPS, _NONLINEAR_STEPS = (6, 10, 20), 10, 40
-# That last fit has local minima, so on a short log it starts this many times.
+# Folds of the cross-validation. Each that is held out costs a refit.
+_FOLDS = 5
+# The most consecutive rows dealt to one fold, so that each fold samples the whole of a long log.
+_BLOCK = 400
+# Rows from which only one fold is held out, and a fit to free runs starts only once: a budget.
+_LONG_LOG = 4000
+# Steps of a refit without a fold: few, since it starts from the fit to all the rows.
+_REFIT_STEPS = 2
+# Log forecast error (about 10%) that a nonlinear model, or each further state, must gain.
+_MARGIN = 0.1
+# Rows beyond which the margin for each state shrinks, in inverse proportion to the log's length.
+_SHORT_LOG = 1000
+# The most rows ahead that forecasts are scored: a budget.
+_MAX_LEAD = 1024
+# Factor by which an unstable plant may amplify an error within the lead that is scored.
+_MAX_GROWTH = 5.0
+# Log forecast error (about 26%) that a fit to free runs must gain under feedback, where it also
+# gains by reading the loads off the actions, which is a bias.
+_FEEDBACK_MARGIN = 0.3
+# Forecast error, in standard deviations of a sensor, from which that whole margin applies.
+_LARGE_LOAD = 0.2
+# Correlation of the actions' moves with the innovations, in standard errors, that shows feedback.
+_FEEDBACK_Z_SCORE = 5.0
+# Steps in each round of the nonlinear fits, after which the worse half is dropped: a budget.
+_ROUNDS = (6, 10, 20)
+# Steps of a linear fit to free runs: a budget.
+_LINEAR_STEPS = 10
+# Steps of a nonlinear fit to free runs: a budget.
+_NONLINEAR_STEPS = 40
+# Starts of that nonlinear fit, which has local minima, on a log shorter than `_LONG_LOG`.
 _TRIES = 3
 # From the simplest: Hammerstein, Wiener, a nonlinear drift, and nonlinear throughout.
 _STRUCTURES = (
@@ -38,9 +53,9 @@ _STRUCTURES = (
     Nonlinearities(drift=True),
     Nonlinearities(True, True, True, True),
 )
-# A nonlinear model needs this many rows for each weight.
+# The fewest rows for each weight of a nonlinear model, unless the user pins one.
 _ROWS_PER_WEIGHT = 15
-# A model is exact if its far forecasts err by less than this many times the sensors' noise.
+# Error of far forecasts, as a multiple of the sensors' noise, under which a model counts as exact.
 _EXACT = 1.5
 
 
@@ -157,7 +172,7 @@ class Selection:
             self.fitter.signals.outputs.shape[1],
         )
         wanted = {
-            order - (order > sensors + 1),
+            order - 1 if order > sensors + 1 else order,
             order,
             min(order + 1, sensors + 1),
             self._linear.order,
@@ -210,7 +225,7 @@ class Selection:
         return bool((choice.errors[len(choice.errors) // 2 :] < factor * noise + RESOLUTION).all())
 
     def _better(self, fit: Choice, refit: Choice) -> Choice:
-        upset = min(fit.errors.max() / _LARGE_LOAD, 1) * self._is_closed_loop
+        upset = min(fit.errors.max() / _LARGE_LOAD, 1) if self._is_closed_loop else 0
         return refit if refit.score < fit.score - _FEEDBACK_MARGIN * upset else fit
 
     @cached_property
@@ -222,7 +237,7 @@ class Selection:
         moves = np.diff(criterion.signals.actions[index], axis=0)[valid[1:]]
         # Signs, since a few set-point changes may hold most of the actions' variance.
         agreement = np.sign(moves).T @ np.sign(errors) / np.sqrt(len(moves))
-        return bool(np.abs(agreement).max() > _SIGNIFICANT)
+        return bool(np.abs(agreement).max() > _FEEDBACK_Z_SCORE)
 
 
 def _simplest(choices: list[Choice], margin: float) -> Choice:

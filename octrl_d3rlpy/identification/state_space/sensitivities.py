@@ -6,7 +6,8 @@ from ...numerics.batches import Array
 from ...runtime.state_space import StateSpace, hinges
 from .parameters import Parameters
 
-# A few long runs are cut into about this many pieces in all, which are differentiated side by side.
+# Pieces in all into which a few long runs are cut. They are differentiated side by side, which
+# shortens the loop over time.
 _PIECES = 160
 
 
@@ -69,7 +70,8 @@ def _recursion(
     rows, state[:, :, -n:] = np.empty((count, p, size)), np.eye(n)
     by_sensor, by_step = _diagonal(rows[:, :, sensed]), _diagonal(state[:, :, step])
     # K acts through the outputs' derivatives, which are stacked under the state's for one product.
-    gain = np.broadcast_to(model.innovation_gain * -(innovations is not None), (steps, count, n, p))
+    feedback = 0 if innovations is None else -1
+    gain = np.broadcast_to(feedback * model.innovation_gain, (steps, count, n, p))
     closed = np.concatenate([tangent.state, gain], 3)
     for t in range(steps):
         np.matmul(c[t], state, out=rows)

@@ -16,10 +16,11 @@ from ...runtime.state_space import StateSpace
 from ..lags import MAX_ROWS, NOISE_FLOOR, ROWS_PER_TERM, LagSearch, block_means
 from .signals import Signals
 
-# An action is tested for a law of the readings in this many rows: enough for a filtered PID.
+# Rows of the past in the test for a fixed feedback law: enough for a filtered PID.
 _LAW_LAGS = 4
-# It follows one if they leave under this share of its surprises, as rounding would.
-_LAW = 0.01
+# Share of an action's error, given its own past, that the readings must leave for it to count as
+# excited. A fixed law leaves only rounding.
+_LAW_RESIDUAL = 0.01
 
 
 @dataclass(frozen=True)
@@ -38,7 +39,7 @@ class Predictor(LagSearch):
             )
             if (
                 len(rows) > ROWS_PER_TERM * (own.shape[1] + read.shape[1])
-                and given + NOISE_FLOOR < _LAW * alone
+                and given + NOISE_FLOOR < _LAW_RESIDUAL * alone
             ):
                 raise ValueError(
                     f"The action {name!r} follows from the readings and their past, as under a PID "
