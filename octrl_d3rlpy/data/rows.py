@@ -14,7 +14,7 @@ if TYPE_CHECKING:  # Logs are read without torch.
 Array = NDArray[np.float64]
 Mask = NDArray[np.bool_]
 
-# The most rows held in memory at once; d3rlpy needs about 100 bytes for each, beyond the data.
+#: The most rows held at once: a budget of memory. d3rlpy adds about 100 bytes to each row's data.
 MAX_ROWS = 10**7
 
 

@@ -13,7 +13,7 @@ from ..readers.tables import Reading
 from ..rows import Array
 from .survey import Survey, noting
 
-# An action should cross its own range this many times.
+# The least total travel of an action, in its own ranges; with less, a better test is advised.
 _CROSSINGS = 5
 
 
@@ -86,7 +86,8 @@ def example_reward(found: Survey) -> str | None:
         pairs = zip(sensors if len(sensors) == len(wishes) else [nearest], wishes, strict=False)
         return " ".join(f"-({term(y.label)} - {term(wish.label)})**2" for y, wish in pairs)
     level = float(f"{np.median(sensors[0].values):.3g}")
-    return f"-({term(sensors[0].label)} {'-+'[level < 0]} {abs(level):g})**2"
+    sign = "+" if level < 0 else "-"
+    return f"-({term(sensors[0].label)} {sign} {abs(level):g})**2"
 
 
 def fit_command(sources: Sequence[str], found: Survey, given: dict[str, Any]) -> str:
@@ -96,7 +97,8 @@ def fit_command(sources: Sequence[str], found: Survey, given: dict[str, Any]) ->
         options["time_unit"] = found.unit.symbol
     if not found.is_dataset and (reward := example_reward(found)):
         options["reward"] = reward
-    words = ["octrl", "fit", *(shlex.quote("./" * s.startswith("-") + s) for s in sources)]
+    paths = (f"./{source}" if source.startswith("-") else source for source in sources)
+    words = ["octrl", "fit", *map(shlex.quote, paths)]
     for name in sorted(options, key=lambda name: (name == "reward", not name.startswith("time"))):
         value = str(options[name])
         words.append(

@@ -9,6 +9,7 @@ from ...files import atomic_path
 from .traces import Trace
 
 FORMATS = (".png", ".svg", ".pdf")
+#: The most signals in a picture, which bounds its height.
 MAX_PANELS = 16
 
 _COLOURS = {"action": "C1", "setpoint": "C2", "sensor": "C0"}

@@ -27,8 +27,11 @@ _WORDS = {
     "theta omega level pressure acc observation observations obs state",
     "actuator": "torque tau force thrust heater valve pump relay power voltage volts control fan",
 }
-# Columns are compared in pairs up to this many; among more, some follow others by chance.
-_MAX_COMPARED, _MAX_FOLLOWED = 60, 10
+# The most columns whose names are compared in pairs, to find next states: a budget.
+_MAX_COMPARED = 60
+# The most columns among which a set-point is told by a sensor that follows it. Among more, some
+# follow others by chance.
+_MAX_FOLLOWED = 10
 _TIME_WORDS = {"t", "time", "timestamp", "stamp", "date", "datetime", "elapsed", "clock", "zeit"}
 _TIME_WORDS |= {"changed", "updated", "datum", "uhrzeit", "received", "tout"}
 

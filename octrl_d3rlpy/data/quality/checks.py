@@ -13,8 +13,11 @@ from .winding import winding_angles
 
 __all__ = ["DataWarning", "check", "check_columns"]
 
+# Ratio of the widest state column's span to the narrowest's above which the user is warned: each is
+# rescaled, so a column of mere noise would count in full.
 _SCALE_RATIO = 1e6
-# d3rlpy rounds observations to float32, which then keeps under 200 distinct values.
+# Ratio of a column's size to its span above which the user is warned: d3rlpy rounds observations to
+# float32, which then keeps under 200 distinct values.
 _OFFSET_RATIO = 1e5
 
 
@@ -67,7 +70,7 @@ def check_columns(
         warn(
             f"The state column {names[column]!r} looks like an angle in {unit} that winds past a "
             "turn, so the fit would learn each turn anew. Declare it with read_log's angle"
-            f"{', in radians' * (unit != 'radians')}, or give its cosine and sine."
+            f"{'' if unit == 'radians' else ', in radians'}, or give its cosine and sine."
         )
     values, names, spans = thin(values[spans > 0]), names[spans > 0], spans[spans > 0]
     for first, second in _duplicates(values):

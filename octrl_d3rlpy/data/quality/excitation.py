@@ -14,16 +14,22 @@ from ..rows import Array
 from . import step_tests
 from .quick_fits import polynomial, thin
 
-# Shares of an action's standard deviation that the state leaves unexplained.
-_NONE = 0.002  # What rounding leaves.
-_LITTLE = 0.02
-_CORNER = 0.2  # What a smooth fit may miss at the corners of a feedback law.
+# Share of an action's standard deviation, unexplained by the state, that rounding alone leaves.
+# With no more than that, the log is refused.
+_NO_EXCITATION = 0.002
+# The unexplained share under which the user is warned that the action is almost pure feedback.
+_LITTLE_EXCITATION = 0.02
+# Error, in the action's standard deviations, that a smooth fit may make at a law's corners.
+_CORNER = 0.2
 
+# The most rows on which an action is regressed on the state: a budget.
 _ROWS = 8000
+# The most rows at which a nonlinear feedback law is tested: a budget.
 _PROBES = 400
-# Fewer rows may have two levels by chance.
-_MANY = 20
-# In fewer runs, a slow open-loop input also traces out a nonlinear function of the state.
+# The fewest rows from which an action is reported to have two levels; fewer may do so by chance.
+_TWO_LEVEL_ROWS = 20
+# The fewest runs from which a nonlinear law is refused. In fewer, a slow open-loop input also
+# traces out a function of the state.
 _MIN_RUNS = 5
 
 
@@ -58,9 +64,9 @@ def require_exploration(states: Array, actions: Array, names: tuple[str, ...], r
     for i in np.flatnonzero(varied & (actions.std(axis=0) > 0)):
         action = actions[:, i] / actions[:, i].std()
         linear = float(np.sqrt(np.mean(_linear_errors(states, action) ** 2)))
-        smooth = _smooth_share(states, action) if linear > _NONE else linear
-        is_determined = linear <= _NONE or (smooth <= _NONE and runs >= _MIN_RUNS)
-        if (steps := staircases[i]) is not None and min(linear, smooth) < _LITTLE:
+        smooth = _smooth_share(states, action) if linear > _NO_EXCITATION else linear
+        is_determined = linear <= _NO_EXCITATION or (smooth <= _NO_EXCITATION and runs >= _MIN_RUNS)
+        if (steps := staircases[i]) is not None and min(linear, smooth) < _LITTLE_EXCITATION:
             cause = step_tests.shortfall(names[i], logged, steps)
             if is_determined:
                 raise ValueError(cause)
@@ -72,7 +78,7 @@ def require_exploration(states: Array, actions: Array, names: tuple[str, ...], r
                 "the system's own motion. Log a run with noise added to the action (a tenth of its "
                 "range is a good start), or add runs under a different controller."
             )
-        elif min(linear, smooth) < _LITTLE:
+        elif min(linear, smooth) < _LITTLE_EXCITATION:
             warn(
                 f"The action {names[i]!r} is almost a function of the state, so its effect is "
                 "learned from very little. Log a run with more noise on the action."
@@ -82,7 +88,11 @@ def require_exploration(states: Array, actions: Array, names: tuple[str, ...], r
 def _warn_of_two_levels(actions: Array, names: tuple[str, ...]) -> None:
     for name, values in zip(names, actions.T, strict=True):
         low, high = values.min(), values.max()
-        if low == high or len(values) < _MANY or ((values != low) & (values != high)).any():
+        if (
+            low == high
+            or len(values) < _TWO_LEVEL_ROWS
+            or ((values != low) & (values != high)).any()
+        ):
             continue
         if np.count_nonzero(np.diff(values)) <= 2:
             warn(

@@ -16,9 +16,9 @@ from ..findings import Findings
 from ..rows import Array, Mask
 from .quick_fits import polynomial, thin
 
-# Fewer transitions than this say too little about what is normal.
+# The fewest transitions in which faults are sought; fewer say too little about what is normal.
 _MIN_ROWS = 50
-# A reward that stands alone on more rows than this is a bonus or a penalty.
+# The most rows with an outlying reward that count as glitches; more are a bonus or a penalty.
 _MAX_REWARD_GLITCHES = 3
 
 

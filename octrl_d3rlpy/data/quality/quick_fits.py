@@ -5,6 +5,7 @@ from numpy.typing import NDArray
 
 from ..rows import Array
 
+# The most rows that a check's regression or quantile reads by default: a budget.
 _SAMPLE = 4000
 
 

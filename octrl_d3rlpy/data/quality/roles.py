@@ -10,16 +10,23 @@ from ...signals.transitions import Transitions
 from ..rows import Array, Mask
 from .quick_fits import polynomial, thin
 
-# Such a column holds still in this share of the steps, and this share of its changes stand alone.
-_STILL, _ALONE = 0.9, 0.7
-# Fewer transitions than this say too little.
+# The least share of the steps in which a set-point or a disturbance holds still.
+_STILL = 0.9
+# The least share of its changes that have no other in the step before or after: jumps, not ramps.
+_ALONE = 0.7
+# The fewest transitions from which roles are recognised; fewer say too little.
 _MIN_ROWS = 50
-# A coarse sensor also holds still, but then moves by one of its many levels: by under this many of
-# the smallest gap between them, and under this share of its range.
-_QUANTA, _LEAST_JUMP = 1.5, 0.3
-# It is a set-point if leaving it out raises the error of the reward by the first of these factors,
-# and that of the other columns' steps by less than the second.
-_REWARDED, _ACTING = 1.1, 2.0
+# Typical jump, in the smallest gaps between its levels, under which a column may be a coarse
+# sensor, which also holds still but moves one level at a time.
+_QUANTA = 1.5
+# Typical jump, as a share of its range, from which a column is no coarse sensor: it has few levels.
+_LEAST_JUMP = 0.3
+# Factor by which leaving out a set-point must raise the error in the reward, which depends on it.
+_REWARD_ERROR_RATIO = 1.1
+# Factor on the error in the other columns' steps from which the column left out moves the plant,
+# and so is a disturbance.
+_STEP_ERROR_RATIO = 2.0
+# The most states and actions together for which those regressions are quadratic: a budget.
 _QUADRATIC_COLUMNS = 12
 
 
@@ -51,7 +58,8 @@ def with_found_roles(
     setpoints = [
         i
         for i in held
-        if _loss(inputs, rewards, i) > _REWARDED and _loss(inputs, steps, i) < _ACTING
+        if _loss(inputs, rewards, i) > _REWARD_ERROR_RATIO
+        and _loss(inputs, steps, i) < _STEP_ERROR_RATIO
     ]
     return replace(
         columns,

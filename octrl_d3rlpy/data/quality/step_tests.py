@@ -8,10 +8,12 @@ from numpy.typing import NDArray
 
 from ..rows import Array
 
-# A staircase holds each level for this many rows as a rule, and its mean step crosses this share of
-# its range. A quantised feedback law that is fine enough to be noticed creeps by less.
-_HOLD, _LEAP = 8, 0.02
-# A sensor responds to the steps if they move it by this many times its noise.
+# Rows for which a staircase holds at least three in four of its levels.
+_HOLD = 8
+# A staircase's least mean step, as a share of its range. A quantised feedback law that is fine
+# enough to be noticed creeps by less.
+_LEAP = 0.02
+# Move between levels, in standard deviations of its noise, above which a sensor responds to steps.
 _RESPONSE = 10
 
 

@@ -9,16 +9,23 @@ from ...numerics.least_squares import residuals
 from ..rows import Array
 from .quick_fits import polynomial, thin
 
-# A turn, by its unit.
+# A whole turn, in each unit that an angle may have.
 _TURNS = {"radians": 2 * math.pi, "degrees": 360.0}
-# A column must span this many turns, or any curve could pass for a periodic one.
+# Turns that a column must span, or any curve could pass for a periodic one.
 _LEAST_TURNS = 1.25
-# Its cosine and sine must explain some target this many times better than its powers up to this,
-# and no target this many times worse.
-_BETTER, _DEGREE, _WORSE = 1.1, 4, 1.25
-# The rows for each coefficient, and the most that are used. An error under this share is none.
-_ROWS_PER_TERM, _ROWS, _EXACT = 5, 1000, 1e-3
-# Wider tables are not searched, for the time that it would take.
+# Factor by which its cosine and sine must beat a polynomial in it, in the error of some target.
+_BETTER = 1.1
+# Degree of that polynomial. A higher one mimics more turns of a sine, so fewer angles are found.
+_DEGREE = 4
+# Factor by which the cosine and sine may lose to the polynomial, in the error of any target.
+_WORSE = 1.25
+# The fewest rows for each coefficient of the polynomial; a shorter log is not searched.
+_ROWS_PER_TERM = 5
+# The most rows in these regressions: a budget.
+_ROWS = 1000
+# Error, in a target's standard deviations, that counts as none, so that two exact fits tie.
+_EXACT = 1e-3
+# The most states and actions together in a table that is searched: a budget.
 _MAX_COLUMNS = 32
 
 

@@ -140,13 +140,14 @@ def to_sheets(arrays: Mapping[str, np.ndarray], path: Path) -> list[Sheet]:
         for name in names:
             # A simulation often keeps one more state than it does actions.
             length = len(columns[name])
-            lengths[
-                length + (length + 1 in found and length + 2 not in found and length > 9)
-            ].append(name)
+            is_one_short = length + 1 in found and length + 2 not in found and length > 9
+            lengths[length + 1 if is_one_short else length].append(name)
         for length, own in lengths.items():
             limits.require_table(length, len(own), str(path))
             frame = pd.DataFrame({name: pd.Series(columns[name]) for name in own})
-            where = f", {group}" * bool(group) + f" (arrays of {length:,})" * (len(lengths) > 1)
+            where = f", {group}" if group else ""
+            if len(lengths) > 1:
+                where += f" (arrays of {length:,})"
             sheets.append(Sheet(frame, f"{path}{where}", group or path.stem))
     return sheets
 

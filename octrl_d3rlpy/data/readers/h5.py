@@ -21,7 +21,7 @@ from .formats import END_FLAGS, format_of
 from .limits import require_bytes
 
 _ARRAYS = ("observations", "next_observations", "actions", "rewards", "terminated", *END_FLAGS)
-#: Of those arrays, once unpacked.
+#: The most bytes in those arrays, once unpacked: a budget of memory.
 MAX_BYTES = 2**33
 
 

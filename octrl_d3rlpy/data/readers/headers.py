@@ -10,9 +10,11 @@ from ...signals.names import short_names, simplify
 from ..tabular.cells import NARROW
 from .limits import MAX_COLUMNS
 
-# Any of the first rows may be a header with a wrong name; a later one must have every name.
+#: Lines at the top, any of which may be a header with a wrong name; a later one needs every name.
 MAX_TITLE_ROWS = 200
 
+# Consecutive lines of numbers that start a table. Settings above it may look like rows, but few
+# follow one another.
 _ROWS_IN_A_RUN = 8
 SEPARATORS = (",", ";", "\t", "|", " ")
 _DATUM = re.compile(
@@ -151,7 +153,7 @@ def _above_the_numbers(
     top = split(lines[first], separator)
     # pandas writes the positions of unnamed columns.
     for start in (0, 1):
-        counted = [cell.strip() for cell in top[not top[0].strip() :]]
+        counted = [cell.strip() for cell in (top if top[0].strip() else top[1:])]
         if len(counted) > 1 and counted == [str(start + i) for i in range(len(counted))]:
             return Header(first + 1, separator, top), numbered
     # Below the names there may be units, and above them a title with empty cells.

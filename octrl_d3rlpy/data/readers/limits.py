@@ -5,14 +5,15 @@ from contextlib import contextmanager
 
 from ..rows import MAX_ROWS
 
+#: The most columns in a table, other than in Parquet: a budget.
 MAX_COLUMNS = 2000
-#: Of the values in a workbook, a file of arrays or serial output.
+#: The most values in a workbook, a file of arrays or serial output: a budget of memory.
 MAX_CELLS = 50_000_000
-#: Of a gzip, zip, NumPy or MATLAB file.
+#: The most bytes in a gzip, zip, NumPy or MATLAB file, or an HDF5 table: a budget of memory.
 MAX_UNPACKED = 2**29
-#: Of workbooks and serial output, which are parsed cell by cell.
+#: The most bytes in a workbook or serial output: a smaller budget, as they are parsed cell by cell.
 MAX_PARSED = 2**27
-#: Of the files in an archive, or the arrays in a file.
+#: The most files in an archive, arrays in a file, or cells in a MATLAB cell array: a budget.
 MAX_PARTS = 10_000
 
 

@@ -11,14 +11,17 @@ import numpy as np
 from . import limits
 from .arrays import Arrays, read_hdf5
 
-_HEADER, _COMPRESSED = 128, 15
+# Bytes in a MAT-file's header: part of MATLAB's format.
+_HEADER_BYTES = 128
+# Type code of a compressed variable (miCOMPRESSED): part of MATLAB's format.
+_COMPRESSED = 15
 _NUMERIC = (b"double", b"single", b"logical", b"int", b"uint")
 
 
 def read_mat(path: Path) -> Arrays:
     """Returns the numeric arrays, with those in structs under dotted names."""
     with path.open("rb") as file:
-        header = file.read(_HEADER)
+        header = file.read(_HEADER_BYTES)
     objects: list[str] = []
     if header.startswith(b"MATLAB 7.3"):
 
@@ -80,11 +83,12 @@ def _require_size(path: Path, header: bytes) -> None:
         return  # Version 4, which has no compression.
     size = 0
     with path.open("rb") as file:
-        file.seek(_HEADER)
+        file.seek(_HEADER_BYTES)
         while len(tag := file.read(8)) == 8:
             kind, length = struct.unpack(f"{order}II", tag)
             end, stream = file.tell() + length, zlib.decompressobj()
-            size += length * (kind != _COMPRESSED)
+            if kind != _COMPRESSED:
+                size += length
             while kind == _COMPRESSED and (part := file.read(min(end - file.tell(), 2**14))):
                 size += len(stream.decompress(part))
                 limits.require_bytes(size, limits.MAX_UNPACKED, str(path))

@@ -13,6 +13,9 @@ from d3rlpy.datasets import DATA_DIRECTORY, PENDULUM_RANDOM_URL, PENDULUM_URL
 from ...files import PathLike, atomic_path, require_writable
 from ..episodes import LogDataset
 
+# The most bytes that are read or downloaded: a budget of memory. Each published file has 2.8 MB.
+_MAX_BYTES = 2**24
+
 
 class Published(NamedTuple):
     file: str
@@ -32,7 +35,6 @@ DATASETS = {
         "954e206aba035c63907ff84e4b656444d56cca33716a7c76aef4d84878b377aa",
     ),
 }
-_MAX_BYTES = 2**24  # Each file has 2.8 MB.
 
 
 def load_pendulum(

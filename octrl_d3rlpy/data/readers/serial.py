@@ -26,6 +26,7 @@ _COMMA = re.compile(r"([:=]\s*[-+]?\d+),(\d+)(?![\w.]*\s*[:=])")
 #: What the Arduino IDE puts before each line.
 RECEIVED = re.compile(r"(\d\d:\d\d:\d\d\.\d+) -> ")
 _TIMES = ("t", "time", "timestamp", "millis", "micros", "ms")
+# The most characters of a line that are searched for pairs: a budget.
 _LONGEST_LINE = 2**16
 
 
@@ -47,7 +48,10 @@ def is_serial(lines: Sequence[str]) -> bool:
         line = _COMMA.sub(r"\1.\2", RECEIVED.sub("", line[:1000]))
         rest = _ANY.sub("", line)
         is_row = any(map(is_datum, _SEPARATOR.split(rest))) or sum(map(is_datum, rest.split())) > 1
-        votes += -1 if is_row else rest != line
+        if is_row:
+            votes -= 1
+        elif rest != line:
+            votes += 1
     return votes > 0
 
 

@@ -18,9 +18,11 @@ from .limits import MAX_COLUMNS
 from .packed import Unpacked
 from .serial import RECEIVED, is_serial, pairs, read_serial
 
+#: The most bytes in a text file, which is read whole: a budget of memory.
 MAX_BYTES = 2**30
 
-_SAMPLE = 2**20
+# Bytes at the start of a file from which its encoding, separator and header are found: a budget.
+_SAMPLE_BYTES = 2**20
 _MARKS = (  # UTF-32 comes first: its mark begins with that of UTF-16.
     ((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-32"),
     ((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE), "utf-16"),
@@ -47,10 +49,10 @@ def read_text(
             "Convert it to Parquet and use open_shards."
         )
     with path.open("rb") as binary:
-        sample = binary.read(_SAMPLE)
+        sample = binary.read(_SAMPLE_BYTES)
     chosen = _encoding(sample, encoding, origin)
     lines = re.split(r"\r\n|\r|\n", sample.decode(chosen, "replace"))
-    if len(sample) == _SAMPLE:
+    if len(sample) == _SAMPLE_BYTES:
         lines.pop()
     is_stamped = sum(bool(RECEIVED.match(line)) for line in lines[-20:]) > len(lines[-20:]) / 2
     if is_stamped:

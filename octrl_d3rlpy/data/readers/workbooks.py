@@ -19,7 +19,7 @@ from .packed import Unpacked, members
 
 Worksheets = Iterator[tuple[str, Iterable[Iterable[Any]]]]
 
-# Excel's own limit.
+# The most rows in a worksheet: Excel's own limit.
 _MAX_ROWS = 2**20
 
 

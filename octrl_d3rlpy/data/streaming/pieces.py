@@ -18,7 +18,8 @@ from ..tabular.layout import numbered
 T = TypeVar("T")
 Task = Callable[[Iterable[pd.DataFrame]], T]
 
-_PATIENCE = 30  # Seconds to wait for a scheduler, and for its first worker.
+# Seconds to wait for a scheduler, and for its first worker, before a missing one is reported.
+_TIMEOUT = 30
 
 
 @dataclass(frozen=True)
@@ -165,7 +166,7 @@ def _connect(scheduler: Any) -> Iterator[Any]:
         client = scheduler
     else:
         try:
-            client = Client(scheduler, timeout=_PATIENCE, set_as_default=False)
+            client = Client(scheduler, timeout=_TIMEOUT, set_as_default=False)
         except OSError as error:
             raise ConnectionError(
                 f"No Dask scheduler answers at {scheduler}. Start one, or leave scheduler out to "
@@ -173,7 +174,7 @@ def _connect(scheduler: Any) -> Iterator[Any]:
             ) from error
     try:
         try:
-            client.wait_for_workers(1, timeout=_PATIENCE)
+            client.wait_for_workers(1, timeout=_TIMEOUT)
         except TimeoutError as error:
             raise ConnectionError("The Dask scheduler has no workers. Start one.") from error
         yield client

@@ -17,7 +17,7 @@ from ..tabular.resampling import Clock, Edge, resample
 T = TypeVar("T")
 Frames = Iterable[pd.DataFrame]
 
-# The rows from which the timing of the whole log is judged.
+#: Rows at the start from which the whole log's timing and column roles are judged: a budget.
 HEAD_ROWS = 100_000
 
 

@@ -36,8 +36,9 @@ from .shard_reader import HEAD_ROWS, Reader, first_frame
 
 T = TypeVar("T")
 
+# About how many transitions are drawn, from all the shards together, for the data check: a budget.
 _SAMPLE = 20_000
-# A shard holds at most this many cells, however many columns it has.
+# The most cells in a shard, however many columns it has: a budget of memory.
 _MAX_CELLS = 4_000_000
 
 

@@ -14,10 +14,11 @@ from ..findings import Findings, warn
 from ..rows import MAX_ROWS, Array, wrap
 from .signals import Signal, Stretch
 
-# A reading this share of an interval from a row was written in the same pass of the logger's loop.
+# Share of an interval within which a reading takes a row's time: both were written in the same pass
+# of the logger's loop.
 _SAME_PASS = 0.1
-# Between this many of its intervals a sensor is interpolated. A command that is silent for longer,
-# though it was logged by the clock, is reported.
+# The longest gap, in a signal's own intervals, that is no silence: it spans one lost reading. A
+# sensor is interpolated within it, and an action logged by the clock is reported beyond it.
 _SILENCE = 2.5
 _NONE = Signal(np.empty(0), np.empty(0), np.empty(0, int))
 

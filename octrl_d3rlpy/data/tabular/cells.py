@@ -35,6 +35,7 @@ _MISSING = (
 # What home automation writes for a sensor that does not answer.
 _OFFLINE = ("unavailable", "unknown")
 _SWITCH = {"on": "1", "true": "1", "yes": "1", "off": "0", "false": "0", "no": "0"}
+# The value, 1 or 0, of each word that a column of flags may hold.
 _FLAGS = {"t": 1.0, "y": 1.0, "f": 0.0, "n": 0.0} | {k: float(v) for k, v in _SWITCH.items()}
 #: Translates full-width digits, signs and points.
 NARROW = {0xFEE0 + code: code for code in range(ord("+"), ord("9") + 1)}

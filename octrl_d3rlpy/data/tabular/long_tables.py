@@ -13,6 +13,7 @@ from ..rows import Mask
 from . import cells
 from .sheets import Sheet
 
+#: The most distinct values in a column that is taken for tags: a budget.
 MAX_TAGS = 100_000
 
 _TAG = re.compile(

@@ -19,9 +19,9 @@ from .layout import Layout, Table
 
 Ticks = NDArray[np.int64]
 
-# Ticks in a control interval: a multiple of every usual ratio of logging to control rate.
+#: Ticks in a control interval: a multiple of every usual ratio of logging to control rate.
 STEP = 720_720 * 100
-# An interval this close to a whole multiple or fraction of the control interval is taken as one.
+# Clock jitter that is ignored: a ratio of two intervals within this of a whole number is whole.
 _JITTER = 0.01
 
 NO_STEPS = (

@@ -275,7 +275,8 @@ def _owners(name: str, sheets: Sequence[Sheet], needed: Collection[str]) -> list
 def absent_from(name: str, sheets: Sequence[Sheet]) -> ValueError:
     origins = list(dict.fromkeys(sheet.origin for sheet in sheets))
     labels = dict.fromkeys(label for sheet in sheets for label in (*sheet.header, *sheet.tags))
-    return absent(name, list(labels), " or ".join(origins[:3]) + ", ..." * (len(origins) > 3))
+    more = ", ..." if len(origins) > 3 else ""
+    return absent(name, list(labels), " or ".join(origins[:3]) + more)
 
 
 def _ordered(table: Table) -> Table:

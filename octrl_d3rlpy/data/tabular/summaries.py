@@ -15,7 +15,7 @@ _LABEL = re.compile(
     r"|totale|totaal|suma|promedio)( ?\(.*\))?[ .:]*"
 )
 _NUMBER = re.compile(r"[-+\u2212]?[.,]?\d[\d.,'\s]*(e[-+]?\d+)?")
-# How many rows from the end are looked at.
+# Rows at the end of a table that are searched for totals and averages: a budget.
 _LAST_ROWS = 20
 
 

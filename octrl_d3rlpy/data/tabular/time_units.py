@@ -27,10 +27,11 @@ _SPELLINGS = {
     for unit, (name, _, others) in _UNITS.items()
     for word in (unit, name, *others.split())
 }
-# Seconds since 1970, in the years 2000 to 2060; and those years as spreadsheet and MATLAB days.
+# Seconds since 1970 between which a number may be a date: about the years 2000 to 2060.
 _EPOCH = (9.4e8, 2.85e9)
+# Day numbers that may be dates, in a spreadsheet and in MATLAB: about the years 1990 to 2060.
 _DAYS = ((32_800, 58_500), (726_800, 752_500))
-# The rows that are looked at.
+# Rows at the start of a column from which its unit is judged: a budget.
 _ROWS = 10_000
 
 

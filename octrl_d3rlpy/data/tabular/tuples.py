@@ -15,7 +15,7 @@ from ..quality.quick_fits import polynomial, thin
 from ..rows import Array
 from .layout import Table
 
-# Fewer steps than this may look unrelated by chance.
+# The fewest steps from which rows are reported as shuffled; fewer may look unrelated by chance.
 _MIN_STEPS = 50
 
 
