@@ -24,7 +24,7 @@ from .selection import select
 #: The first always runs, since the others start from it.
 SOLVERS: tuple[Solver, ...] = (LQR(), IMEX(), PolicyIteration(), NetworkHJB())
 
-# A step that the model knows nothing of then costs all that a step can earn.
+# Reward scales charged for a step that the model knows nothing of: all that a step can earn.
 _PESSIMISM = 1.0
 
 

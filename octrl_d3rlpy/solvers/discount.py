@@ -8,22 +8,38 @@ from ..problem.settings import Settings, warn_of_discount
 from .linearisation import find_equilibrium
 from .lqr import convex_problem, policy_hessian, solve_riccati
 
-# A manoeuvre takes several of the plant's rise times: a pendulum's swing-up takes about six.
+# Rise times that a manoeuvre is taken to last. Set on Pendulum, whose swing-up takes about six.
 _RISE_TIMES = 8
-# The default is lengthened if that is this many times its horizon, or if the LQR would lose this
-# share to one that looks further. A user's own discount draws a warning from the second pair on.
-_DEFAULT_SLACK, _GIVEN_SLACK = (1.5, 0.01), (3.0, 0.05)
-# LQRs are compared over this many horizons, and one that loses under this share is long enough.
-_FURTHER, _ENOUGH = 20, 0.003
+# The default discount is lengthened if a manoeuvre lasts more than this many of its horizons.
+_DEFAULT_HORIZONS = 1.5
+# It is also lengthened if its LQR costs this share more than a far-sighted one.
+_DEFAULT_LOSS = 0.01
+# A user's own discount draws a warning if a manoeuvre lasts more than this many of its horizons.
+_GIVEN_HORIZONS = 3.0
+# It also draws one if its LQR costs this share more than a far-sighted one.
+_GIVEN_LOSS = 0.05
+# The far-sighted LQR's horizon, and that over which costs are compared, in horizons of the other.
+_LOOK_FURTHER = 20
+# Excess cost, as a share of the far-sighted LQR's, under which a longer horizon is long enough.
+_NEGLIGIBLE_LOSS = 0.003
+# Reward scales added to the far-sighted LQR's cost, so that costs near zero count as equal.
+_COST_FLOOR = 1e-3
+# The longest horizon, in rows. It keeps that of an undiscounted problem finite.
 _MAX_HORIZON = 1e5
-# A column matters if shuffling it changes the reward by this many reward scales.
-_ROWS, _RELEVANT = 500, 1e-3
+# Logged rows on which a column is shuffled, to see whether the reward depends on it: a budget.
+_SHUFFLED_ROWS = 500
+# The mean change, in reward scales, above which the reward depends on the shuffled column.
+_RELEVANT = 1e-3
 
 
 @torch.no_grad()
 def choose_discount(problem: ControlProblem, settings: Settings) -> float:
     """The default, lengthened as far as the task needs; or the user's own, with any warning."""
-    gamma, (ratio, loss) = settings.gamma, _DEFAULT_SLACK if settings.may_lengthen else _GIVEN_SLACK
+    gamma = settings.gamma
+    if settings.may_lengthen:
+        ratio, loss = _DEFAULT_HORIZONS, _DEFAULT_LOSS
+    else:
+        ratio, loss = _GIVEN_HORIZONS, _GIVEN_LOSS
     horizon = needed = 1 / max(1 - gamma, 1 / _MAX_HORIZON)
     if (manoeuvre := _RISE_TIMES * _rise_time(problem)) > ratio * horizon:
         needed = min(manoeuvre, _MAX_HORIZON)
@@ -38,7 +54,7 @@ def choose_discount(problem: ControlProblem, settings: Settings) -> float:
 
 def _rise_time(problem: ControlProblem) -> float:
     """Of the slowest column that the reward depends on."""
-    rows, objective = problem.plant.sample[:_ROWS], problem.objective
+    rows, objective = problem.plant.sample[:_SHUFFLED_ROWS], problem.objective
     times = TimeScales.of(problem.plant, problem.bounds).rise_times() * problem.plant.moving
     usual = objective.state_reward(rows.states, rows.actions)
     for column in times.argsort(descending=True).tolist():
@@ -52,7 +68,7 @@ def _rise_time(problem: ControlProblem) -> float:
 
 def _settling_horizon(problem: ControlProblem, horizon: float, most_loss: float) -> float:
     """A horizon from this one up that sees the slow modes of the regulated plant."""
-    if problem.plant.termination or horizon * _FURTHER > _MAX_HORIZON:
+    if problem.plant.termination or horizon * _LOOK_FURTHER > _MAX_HORIZON:
         return horizon  # A reward for survival has no curvature to go by.
     tangent_map, step, cost = convex_problem(problem, *find_equilibrium(problem))
     # Only deviations count, and only those that leave the constant columns as they are.
@@ -65,11 +81,11 @@ def _settling_horizon(problem: ControlProblem, horizon: float, most_loss: float)
 
     def long_run_cost(rows: float) -> float:
         gain = solve_riccati(step, cost, 1 - 1 / rows, Settings(max_iterations=1))[1]
-        return float(policy_hessian(step, cost, gain, 1 - 1 / (horizon * _FURTHER)).trace())
+        return float(policy_hessian(step, cost, gain, 1 - 1 / (horizon * _LOOK_FURTHER)).trace())
 
-    least = long_run_cost(horizon * _FURTHER) + _RELEVANT
+    least = long_run_cost(horizon * _LOOK_FURTHER) + _COST_FLOOR
     if not long_run_cost(horizon) > (1 + most_loss) * least:
         return horizon
     longer = (horizon * factor for factor in (2, 5, 10))
-    enough = (rows for rows in longer if long_run_cost(rows) < (1 + _ENOUGH) * least)
-    return next(enough, horizon * _FURTHER)
+    enough = (rows for rows in longer if long_run_cost(rows) < (1 + _NEGLIGIBLE_LOSS) * least)
+    return next(enough, horizon * _LOOK_FURTHER)

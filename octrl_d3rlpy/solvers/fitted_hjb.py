@@ -24,26 +24,36 @@ from ..problem.rewards.regression import HEADROOM
 from ..simulation.rollout import RUNAWAY
 from .particles import Particles, Paths
 
+# Units in each hidden layer of both networks. More fit finer detail, and slow every round.
 _HIDDEN = (64, 64, 64)
-# For the value and for the policy: the minibatches of a round, and the peak learning rate.
-_VALUE_TRAINING, _POLICY_TRAINING = (24, 6e-3), (30, 4e-3)
-# The rows of a minibatch, and the rounds whose returns the value is fitted to.
-_BATCH, _KEPT_ROUNDS = 512, 3
+# The value network's minibatches in a round, which are a budget; and its peak learning rate.
+_VALUE_TRAINING = (24, 6e-3)
+# The policy network's minibatches in a round, which are a budget; and its peak learning rate.
+_POLICY_TRAINING = (30, 4e-3)
+# Rows in a minibatch. More give a steadier gradient, and a slower round.
+_BATCH = 512
+# Recent rounds whose returns the value is fitted to. More give more data, from older policies.
+_KEPT_ROUNDS = 3
+# The lambda of the returns, per move: 0 trusts the value network, and 1 the noisy path.
 _LAMBDA = 0.85
-# The horizon is at most this many moves. It starts from this share of that.
-_MAX_HORIZON, _FIRST_SHARE = 120, 0.25
-# The action noise at the start and at the end of a stage, in half-ranges.
+# The longest horizon of the discount, in moves. A longer one sees further, and converges later.
+_MAX_HORIZON = 120
+# The share of that horizon at which the first stage begins. It has the whole by halfway.
+_FIRST_SHARE = 0.25
+# The exploration noise at the start and at the end of a stage, in half-ranges of the action.
 _NOISE = (0.5, 0.2)
-# The proximal term lets a median costate move the action by this many half-ranges.
-_STEP = 0.5
-# The policy is asked for at most this share of full action, which a tanh can reach.
-_REACH = 0.995
-# The first value is at least this far inside its bounds.
-_LEAST_VALUE = 3e-3
-# A unit of uncertainty penalty ends a run at this many times the discount's rate, on the worst
-# reward (Kidambi et al., "MOReL", 2020). It is taken at one move in this many.
-_HAZARD, _PENALTY_STRIDE = 2.0, 4
-# An action's other rewards are differenced over this share of its range.
+# Half-ranges by which a median costate moves the action in a round. It sets the proximal term.
+_PROXIMAL_STEP = 0.5
+# The largest target of the policy, as a share of full action, since a tanh never reaches 1.
+_MAX_ACTION = 0.995
+# The share of its span by which the first value keeps inside its bounds, for a finite logit.
+_VALUE_MARGIN = 3e-3
+# A unit of uncertainty penalty ends a run, on the worst reward, at this many times the discount's
+# rate (Kidambi et al., "MOReL", 2020).
+_HAZARD = 2.0
+# Moves between evaluations of the uncertainty penalty: a budget.
+_PENALTY_STRIDE = 4
+# The step of central differences for an action's reward beyond its cost, as a share of its range.
 _NUDGE = 0.01
 
 
@@ -85,7 +95,7 @@ class FittedHJB:
             ends.append(self._ended)
         self._floor, self._span = min(ends), max(ends) - min(ends) or objective.scale
         usual = reward(states, plant.sample.actions).mean() + free
-        critic.layers[-1][-1] = self._share(usual).logit(_LEAST_VALUE)
+        critic.layers[-1][-1] = self._share(usual).logit(_VALUE_MARGIN)
 
     @property
     def policy(self) -> NetworkPolicy:
@@ -150,9 +160,9 @@ class FittedHJB:
         costates = costates + self._other_slopes(states, actions)
         unit = unit[1:].flatten(0, 1) + 1e-6 * self._span / rate
         typical = (costates * half / unit).abs().median() + 1e-12
-        proximal = unit * typical / (_STEP * half.square())
+        proximal = unit * typical / (_PROXIMAL_STEP * half.square())
         best = self._cost.maximiser(costates + proximal * actions, states, proximal)
-        return ((best - low) / half - 1).clamp(-_REACH, _REACH)
+        return ((best - low) / half - 1).clamp(-_MAX_ACTION, _MAX_ACTION)
 
     def _other_slopes(self, states: Tensor, actions: Tensor) -> Tensor | float:
         """Of whatever the actions earn beyond the separable, convex cost."""

@@ -30,29 +30,36 @@ from .base import Candidate, SolveContext, Solver
 from .markov_chain import MAX_LEVELS, MarkovChain
 from .placement import scatter_nodes, visited_states
 
-# Nodes for one action, by the dimension of the states' manifold. The figure for two was set on
-# Pendulum, to trade regret against a fit of seconds; beyond two, time alone sets it.
+# Nodes for one action, by the dimension of the states' manifold: a budget. The figure for two was
+# set on Pendulum, to trade regret against a fit of seconds; beyond two, time alone sets it.
 _NODES = {1: 1_000, 2: 24_000, 3: 30_000, 4: 30_000}
-# More nodes than this for each logged transition would resolve only the model's errors.
+# The most nodes for each logged transition. More would resolve only the model's errors.
 _NODES_PER_TRANSITION = 20
-# Up to this dimension evenly spread nodes are fine enough. Above it a second solve puts half of
-# them along this many states of the closed loop.
-_RESOLVED_DIMENSION, _VISITED = 2, 4_000
-# Nodes that fill the gaps between the logged regions lie up to this many radii of support away.
+# The highest dimension at which evenly spread nodes are fine enough. Above it a second solve puts
+# half of them along the closed loop.
+_RESOLVED_DIMENSION = 2
+# States of the closed loop around which that second solve puts its nodes: a budget.
+_VISITED = 4_000
+# How far from the data a node may lie to bridge a gap in the logs, in radii of support.
 _GAP_REACH = 4
-# The tolerance is in reward scales.
-_TOLERANCE, _MAX_ITERATIONS = 1e-4, 500
-# A step lasts as long as the discount's horizon, and at most this many moves of the chain.
+# The span of dV/dt across the nodes, in reward scales a step, under which a solve has converged.
+_TOLERANCE = 1e-4
+# The most IMEX steps of a solve: a budget.
+_MAX_ITERATIONS = 500
+# The longest default step, in moves of the chain. Up to there it is the discount's horizon.
 _MAX_STEP = 200
-# The implicit part is solved loosely, since the next step corrects it: to this share of its
-# residual, in at most this many Krylov iterations.
-_KRYLOV_TOLERANCE, _KRYLOV_ITERATIONS = 0.05, 40
+# The share of its residual that the implicit solve may leave: loose, as the next step corrects it.
+_KRYLOV_TOLERANCE = 0.05
+# The most BiCGSTAB iterations in one step: a budget.
+_KRYLOV_ITERATIONS = 40
 # The shares of the nodes on which an LQR may take over. Rollouts choose between these and none.
 _SWITCH_SHARES = (0.02, 0.002)
-# LQRs are compared from this many starts, among this share of the nodes of the highest value.
-_PEAK_STARTS, _PEAK_SHARE = 32, 0.01
-# An LQR whose equilibrium earns this many reward scales a step less than the nodes can is not used:
-# it would capture a run that only passes through.
+# Starts from which the LQRs are compared near the value's peak: a budget.
+_PEAK_STARTS = 32
+# The share of the nodes, those of the highest value, that count as that peak.
+_PEAK_SHARE = 0.01
+# Reward scales a step that an LQR's equilibrium may earn less than the table does from there.
+# A poorer LQR is not used: it would capture a run that only passes through.
 _MAX_FORGONE = 0.01
 
 

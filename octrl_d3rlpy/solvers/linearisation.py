@@ -12,17 +12,20 @@ from ..numerics.sampling import Stream
 from ..numerics.surrogate import MAX_INPUTS, WELL_FITTED, valley_quadratic
 from ..problem.control_problem import ControlProblem
 
-# Logged states to try as the equilibrium, beside the landmarks.
+# Logged states to try as the equilibrium, beside the landmarks: a budget.
 _TRIM_ROWS = 2000
-# Keeps the holding action finite in a state where the action has no effect.
+# A ridge on the squared gain, in (typical steps per half-range)^2. It keeps the holding action
+# finite in a state where the action has no effect.
 _TRIM_RIDGE = 1e-6
-# Among states of equal reward, as under a reward for survival alone, the most central one wins.
+# Reward scales charged per squared standard deviation from the data's mean. Among states of equal
+# reward, as under a reward for survival alone, the most central one then wins.
 _CENTRALITY = 0.01
-# Pairs of points in a cloud beyond those that the fit's coefficients need.
+# Pairs of points in a cloud beyond those that the coefficients need, which steady the fit.
 _SPARE_POINTS = 200
-# A ridge is followed for this many standard deviations of the data, if the quadratic errs by this
-# many reward scales.
-_RIDGE_RADIUS, _BLURRED = 0.7, 0.005
+# How far the ridge of a reward that no quadratic fits is followed, in standard deviations of data.
+_SHARPENING_RADIUS = 0.7
+# The quadratic's RMS error, in reward scales, under which no such ridge is worth following.
+_MAX_MISFIT = 0.005
 
 
 def find_equilibrium(problem: ControlProblem) -> tuple[Tensor, Tensor]:
@@ -101,19 +104,19 @@ def linearise(
     costs = -problem.objective.reward(states, actions, next_states)
     fitted = torch.linalg.solve(gram, terms.T @ costs)
     misfit = (costs - terms @ fitted).var()
-    blurred = misfit > WELL_FITTED * costs.var() + (_BLURRED * problem.objective.scale) ** 2
+    blurred = misfit > WELL_FITTED * costs.var() + (_MAX_MISFIT * problem.objective.scale) ** 2
     if sharpen and blurred and size <= MAX_INPUTS:
 
         def exact(points: Array) -> Array:
-            z, v = (_RIDGE_RADIUS * x.new_tensor(points)).split([k, len(action)], 1)
+            z, v = (_SHARPENING_RADIUS * x.new_tensor(points)).split([k, len(action)], 1)
             states = normaliser.denormalise(project(project(x + z @ tangents)))
             actions = action + v * normaliser.action_radius
             rewards = problem.objective.reward(states, actions, plant.step(states, actions))
             return -rewards.cpu().numpy()
 
         cost = x.new_tensor(valley_quadratic(exact, size, plant.summary.seed))
-        cost[1:] /= _RIDGE_RADIUS
-        cost[:, 1:] /= _RIDGE_RADIUS
+        cost[1:] /= _SHARPENING_RADIUS
+        cost[:, 1:] /= _SHARPENING_RADIUS
         order = [*range(1, k + 1), 0, *range(k + 1, size + 1)]
         cost = cost[order][:, order]
     elif full:

@@ -16,11 +16,17 @@ from ..runtime.horizon import Horizon
 
 #: Complex, with the frequency third from last.
 Response = Array
-# An integrator that the reward leaves free may be estimated this far outside the unit circle.
-_MARGINAL = 1.001
-# Frequencies: this many on a logarithmic scale from this period in rows, and this many more for
-# each row of dead time on a linear one, so that no turn of phase is missed.
-_LOGARITHMIC, _LONGEST_PERIOD, _PER_ROW, _MOST = 120, 1e5, 3, 300
+# The largest modulus of a pole that counts as stable. It is over 1, since an integrator that the
+# reward leaves free may be estimated just outside the unit circle.
+_MAX_POLE = 1.001
+# Frequencies on a logarithmic scale, over which the loop's cost is integrated: a budget.
+_LOG_FREQUENCIES = 120
+# The period of the lowest of them, in rows. Slower motion is left out of the cost.
+_LONGEST_PERIOD = 1e5
+# Evenly spaced frequencies added for each row of dead time, so that no turn of phase is missed.
+_PER_DELAY_ROW = 3
+# The most frequencies that a dead time adds: a budget.
+_MAX_FOR_DELAY = 300
 
 
 class DesignDisturbances(NamedTuple):
@@ -51,9 +57,9 @@ class LinearLoop:
 
     @cached_property
     def frequencies(self) -> Array:
-        even = np.linspace(0, np.pi, min(_PER_ROW * self.dead_time, _MOST) + 24)[1:]
+        even = np.linspace(0, np.pi, min(_PER_DELAY_ROW * self.dead_time, _MAX_FOR_DELAY) + 24)[1:]
         return np.unique(
-            np.append(np.geomspace(2 * np.pi / _LONGEST_PERIOD, 3, _LOGARITHMIC), even)
+            np.append(np.geomspace(2 * np.pi / _LONGEST_PERIOD, 3, _LOG_FREQUENCIES), even)
         )
 
     @cached_property
@@ -103,7 +109,7 @@ class LinearLoop:
         )
         step[n : n + m + p, n : n + m + p], step[size:] = np.eye(m + p), gain
         moving = np.r_[:n, size : size + m]
-        if np.abs(np.linalg.eigvals(step[np.ix_(moving, moving)])).max() > _MARGINAL:
+        if np.abs(np.linalg.eigvals(step[np.ix_(moving, moving)])).max() > _MAX_POLE:
             return None
         return (gain @ self._resolvent(step) * self.z)[..., :size]
 

@@ -21,6 +21,30 @@ from ..problem.settings import Settings
 from .base import Candidate, SolveContext, Solver
 from .linearisation import find_equilibrium, linearise
 
+# The largest discount a step. The constant coordinate never decays, so the equation needs some.
+_MAX_GAMMA = 1 - 1e-5
+# Shares of the discount to try in turn, while the linear model is not stabilisable under it.
+_SHORTENINGS = (1.0, 0.9, 0.5, 0.1)
+# The change in a Riccati step, as a share of 1 + P's largest entry, under which P has converged.
+_TOLERANCE = 1e-6
+# The most Riccati steps that polish SciPy's solution: a budget. One usually confirms it.
+_MAX_ITERATIONS = 200
+# Steps of the linear closed loop that find where it rests. The next design is centred there.
+_SETTLING_STEPS = 256
+# The most designs in that search for the resting point: a budget.
+_RECENTRINGS = 5
+# Half-ranges within which the loop rests at the design's own centre, which ends the search.
+_SETTLED = 1e-3
+# The least weight of a direction in the distance from the centre, as a share of the largest, so
+# that one which the value ignores still counts.
+_LEAST_WEIGHT = 1e-3
+# Logged states, beside the landmarks, at which an LQR is tested for being exact: a budget.
+_TEST_ROWS = 500
+# The Bellman residual, in reward scales, that an exact LQR stays under. No other solver then runs.
+_EXACT_RESIDUAL = 3e-3
+# An exact LQR saturates at under this share of the starts, since its value knows no bounds.
+_SATURATED_STARTS = 0.25
+
 
 class LQROptions(NamedTuple):
     """One design, as the choice ``"quadratic"`` holds it.
@@ -38,23 +62,9 @@ class LQROptions(NamedTuple):
 
 # From the tangent problem as it stands to a wide and mostly regularised one. Rollouts choose.
 _DESIGNS = tuple(LQROptions(*d) for d in ((0.1, 0.0), (0.1, 1e-3), (0.5, 1e-2), (0.5, 1.0)))
-# Where episodes end, the best reward may lie at the brink, and contacts spoil a local fit. This one
-# only keeps the plant in the middle of its logs.
+# A design that only keeps the plant in the middle of its logs. Where episodes end, the best reward
+# may lie at the brink, and contacts spoil a local fit. Probably set on Hopper.
 _CENTRAL = LQROptions(math.inf, 1.0)
-# The constant coordinate never decays, so the Riccati equation needs some discount.
-_MAX_GAMMA = 1 - 1e-5
-# Shares of the discount to try in turn, while the linear model is not stabilisable under it.
-_SHORTENINGS = (1.0, 0.9, 0.5, 0.1)
-# SciPy's solution is polished by Riccati iteration, which usually confirms it in one step.
-_TOLERANCE, _MAX_ITERATIONS = 1e-6, 200
-# The design is moved to where its closed loop is after this many steps, up to this many times, or
-# until it moves less than this many half-ranges.
-_SETTLING_STEPS, _RECENTRINGS, _SETTLED = 256, 5, 1e-3
-# A direction that the value ignores still counts this much in the distance from the centre.
-_LEAST_WEIGHT = 1e-3
-# An LQR is exact if, at the landmarks and this many logged states, its Bellman residual stays under
-# this many reward scales, and it saturates at under this share of the starts.
-_TEST_ROWS, _EXACT_RESIDUAL, _SATURATED_STARTS = 500, 3e-3, 0.25
 
 
 class LQR(Solver):

@@ -20,19 +20,28 @@ from ..numerics.linalg import in_chunks
 from ..problem.control_problem import ControlProblem
 from .action_grid import ActionGrid
 
-#: The most levels of the action grid along each action, by the number of actions.
+#: The most levels of the action grid along each action, by the number of actions: a budget.
 MAX_LEVELS = {1: 9, 2: 5, 3: 3}
-# Beyond this many states and actions together, the nodes are too coarse for over three levels.
+# The most state and action dimensions, together, whose nodes are fine enough for over three levels.
 _FINE_GRID_SIZE = 4
-# The next four were set on Pendulum. An action is repeated until full action moves the state this
-# many node spacings, or the drift moves it this many; less, and interpolation blurs the actions
-# together. Then there is a level of the grid for every so many spacings of one step's effect.
-_EFFECT_SPACINGS, _DRIFT_SPACINGS, _MAX_REPEAT, _SPACINGS_PER_LEVEL = 2, 16, 32, 3
-# One node in this many gives the median effect and drift.
+# An action is repeated until full action moves the state this many node spacings. Over less,
+# interpolation blurs the actions together. Set on Pendulum.
+_EFFECT_SPACINGS = 2
+# The repeat ends sooner if the drift alone moves the state this many spacings. Set on Pendulum.
+_DRIFT_SPACINGS = 16
+# The most steps for which an action is repeated, each a pass through the model. Set on Pendulum.
+_MAX_REPEAT = 32
+# Node spacings of full action's effect in a step, for each level of the action grid on either side
+# of its middle. Set on Pendulum.
+_SPACINGS_PER_LEVEL = 3
+# One node in this many gives the median effect and drift: a budget.
 _PROBE_STRIDE = 20
-# A successor this many spacings from every node begins to leave the data, and this many has left.
-_LEAVING, _LEFT = 2, 6
-# Interpolation already spreads each step by about this variance, in squared spacings.
+# Spacings from the nearest node at which a successor begins to pay for leaving the data.
+_PENALTY_START = 2
+# Spacings from the nearest node at which it has left them, and pays a whole unit of penalty.
+_PENALTY_FULL = 6
+# About the variance by which interpolation already spreads a step, in squared node spacings. Only
+# the process noise beyond it is added.
 _NUMERICAL_DIFFUSION = 0.2
 
 
@@ -69,7 +78,7 @@ class MarkovChain:
             next_states = in_chunks(plant.step, next_states, actions)
         matrix, gaps = nodes.interpolation_matrix(next_states)
         penalty = uncertainty.variance_under_each(states, grid.actions)
-        penalty += ((gaps - _LEAVING) / (_LEFT - _LEAVING)).clamp(0, 1)
+        penalty += ((gaps - _PENALTY_START) / (_PENALTY_FULL - _PENALTY_START)).clamp(0, 1)
         penalty += in_chunks(uncertainty.ood_penalty, states).repeat(len(grid.actions))
         shape, noise = (len(grid.actions), len(nodes)), _diffusion(plant, nodes, repeat)
         next_states = next_states.unflatten(0, shape)

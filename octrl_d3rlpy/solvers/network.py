@@ -13,18 +13,24 @@ from ..simulation.optimality_gap import OptimalityGap
 from .base import Candidate, SolveContext, Solver
 from .fitted_hjb import FittedHJB
 
-# The rounds of the two stages. In each the learning rate falls to nearly zero.
+# The rounds of the two stages at an effort of 1: a budget. In each the learning rate falls to
+# nearly zero.
 _STAGES = (140, 460)
-# The policy is scored at these shares of a stage, and the best is kept.
+# The shares of a stage at which the policy is scored. The best is kept, as the last may be worse.
 _CHECKPOINTS = (0.5, 0.75, 0.9, 1.0)
-# The second stage is left out if the first falls this much further short than a policy that works.
-_BEHIND = 0.1
-# More effort should help if the second stage added this share of the gain.
+# The second stage is skipped if the first trails a policy that works by more than this share of
+# the way to the best reward (`OptimalityGap.shortfall`).
+_MAX_EXTRA_SHORTFALL = 0.1
+# More effort is advised if the second stage made more than this share of the whole gain.
 _STILL_GAINING = 0.1
-# Beyond these a round is slow, and its particles too few. It then runs only if it is pinned.
-_MAX_DIMENSION, _MAX_ACTIONS = 24, 8
-# A reward is a bowl if a quadratic leaves under this share of its variance, on this many rows.
-_BOWL, _ROWS = 0.3, 2000
+# The most state dimensions, unless it is pinned: beyond, a round is slow and its particles too few.
+_MAX_DIMENSION = 24
+# The most actions, unless it is pinned, for the same reasons.
+_MAX_ACTIONS = 8
+# A task is one of regulation if a quadratic leaves under this share of its reward's variance.
+_BOWL_MISFIT = 0.3
+# Logged rows on which that quadratic is fitted: a budget.
+_BOWL_ROWS = 2000
 
 
 class NetworkHJB(Solver):
@@ -70,7 +76,7 @@ class NetworkHJB(Solver):
                     if done + 1 in scored:
                         checkpoint()
                         bar.set_postfix_str(f"{gap.shortfall:.0%} short of the bound", False)
-                is_behind = gap.shortfall > incumbent.shortfall + _BEHIND
+                is_behind = gap.shortfall > incumbent.shortfall + _MAX_EXTRA_SHORTFALL
                 if gap.is_settled:
                     break
                 if is_behind and not incumbent.is_lost:
@@ -100,9 +106,9 @@ def _gaps(context: SolveContext) -> list[OptimalityGap]:
 
 
 def _is_bowl(problem: ControlProblem) -> bool:
-    rows = problem.plant.sample[:_ROWS]
+    rows = problem.plant.sample[:_BOWL_ROWS]
     rewards = problem.objective.state_reward(rows.states, rows.actions)
     x = problem.plant.normaliser.normalise(rows.states)
     terms = Features.polynomial(x, quadratic=True)(x)
     misses = rewards - terms @ (torch.linalg.pinv(terms) @ rewards)
-    return bool(misses.var() < _BOWL * rewards.var())
+    return bool(misses.var() < _BOWL_MISFIT * rewards.var())

@@ -111,5 +111,6 @@ def shift_for_error(
 
 def _wanders(dynamics: Dynamics, options: OffsetOptions) -> Tensor:
     """Which columns are random walks, such as a reference among the states. They show no load."""
+    # Set on the motor task, whose reference's random steps would otherwise move the shift.
     unforeseen = dynamics.validation.errors > options.unforeseen
     return unforeseen & (dynamics.process_noise_fraction > options.accumulated)

@@ -11,15 +11,24 @@ from ..numerics.sampling import Rng
 from ..problem.control_problem import ControlProblem
 from ..simulation.rollout import RUNAWAY, StateFeedback
 
-# The particles, the moves of each in a round, and the share that then start again.
-_COUNT, _MOVES, _RESTARTED = 384, 16, 0.25
-# They start from this many each of the logged starts, of rewarded states, of any logged states, and
-# of evenly spread ones.
+# The number of particles: a budget.
+_COUNT = 384
+# Moves of each particle in a round: a budget, which also bounds the length of a return.
+_MOVES = 16
+# The share of the particles that start again after a round, so that not all gather at the goal.
+_RESTART_SHARE = 0.25
+# The pool that they start from: states drawn from the logged starts, from rewarded states, from any
+# logged states and from evenly spread ones. Their proportions decide where the value is fitted.
 _ORIGINS = (2000, 1200, 2200, 600)
-# A move holds its action for up to this many steps: until full action shifts the state by this many
-# half-ranges, or the fastest pole turns by this many radians, or this share of the horizon passes.
-_MAX_HOLD, _EFFECT, _TURN, _HORIZON_SHARE = 4, 0.1, 0.8, 0.04
-# An action's gain is a central difference, of this many half-ranges.
+# The most steps for which a move holds its action. A longer hold sees further, but acts coarsely.
+_MAX_HOLD = 4
+# A hold is cut short before full action shifts the state by more than this many half-ranges.
+_EFFECT = 0.1
+# It is cut short before the fastest pole turns by more than this many radians.
+_TURN = 0.8
+# It is cut short before more than this share of the discount's horizon passes.
+_HORIZON_SHARE = 0.04
+# The step of central differences for the gain of an actuator with a curve, in half-ranges.
 _NUDGE = 0.05
 
 
@@ -80,7 +89,7 @@ class Particles:
             states.append(arrival)
             gains.append(gain)
         ending = torch.stack(list(map(plant.termination_probability, states)))
-        goes_on = rng.uniform(_COUNT) < (1 - _RESTARTED) * (1 - ending).prod(0)
+        goes_on = rng.uniform(_COUNT) < (1 - _RESTART_SHARE) * (1 - ending).prod(0)
         self._states = torch.where(goes_on[:, None], states[-1], rng.rows(self._origins, _COUNT))
         return Paths(torch.stack(states), torch.stack(actions), torch.stack(gains), ending)
 

@@ -12,18 +12,20 @@ from ..simulation.rollout import RUNAWAY, StateFeedback, rollout
 
 # Random points drawn for each node that is kept, so that the kept ones lie nearly on a grid.
 _OVERSAMPLING = 5
-# A slow column is resolved at most this many times more finely than the fastest.
+# The most times more finely that a slow column is resolved than the fastest, at the others' cost.
 _MAX_STRETCH = 2
-# Nodes along the closed loop stray from it by this share of the radius of the data's support.
-_TUBE = 0.25
-# The closed loop's actions are dithered by this share of their range.
+# How far nodes along the closed loop stray from it, as a share of the radius of the data's support.
+_TUBE_RADIUS = 0.25
+# The standard deviation of the dither that spreads the runs, as a share of an action's range.
 _DITHER = 0.0375
-# One run is simulated for this many states that are kept, and one state in this many is taken from
-# anywhere in the data, to keep the policy sane where a disturbance may throw the system.
-_STATES_PER_RUN, _ANYWHERE = 8, 6
-# The log may hold only a few starts, so each moves up to this far towards another logged state.
+# States kept for each simulated run: a budget. Fewer are less alike, and need more runs.
+_STATES_PER_RUN = 8
+# One kept state in this many is taken from anywhere in the data, to keep the policy sane where a
+# disturbance may throw the system.
+_ANYWHERE = 6
+# The log may hold only a few starts, so each moves up to this share of the way to another state.
 _BLEND = 0.15
-# Step t is kept with a probability that falls as 1 / (t + this): transients are short but matter.
+# Steps: step t is kept with a weight of 1 / (t + this), since transients are short but matter.
 _EARLY_STEPS = 5
 
 
@@ -55,7 +57,7 @@ def scatter_nodes(
     radius = plant.coverage.squared_radius**0.5
     x = around(plant.coverage.landmarks, radius, count if visited is None else count // 2, reach)
     if visited is not None:
-        x = torch.cat([x, around(normaliser.normalise(visited), _TUBE * radius, count // 2)])
+        x = torch.cat([x, around(normaliser.normalise(visited), _TUBE_RADIUS * radius, count // 2)])
     scale = stretch / normaliser.radius
     # On this lattice, a microcontroller holds the nodes exactly.
     step = lattice_step(float((x * stretch).abs().max()))

@@ -14,17 +14,20 @@ from ..problem.settings import Settings
 from ..simulation.rollout import StateFeedback, rollout, stationary
 from .placement import visited_states
 
-#: The kernel's width, in spreads of its nodes.
+#: The kernel's width, in spreads of its nodes. A wider one is smoother, and resolves less.
 LENGTH_SCALE = 1.0
-# Between and beyond the nodes a smaller ridge lets the fit swing wildly.
+# The ridge of the kernel fit. Between and beyond the nodes a smaller one lets it swing wildly.
 _RIDGE = 1e-3
-# Several nodes for each basis function.
+# Nodes on which a finished policy's value is fitted: several for each basis function.
 _CRITIC_NODES = 1_500
-# Without some discount a value that never ends has no fixed point.
+# The largest discount a step. Without some discount a value that never ends has no fixed point.
 _MAX_GAMMA = 1 - 1e-4
-# The first guess repeats a stretch's reward at most this often.
+# The most times that the first guess repeats a rollout's return, which bounds it as gamma nears 1.
 _MAX_REPEATS = 100
-_TOLERANCE, _MAX_ITERATIONS = 1e-4, 2000
+# The value's largest change in an iteration, in reward scales a step, at which it has converged.
+_TOLERANCE = 1e-4
+# The most iterations: a budget.
+_MAX_ITERATIONS = 2000
 
 
 def fit_on_nodes(x: Tensor, targets: Tensor, settings: Settings) -> TunedFit:

@@ -26,23 +26,28 @@ from .base import Candidate, SolveContext, Solver
 from .placement import visited_states
 from .policy_evaluation import LENGTH_SCALE, evaluate_on_nodes, fit_on_nodes
 
-# About ten for each basis function.
+# Nodes in a round: about ten for each basis function.
 _NODES = 2_500
-# A trial action is followed by this many closed-loop steps before the value takes over. The error
-# of the basis is then discounted and damped by the loop, rather than differentiated.
+# Closed-loop steps that follow a trial action before the value takes over. The error of the basis
+# is then discounted and damped by the loop, rather than differentiated.
 _DEPTH = 12
-# The value only steers the next step, which rollouts then check, so it need not converge.
+# The most iterations of a round's value: a budget. It need not converge, as it only steers a step
+# that rollouts then check.
 _EVALUATION_SWEEPS = 50
-# The line search, as shares of the step to the maximiser.
+# The line search, as shares of the step to the maximiser. Each costs a batch of rollouts.
 _STEP_SIZES = (1.0, 0.4, 0.15)
-# Of the finite differences, as a share of half the action range. A step goes at most twice as far.
+# The step of the finite differences, in half-ranges of the action. A round moves at most twice it.
 _PROBE_WIDTH = 0.15
 # A saturated action's target may lie this share of the range past its bound, which is easier to
 # fit than a flat stretch.
 _OVERSHOOT = 0.25
-# A round stalls if it gains under this many reward scales, or this share of all the gain so far.
-# The nodes are random, so it takes two such rounds to stop.
-_TOLERANCE, _RELATIVE_GAIN, _STALLS = 1e-3, 0.005, 2
+# A round has stalled if it adds no more than this many reward scales to the score.
+_TOLERANCE = 1e-3
+# It has also stalled if it adds no more than this share of all the gain so far.
+_RELATIVE_GAIN = 0.005
+# Stalled rounds that end the solve. The nodes are random, so one may be bad luck.
+_STALLS = 2
+# The most rounds: a budget.
 _MAX_ROUNDS = 30
 
 

@@ -25,23 +25,28 @@ from ..runtime.planner import Loads
 from ..runtime.stage_cost import StageCost
 from .loop_shaping import DesignDisturbances, LinearLoop
 
-# Blocks in a plan, and the most actions in all of them together.
-_BLOCKS, _MOST_UNKNOWNS = 20, 64
-# Horizons to try, in rows. Over one, an unstable mode may grow by at most this factor.
-_HORIZONS, _MAX_GROWTH = 20 * 2 ** np.arange(8), 1e4
-# Unless the user gave a discount, the end of the horizon counts only this much less than its start.
-_DISCOUNTED = 0.1
+# The most blocks in a plan, each of which holds one action: a budget for a controller's step.
+_BLOCKS = 20
+# Blocks times actions, beyond which a plan has fewer blocks, down to half as many: a budget.
+_MOST_UNKNOWNS = 64
+# Horizons to try, in rows: doublings, from one row for each block.
+_HORIZONS = 20 * 2 ** np.arange(8)
+# The largest factor by which an unstable mode may grow over a horizon: a guard against rounding.
+_MAX_GROWTH = 1e4
+# The most by which the horizon's end counts less than its start, as a share, unless gamma is given.
+_HORIZON_DISCOUNT = 0.1
 # Further prices on moves to try, in reward scales for a move across half the logged range.
 _PRICES = np.append(0.0, 10.0 ** np.arange(-5, 2.1, 0.5))
-# The variance of a load's drift in a row, in units of that which would show through
-# the noise while the plant moves across its range.
+# Variances of a load's drift in a row to try; a larger one gives a faster filter. The unit is that
+# which would show through the noise while the plant moves across its range.
 _DRIFTS = 10.0 ** np.arange(-2, 9)
-# Factors by which the best of each is then varied.
-_FINER = 2.0 ** np.arange(-2, 2.1, 2 / 3)
-# Costs within this share are a tie, which the shorter horizon and the calmer loop win.
+# Factors by which the best price and the best drift are varied in a second, finer search.
+_FINE_FACTORS = 2.0 ** np.arange(-2, 2.1, 2 / 3)
+# Costs within this share of the best are a tie, which the shorter horizon wins. Within a fifth of
+# it, the higher price on moves wins.
 _TIE = 0.005
-# The plants to allow for: a gain, a further delay, and a weight in the mean. The unit of that delay
-# is half a row, and this share of the dead time.
+# The plants that the tuning must suit, the model first: a factor on the gain, a further delay in
+# units of half a row plus `_DEAD_TIME_ERROR`, and a weight in the mean cost.
 _ERRORS = (
     (1, 0, 0.9),
     (1.4, 0, 0.03),
@@ -50,20 +55,26 @@ _ERRORS = (
     (1, 1, 0.02),
     (1, -1, 0.02),
 )
-_LATE = 0.1
+# The share of the dead time by which the true one may differ, beyond half a row.
+_DEAD_TIME_ERROR = 0.1
 # An unstable loop counts as this many times the best cost, so a rare plant has only so much say.
-_UNSTABLE = 100.0
-# The analysis knows no bounds, so free moves would look better than they are. If the user put no
-# price on them, it takes one across the bounds to cost as much as a row of this squared error.
+_UNSTABLE_COST = 100.0
+# If moves have no price, one across the bounds is tuned as if it cost a row of this squared error,
+# in squared spreads. The analysis knows no bounds, so free moves would look better than they are.
 _WEAR = 0.5
-# For each set-point step of one spread, a load that would move the outputs by this many.
+# Spreads by which a test load would move the outputs, beside a set-point step of one spread. More
+# favours rejecting loads over following set-points.
 _LOAD = 0.25
-# A nonlinear model is linearised at the logged states of these quantiles of its gain.
+# Quantiles of a nonlinear model's gain over the logged states, at which the tuning must hold.
 _OPERATING_POINTS = (0.5, 0.1, 0.9)
-# A limit keeps this many standard errors of the forecast away, and this many of the noise.
-_MARGIN, _NOISE_MARGIN = 2.0, 1.0
-# An objective with less curvature than this is tuned as if its sensors had this much.
-_FLAT, _STAND_IN = 1e-4, 0.1
+# Standard errors of the forecast that a plan keeps between itself and a limit.
+_ERROR_MARGIN = 2.0
+# Standard deviations of the sensor's noise that it keeps in addition.
+_NOISE_MARGIN = 1.0
+# Curvature in the sensors, in reward scales per squared spread, that is too little to tune for.
+_FLAT_CURVATURE = 1e-4
+# The curvature that each sensor is then tuned for, in the same units.
+_DEFAULT_CURVATURE = 0.1
 
 
 def design_predictive(
@@ -87,7 +98,7 @@ def design_predictive(
         cost=design.cost,
     )
     if not settings.may_lengthen and (1 - settings.gamma) * design.slew > 1:
-        warn_of_discount(settings.gamma, 1 - float(f"{_DISCOUNTED / design.slew:.1g}"))
+        warn_of_discount(settings.gamma, 1 - float(f"{_HORIZON_DISCOUNT / design.slew:.1g}"))
     _warn_of_unreachable_limits(policy)
     return policy
 
@@ -110,7 +121,7 @@ class _Design:
         features = model.features(anchors.states, disturbances)
         tangent, c = model.tangent(features, model.drive(u)), model.output_slopes(features)[0]
         weights = self.cost.curvature[:p, :p]
-        weights = weights if np.trace(weights) > _FLAT else _STAND_IN * np.eye(p)
+        weights = weights if np.trace(weights) > _FLAT_CURVATURE else _DEFAULT_CURVATURE * np.eye(p)
         b = tangent.drive * model.drive_slope(u)[:, None]
         rest = model.innovation_gain, self.plant.noise, model.dead_time, weights
         loops = [LinearLoop(tangent.state[i], b[i], c[i], *rest) for i in range(len(b))]
@@ -134,7 +145,7 @@ class _Design:
         blocks = min(_BLOCKS, max(_MOST_UNKNOWNS // len(self._own_price), _BLOCKS // 2))
         gamma = self.settings.gamma
         if self.settings.may_lengthen:
-            gamma = max(gamma, 1 - _DISCOUNTED / rows)
+            gamma = max(gamma, 1 - _HORIZON_DISCOUNT / rows)
         return Horizon.of(rows, blocks, gamma)
 
     @cached_property
@@ -181,14 +192,14 @@ class _Design:
         total = np.zeros((len(plans), len(drifts)))
         for loop in self.loops:
             filters = np.array([loop.filter(on_drive, on_output, drift * unit) for drift in drifts])
-            late = 0.5 + _LATE * loop.dead_time
+            late = 0.5 + _DEAD_TIME_ERROR * loop.dead_time
             factors = np.array([gain * loop.z ** -(late * delay) for gain, delay, _ in errors])
             costs = np.full((*total.shape, len(errors)), np.inf)
             for cases, (rows, extra) in zip(costs, plans, strict=True):
                 if (planner := loop.planner(self.horizon(rows), self.price(extra))) is not None:
                     cases[:] = loop.costs(planner, filters, factors, self._least_price, tests)
             if np.isfinite(best := costs[..., 0].min()):
-                costs[..., 1:] = costs[..., 1:].clip(max=_UNSTABLE * best)
+                costs[..., 1:] = costs[..., 1:].clip(max=_UNSTABLE_COST * best)
                 total += costs @ errors[:, 2] / best
         return np.where(total > 0, total, np.inf)
 
@@ -225,7 +236,7 @@ class _Design:
                 return extras[len(extras) // 2], drifts[0]
             column = int(costs.min(0).argmin())
             row = np.flatnonzero(costs[:, column] <= (1 + _TIE / 5) * costs.min())[-1]
-            options = [extras[row] * _FINER, drifts[column] * _FINER]
+            options = [extras[row] * _FINE_FACTORS, drifts[column] * _FINE_FACTORS]
         return extras[row], drifts[column]
 
     @cached_property
@@ -234,7 +245,7 @@ class _Design:
         scales = self.plant.scales
         ends = scales.outputs(scales.normalise(self.settings.requirements.ends(len(scales.centre))))
         lead = 2 * (self.plant.model.dead_time + 2)
-        margin = _MARGIN * self.plant.misfit(lead) + _NOISE_MARGIN * np.sqrt(self.plant.noise)
+        margin = _ERROR_MARGIN * self.plant.misfit(lead) + _NOISE_MARGIN * np.sqrt(self.plant.noise)
         for sensor, width, needed in zip(
             scales.columns.sensors, ends[1] - ends[0], 2 * margin, strict=True
         ):

@@ -23,23 +23,29 @@ from ..simulation.evaluator import PolicyEvaluator
 from .base import Candidate
 from .lqr import LQROptions, held
 
+# Steps for which each gentler regulator is designed to hold its action, tried in this order.
 _HOLDS = (2, 4, 8, 16)
-# The errors to survive: a factor on the gain, and steps of delay.
+# The errors that a loop should survive: a factor on the plant's gain, and steps of further delay.
 _ERRORS = ((2.0, 0), (0.6, 0), (1.0, 1), (1.5, 1))
 # The shares of the logged states on which a gentle regulator may take over from another policy.
 _SWITCH_SHARES = (0.3, 0.05, 0.01)
-# Survival may cost this share of the reward that the best policy forgoes. If the action's cost is
-# under the second share of that, nothing holds the gain down, and it may cost the third.
-_PRICE, _UNPRICED, _UNPRICED_PRICE = 0.02, 0.01, 0.2
-# Less travel alone may cost this share, if it is under this share of the travel.
-_TRAVEL_PRICE, _LESS = 0.005, 0.8
-# Neither may cost more than this share of the runs, where episodes can fail.
+# What surviving more errors may cost, as a share of the regret: the best policy's gap to the bound.
+_PRICE = 0.02
+# Actions that cost under this share of that regret are all but free: nothing holds the gain down.
+_CHEAP_SHARE = 0.01
+# What surviving more errors may then cost, as a share of the regret.
+_CHEAP_PRICE = 0.2
+# What less travel of the actions may cost by itself, as a share of the regret.
+_TRAVEL_PRICE = 0.005
+# Travel counts as less if it is under this share of that of the policy chosen so far.
+_CALMER_TRAVEL = 0.8
+# The further share of the runs that a gentler policy may end in failure. Probably set on Hopper.
 _MORE_FAILED = 0.01
-# A loss of this share is none.
-_FREE = 0.001
-# A loop at rest whose actions move by under this share of their range in a step is quiet enough.
-_QUIET = 0.01
-# Margins are taken at the ends of this many runs.
+# Scores within this share of the regret are a tie, which the widest gentle region wins.
+_TIE = 0.001
+# The mean move in a step, as a share of an action's range, under which a loop at rest is quiet.
+_QUIET_JITTER = 0.01
+# Runs at whose ends the margins are tested: a budget.
 _POINTS = 3
 
 
@@ -76,10 +82,10 @@ def select_robust(
         return options[evaluator.select_best(evaluator.scores([c.policy.act for c in options]))]
     (first,) = _performances(evaluator, [best.policy])
     forgone = max(evaluator.upper_bound - first.score, 0)
-    price = (_UNPRICED_PRICE if first.effort < _UNPRICED * forgone else _PRICE) * forgone
+    price = (_CHEAP_PRICE if first.effort < _CHEAP_SHARE * forgone else _PRICE) * forgone
     chosen, incumbent, survived = best, first, _survived(evaluator, best.policy, first.ends)
     for hold in _HOLDS:
-        if survived == len(_ERRORS) and incumbent.jitter < _QUIET:
+        if survived == len(_ERRORS) and incumbent.jitter < _QUIET_JITTER:
             break
         options = list(_gentler(evaluator, best, regulators, hold, settings))
         trials = _performances(evaluator, [option.policy for option in options])
@@ -87,9 +93,9 @@ def select_robust(
         if not max(scores) >= first.score - price - evaluator.tie:
             break
         # The first has the widest gentle region, so it wins unless that costs anything.
-        place = next(i for i, s in enumerate(scores) if s >= max(scores) - _FREE * forgone)
+        place = next(i for i, s in enumerate(scores) if s >= max(scores) - _TIE * forgone)
         trial = trials[place]
-        calmer = trial.travel < _LESS * incumbent.travel
+        calmer = trial.travel < _CALMER_TRAVEL * incumbent.travel
         calmer &= trial.score >= incumbent.score - _TRAVEL_PRICE * forgone
         survives = _survived(evaluator, options[place].policy, trial.ends)
         if survives + calmer / 2 > survived:

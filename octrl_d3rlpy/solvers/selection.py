@@ -8,11 +8,11 @@ from ..simulation.evaluator import PolicyEvaluator
 from ..simulation.rollout import StateFeedback
 from .base import Candidate
 
-# A discount hides most of what a failure loses, so that a dash and a fall may outscore staying up.
-# Unless it is the user's own, it gives way to this one.
-_FAR_SIGHTED = 0.999
-# Support changes slowly, and is taken once in this many steps.
-_STRIDE = 4
+# The least discount a row for ranking policies that can fail, unless the user gave one. A shorter
+# one hides what a failure loses, so a dash and a fall outscore staying up. Probably set on Hopper.
+_FAR_SIGHTED_GAMMA = 0.999
+# Steps between evaluations of the support, which changes slowly: a budget.
+_SUPPORT_STRIDE = 4
 
 
 def select(
@@ -26,7 +26,7 @@ def select(
         return candidates[evaluator.select_best(evaluator.scores(policies))]
     if settings.may_lengthen:
         spec = replace(
-            problem.spec, gamma=max(settings.gamma, _FAR_SIGHTED) ** problem.plant.stride
+            problem.spec, gamma=max(settings.gamma, _FAR_SIGHTED_GAMMA) ** problem.plant.stride
         )
         evaluator = replace(evaluator, problem=replace(problem, spec=spec))
     return candidates[evaluator.select_best(_scores_on_the_data(evaluator, policies))]
@@ -37,7 +37,7 @@ def _scores_on_the_data(
 ) -> list[float]:
     """As in the verdict, a run that leaves the data may have failed: it then earns the worst."""
     problem, runs = evaluator.problem, evaluator.run(policies)
-    lost = runs.measure(problem.uncertainty.out_of_support, _STRIDE).cummax(0).values
+    lost = runs.measure(problem.uncertainty.out_of_support, _SUPPORT_STRIDE).cummax(0).values
     rewards = runs.rewards - lost * (runs.rewards - problem.worst_reward).clamp(min=0)
     return (
         evaluator.returns(replace(runs, rewards=rewards)).view(len(policies), -1).mean(1).tolist()
