@@ -17,10 +17,11 @@ from ..numerics.linalg import in_chunks
 from .control_problem import ControlProblem
 from .objective import Objective
 
-# In one step the fastest pole turns by at most this many radians, which the midpoint rule follows
-# to 0.3%, and full action moves the state by at most this many half-ranges.
-_TURN, _EFFECT = 0.25, 0.05
-# The discount's horizon keeps about this many steps.
+# The most radians that the fastest pole turns in a step. The midpoint rule follows that to 0.3%.
+_TURN = 0.25
+# The most half-ranges that full action moves the state in a step. More is faster, and coarser.
+_EFFECT = 0.05
+# About the fewest steps in the discount's horizon: as many as the default discount has rows.
 _HORIZON_STEPS = 100
 
 

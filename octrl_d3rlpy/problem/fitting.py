@@ -27,7 +27,7 @@ from .rewards.selection import choose_regression
 from .scaling import RewardScaling, required
 from .settings import Settings, warn_unused
 
-# One to hold out, and four to fit on.
+# The fewest transitions of a fit: one to hold out, and four to fit on.
 _MIN_TRANSITIONS = 5
 
 

@@ -20,10 +20,10 @@ from .rewards.penalised import Penalties
 from .rewards.regression import REWARD_CHOICES, RegressedReward, RewardRegression
 from .scaling import RewardScaling, required
 
-# A reward on termination is weighed against the steps that it replaces: the default discount's
-# horizon. Loaded models compute their scale again, so this is part of the file format.
+# Steps that a reward on termination is weighed against: the default discount's horizon. Loaded
+# models compute their scale again, so this is part of the file format.
 _TERMINAL_STEPS = 100
-# The scale of a reward that never varies, in its own units: any that can be divided by.
+# The scale of a reward that never varies, in its own units: a guard against division by zero.
 _NO_SCALE = 1e-12
 
 
@@ -54,7 +54,7 @@ class Objective:
     @property
     def ending_is_goal(self) -> bool:
         """Whether the end of an episode is rewarded, by more than any step is."""
-        return self.terminal_reward > self.scale
+        return self.terminal_reward > self.scale  # Probably set on MountainCar.
 
     def action_reward(self, states: Tensor, actions: Tensor) -> Tensor:
         if self.action_terms is None:

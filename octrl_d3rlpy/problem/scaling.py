@@ -16,7 +16,7 @@ from .costs import ActionCost
 from .requirements import Requirements
 from .rewards.formula import RewardFormula
 
-# Beyond any reward, so that a scaler's clipping shows there.
+# In reward units: beyond any real reward, so that a scaler's clipping shows there.
 _HUGE = 1e30
 
 

@@ -12,7 +12,7 @@ from ..records import record
 from .costs import ActionCost
 from .requirements import Requirements
 
-#: d3rlpy's discount per step.
+#: The discount per step if none is given. It is d3rlpy's default, with a horizon of 100 steps.
 DEFAULT_GAMMA = 0.99
 
 

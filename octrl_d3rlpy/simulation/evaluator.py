@@ -12,16 +12,22 @@ from ..plants.noisy_step import Ensemble, Simulator
 from ..problem.control_problem import ControlProblem
 from .rollout import Rollouts, StateFeedback, rollout
 
-# A budget, which bounds a fit's time: sixteen starts in each of eight models.
-_MEMBERS, _STARTS = 8, 128
-# Rollouts last this many horizons of the discount, which holds 78% of its weight, within these
-# numbers of steps.
-_HORIZONS, _MIN_STEPS, _MAX_STEPS = 1.5, 30, 400
-# Returns that differ by less than this many reward scales a step are a tie.
+# Plausible models among which the starts are divided: a budget.
+_MEMBERS = 8
+# Starts on which each policy is scored, sixteen in each model: a budget, which bounds a fit's time.
+_STARTS = 128
+# The length of a rollout, in horizons of the discount. That holds 78% of the discount's weight.
+_HORIZONS = 1.5
+# The fewest steps of a rollout, so that a short discount still shows where the loop goes.
+_MIN_STEPS = 30
+# The most steps of a rollout, a budget; and the most by which its last rewards are extrapolated.
+_MAX_STEPS = 400
+# Returns within this many reward scales a step are a tie, which the simpler policy wins.
 _TIE = 2e-5
-# A policy is at the upper bound if all but this share of the starts, which may be lost whatever it
-# does, come within this many reward scales a step of it.
-_HOPELESS_STARTS, _NEAR_BOUND = 0.15, 0.01
+# The share of the starts that may miss the upper bound, since some are lost whatever a policy does.
+_HOPELESS_STARTS = 0.15
+# Reward scales a step within which a start attains the upper bound, and leaves nothing to gain.
+_NEAR_BOUND = 0.01
 
 
 def _side_by_side(policies: Sequence[StateFeedback]) -> StateFeedback:

@@ -5,11 +5,13 @@ from typing import NamedTuple, Self
 from .evaluator import PolicyEvaluator
 from .rollout import StateFeedback
 
-# A policy is lost if over this share of its runs end on this shortfall or more.
-_LOST_RUNS, _LOST = 0.15, 0.25
-# Under this shortfall there is little left to gain.
-_SETTLED = 0.05
-# Doing nothing in particular forgoes at least this many reward scales a step.
+# A policy is lost, and a dearer solver may help, if more than this share of its runs are.
+_LOST_RUNS = 0.15
+# A run is lost if it ends short of the best reward by more than this share of the way to it.
+_LOST_SHORTFALL = 0.25
+# The share of the way to the best reward under which too little is left for a dearer solver.
+_SETTLED_SHORTFALL = 0.05
+# The least length of that way, in reward scales a step: a guard against division by nearly zero.
 _LEAST_FORGONE = 0.01
 
 
@@ -42,10 +44,10 @@ class OptimalityGap(NamedTuple):
         if objective.ending_is_goal:
             late = late + best * (1 - runs.alive[-1])
         logged = slice(len(returns) // 2)
-        lost = (best - late[logged] > _LOST * way).double().mean() > _LOST_RUNS
+        lost = (best - late[logged] > _LOST_SHORTFALL * way).double().mean() > _LOST_RUNS
         shortfall = (best - float(returns[logged].mean()) / steps) / way
         return cls(float(returns.mean()), shortfall, bool(lost))
 
     @property
     def is_settled(self) -> bool:
-        return self.shortfall < _SETTLED and not self.is_lost
+        return self.shortfall < _SETTLED_SHORTFALL and not self.is_lost

@@ -14,10 +14,10 @@ from ..problem.control_problem import ControlProblem, Problem
 #: Maps states (n, d) to actions (n, m).
 StateFeedback = Callable[[Tensor], Tensor]
 
-#: A normalised state beyond this has run away: half a range past the data.
+#: Half-ranges from the data's middle beyond which a state has run away: half of one past the data.
 RUNAWAY = 1.5
-# The uncertainty penalty costs as much as a step and changes slowly, so it is taken this seldom.
-# Saved lookahead policies depend on it.
+# Steps between evaluations of the uncertainty penalty, which costs as much as a step and changes
+# slowly: a budget. Saved lookahead policies depend on it.
 _PENALTY_STRIDE = 8
 
 

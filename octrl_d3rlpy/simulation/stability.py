@@ -8,8 +8,10 @@ from ..numerics.iteration import unroll
 from ..numerics.sampling import Stream
 from .rollout import StateFeedback, stationary
 
-# The median is taken over this many runs, each measured over the second half of this many steps.
-_RUNS, _STEPS = 32, 300
+# Runs over which the median rate is taken: a budget.
+_RUNS = 32
+# Steps of each run: a budget. The first half lets the loop settle, and the second is measured.
+_STEPS = 300
 # The distance between neighbours, in half-ranges: linear, yet far above rounding.
 _NUDGE = 1e-6
 

@@ -7,7 +7,8 @@ from ...identification.normaliser import Normaliser
 from .base import ActionCost
 from .quadratic import CoupledQuadraticCost, QuadraticCost
 
-# Couplings are scaled down until the matrix, at a unit diagonal, has no eigenvalue under 1 - this.
+# Couplings shrink until the matrix, at a unit diagonal, has no eigenvalue under 1 - this, so that
+# the cost is strongly convex. Loaded models make their cost again: part of the file format.
 _MAX_COUPLING = 0.99
 
 

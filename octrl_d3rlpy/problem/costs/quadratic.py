@@ -11,7 +11,8 @@ from torch import Tensor
 from ...records import record
 from .base import ActionCost, PerAction
 
-# The coupled maximiser takes 25 sqrt(condition number) steps, so at most 2500.
+# The largest condition number of a coupled cost at a unit diagonal: a budget. Its maximiser takes
+# 25 sqrt(condition number) steps, so at most 2500.
 _MAX_CONDITION = 1e4
 
 

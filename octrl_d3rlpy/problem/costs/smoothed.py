@@ -11,6 +11,7 @@ from torch import Tensor
 from ...records import record
 from .base import ActionCost, PerAction
 
+# Newton steps of `PNormCost.maximiser`: a budget. All are taken, with no test of convergence.
 _NEWTON_STEPS = 30
 
 

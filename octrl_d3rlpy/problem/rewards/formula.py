@@ -19,12 +19,14 @@ from ..costs import ActionCost
 from ..costs.fitted import convex_cost
 from .base import defined
 
-# The convex part of the action's cost is fitted on a grid of this many logged states, by this many
-# random actions for each of its coefficients.
-_FIT_STATES, _ACTIONS_PER_TERM = 32, 20
-# Shares of the reward's scale: a term under the first is rounding error, and a cost has at least
-# the second at full action, since the Fenchel dual needs strong convexity.
-_ROUNDING, _COST_FLOOR = 1e-11, 1e-9
+# Logged states over which the action's cost is averaged, to fit its convex part: a budget.
+_FIT_STATES = 32
+# Random actions for each coefficient of that fit, each with its mirror image: a budget.
+_ACTIONS_PER_TERM = 20
+# Reward scales at full action under which a term of the fit is dropped: a guard against rounding.
+_ROUNDING = 1e-11
+# The least cost of full action, in reward scales, since the Fenchel dual needs strong convexity.
+_COST_FLOOR = 1e-9
 
 
 def _remainder(x: Tensor, y: Tensor) -> Tensor:

@@ -15,9 +15,11 @@ from ...records import UNSAVED, record
 from .base import defined
 from .regression import RegressedReward
 
-# Logged states to fit on, beside as many evenly spread ones; and the most that earn more than all.
-_SAMPLE_ROWS, _PEAK_ROWS = 600, 50
-# States at which the function must go on giving what it gave.
+# Logged states on which the function is fitted, beside the evenly spread landmarks: a budget.
+_SAMPLE_ROWS = 600
+# The most logged states that are added for earning more than all of those, as at a sparse peak.
+_PEAK_ROWS = 50
+# States at which each call checks that the function still gives what it gave: a budget.
 _WITNESSES = 64
 
 

@@ -18,16 +18,25 @@ from ...numerics.network import Network
 from ...numerics.sampling import Rng
 from .regression import HEADROOM
 
+# Units in each hidden layer. More fit finer detail, and slow every evaluation of the reward.
 _HIDDEN = (32, 32)
-_PILOT_STEPS, _STEPS = 600, 2000
-# About this share of each minibatch is drawn in proportion to the reward.
+# Minibatches of the pilot, which shows whether a network is worth finishing: a budget.
+_PILOT_STEPS = 600
+# Further minibatches that finish it, at an effort of 1: a budget.
+_STEPS = 2000
+# About this share of a minibatch is drawn in proportion to the reward, so that rare peaks are seen.
 _EMPHASIS = 0.3
-# A row is rewarded above this share of the rewards' span. A reward is sparse if no more than this
-# share of the rows are, and scarce if they are also no more than this many.
-_REWARDED, _SPARSE_SHARE, _SCARCE_ROWS = 0.02, 0.05, 300
-# A convex hull is cut out by this many pairs of planes. A column is not needed if without it the
-# hull of the rewarded rows takes in further rows: under this many roots of their number.
-_PLANES, _INTRUDERS = 128, 2.5
+# A row counts as rewarded from this share of the rewards' span above their floor.
+_REWARDED_LEVEL = 0.02
+# A reward is sparse if no more than this share of the rows are rewarded.
+_SPARSE_SHARE = 0.05
+# A sparse reward is scarce if no more than this many rows are rewarded: too few to hold some out.
+_SCARCE_ROWS = 300
+# Random pairs of planes that cut out the convex hull of the rewarded rows: a budget.
+_PLANES = 128
+# Further unrewarded rows that the hull may take in as columns are dropped, in square roots of the
+# number of rewarded rows. More drops more columns.
+_INTRUDERS = 2.5
 
 
 def _shares(rewards: Tensor) -> Tensor:
@@ -37,7 +46,7 @@ def _shares(rewards: Tensor) -> Tensor:
 
 def is_scarce(rewards: Tensor) -> bool:
     """Whether a few rows rise above a flat floor: too few to hold some out."""
-    count = int((_shares(rewards) > _REWARDED).sum())
+    count = int((_shares(rewards) > _REWARDED_LEVEL).sum())
     return 0 < count <= min(_SCARCE_ROWS, _SPARSE_SHARE * len(rewards))
 
 
@@ -46,7 +55,7 @@ def needed_columns(x: Tensor, rewards: Tensor, rng: Rng) -> list[int]:
 
     A few passes through a goal all have their own speed, and a free fit would reward that too.
     """
-    rewarded = _shares(rewards) > _REWARDED
+    rewarded = _shares(rewards) > _REWARDED_LEVEL
     inside, outside = x[rewarded], x[~rewarded]
     planes = rng.normal(x.shape[1], _PLANES) / (inside.std(0, correction=0)[:, None] + 1e-9)
     planes = torch.cat([planes, torch.eye(x.shape[1]).to(x)], 1)
@@ -91,7 +100,7 @@ def reward_networks(
     chances = 1 + _EMPHASIS / (1 - _EMPHASIS) * (shares / shares.mean().clamp(min=1e-30))[:, 0]
     low, span = rewards.min(), rewards.max() - rewards.min()
     if columns:  # The goal is small, so the inputs are zoomed in on it.
-        goal = Inputs.of(x[shares[:, 0] > _REWARDED], columns)
+        goal = Inputs.of(x[shares[:, 0] > _REWARDED_LEVEL], columns)
         inputs = Inputs(goal.mean, (inputs.metric * goal.metric.maximum(inputs.metric)).sqrt())
     else:
         shares, span = shares / (1 + HEADROOM), span * (1 + HEADROOM)

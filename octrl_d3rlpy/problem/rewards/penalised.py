@@ -10,10 +10,14 @@ from ...records import record
 from ..requirements import move_cost
 from .base import StateReward
 
-# A step that is this many half-ranges past a limit costs a reward scale, and none costs more than
-# this many. A steeper wall would be smeared by the solvers' interpolation.
-_WIDTH, _MOST = 0.02, 10.0
-# A limit keeps this many standard errors of one step away.
+# Saved lookahead policies depend on these three.
+
+# Half-ranges past a limit's margin at which a step costs one reward scale. A steeper wall would be
+# smeared by the solvers' interpolation.
+_WIDTH = 0.02
+# The most that a broken limit costs in a step, in reward scales, which keeps the value bounded.
+_MAX_COST = 10.0
+# Standard errors of one step's prediction by which the penalty begins short of a limit.
 _MARGIN = 2.0
 
 
@@ -83,5 +87,5 @@ class PenalisedReward:
             beyond = (states[:, i] - high).maximum(
                 low - states[:, i]
             ) / self.plant.normaliser.radius[i]
-            total = total - self.scale * ((beyond + self._margins[i]) / _WIDTH).clamp(0, _MOST)
+            total = total - self.scale * ((beyond + self._margins[i]) / _WIDTH).clamp(0, _MAX_COST)
         return total

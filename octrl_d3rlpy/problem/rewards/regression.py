@@ -32,17 +32,19 @@ REWARD_CHOICES = (
     "reward_network",
 )
 
-# The next four make the cost each time a model is loaded, and so are part of the file format.
-# A reward without an action cost gets this much, in its span at full action, since the Fenchel dual
-# needs strong convexity.
+# These make the cost and the reward's cap each time a model is loaded: part of the file format.
+
+# The cost of full action where none was measured, as a share of the rewards' span, since the
+# Fenchel dual needs strong convexity.
 _COST_FLOOR = 1e-6
-# A term of the cost counts from this many standard errors.
-_SIGNIFICANT = 4
-# A coupled cost is much slower to maximise, so a coupling must also pass this share of the span,
-# or else this many times the fit's error.
-_COUPLING_SHARE, _COUPLING_ERRORS = 1e-3, 10
-#: A quadratic's or a network's peak may lie this share of the span above the data. A kernel's is
-#: an artefact.
+# Standard errors from which a term of the cost is taken to be more than noise.
+_SIGNIFICANT_ERRORS = 4
+# The share of the rewards' span that a coupling must also pass: a coupled cost is slow to maximise.
+_COUPLING_SHARE = 1e-3
+# Or else it must pass this many times the fit's RMS error, so that a precise fit keeps a small one.
+_COUPLING_ERRORS = 10
+#: The share of the rewards' span by which a quadratic's or a network's peak may lie above the data.
+#: A kernel's is an artefact.
 HEADROOM = 0.25
 
 
@@ -144,7 +146,7 @@ class RewardRegression:
         """From the weights of the action terms, without those that noise could have made."""
         size = self.design.actions
         variances = torch.cholesky_inverse(self._factor()).diagonal()[-len(weights) :]
-        noise = _SIGNIFICANT * self.error * variances.sqrt()
+        noise = _SIGNIFICANT_ERRORS * self.error * variances.sqrt()
         matrix = -symmetric(weights[size:], size)
         real = matrix.abs() > symmetric(noise[size:], size).clamp(min=1e-9 * span)
         squares = matrix.diagonal()

@@ -25,13 +25,18 @@ from ..settings import Settings
 from .network import is_scarce, needed_columns, reward_networks
 from .regression import REWARD_CHOICES, RewardRegression, samples
 
-# The reward of arrival is tried only above this relative error, and must cut the log error by this.
-_GOOD_FIT, _ARRIVAL_MARGIN = 0.01, 0.3
-# A network is tried above this relative error, given this many rows.
-_SHORTFALL, _NETWORK_ROWS = 0.03, 1000
-# A reward must hold between the logged set-points, so one in this many is held out, up to this many
-# rows.
-_HELD_LEVEL, _HELD_ROWS = 4, 2000
+# The error, as a share of the rewards' spread, under which a reward on arrival is not even tried.
+_GOOD_FIT = 0.01
+# The drop in log error, about a quarter of the error, by which a reward on arrival must win.
+_ARRIVAL_MARGIN = 0.3
+# The error, as a share of the rewards' spread, above which a network is worth its training.
+_POOR_FIT = 0.03
+# The fewest rows on which that network is tried, unless it is pinned. On fewer it may overfit.
+_NETWORK_ROWS = 1000
+# One logged set-point in this many is held out, since a reward must hold between them.
+_HELD_SETPOINT_STRIDE = 4
+# The most rows of those set-points that judge a fit: a budget.
+_HELD_ROWS = 2000
 
 
 class _Fit(NamedTuple):
@@ -61,7 +66,7 @@ def choose_regression(
         best = search.scarce()
     else:
         best = search.simple(held)
-        is_short = best.trial.score > math.log(_SHORTFALL) and len(summary.sample) >= _NETWORK_ROWS
+        is_short = best.trial.score > math.log(_POOR_FIT) and len(summary.sample) >= _NETWORK_ROWS
         if network or (network is None and is_short):
             best = search.richer(best, network)
     x, u, rewards = samples(dynamics.normaliser, best.held, best.arrival)
@@ -95,8 +100,8 @@ class _Search:
         if setpoints := self.dynamics.normaliser.setpoints:
             rows = self.summary.sample
             levels, level = rows.states[:, setpoints].unique(dim=0, return_inverse=True)
-            if len(levels) > _HELD_LEVEL:
-                out = level % _HELD_LEVEL == _HELD_LEVEL // 2
+            if len(levels) > _HELD_SETPOINT_STRIDE:
+                out = level % _HELD_SETPOINT_STRIDE == _HELD_SETPOINT_STRIDE // 2
                 return rows[~out], rows[out][:_HELD_ROWS]
         return self.summary.without(held), held
 
