@@ -10,11 +10,14 @@ from ..numerics.linalg import in_chunks
 from ..problem.control_problem import Problem
 from ..signals.columns import Columns
 
-# The state fails if the past cuts some column's error to this share. Filtering a noisy sensor alone
-# cuts it to about 0.7. A dead time is named from the second share down.
-_WHOLE_STATE, _DEAD_TIME = 0.6, 0.8
-# The reward fails if errors that last from one row to the next make up this share of its spread.
+# A state is missing if a model with the past cuts some column's error to this share of that without
+# it. Filtering a noisy sensor alone cuts it to about 0.7.
+_MISSING_STATE_RATIO = 0.6
+# The share that suffices if the model with the past has a dead time, which is then named.
+_DEAD_TIME_RATIO = 0.8
+# The reward lacks a column if errors that last from row to row make up this share of its spread.
 _UNEXPLAINED = 0.15
+# The fewest pairs of consecutive rows for that test. With fewer, noise may look as if it lasted.
 _MIN_PAIRS = 50
 _MEMORY = 'Name the sensors with measured (--measured) in place of state, or set memory="auto".'
 
@@ -72,7 +75,7 @@ def _past_finding(reference: ReferenceNarx, columns: Columns) -> Finding | None:
     """Whether the past predicts better than the state."""
     ratios, (shortest, rows) = reference.gain_from_past, reference.validation.dead_times
     is_late = shortest or reference.rich.structure.dead_time
-    if ratios.min() > (_DEAD_TIME if is_late else _WHOLE_STATE):
+    if ratios.min() > (_DEAD_TIME_RATIO if is_late else _MISSING_STATE_RATIO):
         return None
     name = columns.embedded[reference.log.data.normaliser.driven[ratios.argmin()]]
     evidence = f"the past predicts {name!r} with {1 - ratios.min():.0%} less error than the state"

@@ -8,7 +8,8 @@ from ..problem.control_problem import Problem
 from ..problem.rewards.base import StateReward
 from ..problem.rewards.regression import RegressedReward
 
-# The true peak of a fitted reward is at most as far above the best row as that is above this one.
+# A rank among the logged rows. A fitted reward's true peak is taken to be at most as far above the
+# best row as that is above the row of this rank.
 _RUNNER_UP = 10
 
 

@@ -11,12 +11,12 @@ from ..plants.noisy_step import scarcity
 from .assumptions import Audit
 from .returns import MeanRuns, ReturnEstimate, RolloutEvaluation
 
-# Times the resolution: a reference has nothing to add to a model whose errors are under this.
+# Times `RESOLUTION`: a reference has nothing to add to a model whose errors are under this.
 _EXACT = 1.03
-# A share of the forgone reward, for the errors that no variant shows: a policy rests and moves
-# where its logs did not. It was set on the calibration's development seeds.
+# The share of the forgone reward that widens an interval, for errors that no variant shows: a
+# policy rests and moves where its logs did not. Set on the calibration's development seeds.
 _MISFIT = 0.08
-# A share of a run: a model says less of a policy that spends this much longer off the data in it.
+# The reference is believed if the policy is off the data for this share of a run longer in the fit.
 _FURTHER_OFF = 0.25
 
 

@@ -7,7 +7,7 @@ from ..numerics.batches import Array
 from ..problem.requirements import Requirements
 from ..signals.columns import Columns
 
-# The worst rows are sensor noise and rare models, so a breach is taken at this quantile.
+# The quantile of the rows at which a breach is taken: the worst are sensor noise and rare models.
 _QUANTILE = 0.995
 
 

@@ -12,9 +12,9 @@ from ..runtime.batch_controller import BatchController
 from ..simulation.closed_loop import ClosedLoop
 from .returns import RolloutEvaluation
 
-# Margins are taken at the ends of up to this many runs.
+# The most runs at whose ends the margins are taken: a budget.
 _POINTS = 3
-# A run has half of the horizon to come to rest, and at least this many steps.
+# The fewest steps that a run is given to come to rest. It has half of the horizon if that is more.
 _STEPS = 150
 
 

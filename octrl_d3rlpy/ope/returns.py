@@ -23,15 +23,16 @@ from ..simulation.closed_loop import Actor, ClosedLoop, Perturbation
 from ..simulation.rollout import Rollouts
 from .ceiling import ceiling_of, optimistic_reward
 
-# Off the data, a step's true error is taken to be this share of a typical step.
-_STRAY = 0.5
-# No interval claims to be narrower than this many reward scales a step.
+# The error that a variant makes in each step off the data, as a share of a typical logged step.
+_OFF_DATA_ERROR = 0.5
+# Reward scales a step that are added to the model's spread, so that no interval has zero width.
 _RESOLUTION = 1e-5
-# Support and the reward's features change slowly, and are taken once in this many steps.
+# Steps between evaluations of the support and the reward's features, which change slowly: a budget.
 _STRIDE = 4
-# Rollouts are simulated in pieces of about this many states, which bounds their memory, and stop
-# once discount and survival leave them less than this weight.
-_PIECE, _NEGLIGIBLE = 400_000, 1e-6
+# About the most states, runs times steps, that are simulated at once: a budget for memory.
+_PIECE_STATES = 400_000
+# The weight, discount times survival, under which the rest of the runs is not worth simulating.
+_NEGLIGIBLE_WEIGHT = 1e-6
 
 
 def quantile_of(variants: int) -> float:
@@ -160,12 +161,12 @@ class RolloutEvaluation:
         loop = ClosedLoop.start(self.problem, self.actor, scenario, plant, members, seed=self.seed)
         straying = self.straying(len(runs), plant.variants) if varied else None
         weight = torch.ones_like(loop.simulation.states[:, 0])
-        piece = max(_PIECE // len(weight), 1)
+        piece = max(_PIECE_STATES // len(weight), 1)
         for done in range(0, scenario.horizon, piece):
             found = loop.run(min(piece, scenario.horizon - done), straying)
             weights = weight * found.weights(self.gamma)
             yield found, weights[:-1]
-            if (weight := weights[-1]).max() < _NEGLIGIBLE:
+            if (weight := weights[-1]).max() < _NEGLIGIBLE_WEIGHT:
                 return
 
     def at_stake(self, runs: Rollouts, lost: Tensor) -> AtStake:
@@ -192,7 +193,7 @@ class RolloutEvaluation:
         )
         half = data.rng(Stream.ESTIMATE + self.seed).normal(variants // 2 + 1, len(data.step_sizes))
         errors = torch.stack([half, -half], 1).flatten(0, 1)[:variants].repeat(runs, 1)
-        errors = _STRAY * data.step_sizes * errors
+        errors = _OFF_DATA_ERROR * data.step_sizes * errors
         errors[:, list(normaliser.exogenous)] = 0
         clock, gone = count(), errors[:, 0]
 

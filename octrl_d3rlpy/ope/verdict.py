@@ -12,15 +12,21 @@ from ..signals.columns import Columns
 from .assumptions import Audit, Finding
 from .returns import ReturnEstimate
 
-# "Good" needs a policy that spends no more than this share of its time off the data, and a model
-# whose held-out error is no more than this share of that of predicting no change.
-_MAX_OFF_SUPPORT, _MAX_MODEL_ERROR = 0.25, 0.8
-#: A limit counts as broken beyond this share of its column's logged range.
+# The largest share of its time that a "good" policy spends off the data, where the model guesses.
+_MAX_OFF_SUPPORT = 0.25
+# The largest held-out error behind a "good" verdict, as a share of that of predicting no change.
+_MAX_MODEL_ERROR = 0.8
+#: A limit counts as broken beyond this share of its column's logged range. Limits are soft.
 BREACH = 0.02
-# Horizons in steps. Logged episodes shorter than the first say nothing of the task's, which is then
-# taken as the second; the third bounds the time of a verdict, or the fourth under a long discount.
-_SHORT_EPISODE, _DEFAULT_HORIZON, _MAX_HORIZON, _LONGEST = 10, 200, 1_000, 5_000
-# "Good" promises at least this share of the predicted gain over the logs.
+# Logged episodes of fewer steps than this say nothing of the task's horizon.
+_SHORT_EPISODE = 10
+# The steps of a verdict on such episodes, and the fewest where episodes terminate.
+_DEFAULT_HORIZON = 200
+# The most steps of a verdict, unless the discount's horizon is longer: a budget.
+_MAX_HORIZON = 1_000
+# The most steps even then: a budget.
+_MAX_DISCOUNT_HORIZON = 5_000
+# The share of the predicted gain over the logs that the whole interval must keep, for "good".
 _SURE_GAIN = 0.5
 
 
@@ -69,7 +75,7 @@ def usual_horizon(plant: LoggedData, gamma: float = DEFAULT_GAMMA) -> int:
     length = log.count / max(log.episodes, 1)
     if log.terminals:  # The set-points then hold, and each change counts as a start.
         length = max(2 * log.count / max(log.episodes + log.setpoint_changes, 1), _DEFAULT_HORIZON)
-    most = max(_MAX_HORIZON, 1 / max(1 - gamma, 1 / _LONGEST))
+    most = max(_MAX_HORIZON, 1 / max(1 - gamma, 1 / _MAX_DISCOUNT_HORIZON))
     return round(min(length if length >= _SHORT_EPISODE else _DEFAULT_HORIZON, most))
 
 

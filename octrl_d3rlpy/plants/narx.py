@@ -12,9 +12,10 @@ from .base import FIT, FittedPlant, Plant
 from .scenario import Scenario
 from .simulation import Simulation
 
-# The least and the most noise of a variant, as factors on the logged errors.
+# The least and the most noise of a variant, as factors on the logged errors, whose size is unsure.
 _NOISE_SCALES = (0.8, 1.15)
-# Logged runs from which on new runs are taken to begin as those did.
+# The fewest logged runs for new runs to replay the errors from their starts. With fewer, the same
+# few would recur, so they replay from any row that has a whole past.
 _ENOUGH_RUNS = 4
 
 

@@ -25,6 +25,7 @@ from .scenario import Scenario
 from .simulation import ResumableSimulation
 
 # Rows beyond twice the dead time at which the held-out error is taken: an action has shown by then.
+# Borrowed noise also skips this many rows beyond the dead time, while the filter settles.
 _LEAD = 16
 # Pieces of the logged noise that runs from given starts share: a budget.
 _NOISES = 8
