@@ -22,9 +22,12 @@ from ..signals.transitions import Source, Transitions
 #: The pins of a Kalman filter and a planner; a window takes those of the one-step model instead.
 KALMAN_PINS = frozenset({"order", "nonlinear", "horizon", "move_price", "load_drift"})
 _SHARED_PINS = frozenset({"observer", "dead_time"})
-# Forecasts are compared this many rows ahead. A window is tried if the state-space model errs by
-# this share of no change's error, and is taken if it errs by under this share of that.
-_LEAD, _POOR, _BETTER = 16, 0.1, 0.5
+# Rows ahead at which the state-space model's forecast is judged. A window's must reach over half.
+_LEAD = 16
+# Its error there, as a share of that of predicting no change, above which a window is also tried.
+_POOR_ERROR = 0.1
+# The share of that model's error that a window must get under: a clear win, as it passes noise on.
+_WINDOW_ERROR_RATIO = 0.5
 
 
 class Observer(NamedTuple):
@@ -63,11 +66,13 @@ def select_observer(source: Source, columns: Columns, settings: Settings) -> Obs
     )
     plant = None if refusal or wanted == "window" else StateSpacePlant.identify(*arguments)
     if plant is None or (
-        wanted is None and not columns.setpoints and plant.relative_error(_LEAD) > _POOR
+        wanted is None and not columns.setpoints and plant.relative_error(_LEAD) > _POOR_ERROR
     ):
         window, error, lead = choose_window(*arguments)
         # The held-out runs of a short log are too short to tell.
-        if plant is None or (lead > _LEAD / 2 and error < _BETTER * plant.relative_error(lead)):
+        if plant is None or (
+            lead > _LEAD / 2 and error < _WINDOW_ERROR_RATIO * plant.relative_error(lead)
+        ):
             for name in sorted(own & KALMAN_PINS):
                 warn_unused(name, "the observer is a window")
             least = int(settings.requirements.needs_last_action)
@@ -87,6 +92,7 @@ def _refusal(rows: Transitions, columns: Columns, terminals: int) -> str | None:
         return f"they take at most {MAX_CHANNELS} sensors, actions and disturbances each"
     if (ages(rows) >= MIN_STRETCH).sum() < MIN_ROWS:
         return f"the log has too few runs of over {MIN_STRETCH} consecutive rows"
+    # This test was probably set on Pendulum without its velocity.
     squares = columns.restore(rows.states)[:, columns.sensors].numpy() ** 2
     moving = np.ptp(squares, axis=0) > 0.1
     on_circle = np.abs(squares[:, None] + squares[..., None] - 1).mean(0) < 0.01

@@ -12,10 +12,13 @@ from ..records import record
 from ..simulation.rollout import rollout
 from .base import Critic, FeedbackLaw
 
-# These two were set on Pendulum, and saved lookahead policies depend on them.
-# A plan holds its action for one step, to nudge, or for this many, to change course.
+# Saved lookahead policies depend on these two.
+
+# Steps for which a plan holds its action to change course; to nudge, it holds it for one. Set on
+# Pendulum.
 _LONG_HOLD = 6
-# The base policy keeps a near tie, within this many reward scales: the model cannot resolve it.
+# Reward scales by which a plan must beat the base policy, since the model cannot resolve less. Set
+# on Pendulum.
 _TIE = 0.005
 
 

@@ -20,13 +20,13 @@ from ..runtime.predictive import Predictive
 from ..runtime.stage_cost import StageCost
 from .base import Budget, ControlPolicy
 
-# Budgets of an estimate, since a plan at every step is slow. First, the steps of a run.
+# The most steps of a verdict's usual horizon: a budget, since a plan at every step is slow.
 _HORIZON = 500
-# The steps of all the runs in the fitted model.
+# The steps, all told, of the runs that take over along the log in the fitted model: a budget.
 _STEPS = 3200
-# The same in each plausible model.
+# The steps, all told, of the runs in each plausible model: a budget.
 _VARIED_STEPS = 600
-# The most runs in any model.
+# The most runs in any one model: a budget.
 _RUNS = 32
 
 
