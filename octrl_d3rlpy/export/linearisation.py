@@ -15,11 +15,13 @@ from ..runtime.batch_controller import Specification
 from ..signals.columns import Columns
 from ..simulation.closed_loop import ClosedLoop
 
-# Differences reach this share of each signal's half-range to either side.
+# The step of the central differences, in each signal's usual size: small, yet far above rounding.
 _NUDGE = 1e-3
-# The rows for a filter to settle, and for a loop to come to rest.
-_SETTLING, _ARRIVING = 300, 1500
-# A plant that moves by more than this many half-ranges in a row is not at rest.
+# Rows for which the controller sees the operating point first, so that its filter settles.
+_FILTER_ROWS = 300
+# Rows for which the loop runs to find where it rests: a budget.
+_LOOP_ROWS = 1500
+# Motion in a row, in each signal's usual size, above which a warning says that nothing is at rest.
 _AT_REST = 1e-3
 
 
@@ -152,7 +154,7 @@ def _resting_point(problem: Problem[Any], policy: Specification) -> tuple[Array,
     start = plant.columns.restore(plant.data.behaviour.starts[:1]).cpu().numpy()
     scenario = plant.at_rest(start, applied=plant.trim(start[0], problem.actions)[None])
     loop = ClosedLoop(problem, plant.start(scenario, noisy=False), policy.start(None).step)
-    for _ in range(_ARRIVING - 1):
+    for _ in range(_LOOP_ROWS - 1):
         loop.step()
     return loop.simulation.observe()[0].copy(), loop.step()[0].cpu().numpy()
 
@@ -178,7 +180,7 @@ def _plant(plant: FittedPlant, row: Array, action: Array) -> Matrices:
 
 def _controller(policy: Specification, plant: FittedPlant, row: Array, action: Array) -> Matrices:
     controller = policy.start(action[None])
-    for _ in range(_SETTLING):
+    for _ in range(_FILTER_ROWS):
         wanted, controller.previous = controller.step(row[None]), action[None]
     allowed = policy.actions
     ends = np.vstack([allowed.bounds, action - allowed.max_change, action + allowed.max_change])

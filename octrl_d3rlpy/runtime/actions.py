@@ -6,7 +6,10 @@ import numpy as np
 
 from ..numerics.batches import Array
 
-# Ranges beyond its bounds from which a reported action is a fault. A manual setting is nearer.
+# Saved and exported controllers depend on this: it is part of the formats, and never changes.
+
+# How far beyond its bounds a reported action is a fault, in its range or its largest bound if that
+# is more. A manual setting is nearer.
 _IMPLAUSIBLE = 10
 
 

@@ -8,7 +8,10 @@ from ..numerics.batches import Array, Index
 from ..observers.kalman import Belief
 from ..records import record
 
-#: The sensors say more of the state than does one action, so their differences count this much.
+# Saved and exported controllers depend on this: it is part of the formats, and never changes.
+
+#: A factor on the sensors' differences in the search for the nearest anchor, where other columns
+#: have 1. The sensors say more of the state than does one action.
 SENSOR_WEIGHT = 10.0
 
 

@@ -15,15 +15,21 @@ from .delays import DelayLine
 from .functions import embed
 from .one_step import OneStepModel
 
-#: The shift moves only while no state changes by more than this many half-ranges, beyond its
-#: noise: on a fast path an error is the model's, and no load.
+# Saved and exported controllers depend on these: they are part of the formats, and never change.
+
+#: The most half-ranges that a sensor may move in a step, beyond its noise, while the shift adapts.
+#: On a fast path an error is the model's, and no load.
 STILL = 0.02
-#: A shift is dropped if it multiplies the error of a step by this much, beyond that noise.
+#: A shift is dropped as wrong if it multiplies a step's error by more than this, beyond the noise.
 PLAINLY = 2.0
-#: An action within this share of its range of a bound is at it, but for rounding.
+#: An action within this share of its range of a bound is at it: a guard against rounding.
 SATURATED = 1e-4
-#: The largest shift of a state and of an action, in half-ranges; and the wildest usable reading.
-MAX_STATE_SHIFT, MAX_ACTION_SHIFT, WILD = 1.0, 2.0, 1e3
+#: The largest shift of a state, in half-ranges, which bounds its wind-up.
+MAX_STATE_SHIFT = 1.0
+#: The largest shift of an action, in half-ranges: its whole logged range.
+MAX_ACTION_SHIFT = 2.0
+#: Half-ranges from the middle of the data at which a reading is a fault, and counts as missing.
+WILD = 1e3
 
 
 @record("Feedback")

@@ -9,7 +9,8 @@ import numpy as np
 from ..numerics.batches import Array, Index
 from ..records import record
 
-# The first blocks are single rows, so that the move that is made is no compromise with later ones.
+# Blocks of one row at the start, so that the move that is made is no compromise with later ones.
+# Only a fit uses it: a saved horizon holds its own lengths.
 _SINGLES = 3
 
 

@@ -17,16 +17,20 @@ from .horizon import Horizon
 from .stage_cost import Derivatives, StageCost
 from .state_space import StateSpace
 
-#: A row that is one spread past a limit costs this many reward scales. Limits are soft, so that
+# Saved and exported controllers depend on these: they are part of the formats, and never change.
+
+#: Reward scales that a row costs for each squared spread past a limit. Limits are soft, so that
 #: there is always a plan, and one that leads back.
 LIMIT_PRICE = 200.0
-#: A first move from an unknown action has this share of the usual price.
+#: The share of the usual price on a first move from an unknown action: all but free, yet not zero.
 FREE = 1e-6
-#: Gauss-Newton steps for a first plan and for each later one, unless one is exact.
-FIRST_STEPS, STEPS = 8, 2
-#: The line search, as shares of a Gauss-Newton step.
+#: Gauss-Newton steps for a first plan, unless one is exact: a budget. It starts from a mere guess.
+FIRST_STEPS = 8
+#: Gauss-Newton steps for each later plan: a budget. It starts from the plan of the row before.
+STEPS = 2
+#: The line search, as shares of a Gauss-Newton step. With the zero, a step that harms is not taken.
 STEP_SIZES = np.array([1.0, 0.5, 0.2, 0.05, 0.0])
-#: Planned states are linearised within this many spreads of the log's.
+#: Spreads from the log's mean within which planned states are linearised, even if a plan diverges.
 NEAR = 30.0
 
 

@@ -16,8 +16,9 @@ import numpy as np
 
 from .controller import Policy
 
+#: The version that is written, and the newest that is read. Any change of the format raises it.
 FORMAT = 1
-#: Once unpacked.
+#: The most bytes of a file once unpacked: a budget, which bounds the memory that loading takes.
 MAX_BYTES = 2**28
 
 _HOMES = {

@@ -16,19 +16,24 @@ from .planner import InitialCondition, Loads, Plan, Planner
 from .scales import Scales
 from .state_space import FAR
 
-#: A reading this many spreads from the one before is a spike, unless the next confirms it.
+# Saved and exported controllers depend on these: they are part of the formats, and never change.
+
+#: Spreads from the reading before, beyond which one is a spike unless the next confirms it.
 SPIKE = 6.0
-#: An angle this many spreads from the log's mean may have been counted from another turn.
+#: Spreads from the log's mean, beyond which a first angle may have been counted from another turn.
 ASTRAY = 4.0
-#: Newton steps to the steady state in which a run is taken to begin, and the share of the largest
-#: singular value under which they leave a direction alone.
-REST_STEPS, RANK_TOLERANCE = 8, 1e-9
-#: Given the action now applied, a plant is at rest to within this share of its logged motion.
+#: Newton steps to the steady state in which a run is taken to begin: a budget.
+REST_STEPS = 8
+#: The share of the largest singular value under which those steps leave a direction alone: a guard
+#: against rounding.
+RANK_TOLERANCE = 1e-9
+#: The filter's first doubt if the action now applied is known, as a share of the spread of the
+#: logged states: the plant is then taken to be nearly at rest.
 UNREST = 0.02
-#: The data end this share of a sensor's logged range beyond it.
+#: The share of a sensor's logged range by which a reading may pass it before it is off the data.
 EDGE = 0.15
-# Going past a limit by under this many spreads is within the slack of its price, and no breach.
-_SLIGHT = 0.02
+# Spreads past a limit that are reported as no breach, being within the slack of its price.
+_BREACH_TOLERANCE = 0.02
 
 
 @dataclass(frozen=True)
@@ -69,7 +74,7 @@ class Predictive:
     def breaches(self) -> Array:
         """The normalised outputs beyond which a limit itself is broken, and not just its margin."""
         return self.scales.outputs(self.scales.normalise(self.ends)) + np.array(
-            [[-_SLIGHT], [_SLIGHT]]
+            [[-_BREACH_TOLERANCE], [_BREACH_TOLERANCE]]
         )
 
     @cached_property

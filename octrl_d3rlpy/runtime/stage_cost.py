@@ -12,10 +12,15 @@ from .scales import Scales
 
 #: Maps w (..., k) and rows to a gradient, and to a convex Hessian of shape (..., k, k) or (k, k).
 Derivatives = Callable[[Array, Array], tuple[Array, Array]]
-#: A cost that is no quadratic is probed this many spreads to each side. The wide probes see a
-#: distant band or wall, and count so little that they move a smooth optimum by under a thousandth
-#: of a spread.
-WIDTHS, SHARES = np.array([0.02, 0.12, 0.7, 3.0]), np.array([1.0, 3e-2, 1e-3, 1e-4])
+
+# Saved and exported controllers depend on these: they are part of the formats, and never change.
+
+#: Spreads to each side at which a cost that is no quadratic is probed. The wide probes see a
+#: distant band or wall.
+WIDTHS = np.array([0.02, 0.12, 0.7, 3.0])
+#: The weight of each probe in the slope. The wide ones count so little that they move a smooth
+#: optimum by under a thousandth of a spread.
+SHARES = np.array([1.0, 3e-2, 1e-3, 1e-4])
 
 
 @record("StageCost")

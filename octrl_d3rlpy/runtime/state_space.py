@@ -9,10 +9,14 @@ import numpy as np
 from ..numerics.batches import Array, with_one
 from ..records import record
 
-#: Where an actuator's curve may bend, evenly over the logged actions, and over what width. Saved
-#: models depend on both.
-KNOTS, BEND = np.linspace(-0.75, 0.75, 7), 0.1
-#: Simulated states are held within this many spreads, so that an unstable model cannot overflow.
+# Saved and exported controllers depend on these: they are part of the formats, and never change.
+
+#: Where an actuator's curve may bend, in half-ranges from the middle of the logged actions.
+KNOTS = np.linspace(-0.75, 0.75, 7)
+#: The width over which each bend is rounded, in half-ranges, so that the curve has a slope there.
+BEND = 0.1
+#: Spreads within which simulated states are held, so that an unstable model cannot overflow.
+#: A reading beyond it counts as missing.
 FAR = 1e3
 
 

@@ -12,7 +12,8 @@ from ...runtime.feedback import Feedback
 from ...runtime.laws import KernelLaw, LinearLaw, NetworkLaw, SwitchingLaw, TableLaw
 from .unit import Field, Unit, unit_of
 
-# The most nodes in a leaf of the k-d tree. A search visits about a leaf for each neighbour.
+# The most nodes in a leaf of the k-d tree. A search visits about a leaf for each neighbour, so a
+# smaller one is quicker to scan but needs a larger tree.
 _LEAF = 12
 
 

@@ -11,9 +11,10 @@ from ...runtime.rewards import FittedSummand, Reward
 from .formulas import statements
 from .unit import Field, Unit, unit_of
 
-# The active-set search stops after this many changes for each constraint. A warm start needs about
-# this many in all.
-_CHANGES_PER_ROW, _USUAL_CHANGES = 4, 2
+# The most changes of the active set for each constraint: a budget, which bounds a step's time.
+_CHANGES_PER_CONSTRAINT = 4
+# About the changes in all that a warm start needs. It only enters the footprint's usual operations.
+_USUAL_CHANGES = 2
 _CONSTANTS = {
     anchors: "SENSOR_WEIGHT",
     guards: "LEAST_EXPONENT LARGEST",
@@ -46,7 +47,7 @@ def predictive_unit(policy: Predictive) -> Unit:
         "LIMITED": len(own.limited),
         "CONSTRAINTS": rows,
         "MAX_ACTIVE": active,
-        "MAX_CHANGES": _CHANGES_PER_ROW * rows,
+        "MAX_CHANGES": _CHANGES_PER_CONSTRAINT * rows,
         "REST_STEPS": predictive.REST_STEPS,
     }
     unit.numbers = {
