@@ -14,7 +14,7 @@ from ..signals.columns import Columns
 
 Array = NDArray[np.floating[Any]]
 
-# Rows evaluated at once: enough to amortise the calls, few enough for features to stay in cache.
+#: Rows evaluated at once: enough to amortise the calls, few enough for features to stay in cache.
 CHUNK = 512
 
 

@@ -9,7 +9,7 @@ from d3rlpy.dataset import ReplayBufferBase
 from .arrays import Array
 from .octrl import OCTRL
 
-# Enough first observations for a steady mean; the cost of an estimate grows with their number.
+# The most first observations that an estimate starts from: a budget, and enough for a steady mean.
 _MAX_STARTS = 256
 
 

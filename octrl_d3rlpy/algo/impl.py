@@ -17,7 +17,7 @@ from .arrays import Array, evaluate
 from .options import Options
 from .recipe import Bounds, action_bounds, within
 
-# Saving warns if it replaces a reward function by a fit that errs by this share of its range.
+# Saving replaces a reward function by a fit, and warns if that errs by this share of its range.
 _NOTICEABLE_ERROR = 0.01
 
 

@@ -23,7 +23,7 @@ from ..signals.columns import Columns
 from ..signals.transitions import Source
 from .recipe import Bounds
 
-# A picker is tried on the first, middle and last transition of up to this many episodes.
+# The most episodes on whose first, middle and last transition a picker is tried: a budget.
 _PICKED_EPISODES = 50
 
 

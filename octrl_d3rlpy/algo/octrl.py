@@ -55,7 +55,7 @@ from .recipe import make_recipe, reward_scaling, timed, within
 Epoch = tuple[int, dict[str, float]]
 Policy: TypeAlias = QLearningAlgoBase[Any, Any] | Callable[[Array], Array] | Steppable
 
-# Transitions to collect online before the first fit.
+# Transitions to collect online before the first fit. Fewer give a policy sooner, on a poorer model.
 _FIRST_FIT = 100
 _NOT_FITTED = "This OCTRL is not fitted yet. Call fit(dataset) first."
 

@@ -18,7 +18,7 @@ from ..records import pack, unpack
 Numbers = float | Sequence[float]
 
 Limits = Mapping[Any, tuple[float | None, float | None]]
-# The longest memory, in rows.
+# The longest memory that may be asked for, in rows: a budget.
 _MAX_MEMORY = 1000
 
 PAPER_ONLY = "kernel", "estimator", "rank"

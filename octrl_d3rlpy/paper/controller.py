@@ -30,6 +30,8 @@ ESTIMATORS: dict[str, Callable[[int], Estimator]] = {
     "reduced_rank": ReducedRank,
     "nystrom": Nystrom,
 }
+# The most times that an omitted diffusion is doubled while the recursion diverges: a budget. The
+# first guess diverges on Pendulum.
 _DOUBLINGS = 6
 
 

@@ -14,7 +14,7 @@ from .hjb import OperatorPolicy
 from .model import OperatorModel
 from .validation import Array, as_matrix
 
-# Diagnostics look at no more than this many functions of the state.
+# The most functions of the state that the diagnostics look at: a budget.
 _MAX_FUNCTIONS = 400
 # A function is resolved if its eigenvalue of K_S is this many times N gamma: shrunk by under 1%.
 _RESOLVED = 100

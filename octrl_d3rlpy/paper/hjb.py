@@ -14,7 +14,7 @@ from ..records import record
 from .model import OperatorModel
 from .validation import Array, StateFunction, as_number, values_at
 
-# The default tolerance, as a share of the first step's change.
+# The default tolerance, as a share of the first step's change, so that it has no units.
 _RELATIVE_TOLERANCE = 1e-4
 # A value changing this many times faster than the exact flow could, at half the discount rate,
 # has diverged, however far it still is from overflow.

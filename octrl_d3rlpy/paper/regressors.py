@@ -19,7 +19,7 @@ from .kernels import Kernel
 Indices: TypeAlias = Tensor | slice
 ALL = slice(None)
 
-# Kernel matrices are filled in blocks of this many entries, so that temporaries stay small.
+# Entries of a kernel matrix that are filled at once: a budget, which keeps temporaries small.
 _BLOCK = 2**18
 
 
