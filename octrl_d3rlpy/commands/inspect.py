@@ -11,8 +11,10 @@ from . import common
 if TYPE_CHECKING:
     from ..data.inspection.survey import Survey
 
+# Rows of each table that are read unless --rows is given: a budget, for a quick look at a long log.
 _ROWS = 100_000
-_LISTED = 40
+# The most columns in the printed table, which keeps it short. --json lists them all.
+_LISTED_COLUMNS = 40
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -125,7 +127,7 @@ def _table(found: "Survey", columns: list[dict[str, Any]]) -> list[str]:
     levels = "\u2581\u2582\u2583\u2584\u2585\u2586\u2587\u2588" if is_unicode else "_.-~^"
     start, end = span(found.traces)
     rows = [["column", "unit", "looks like", "readings", "min", "max", "signal"]]
-    for trace, column in zip(found.traces[:_LISTED], columns, strict=False):
+    for trace, column in zip(found.traces[:_LISTED_COLUMNS], columns, strict=False):
         figures = f"{column['readings']:,}", f"{column['min']:.5g}", f"{column['max']:.5g}"
         role = column["role"].replace("setpoint", "set-point").replace("_", " ")
         picture = sparkline(trace, start, end, 40, levels)
@@ -138,8 +140,8 @@ def _table(found: "Survey", columns: list[dict[str, Any]]) -> list[str]:
         ).rstrip()
         for row in rows
     ]
-    return lines + [f"... and {len(columns) - _LISTED} more; --json lists them all"] * (
-        len(columns) > _LISTED
+    return lines + [f"... and {len(columns) - _LISTED_COLUMNS} more; --json lists them all"] * (
+        len(columns) > _LISTED_COLUMNS
     )
 
 

@@ -10,7 +10,7 @@ from . import common
 if TYPE_CHECKING:
     from ..algo.octrl import OCTRL
 
-# The episode length in an environment that sets none.
+# Steps of an episode in an environment that sets no limit, so that a rollout ends.
 _MAX_STEPS = 1000
 
 

@@ -21,20 +21,25 @@ from ..signals.transitions import Transitions
 from ..simulation.closed_loop import ClosedLoop
 from .plots import Coordinate
 
-# Below this support a state and action count as off the data.
+#: The support, from 0 to 1, under which a state and action count as off the data.
 MIN_SUPPORT = 0.5
-
+# Steps of each open-loop forecast on a log. A longer one shows drift, and leaves fewer forecasts.
 _STRETCH_STEPS = 25
+# The most such forecasts: a budget.
 _MAX_STRETCHES = 400
+# Simulated closed-loop runs, in all the models together: a budget.
 _RUNS = 64
+# The most plausible models among which those runs are divided: a budget.
 _MODELS = 8
+#: The most steps of a simulated run in the report: a budget.
 MAX_STEPS = 2_000
+# The most places that the report names as lacking data, which keeps its table short.
 _MAX_GAPS = 5
 # A step wants more data once its support falls short, or its prediction is unsure, by this share.
 _THIN = 0.1
-# Longer than this off the data, a rollout's path is a guess, and says nothing of where to log.
+# Steps off the data after which a rollout's path is a guess, and says nothing of where to log.
 _CREDIBLE_STEPS = 10
-# The least radius of a gap, in half-ranges of the logged states.
+# The least radius of a gap, in half-ranges of the logged states, so that nearby visits make one.
 _GAP_RADIUS = 0.4
 
 

@@ -21,10 +21,13 @@ from ..ope.verdict import Verdict
 from .evidence import MIN_SUPPORT, Forecast, Gap, SimulatedRuns, View
 from .plots import Coordinate, draw_map, slice_through
 
+#: Simulated runs that are drawn over time. More would hide one another.
 SHOWN_RUNS = 8
-
+# The width of every figure, in inches, so that their text is all of one size on the page.
 _WIDTH = 10.0
+# Points along each axis of a map of the value or the policy: a budget.
 _MAP_POINTS = 121
+
 INK, MODEL, ALARM, FAINT = "#1d2733", "#1f6fb5", "#d1541c", "#98a2ad"
 _STYLE = {
     "text.parse_math": False,

@@ -12,10 +12,14 @@ from ..numerics.batches import Array
 from ..pipeline.model import Model
 from ..signals.transitions import Transitions
 
-# A model with memory first reads this many rows, or this share of a shorter stretch.
-_WARM_UP, _WARM_SHARE = 30, 0.25
-# A shorter stretch is no free run; and a longer log is cut off here, to bound the report's time.
-_SHORTEST, _MAX_ROWS = 8, 50_000
+# Rows that a model with memory reads to find its state, before it runs free.
+_WARM_UP = 30
+# The largest share of a stretch that it reads so, which leaves most of a short one to predict.
+_WARM_UP_SHARE = 0.25
+# The fewest rows of a stretch. A shorter one is no test of a free run.
+_MIN_STRETCH = 8
+# Rows at which a long log is cut off: a budget, which bounds the report's time.
+_MAX_ROWS = 50_000
 
 
 @dataclass(frozen=True)
@@ -47,12 +51,12 @@ class FreeRun:
             rows.actions.cpu().numpy(),
         )
         stretches = np.split(np.arange(len(rows)), np.flatnonzero(ages(rows).cpu() == 0)[1:])
-        if not (stretches := [index for index in stretches if len(index) >= _SHORTEST]):
+        if not (stretches := [index for index in stretches if len(index) >= _MIN_STRETCH]):
             return None
         predicted, warmups = np.full_like(observations, np.nan), []
         for index in stretches:
             warmups.append(
-                read := int(min(_WARM_UP, _WARM_SHARE * len(index))) if model.needs_past else 1
+                read := int(min(_WARM_UP, _WARM_UP_SHARE * len(index))) if model.needs_past else 1
             )
             predicted[index[read:]] = model.simulate(observations[index], actions[index], read)
         angles, kept = list(columns.angles), np.concatenate(stretches)

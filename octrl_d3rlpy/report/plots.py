@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 
 Array = NDArray[np.floating]
 
+# The most maps side by side. Further ones start a new row, which bounds the figure's width.
 _PANELS_IN_A_ROW = 3
 
 

@@ -9,7 +9,7 @@ from .evidence import MIN_SUPPORT
 from .figures import ALARM, FAINT, INK, MODEL, SHOWN_RUNS, label, panels_of, within_reach
 from .free_run import FreeRun
 
-# More sensors than this are in the table alone.
+# The most sensors that get a panel, which bounds the figure's height. The table holds them all.
 _SHOWN_SENSORS = 8
 
 
