@@ -115,9 +115,9 @@ def run(arguments: argparse.Namespace) -> None:
         common.print_json(result)
         return
     every = f"every {columns.dt:.4g} s" if columns.dt else "once a step"
-    ending = f": {solution.status} after {solution.iterations} iterations" * bool(
-        solution.iterations
-    )
+    ending = ""
+    if solution.iterations:
+        ending = f": {solution.status} after {solution.iterations} iterations"
     print(f"Fitted {model.plant.count:,} transitions in {seconds:.1f} s ({solution.name}{ending}).")
     for sentence in describe(model):
         print(sentence)

@@ -96,11 +96,8 @@ def _lines(found: "Survey", facts: dict[str, Any]) -> list[str]:
     if found.reading:
         rate = f" of {facts['dt']:.4g} s" if facts["dt"] else ""
         runs, gaps = (_counted(facts[f"{word}s"], word) for word in ("run", "gap"))
-        lines.append(
-            f"Read: {facts['steps']:,} steps{rate} in {runs}"
-            + f", {gaps}" * bool(facts["time"])
-            + "."
-        )
+        pieces = f"{runs}, {gaps}" if facts["time"] else runs
+        lines.append(f"Read: {facts['steps']:,} steps{rate} in {pieces}.")
     lines += ["", *_table(found, facts["columns"])]
     paragraphs = [f"Warning: {note}" for note in found.notes]
     if found.problem:
@@ -114,8 +111,9 @@ def _lines(found: "Survey", facts: dict[str, Any]) -> list[str]:
             *textwrap.wrap(paragraph, 100, break_long_words=False, break_on_hyphens=False),
         ]
     if facts["command"]:
-        is_example = "reward" not in found.options
-        hint = "Check the roles" + ", and write your own goal as the reward" * is_example
+        hint = "Check the roles"
+        if "reward" not in found.options:
+            hint += ", and write your own goal as the reward"
         lines += ["", f"{hint}. Then try:", "", f"  {facts['command']}"]
     return lines
 
@@ -140,9 +138,9 @@ def _table(found: "Survey", columns: list[dict[str, Any]]) -> list[str]:
         ).rstrip()
         for row in rows
     ]
-    return lines + [f"... and {len(columns) - _LISTED_COLUMNS} more; --json lists them all"] * (
-        len(columns) > _LISTED_COLUMNS
-    )
+    if len(columns) > _LISTED_COLUMNS:
+        lines.append(f"... and {len(columns) - _LISTED_COLUMNS} more; --json lists them all")
+    return lines
 
 
 def _counted(count: int, word: str) -> str:

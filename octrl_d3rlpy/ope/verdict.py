@@ -132,10 +132,11 @@ def with_loop(
     if margins:
         steps = f"{margins.delay} step{'s' * (margins.delay != 1)}"
         steps += f" ({margins.delay * columns.dt:.3g} s)" if columns.dt and margins.delay else ""
+        or_more = " or more" if margins.high_gain >= MAX_GAIN else ""
+        at_least = "at least " if margins.delay >= MAX_DELAY else ""
         reason = (
             f"At rest the loop stays stable with {margins.low_gain:.2g} to {margins.high_gain:.2g}"
-            f"{' or more' * (margins.high_gain >= MAX_GAIN)} times the plant's gain, or with "
-            f"{'at least ' * (margins.delay >= MAX_DELAY)}{steps} of further delay."
+            f"{or_more} times the plant's gain, or with {at_least}{steps} of further delay."
         )
     moves = [
         f"{own:.2g} for {name}"

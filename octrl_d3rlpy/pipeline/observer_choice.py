@@ -75,11 +75,11 @@ def select_observer(source: Source, columns: Columns, settings: Settings) -> Obs
         ):
             for name in sorted(own & KALMAN_PINS):
                 warn_unused(name, "the observer is a window")
-            least = int(settings.requirements.needs_last_action)
+            least = 1 if settings.requirements.needs_last_action else 0
             return Observer(
                 None, replace(window, lags=(window.lags[0], max(window.lags[1], least)))
             )
-    for name in sorted(own - KALMAN_PINS) + ["lookahead"] * bool(settings.lookahead):
+    for name in sorted(own - KALMAN_PINS) + (["lookahead"] if settings.lookahead else []):
         warn_unused(name, "the observer is a Kalman filter")
     return Observer(plant, no_window(columns))
 

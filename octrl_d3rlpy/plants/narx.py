@@ -64,7 +64,8 @@ class _NarxSimulation(Simulation):
         super().__init__(fitted.data, fitted.columns, runs, fitted.lag, resting)
         self._members = np.tile(members, len(scenario))
         scales = np.append(1, np.linspace(*_NOISE_SCALES, plant.variants))
-        self._log, self._noisy, self._scales = log, noisy, noisy * scales[self._members, None]
+        self._log, self._noisy = log, noisy
+        self._scales = (scales if noisy else np.zeros_like(scales))[self._members, None]
         self._errors, self._models = narx.errors, narx[self._members if members.any() else FIT]
         self._rows_left, self._settled = log.left[self._heads], settled
         self._onward = np.searchsorted(settled, self._heads + self._rows_left)

@@ -115,12 +115,13 @@ class OneStepPlant(PlantModel, FittedPlant):
     def start(
         self, scenario: Scenario, members: Index = FIT, noisy: bool = True, seed: int = 0
     ) -> "_OneStepSimulation":
-        rng = self.rng(Stream.ESTIMATE + seed + bool(members.any()))
+        rng = self.rng(Stream.ESTIMATE + seed + (1 if members.any() else 0))
         simulator = Simulator(self, rng) if noisy else None
         if members.any():
             drawn = Ensemble.draw(self, self.variants, rng, INFLATION * scarcity(self))
             scales = torch.cat([torch.ones(1), torch.linspace(*_NOISE_SCALES, self.variants)])
-            scales = noisy * scales[members].to(scenario.starts).repeat(len(scenario))
+            scales = scales if noisy else torch.zeros_like(scales)
+            scales = scales[members].to(scenario.starts).repeat(len(scenario))
             simulator = Simulator(self, rng, drawn.after_the_mean(members), scales[:, None])
         return _OneStepSimulation(self, scenario.repeated(len(members)), simulator)
 
@@ -156,7 +157,7 @@ class _Snapshot(Plant):
         self, scenario: Scenario, members: Index = FIT, noisy: bool = True, seed: int = 0
     ) -> "_OneStepSimulation":
         rng = self.plant.rng(Stream.ESTIMATE + seed)
-        simulator = Simulator(self.plant, rng, self.model, float(noisy))
+        simulator = Simulator(self.plant, rng, self.model, 1.0 if noisy else 0.0)
         return _OneStepSimulation(self.plant, scenario, simulator)
 
 

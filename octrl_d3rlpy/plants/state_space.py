@@ -135,7 +135,7 @@ class HiddenStatePlant(FittedPlant):
         """From given starts the plant is as nearly at rest as they allow."""
         if scenario.heads is not None:
             logged = self._logged(scenario.logged_rows(self.data))
-            return logged._replace(innovations=noisy * logged.innovations)
+            return logged if noisy else logged._replace(innovations=0 * logged.innovations)
         fit, rows = self.fit, self._rows(scenario.starts)
         states, held = fit.at_rest(rows)
         if scenario.applied is not None:

@@ -146,7 +146,7 @@ def _running_rewards(problem: ControlProblem, chain: MarkovChain) -> Tensor:
     reward, (states, actions) = objective.state_reward, chain.grid.at(chain.nodes.states)
     rows = len(states) if reward.uses_actions else shape[1]
     # The trapezoid rule over the repeated steps.
-    late = (repeat - 1 + 2 * reward.on_arrival) / (2 * repeat)
+    late = (repeat + 1 if reward.on_arrival else repeat - 1) / (2 * repeat)
     running = (1 - late) * in_chunks(reward, states[:rows], actions[:rows]).view(-1, shape[1])
     if late:
         arrivals = chain.next_states.flatten(0, 1)

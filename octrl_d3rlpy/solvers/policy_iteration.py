@@ -114,7 +114,8 @@ def iterate_policy(
         gains.append(max(0.0, max(scores) - score) / scale)
         if gains[-1]:
             best, score = candidates[scores.index(max(scores))], max(scores)
-        stalls += gains[-1] <= max(_RELATIVE_GAIN * sum(gains), settings.tolerance or _TOLERANCE)
+        if gains[-1] <= max(_RELATIVE_GAIN * sum(gains), settings.tolerance or _TOLERANCE):
+            stalls += 1
     status = "converged" if stalls == _STALLS else "max_iterations"
     solution = Solution(status, len(gains), gains[-1], tuple(gains), "policy_iteration")
     return best or project(nodes, [first(nodes)])[0], solution

@@ -98,7 +98,7 @@ def select_robust(
         calmer = trial.travel < _CALMER_TRAVEL * incumbent.travel
         calmer &= trial.score >= incumbent.score - _TRAVEL_PRICE * forgone
         survives = _survived(evaluator, options[place].policy, trial.ends)
-        if survives + calmer / 2 > survived:
+        if survives > survived or (survives == survived and calmer):
             chosen, incumbent, survived = options[place], trial, survives
     return chosen
 
@@ -133,7 +133,7 @@ def _performances(evaluator: PolicyEvaluator, policies: list[FeedbackLaw]) -> li
     )
     efforts = ((costs - costs.min()).view_as(weights) * weights).sum(0)
     moves = (runs.actions.diff(dim=0).abs() / (high - low)).mean(2) * runs.alive[1:-1]
-    failures = (1 - runs.alive[-1]) * problem.can_fail
+    failures = 1 - runs.alive[-1] if problem.can_fail else 0 * runs.alive[-1]
     scores, failed, effort, travel, jitter = (
         part.view(count, -1).mean(1).tolist()
         for part in (

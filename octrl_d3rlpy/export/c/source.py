@@ -155,7 +155,7 @@ def doubles(code: str) -> str:
 
 def _declaration(name: str, table: Array) -> str:
     """C has no empty array, so one without entries gets a zero."""
-    values, suffix = table.ravel().tolist() or [0], "f" * (table.dtype == np.float32)
+    values, suffix = table.ravel().tolist() or [0], "f" if table.dtype == np.float32 else ""
     cells = (
         [literal(v, suffix) for v in values] if table.dtype.kind == "f" else list(map(str, values))
     )
