@@ -11,8 +11,10 @@ from . import common
 if TYPE_CHECKING:
     from ..data.inspection.survey import Survey
 
+# Rows of each table that are read unless --rows is given: a budget, for a quick look at a long log.
 _ROWS = 100_000
-_LISTED = 40
+# The most columns in the printed table, which keeps it short. --json lists them all.
+_LISTED_COLUMNS = 40
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -94,11 +96,8 @@ def _lines(found: "Survey", facts: dict[str, Any]) -> list[str]:
     if found.reading:
         rate = f" of {facts['dt']:.4g} s" if facts["dt"] else ""
         runs, gaps = (_counted(facts[f"{word}s"], word) for word in ("run", "gap"))
-        lines.append(
-            f"Read: {facts['steps']:,} steps{rate} in {runs}"
-            + f", {gaps}" * bool(facts["time"])
-            + "."
-        )
+        pieces = f"{runs}, {gaps}" if facts["time"] else runs
+        lines.append(f"Read: {facts['steps']:,} steps{rate} in {pieces}.")
     lines += ["", *_table(found, facts["columns"])]
     paragraphs = [f"Warning: {note}" for note in found.notes]
     if found.problem:
@@ -112,8 +111,9 @@ def _lines(found: "Survey", facts: dict[str, Any]) -> list[str]:
             *textwrap.wrap(paragraph, 100, break_long_words=False, break_on_hyphens=False),
         ]
     if facts["command"]:
-        is_example = "reward" not in found.options
-        hint = "Check the roles" + ", and write your own goal as the reward" * is_example
+        hint = "Check the roles"
+        if "reward" not in found.options:
+            hint += ", and write your own goal as the reward"
         lines += ["", f"{hint}. Then try:", "", f"  {facts['command']}"]
     return lines
 
@@ -125,7 +125,7 @@ def _table(found: "Survey", columns: list[dict[str, Any]]) -> list[str]:
     levels = "\u2581\u2582\u2583\u2584\u2585\u2586\u2587\u2588" if is_unicode else "_.-~^"
     start, end = span(found.traces)
     rows = [["column", "unit", "looks like", "readings", "min", "max", "signal"]]
-    for trace, column in zip(found.traces[:_LISTED], columns, strict=False):
+    for trace, column in zip(found.traces[:_LISTED_COLUMNS], columns, strict=False):
         figures = f"{column['readings']:,}", f"{column['min']:.5g}", f"{column['max']:.5g}"
         role = column["role"].replace("setpoint", "set-point").replace("_", " ")
         picture = sparkline(trace, start, end, 40, levels)
@@ -138,9 +138,9 @@ def _table(found: "Survey", columns: list[dict[str, Any]]) -> list[str]:
         ).rstrip()
         for row in rows
     ]
-    return lines + [f"... and {len(columns) - _LISTED} more; --json lists them all"] * (
-        len(columns) > _LISTED
-    )
+    if len(columns) > _LISTED_COLUMNS:
+        lines.append(f"... and {len(columns) - _LISTED_COLUMNS} more; --json lists them all")
+    return lines
 
 
 def _counted(count: int, word: str) -> str:

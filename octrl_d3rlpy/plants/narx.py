@@ -12,9 +12,10 @@ from .base import FIT, FittedPlant, Plant
 from .scenario import Scenario
 from .simulation import Simulation
 
-# The least and the most noise of a variant, as factors on the logged errors.
+# The least and the most noise of a variant, as factors on the logged errors, whose size is unsure.
 _NOISE_SCALES = (0.8, 1.15)
-# Logged runs from which on new runs are taken to begin as those did.
+# The fewest logged runs for new runs to replay the errors from their starts. With fewer, the same
+# few would recur, so they replay from any row that has a whole past.
 _ENOUGH_RUNS = 4
 
 
@@ -63,7 +64,8 @@ class _NarxSimulation(Simulation):
         super().__init__(fitted.data, fitted.columns, runs, fitted.lag, resting)
         self._members = np.tile(members, len(scenario))
         scales = np.append(1, np.linspace(*_NOISE_SCALES, plant.variants))
-        self._log, self._noisy, self._scales = log, noisy, noisy * scales[self._members, None]
+        self._log, self._noisy = log, noisy
+        self._scales = (scales if noisy else np.zeros_like(scales))[self._members, None]
         self._errors, self._models = narx.errors, narx[self._members if members.any() else FIT]
         self._rows_left, self._settled = log.left[self._heads], settled
         self._onward = np.searchsorted(settled, self._heads + self._rows_left)

@@ -25,6 +25,7 @@ from .scenario import Scenario
 from .simulation import ResumableSimulation
 
 # Rows beyond twice the dead time at which the held-out error is taken: an action has shown by then.
+# Borrowed noise also skips this many rows beyond the dead time, while the filter settles.
 _LEAD = 16
 # Pieces of the logged noise that runs from given starts share: a budget.
 _NOISES = 8
@@ -134,7 +135,7 @@ class HiddenStatePlant(FittedPlant):
         """From given starts the plant is as nearly at rest as they allow."""
         if scenario.heads is not None:
             logged = self._logged(scenario.logged_rows(self.data))
-            return logged._replace(innovations=noisy * logged.innovations)
+            return logged if noisy else logged._replace(innovations=0 * logged.innovations)
         fit, rows = self.fit, self._rows(scenario.starts)
         states, held = fit.at_rest(rows)
         if scenario.applied is not None:
