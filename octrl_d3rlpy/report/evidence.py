@@ -18,7 +18,7 @@ from ..pipeline.model import Model
 from ..plants.one_step import OneStepPlant
 from ..plants.scenario import Scenario
 from ..signals.transitions import Transitions
-from ..simulation.closed_loop import ClosedLoop
+from ..simulation import closed_loop
 from .plots import Coordinate
 
 # Below this support a state and action count as off the data.
@@ -179,7 +179,9 @@ class SimulatedRuns:
         members = 1 + np.arange(min(_MODELS, plant.variants))
         starts = data.rng(Stream.REPORT).rows(data.behaviour.starts, _RUNS // len(members))
         scenario, seed = Scenario(starts, steps), model.settings.seed
-        loop = ClosedLoop.start(model.problem, model.actor, scenario, members=members, seed=seed)
+        loop = closed_loop.ClosedLoop.start(
+            model.problem, model.actor, scenario, members=members, seed=seed
+        )
         runs = loop.run(steps)
         support = runs.measure(plant.support, 1)
         return cls(runs.states[:-1], runs.actions, support, runs.alive[:-1] > 0.5)
