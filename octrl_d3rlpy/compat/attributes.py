@@ -1,121 +1,161 @@
-"""Release 1's attribute names on ``algo.model`` and the objects below it, and its pickles."""
+"""Gives today's classes and functions the members and arguments that `members` lists."""
 
-from dataclasses import is_dataclass, replace
+from collections.abc import Callable
+from dataclasses import fields
+from functools import cache, partial, wraps
+from importlib import import_module
 from operator import attrgetter
+from types import ModuleType
 from typing import Any
 
-from ..identification.coverage import Coverage
-from ..identification.normaliser import Normaliser
-from ..identification.summary import DatasetSummary
-from ..identification.uncertainty import UncertaintyModel
-from ..pipeline.model import Model
-from ..policies.solved import SolvedPolicy
-from ..problem.control_problem import ControlProblem
-from ..problem.costs import ActionCost
-from ..problem.fitting import update_problem
-from ..problem.settings import Settings
-from ..records import TAG, class_of, schema, tag_of, unpack
-from ..simulation.stability import closed_loop_decay_rate
-from ..storage.migrations import MIGRATIONS, RENAMED_IN_2
-from ..storage.model_file import migrate
-from . import formats  # noqa: F401 (registers the readers of the older formats)
+from .members import ADAPTED, ALIASES, CALLS, FIELDS, KEYWORDS, REBUILT, IsOld
 
-_ON_PLANT = (
-    *("dynamics", "coverage", "termination", "sample", "starts", "count", "holdout_error", "step"),
-    *("step_sizes", "dimension", "process_noise", "noise_root"),
-)
-# Beside the saved fields, which the migration lists.
-_RENAMED: dict[type, dict[str, str]] = {
-    Model: {
-        "objective": "problem.optimised",
-        "optimised": "problem.optimised",
-        "description": "specification",
-        "holdout_error": "plant.holdout_error",
-        "obstacle": "policy.obstacle",
-        "law": "policy.law",
-    },
-    ControlProblem: {
-        **{name: f"plant.{name}" for name in _ON_PLANT},
-        "survey": "plant.summary",
-        "logbook": "plant.behaviour",
-        "frame": "plant.normaliser",
-        "hazard": "plant.termination_probability",
-        "reward_fit": "spec.regression",
-        "reward_model": "objective.state_reward",
-        "cost": "objective.cost",
-        "ending_bonus": "objective.terminal_reward",
-        "reward_span": "objective.scale",
-        "support": "uncertainty.support",
-        "doubt": "uncertainty.penalty",
-        "strangeness": "uncertainty.ood_penalty",
-    },
-    SolvedPolicy: {"operators": "cache"},
-    Normaliser: {
-        "unit": "normalise",
-        "unit_actions": "normalise_actions",
-        "states": "denormalise",
-        "confine": "project",
-        "stopped": "at_hard_stop",
-    },
-    Coverage: {"remoteness": "squared_distance", "cell": "nearest_landmark"},
-    DatasetSummary: {"logbook": "behaviour"},
-}
+ROOT = "octrl_d3rlpy."
+Function = Callable[..., Any]
 
-
-def _settings(problem: ControlProblem) -> Settings:
-    spec, plant = problem.spec, problem.plant
-    cost = spec.action_cost if isinstance(spec.action_cost, ActionCost) else None
-    settings = Settings(spec.gamma, cost, spec.action_low, spec.action_high)
-    return replace(settings, diffusion=plant.diffusion, seed=plant.summary.seed)
-
-
-def _state_reward(problem: ControlProblem, states: Any) -> Any:
-    actions = problem.plant.normaliser.action_centre.expand(len(states), -1)
-    return problem.objective.state_reward(states, actions)
-
-
-def _restore_pickle(model: Model, state: dict[str, Any]) -> None:
-    """Release 1 pickled a model as bare objects, which arrive here with their old attributes."""
-    old_tags = {new: old for old, (new, _) in RENAMED_IN_2.items()}
-
-    def packed(value: Any) -> Any:
-        if is_dataclass(value) and (tag := tag_of(type(value))):
-            return {TAG: old_tags.get(tag, tag)} | {k: packed(v) for k, v in vars(value).items()}
-        return value
-
-    def without_caches(tree: Any, saved: dict[str, list[str]]) -> Any:
-        if not isinstance(tree, dict) or TAG not in tree:
-            return tree
-        names = (TAG, *saved[tree[TAG]])
-        return {name: without_caches(tree[name], saved) for name in names if name in tree}
-
-    vars(model).update(state)
-    fields = schema() | {"Model": ["columns", "settings", "problem", "solved", "scaled_problem"]}
-    restored = unpack(migrate(without_caches(MIGRATIONS[1](packed(model)), fields), 2))
-    vars(model).clear()
-    vars(model).update(vars(restored))
+# It may be the first module that a pickled model imports.
+_MODEL_FILE = "storage.model_file"
+_PLACES = (*FIELDS, *REBUILT, *ALIASES, *(row[0] for row in ADAPTED), *KEYWORDS, *CALLS)
+#: The modules that `amend` changes.
+AMENDED = frozenset({_MODEL_FILE, *(place.partition(":")[0] for place in _PLACES)})
 
 
 def install() -> None:
-    fields = [(class_of(tag), names) for tag, names in RENAMED_IN_2.values()]
-    for cls, names in (*fields, *_RENAMED.items()):
-        for old, new in names.items():
-            setattr(cls, old, property(attrgetter(new)))
-    for cls, name, member in (
-        (ControlProblem, "settings", property(_settings)),
-        (
-            ControlProblem,
-            "own_reward",
-            property(lambda p: None if p.spec.as_logged else p.spec.reward),
-        ),
-        (ControlProblem, "state_reward", _state_reward),
-        (ControlProblem, "draws", lambda problem, stream=0: problem.plant.rng(stream)),
-        (ControlProblem, "update", update_problem),
-        (SolvedPolicy, "spectral_gap", lambda s, p: closed_loop_decay_rate(p.plant, s.policy.act)),
-        (UncertaintyModel, "__call__", UncertaintyModel.epistemic_variance),
-        (Model, "solved", property(lambda m: getattr(m.policy, "solved", m.policy))),
-        (Model, "scaled_problem", property(lambda m: m.problem.spec.scaled and m.optimised)),
-        (Model, "decay_rate", lambda model: model.policy.decay_rate()),
-        (Model, "__setstate__", _restore_pickle),
-    ):
-        setattr(cls, name, member)
+    """Registers every record, and the readers of the older formats."""
+    import_module(f"{ROOT}compat.formats")
+
+
+def find(place: str) -> Any:
+    """Imports what is at a place."""
+    module, _, path = place.partition(":")
+    return _below(import_module(ROOT + module), path)
+
+
+def amend(module: ModuleType) -> None:
+    """Applies the tables to a module that has just run. No adapter is imported until it is used."""
+    name = module.__name__.removeprefix(ROOT)
+
+    def here(table: Any) -> list[Any]:
+        rows = table.items() if isinstance(table, dict) else table
+        return [(p.partition(":")[2], *rest) for p, *rest in rows if p.startswith(f"{name}:")]
+
+    for path, (adapter, tests) in here(CALLS):
+        _wrap(module, path, partial(_diverting, adapter, tests))
+    for path, pairs in here(KEYWORDS):
+        _wrap(module, path, partial(_renaming, _pairs(pairs)))
+    for path, pairs in here(FIELDS):
+        _rename_fields(getattr(module, path), _pairs(pairs))
+    for path, aliases in here(ALIASES):
+        for old, new in aliases.items():
+            setattr(getattr(module, path), old, _Alias(new))
+    for path, adapters, members in here(ADAPTED):
+        for member in members.split():
+            setattr(getattr(module, path), member, _Adapted(adapters, member))
+    for place in FIELDS.keys() | REBUILT.keys():
+        home, _, path = place.partition(":")
+        if home == name and not issubclass(cls := getattr(module, path), tuple):
+            old_fields = {*_pairs(FIELDS.get(place, "")), *REBUILT.get(place, "").split()}
+            cls.__setstate__ = _restoring(old_fields)
+    if name == _MODEL_FILE:
+        _wrap(module, "migrate", _installing)
+
+
+def _pairs(text: str) -> dict[str, str]:
+    return dict(pair.split("=") for pair in text.split())
+
+
+def _below(owner: Any, path: str) -> Any:
+    """Follows ``a.b``, or ``a.b(old=new)`` to a function that then takes those keywords too."""
+    path, _, pairs = path.removesuffix(")").partition("(")
+    found = attrgetter(path)(owner)
+    return _renaming(_pairs(pairs), found) if pairs else found
+
+
+class _Alias:
+    def __init__(self, path: str) -> None:
+        self._path = path
+
+    def __get__(self, instance: Any, owner: type) -> Any:
+        if instance is not None:
+            return _below(instance, self._path)
+        try:
+            return _below(owner, self._path)
+        except AttributeError:  # Only an instance has it.
+            return self
+
+
+class _Adapted:
+    def __init__(self, adapters: str, name: str) -> None:
+        self._adapters, self._name = adapters, name
+
+    def __get__(self, instance: Any, owner: type) -> Any:
+        return vars(_adapter(self._adapters))[self._name].__get__(instance, owner)
+
+
+@cache
+def _adapter(place: str) -> Any:
+    return find(f"compat.{place}")
+
+
+def _wrap(owner: Any, path: str, wrapper: Callable[[Function], Function]) -> None:
+    *parents, name = path.split(".")
+    owner = getattr(owner, parents[0]) if parents else owner
+    if isinstance(function := vars(owner)[name], classmethod | staticmethod):
+        setattr(owner, name, type(function)(wrapper(function.__func__)))
+    else:
+        setattr(owner, name, wrapper(function))
+
+
+def _renaming(renamed: dict[str, str], function: Function) -> Function:
+    """An old keyword overrides the new, since ``dataclasses.replace`` passes both."""
+
+    @wraps(function)
+    def call(*args: Any, **keywords: Any) -> Any:
+        if keywords:
+            for old in renamed.keys() & keywords.keys():
+                keywords[renamed[old]] = keywords.pop(old)
+        return function(*args, **keywords)
+
+    vars(call)["old_keywords"] = renamed
+    return call
+
+
+def _diverting(adapter: str, tests: list[IsOld], function: Function) -> Function:
+    @wraps(function)
+    def call(*args: Any, **keywords: Any) -> Any:
+        for is_old in tests:
+            if is_old(args, keywords):
+                return _adapter(adapter)(*args, **keywords)
+        return function(*args, **keywords)
+
+    return call
+
+
+def _installing(function: Function) -> Function:
+    @wraps(function)
+    def call(*args: Any, **keywords: Any) -> Any:
+        install()
+        return function(*args, **keywords)
+
+    return call
+
+
+def _rename_fields(cls: type, renamed: dict[str, str]) -> None:
+    for name in ("__new__", "_replace") if issubclass(cls, tuple) else ("__init__",):
+        _wrap(cls, name, partial(_renaming, renamed))
+    for old, new in renamed.items():
+        setattr(cls, old, _Alias(new))
+
+
+def _restoring(old_fields: set[str]) -> Function:
+    """A pickle that lacks a field goes through the constructor, which knows the old arguments."""
+
+    def __setstate__(self: Any, state: dict[str, Any]) -> None:
+        names = {field.name for field in fields(self)}
+        if names <= state.keys():
+            vars(self).update(state)
+        else:
+            kept = (names | old_fields) & state.keys()
+            type(self).__init__(self, **{name: state[name] for name in kept})
+
+    return __setstate__

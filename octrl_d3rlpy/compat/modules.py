@@ -1,149 +1,110 @@
-"""Release 1's module paths, which programs import and pickles name."""
+"""The import hook. It serves the paths that are gone, and the names that left a module."""
 
 import sys
+from collections.abc import Sequence
+from functools import partial
 from importlib import import_module
 from importlib.abc import Loader, MetaPathFinder
 from importlib.machinery import ModuleSpec
-from pkgutil import resolve_name
 from types import ModuleType
 from typing import Any
 
-_ROOT = "octrl_d3rlpy."
-
-#: Where each module is now.
-MOVED = {
-    "algo.export": "export.traced",
-    "algo.learning": "pipeline.learning",
-    "algo.queries": "algo.octrl",
-    "algo.model": "pipeline.model",
-    "core.controller": "policies.solved",
-    "core.costs": "problem.costs",
-    "core.costs.base": "problem.costs.base",
-    "core.costs.quadratic": "problem.costs.quadratic",
-    "core.costs.smoothed": "problem.costs.smoothed",
-    "core.costs.weighted": "problem.costs.weighted",
-    "core.coverage": "identification.coverage",
-    "core.diagnostics": "paper.diagnostics",
-    "core.dynamics": "identification.dynamics",
-    "core.estimate": "ope.returns",
-    "core.estimators": "paper.regressors",
-    "core.features": "numerics.features",
-    "core.fit": "solvers.auto",
-    "core.frame": "identification.normaliser",
-    "core.imex": "numerics.iteration",
-    "core.kernels": "paper.kernels",
-    "core.local": "solvers.imex",
-    "core.nodes": "numerics.interpolation",
-    "core.operator_control": "paper.hjb",
-    "core.operator_inputs": "paper.validation",
-    "core.operator_model": "paper.model",
-    "core.paper": "paper.controller",
-    "core.probes": "solvers.action_grid",
-    "core.quadratic": "solvers.lqr",
-    "core.records": "records",
-    "core.regression": "numerics.ridge",
-    "core.reward": "problem.rewards.regression",
-    "core.sampling": "numerics.sampling",
-    "core.settings": "problem.settings",
-    "core.simulate": "simulation.rollout",
-    "core.smooth": "solvers.policy_iteration",
-    "core.survey": "identification.summary",
-    "core.termination": "identification.termination",
-    "core.transitions": "signals.transitions",
-    "core.trust": "ope.verdict",
-    "core.tuning": "numerics.model_selection",
-    "core.world": "problem.control_problem",
-    "data.cells": "data.tabular.cells",
-    "data.checks": "data.quality.checks",
-    "data.columns": "signals.columns",
-    "data.exploration": "data.quality.excitation",
-    "data.faults": "data.quality.faults",
-    "data.files": "files",
-    "data.formula": "signals.formula",
-    "data.logs": "data.readers.logs",
-    "data.minari": "data.readers.minari",
-    "data.names": "signals.names",
-    "data.pendulum": "data.readers.pendulum",
-    "data.pieces": "data.streaming.pieces",
-    "data.recorded": "data.readers.h5",
-    "data.resampling": "data.tabular.resampling",
-    "data.shard_reader": "data.streaming.shard_reader",
-    "data.shards": "data.streaming.shards",
-    "data.sources": "data.readers.sources",
-    "data.tables": "data.tabular.layout",
-    "data.text": "data.readers.text",
-}
+from .attributes import AMENDED, ROOT, amend, find
+from .names import MOVED, PACKAGES, RENAMED
 
 
-#: For each of those modules, the names that are not at its new path, and where they are.
-RENAMED = {
-    "algo.learning": {"fit_world": "problem.fitting:fit_problem"},
-    "algo.queries": {"Queries": "algo.octrl:OCTRL"},
-    "core.controller": {
-        "Controller": "policies.solved:SolvedPolicy",
-        "Handover": "policies.switching:SwitchingPolicy",
-    },
-    "core.dynamics": {"Screen": "identification.robust:RobustWeights"},
-    "core.estimators": {
-        "Design": "paper.regressors:RegressionProblem",
-        "Regression": "paper.regressors:FactorisedRegression",
-    },
-    "core.fit": {"solve": "compat.functions:solve", "Controller": "policies.solved:SolvedPolicy"},
-    "core.frame": {
-        "Frame": "identification.normaliser:Normaliser",
-        "Surface": "identification.manifold:ConstraintManifold",
-    },
-    "core.imex": {"imex": "compat.functions:imex"},
-    "core.local": {
-        "LocalSolution": "policies.tabular:TabularPolicy",
-        "Operator": "solvers.markov_chain:MarkovChain",
-    },
-    "core.quadratic": {"Regulator": "policies.linear:LQRPolicy"},
-    "core.regression": {
-        "Sums": "numerics.ridge:NormalEquations",
-        "in_chunks": "numerics.linalg:in_chunks",
-    },
-    "core.reward": {
-        "RewardFit": "problem.rewards.regression:RewardRegression",
-        "StateReward": "problem.rewards.regression:RegressedReward",
-    },
-    "core.sampling": {"Draws": "numerics.sampling:Rng"},
-    "core.simulate": {"simulate": "compat.functions:simulate"},
-    "core.smooth": {"Expansion": "policies.kernel:KernelFunction"},
-    "core.survey": {
-        "Logbook": "identification.summary:BehaviourStats",
-        "Survey": "identification.summary:DatasetSummary",
-    },
-    "core.tuning": {"Choice": "numerics.model_selection:Hyperparameters"},
-    "core.world": {
-        "World": "problem.control_problem:ControlProblem",
-        "fit_world": "problem.fitting:fit_problem",
-    },
-}
+def _public_names(module: ModuleType) -> list[str]:
+    """What ``import *`` takes."""
+    name = module.__name__.removeprefix(ROOT)
+    names = {*vars(_home(module) if name in MOVED else module), *RENAMED[name]}
+    return sorted(name for name in names if not name.startswith("_"))
 
 
-class _Finder(MetaPathFinder, Loader):
-    """Answers for the paths that are gone."""
+def _home(module: ModuleType) -> ModuleType:
+    return import_module(ROOT + MOVED[module.__name__.removeprefix(ROOT)])
 
-    def find_spec(self, name: str, *_: Any, **__: Any) -> ModuleSpec | None:
-        old = name.removeprefix(_ROOT)
-        if old == name or not (old == "core" or old in MOVED):
-            return None
-        return ModuleSpec(name, self, is_package=old == "core")
+
+def _old_name(module: ModuleType, name: str) -> Any:
+    """A module's ``__getattr__``."""
+    path = module.__name__.removeprefix(ROOT)
+    if place := RENAMED[path].get(name):
+        vars(module)[name] = found = find(place)
+        if "(" in place:  # A function that was made just now, and that a pickle can find only here.
+            found.__module__, found.__qualname__ = module.__name__, name
+        return found
+    if name == "__all__":
+        return _public_names(module)
+    if _is_at_home(module, name):
+        return getattr(_home(module), name)
+    raise AttributeError(f"module {module.__name__!r} has no attribute {name!r}")
+
+
+def _is_at_home(module: ModuleType, name: str) -> bool:
+    path = module.__name__.removeprefix(ROOT)
+    return path in MOVED and name not in RENAMED[path] and not name.startswith("__")
+
+
+class _MovedModule(ModuleType):
+    """What a program sets on it is set on today's module, whose code reads it."""
+
+    def __getattr__(self, name: str) -> Any:
+        return _old_name(self, name)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        ModuleType.__setattr__(_home(self) if _is_at_home(self, name) else self, name, value)
+
+    def __delattr__(self, name: str) -> None:
+        ModuleType.__delattr__(_home(self) if _is_at_home(self, name) else self, name)
+
+    def __dir__(self) -> list[str]:
+        return _public_names(self)
+
+
+class _MovedLoader(Loader):
+    def exec_module(self, module: ModuleType) -> None:
+        name = module.__name__.removeprefix(ROOT)
+        if name in RENAMED:
+            module.__class__ = _MovedModule
+        elif name in MOVED:
+            sys.modules[module.__name__] = _home(module)
+
+
+class _AmendingLoader(Loader):
+    """Runs one of today's modules by its own loader, and then adds what it used to have."""
+
+    def __init__(self, loader: Loader) -> None:
+        self._loader = loader
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._loader, name)
 
     def exec_module(self, module: ModuleType) -> None:
-        old = module.__name__.removeprefix(_ROOT)
-        if old == "core":
-            import_module(f"{_ROOT}compat.attributes").install()
-            return
-        home = import_module(_ROOT + MOVED[old])
-        if old not in RENAMED:
-            sys.modules[module.__name__] = home
-            return
-        vars(module).update({k: v for k, v in vars(home).items() if not k.startswith("__")})
-        for name, place in RENAMED[old].items():
-            setattr(module, name, resolve_name(_ROOT + place))
+        assert module.__spec__ is not None
+        module.__loader__ = module.__spec__.loader = self._loader
+        self._loader.exec_module(module)
+        amend(module)
+        if module.__name__.removeprefix(ROOT) in RENAMED:
+            vars(module)["__getattr__"] = partial(_old_name, module)
+
+
+class _Finder(MetaPathFinder):
+    def find_spec(
+        self, fullname: str, path: Sequence[str] | None = None, target: ModuleType | None = None
+    ) -> ModuleSpec | None:
+        if (name := fullname.removeprefix(ROOT)) == fullname:
+            return None
+        if name in MOVED or name in PACKAGES:
+            return ModuleSpec(fullname, _MovedLoader(), is_package=name in PACKAGES)
+        if name not in RENAMED and name not in AMENDED:
+            return None
+        for finder in sys.meta_path[sys.meta_path.index(self) + 1 :]:
+            if (spec := finder.find_spec(fullname, path, target)) and spec.loader:
+                spec.loader = _AmendingLoader(spec.loader)
+                return spec
+        return None
 
 
 def install() -> None:
-    sys.meta_path.insert(0, _Finder())
+    """Once is enough: a second finder would amend every class again."""
+    if not any(type(finder).__module__ == __name__ for finder in sys.meta_path):
+        sys.meta_path.insert(0, _Finder())

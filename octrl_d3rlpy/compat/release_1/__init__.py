@@ -1,0 +1,1 @@
+"""Adapters for what release 1 had and release 2 did not."""
