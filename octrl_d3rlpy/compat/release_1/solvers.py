@@ -82,19 +82,9 @@ def imex(
     source: Callable[[Tensor], Tensor],
     start: Tensor,
     step: float,
-    *,
-    size: Callable[[Tensor], float],
-    tolerance: float,
-    max_iterations: int,
+    **stopping: Any,
 ) -> tuple[Tensor, Solution]:
-    return fixed_point(
-        lambda v: propagate(v + step * source(v)),
-        start,
-        solver="imex",
-        size=size,
-        tolerance=tolerance,
-        max_iterations=max_iterations,
-    )
+    return fixed_point(lambda v: propagate(v + step * source(v)), start, solver="imex", **stopping)
 
 
 @dataclass(frozen=True)
