@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ...data.rows import wrap
-from ...export.linearisation import _ARRIVING, Linearisation, linearise_loop
+from ...export.linearisation import _LOOP_ROWS, Linearisation, linearise_loop
 from ...identification.state_space.plant import StateSpacePlant
 from ...numerics.batches import Array
 from ...plants.base import FittedPlant
@@ -144,7 +144,7 @@ def resting_point(policy: Specification, plant: Plant, start: Array) -> tuple[Ar
     problem = _problem(policy, plant)
     scenario = problem.plant.at_rest(start[None], plant.at_rest(start, None)[2][None])
     loop = ClosedLoop(problem, problem.plant.start(scenario, False), policy.start(None).step)
-    for _ in range(_ARRIVING - 1):
+    for _ in range(_LOOP_ROWS - 1):
         loop.step()
     return loop.simulation.observe()[0], loop.step()[0].numpy()
 
