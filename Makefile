@@ -16,7 +16,7 @@ demo: $(VENV)/.package
 test: $(VENV)/.dev
 	$(PYTEST) --dist loadfile $(ARGS)
 
-# Those that take about a second at most.
+# Those that take a second or two at most.
 test-quick: $(VENV)/.dev
 	$(PYTEST) --dist loadfile -m "not slow" $(ARGS)
 

@@ -88,6 +88,7 @@ def test_only_the_adapters_import_d3rlpy():
     assert {part_of(a) for a, b in EDGES if b.split(".")[0] == "d3rlpy"} <= MAY_IMPORT_D3RLPY
 
 
+@pytest.mark.slow
 def test_the_help_loads_no_torch_and_the_pipeline_no_d3rlpy():
     code = """
 import sys, octrl_d3rlpy.cli

@@ -73,6 +73,7 @@ def api_entries():
             yield f"{path}.{member}", getattr(entry, member)
 
 
+@pytest.mark.slow
 @each_page
 def test_examples_run_and_print_what_the_page_shows(page, workdir, capsys):
     if page.name == "README.md":  # What its `make demo` runs.
@@ -97,6 +98,7 @@ def test_the_reference_has_every_public_name():
         assert [name for name in module.__all__ if getattr(module, name) not in listed] == []
 
 
+@pytest.mark.slow
 def test_every_entry_of_the_reference_has_an_example_that_holds(workdir):
     names, runner = run_examples(API), doctest.DocTestRunner(verbose=False)
     for path, entry in api_entries():

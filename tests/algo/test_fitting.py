@@ -148,6 +148,7 @@ def test_a_reward_scaler_rescales_values_but_not_returns(
     assert algo.estimate_return(spring_starts, 20).mean == pytest.approx(truth, rel=0.02)
 
 
+@pytest.mark.slow
 def test_clipping_rewards_equals_fitting_clipped_rewards(spring, spring_data, spring_starts):
     log = spring.log()
     by_hand = fitted(MDPDataset(**log | {"rewards": log["rewards"].clip(-2, 0)}))
@@ -246,6 +247,7 @@ def test_too_many_columns_are_refused_before_any_work(states, actions, monkeypat
             getattr(OCTRLConfig().create(), method)(source)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::octrl_d3rlpy.ConvergenceWarning")
 def test_a_hundred_columns_of_noise_give_a_bounded_policy():
     """As in d3rlpy's own conformance test."""

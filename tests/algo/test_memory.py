@@ -38,6 +38,7 @@ def test_what_cannot_hold_a_past_refuses_it(lags_algo, tmp_path):
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 def test_a_saved_or_copied_policy_acts_alike(tmp_path):
     algo = fit(Lags().log(800), limits={0: (None, 0.4)}, max_action_change=1, memory=8)
     algo.save(tmp_path / "policy.d3")
@@ -57,6 +58,7 @@ def test_pinned_choices_come_back(lags_algo):
         fit(Lags().log(), "-y**2", {"state": "y"}, pinned={"order": 2, "value_basis": "quadratic"})
 
 
+@pytest.mark.slow
 def test_shards_give_the_model_of_the_whole_log(lags_algo, tmp_path):
     Lags().log().to_parquet(tmp_path / "log.parquet", row_group_size=150)
     algo = OCTRLConfig(**CONFIG).create()
@@ -64,6 +66,7 @@ def test_shards_give_the_model_of_the_whole_log(lags_algo, tmp_path):
     assert_allclose(actions_of(algo), actions_of(lags_algo), atol=1e-6)
 
 
+@pytest.mark.slow
 def test_files_gaps_and_later_data_are_separate_stretches(lags_algo):
     logs = [Lags().log(640, seed=seed) for seed in range(3)]
     algo = OCTRLConfig(**CONFIG).create()
@@ -112,12 +115,14 @@ def test_estimates_match_the_true_plant_for_this_controller_and_another(lags_alg
     assert estimate.mean == pytest.approx(theirs, rel=0.2) and theirs < 2 * ours
 
 
+@pytest.mark.slow
 def test_the_verdict_tells_a_good_controller_from_one_that_the_dead_time_upsets(lags_algo):
     verdict = lags_algo.verdict(horizon=160)
     assert verdict.level == "good" and verdict.logged_return < 1.5 * verdict.estimate.mean
     assert lags_algo.verdict(horizon=160, policy=lambda x: 40 * (x[:, 1] - x[:, 0])).level == "poor"
 
 
+@pytest.mark.slow
 def test_the_environment_has_the_dead_time_and_the_evaluator_runs_the_controller(lags_algo):
     env = lags_algo.as_env(6)
 
@@ -133,6 +138,7 @@ def test_the_environment_has_the_dead_time_and_the_evaluator_runs_the_controller
     assert ReturnEvaluator(40)(lags_algo, data) == lags_algo.estimate_return(first, 40).mean
 
 
+@pytest.mark.slow
 def test_the_report_shows_the_closed_loop_and_free_runs(lags_algo, tmp_path):
     write_report(
         lags_algo, tmp_path / "page.html", read_log(Lags().log(400, seed=2), **ROLES), horizon=50
@@ -146,6 +152,7 @@ def test_the_report_shows_the_closed_loop_and_free_runs(lags_algo, tmp_path):
     assert page.count("<img") == 4 and "<td>0.01</td>" in page
 
 
+@pytest.mark.slow
 def test_the_command_takes_roles_limits_and_moves(workdir, capsys):
     Lags().log(800).rename(columns={"y": "<b>y"}).to_csv("log.csv", index=False)
     arguments = (
@@ -188,6 +195,7 @@ def test_a_wrong_setting_is_explained(config, message):
         fit(Lags().log(400), **config)
 
 
+@pytest.mark.slow
 def test_a_reward_given_as_numbers_holds_between_the_logged_set_points():
     log = Lags().log(1280).astype("float32")
     algo = fit(log.assign(r=-(log.y - log.target).abs()), "r", action_rate_cost=0.05)

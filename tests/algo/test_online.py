@@ -99,6 +99,7 @@ def test_offline_data_in_the_buffer_are_not_counted_twice(spring):
     assert algo.model.plant.count == 100 + 200
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("config", [{}, {"action_low": -3, "action_high": 3}], ids=str)
 @pytest.mark.parametrize("method", ["fit_online", "collect"])
 def test_a_fitted_model_keeps_to_an_environment_s_narrower_bounds(spring, method, config):
@@ -176,6 +177,7 @@ def test_new_data_refine_a_loaded_model(spring, spring_starts, tmp_path):
     assert_allclose(algo.predict(spring_starts), spring.optimal(spring_starts), atol=0.15)
 
 
+@pytest.mark.slow
 def test_new_data_keep_each_solver_s_choices(spring, each_solver_algo, spring_starts):
     algo = copy.deepcopy(each_solver_algo)
     algo.partial_fit(spring.dataset(seed=1))

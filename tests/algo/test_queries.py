@@ -19,6 +19,7 @@ def idle(observations):
     return np.zeros((len(observations), 1))
 
 
+@pytest.mark.slow
 def test_any_batch_size_gives_the_same_rows(each_solver_algo):
     x = np.random.default_rng(0).uniform(-1, 1, (1100, 2))
     actions = each_solver_algo.predict(x)
@@ -49,6 +50,7 @@ def test_samples_scatter_around_the_policy(spring, spring_algo):
     assert np.abs(spring_algo.sample_action(np.full((200, 2), 2.0))).max() <= spring.bound
 
 
+@pytest.mark.slow
 def test_q_matches_simulated_discounted_returns(spring, each_solver_algo, spring_starts):
     first = np.random.default_rng(0).uniform(-3, 3, (len(spring_starts), 1))
     rest = spring.returns(each_solver_algo.predict, spring.step(spring_starts, first), 300, 0.99)
@@ -112,6 +114,7 @@ def test_the_world_model_predicts_unseen_episodes(spring, spring_algo):
     assert_allclose(spring_algo.predict_reward(x, u), spring.reward(x, u), atol=1e-2)
 
 
+@pytest.mark.slow
 def test_estimates_our_return_and_any_other_policy_s(spring, each_solver_algo, spring_starts):
     other = d3rlpy.algos.BCConfig().create()
     other.create_impl((2,), 1)
@@ -156,6 +159,7 @@ def test_the_evaluator_scores_other_algorithms(spring, spring_algo, spring_data)
         ReturnEvaluator(10)(other, spring_data)
 
 
+@pytest.mark.slow
 def test_the_verdict_tells_a_good_policy_from_a_bad_one(each_solver_algo):
     assert each_solver_algo.verdict().level == "good"
     bad = each_solver_algo.verdict(policy=lambda x: 3 * np.sign(x[:, 1]))
@@ -187,6 +191,7 @@ def test_the_environment_follows_the_system(spring, spring_algo):
         assert (terminated, truncated, info["support"] > 0.5) == (False, step == 3, True)
 
 
+@pytest.mark.slow
 def test_angles_stay_in_the_user_s_columns(spring):
     table = spring.table()
     table["x"] += 2 * np.pi * (table["run"] % 3)

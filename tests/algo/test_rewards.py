@@ -28,6 +28,7 @@ def paper_algo(spring_data):
     return fitted(spring_data, **PAPER)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "settings", [{}, {"reward_scaler": MultiplyRewardScaler(5.0)}, PAPER], ids=str
 )

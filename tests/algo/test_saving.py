@@ -25,6 +25,7 @@ def saved(spring_algo, tmp_path):
     return tmp_path / "policy.d3"
 
 
+@pytest.mark.slow
 def test_stock_d3rlpy_loads_and_exports_in_a_fresh_process(spring_algo, saved, workdir):
     python("from d3rlpy.cli import cli; cli()", "export", str(saved), "policy.pt")
     x = np.array([[0.3, -0.7]], dtype=np.float32)
@@ -32,6 +33,7 @@ def test_stock_d3rlpy_loads_and_exports_in_a_fresh_process(spring_algo, saved, w
     assert_allclose(actions, spring_algo.predict(x), atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("loader", [load, d3rlpy.load_learnable])
 def test_loading_loses_nothing(loader, each_solver_algo, tmp_path, spring_starts):
     algo, saved = each_solver_algo, tmp_path / "policy.d3"

@@ -40,6 +40,7 @@ def demo(tmp_path_factory):
     return folder, out.getvalue()
 
 
+@pytest.mark.slow
 def test_the_demo_swings_up(demo):
     folder, out = demo
     logged, ours = map(float, re.findall(r"(?:logged policy|O-CTRL) +(-[\d.]+)", out))
@@ -50,12 +51,14 @@ def test_the_demo_swings_up(demo):
     assert 8000 <= log.transition_count < 8200
 
 
+@pytest.mark.slow
 def test_the_demo_says_when_it_collects_its_own_data(octrl, workdir, monkeypatch):
     monkeypatch.delenv("OCTRL_DATA", raising=False)
     assert "collected just now" in octrl("demo --samples 400 --episodes 1")
     assert "pendulum_replay" in octrl("demo --dataset replay", status=1)
 
 
+@pytest.mark.slow
 def test_rollouts_are_seeded_and_recorded(demo, octrl, workdir):
     policy = demo[0] / "policy.d3"
     command = f"rollout {policy} --env Pendulum-v1 --max-steps 12 --json"
@@ -69,6 +72,7 @@ def test_rollouts_are_seeded_and_recorded(demo, octrl, workdir):
     assert Image.open("swing.gif").n_frames == 13
 
 
+@pytest.mark.slow
 def test_rollout_explains_a_wrong_environment(demo, octrl):
     command = f"rollout {demo[0] / 'policy.d3'} --env"
     assert "shape (2,)" in octrl(f"{command} MountainCarContinuous-v0", status=1)

@@ -130,6 +130,7 @@ def test_names_stay_text_in_the_terminal_and_the_plot(inspect, tmp_path):
     ).any()
 
 
+@pytest.mark.slow
 def test_it_loads_no_torch(tmp_path):
     for name in ("plain", "xlsx", "mat", "hdf5", "long"):
         (tmp_path / name).mkdir()

@@ -91,6 +91,7 @@ def files_of_at_most(size):
         resource.setrlimit(resource.RLIMIT_FSIZE, before)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "command",
     [
@@ -115,6 +116,7 @@ def test_a_failed_write_gives_its_cause_and_advice_once(inputs, command):
     assert {name: os.stat(name).st_ino for name in os.listdir()} == before
 
 
+@pytest.mark.slow
 def test_output_that_nobody_reads_gets_one_line(inputs):
     reader, writer = os.pipe()
     os.close(reader)

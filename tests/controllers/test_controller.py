@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from octrl_d3rlpy import LimitWarning, OCTRLConfig, read_log
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("gain", "load"), [(1, 0.7), (0.6, 0), (1.8, -0.5)])
 def test_a_load_or_a_changed_gain_leaves_no_offset(lags_algo, gain, load):
     run = Lags(gain=gain).under(
@@ -24,6 +25,7 @@ def test_the_start_is_bumpless_even_under_a_load(lags_algo):
     assert_allclose(run.u, 1.5, atol=0.1)
 
 
+@pytest.mark.slow
 def test_a_long_saturation_winds_nothing_up(lags_algo):
     brief, long = (
         Lags(noise=0).under(lags_algo.controller(), np.append(steps(6, hold=hold), steps(0.5)))
@@ -33,6 +35,7 @@ def test_a_long_saturation_winds_nothing_up(lags_algo):
     assert_allclose(long.true[-80:], brief.true[-80:], atol=0.02)
 
 
+@pytest.mark.slow
 def test_told_of_manual_control_it_takes_over_as_if_it_had_just_started(lags_algo):
     def taken_over(tell):
         controller, rows = lags_algo.controller(), iter(range(400))
@@ -52,6 +55,7 @@ def test_told_of_manual_control_it_takes_over_as_if_it_had_just_started(lags_alg
     assert np.abs(taken_over(False).to_numpy() - fresh).max() > 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("bad", [np.nan, None, np.inf, 1e30])
 def test_missing_values_cost_little_and_never_give_nan(lags_algo, bad):
     controller, random, statuses = lags_algo.controller(), np.random.default_rng(0), []
@@ -73,6 +77,7 @@ def test_missing_values_cost_little_and_never_give_nan(lags_algo, bad):
     assert np.isfinite(controller.step(None))
 
 
+@pytest.mark.slow
 def test_a_planner_says_that_it_ignores_a_reward_scaler():
     with pytest.warns(UserWarning, match="reward_scaler is not used"):
         fit(Lags().log()[:400], reward_scaler=MultiplyRewardScaler(2.0))
@@ -102,6 +107,7 @@ def test_a_wrong_call_is_explained(lags_algo, call, message):
         call(lags_algo.controller())
 
 
+@pytest.mark.slow
 def test_max_action_change_is_never_exceeded_and_is_planned_for():
     algo = fit(Lags().log(), max_action_change=0.03)
     run = Lags().under(algo.controller(), steps(1, -1, hold=200), first=0.0)
@@ -130,6 +136,7 @@ def run_on_both_sensors(algo, targets):
     return pd.DataFrame(rows, columns=["slow", "fast", "status"])
 
 
+@pytest.mark.slow
 def test_a_limit_that_the_best_policy_would_break_is_ridden_and_kept():
     free, kept = (
         run_on_both_sensors(limited(limits=ends), steps(0.8))
@@ -139,6 +146,7 @@ def test_a_limit_that_the_best_policy_would_break_is_ridden_and_kept():
     assert kept.slow.iloc[-1] == pytest.approx(0.8, abs=0.01) and set(kept.status) == {"ok"}
 
 
+@pytest.mark.slow
 def test_a_limit_that_cannot_be_kept_is_reported_three_ways():
     with pytest.warns(LimitWarning, match="'fast' cannot always be kept"):
         algo = limited(limits={1: (0.9, None)}, action_high=0.5)
@@ -147,6 +155,7 @@ def test_a_limit_that_cannot_be_kept_is_reported_three_ways():
     assert set(run.status) == {"limit"} and run.fast.iloc[-1] == pytest.approx(0.5, abs=0.01)
 
 
+@pytest.mark.slow
 def test_a_measured_disturbance_is_fed_forward():
     loads = np.random.default_rng(3).uniform(-1, 1, 20).repeat(100)
     roles = {"measured": "y", "setpoint": "target", "disturbance": "load"}
@@ -196,6 +205,7 @@ def undeclared(room_log):
     return algo
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error")
 def test_undeclared_roles_are_recognised_and_every_set_point_is_tracked(undeclared):
     columns = undeclared.model.columns
@@ -206,6 +216,7 @@ def test_undeclared_roles_are_recognised_and_every_set_point_is_tracked(undeclar
         assert run.y.iloc[-1] == pytest.approx(target, abs=0.02)
 
 
+@pytest.mark.slow
 def test_a_reference_that_wanders_among_the_states_is_not_taken_for_a_load():
     def run(act, rows, seed):
         random, state, log = np.random.default_rng(seed), np.zeros(2), []
@@ -224,6 +235,7 @@ def test_a_reference_that_wanders_among_the_states_is_not_taken_for_a_load():
     assert run(algo.controller().step, 500, 2)[:, 3].mean() == pytest.approx(plain, rel=0.02)
 
 
+@pytest.mark.slow
 def test_a_feedback_law_s_controller_removes_the_offset_that_predict_leaves(undeclared):
     rows = [(4, 17)] * 250
     assert abs(room(lambda row: undeclared.predict([row]), rows, -4).y.iloc[-1] - 17) > 0.3
@@ -233,6 +245,7 @@ def test_a_feedback_law_s_controller_removes_the_offset_that_predict_leaves(unde
     assert_allclose(room(controller.step, rows[:20], -4, first=17.0).u, 17, atol=0.1)
 
 
+@pytest.mark.slow
 def test_an_unmatched_load_on_a_feedback_law_leaves_the_rewarded_state_alone(spring):
     algo = OCTRLConfig().create()
     algo.fit(
@@ -256,6 +269,7 @@ def test_with_a_true_model_a_feedback_law_s_controller_is_predict(spring, spring
         states = spring.step(states, action[None])
 
 
+@pytest.mark.slow
 def test_a_declared_set_point_on_a_whole_state_keeps_predict(room_log):
     data = read_log(
         room_log, state="y", setpoint="target", disturbance="outdoor", action="u", reward=TRACKING

@@ -61,6 +61,7 @@ def swing_up(algo, shown=3, late=0):
     return episodes(act, pendulum_starts(6, seed=1), 150, shown, late)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("shown", "late", "lags"), [(2, 0, (1, 0)), (3, 2, (0, 0))])
 def test_it_swings_up_without_the_velocity_or_with_a_late_torque(shown, late, lags):
     algo = fitted(shown, late, memory="auto")
@@ -77,11 +78,13 @@ def test_it_swings_up_without_the_velocity_or_with_a_late_torque(shown, late, la
         algo.predict(observations[0])
 
 
+@pytest.mark.slow
 def test_memory_that_is_not_needed_leaves_predict_stateless():
     algo = fitted(memory="auto", pinned={"value_nodes": 2000})
     assert "observer" not in algo.choices and algo.predict(pendulum_starts(3)).shape == (3, 1)
 
 
+@pytest.mark.slow
 def test_a_global_solver_keeps_a_limit_and_prices_moves(spring):
     def run(**config):
         algo = OCTRLConfig(**config, pinned={"observer": "window"} if config else {}).create()

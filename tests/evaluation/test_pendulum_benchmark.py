@@ -45,6 +45,7 @@ def launched(monkeypatch):
     return runs
 
 
+@pytest.mark.slow
 def test_a_tiny_benchmark_covers_every_method(tmp_path, launched, monkeypatch):
     monkeypatch.setattr(pendulum_plan, "PAPER_GRID", {"diffusion": [30.0], "solver_step": [1e-3]})
     monkeypatch.setattr(pendulum_runs, "VALIDATION_SEEDS", [1_000_000])
@@ -71,6 +72,7 @@ def test_a_tiny_benchmark_covers_every_method(tmp_path, launched, monkeypatch):
     pd.testing.assert_series_equal(again.regret, table.regret)
 
 
+@pytest.mark.slow
 def test_a_killed_benchmark_resumes_with_nothing_lost(tmp_path, launched, monkeypatch):
     monkeypatch.setattr(benchmark, "QUICK", pendulum_plan.QUICK)  # As the other process has it.
     options = tiny(tmp_path, "--datasets", "random", "--only", "optimum", "td3+bc")
@@ -175,6 +177,7 @@ def test_any_cpu_carries_over_every_published_run(precision, tmp_path):
     }
 
 
+@pytest.mark.slow
 def test_the_published_tables_follow_from_the_published_runs():
     results = Results(read_records(RESULTS), Plan())
     assert results.optimum.mean() == pytest.approx(-135.62, abs=0.2)

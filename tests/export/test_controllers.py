@@ -19,6 +19,7 @@ from octrl_d3rlpy.cli import main
 pytestmark = pytest.mark.filterwarnings("ignore::octrl_d3rlpy.DataWarning")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 def test_the_runtime_matches_the_algorithm_in_closed_loop(kind, tmp_path):
     policy(kind).save_policy(tmp_path / "policy.npz")
@@ -58,6 +59,7 @@ def test_a_plain_reward_is_the_objective(kind):
     np.testing.assert_allclose(found, model.reward(rows.states, rows.actions), atol=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("suffix", [".c", ".npz"])
 def test_what_cannot_be_exported_is_refused_by_name(suffix, spring, tmp_path):
     planner = policy("linear planner")

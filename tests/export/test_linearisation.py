@@ -95,6 +95,7 @@ def by_the_manual(loop):
     return names
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["linear planner", "nonlinear planner", "table"])
 def test_the_manuals_gain_margins_are_the_verdicts(kind):
     found, expected = by_the_manual(policy(kind).linearise()), policy(kind).verdict().margins

@@ -35,6 +35,7 @@ for path in pathlib.Path().glob("*.pt"):
 """
 
 
+@pytest.mark.slow
 def test_exports_match_predict_without_this_package(spring, spring_algo, spring_data, workdir):
     angular = read_log(
         spring.table(), state="x,v", action="u", reward="r", episode="run", angle="x"
@@ -79,6 +80,7 @@ def exported(algo):
     )[0]
 
 
+@pytest.mark.slow
 def test_a_far_off_reading_gives_an_action_within_bounds(each_solver_algo, spring, workdir):
     sizes = [1e3, 1e9, 1e20, 3e38]
     far = np.array([[a, b] for s in sizes for a, b in ((s, 0), (0, -s), (s, -s))], np.float32)

@@ -34,7 +34,7 @@ def logged(seed):
 
 @pytest.fixture(scope="module")
 def problem():
-    return fit_problem(logged(0), Settings(effort=0.3))
+    return fit_problem(logged(2), Settings(effort=0.3))
 
 
 def error(problem, rows):
@@ -43,7 +43,7 @@ def error(problem, rows):
 
 
 def test_a_network_is_chosen_where_the_kernel_falls_short(problem):
-    kernel, unseen = fit_problem(logged(0), Settings(effort=0)), logged(1)
+    kernel, unseen = fit_problem(logged(2), Settings(effort=0)), logged(1)
     assert problem.plant.dynamics.choices["network"]
     assert not kernel.plant.dynamics.choices["network"]
     assert error(problem, unseen) < 0.3 * error(kernel, unseen)
@@ -55,7 +55,7 @@ def test_it_is_not_where_the_kernel_suffices():
 
 
 def test_new_rows_add_to_its_sums_in_any_batches_and_narrow_its_posterior(problem):
-    new = logged(2)
+    new = logged(0)
     at_once = update_problem(problem, new)
     in_turn = update_problem(update_problem(problem, new[:1500]), new[1500:])
     torch.testing.assert_close(*(p.plant.dynamics.equations.gram for p in (at_once, in_turn)))

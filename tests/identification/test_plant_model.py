@@ -101,6 +101,7 @@ def test_glitches_do_not_bend_the_model():
     assert (problem.plant.step(clean.states, clean.actions) - clean.next_states).abs().max() < 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("in_sensor", [True, False])
 def test_sensor_noise_is_told_from_process_noise(in_sensor):
     random = np.random.default_rng(3)

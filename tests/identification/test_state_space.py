@@ -90,12 +90,14 @@ def test_a_closed_loop_log_with_no_dither_gives_the_order_dead_time_and_poles(la
     assert free_run_error(lags_algo, Lags()) < 0.2 * Lags().noise
 
 
+@pytest.mark.slow
 def test_a_long_dead_time_is_found_and_memory_bounds_the_search():
     log = Lags(dead_time=25, noise=0.002).log()
     assert fit(log).choices["dead_time"] in (25, 26)
     assert fit(log, memory=5, pinned={"nonlinear": False, "order": 2}).choices["dead_time"] <= 5
 
 
+@pytest.mark.slow
 def test_a_drifting_load_under_feedback_does_not_bias_the_step_response():
     loads = np.random.default_rng(1).normal(0, 0.01, 4000).cumsum()
     algo = fit(Lags().log(4000, loads), pinned={"nonlinear": False})
@@ -106,6 +108,7 @@ def test_a_drifting_load_under_feedback_does_not_bias_the_step_response():
     assert_allclose((moved - still)[:, 0], step.true, atol=0.08)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("part", ["valve", "sensor"])
 def test_a_nonlinear_plant_gets_a_model_that_free_runs_far_better_than_a_linear_one(part):
     plant = Lags().but(**{part: lambda x: np.expm1(x)})

@@ -51,6 +51,7 @@ def test_a_sound_log_refutes_nothing():
     assert verdict.estimate.high <= 0 and verdict.estimate.reward_margin == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("samples", [None, 500])
 def test_a_dead_time_is_named_and_the_return_allows_for_it(samples, tmp_path):
     table = lag_log(dead_time=4)
@@ -64,6 +65,7 @@ def test_a_dead_time_is_named_and_the_return_allows_for_it(samples, tmp_path):
     assert verdict.estimate.mean == pytest.approx(true_return(algo, 4, starts, 249), rel=0.1)
 
 
+@pytest.mark.slow
 def test_the_cure_for_a_dead_time_leaves_no_finding():
     algo, warned = fit(lag_log(dead_time=4), roles={"measured": "y"})
     verdict = algo.verdict()
@@ -104,6 +106,7 @@ def test_a_relay_gives_a_duty_cycle_and_no_more_than_the_reward_allows():
     assert algo.estimate_return([[60.0]], 500).high <= 0
 
 
+@pytest.mark.slow
 def test_the_margins_are_those_of_the_true_loop():
     algo, _ = fit(lag_log(noise=0), "-(y - 60)**2 - 0.01 * (u - 60)**2")
     slope = float(np.diff(algo.predict(np.array([[60.5], [59.5]])), axis=0)[0, 0]) / 20
@@ -124,6 +127,7 @@ def test_the_margins_are_those_of_the_true_loop():
     assert margins.high_gain < 0.95 * of_the_law.high_gain
 
 
+@pytest.mark.slow
 def test_a_free_action_is_softened_to_survive_a_step_of_delay():
     table, starts = lag_log(), np.array([[59.0], [61.0]])
     robust, deadbeat = (fit(table, pinned=pins)[0] for pins in ({}, {"hold": 1}))

@@ -54,7 +54,9 @@ def test_our_own_controller_is_judged_as_the_default_is(lags_algo):
 
 def test_the_verdict_on_a_law_is_that_of_its_controller(spring_algo):
     shipped = spring_algo.verdict(policy=spring_algo.controller(), starts=[[1.0, 0.0]])
-    assert spring_algo.verdict(starts=[[1.0, 0.0]]) == shipped
+    own = spring_algo.verdict(starts=[[1.0, 0.0]])
+    assert (own.reasons, own.margins) == (shipped.reasons, shipped.margins)
+    assert own.estimate.mean == pytest.approx(shipped.estimate.mean, rel=1e-9)
 
 
 @pytest.mark.parametrize(

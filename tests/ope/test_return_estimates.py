@@ -52,6 +52,7 @@ def test_an_exact_model_gives_the_true_return_and_the_least_interval(algo, gamma
     assert estimate.low + estimate.high == pytest.approx(2 * truth, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_intervals_hold_the_closed_form_return_under_noise():
     estimates = [noisy_algo(15, seed).estimate_return(STARTS, 60, damp) for seed in range(8)]
     truth = expected_noisy_return(60)

@@ -141,11 +141,13 @@ def test_unknown_variants_are_refused(log, options, message):
         solve_paper(log, log.rewards, COST, DT, discount_rate=1.0, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "limit"), [("linear", 0.1), ("nonlinear", 0.01)])
 def test_the_papers_examples_at_200_samples(name, limit):
     assert paper_scalar.at_200_samples(paper_scalar.EXAMPLES[name])["median_value_error"] <= limit
 
 
+@pytest.mark.slow
 def test_the_command_writes_the_scalar_figures(tmp_path):
     paper.main(["--only", "scalar", "--quick", "--output", str(tmp_path)])
     assert {path.stem for path in tmp_path.glob("*.png")} == {"rates", "comparison", "solver"}

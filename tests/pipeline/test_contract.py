@@ -64,6 +64,7 @@ def episode(algo, start, act, steps=STEPS):
     return np.array(rows[:-1]), np.array(actions), total
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 def test_the_estimate_is_the_return_of_the_controller_in_the_environment(kind):
     algo, (start, tolerance) = model_of(kind), KINDS[kind]

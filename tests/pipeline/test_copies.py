@@ -25,6 +25,7 @@ def tabular(spring_data):
     return algo
 
 
+@pytest.mark.slow
 def test_sending_a_policy_to_a_worker_changes_neither_side(tabular, spring_starts):
     before = tabular.predict(spring_starts)
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
@@ -42,6 +43,7 @@ def test_a_policy_outlives_the_move_of_its_tensors_to_shared_memory(tabular, spr
     assert_array_equal(algo.predict(spring_starts), before)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("duplicate", [copy.deepcopy, lambda x: pickle.loads(pickle.dumps(x))])
 def test_a_fresh_fit_can_be_copied_whole_or_in_part(each_solver_algo, spring_starts, duplicate):
     algo, x = each_solver_algo, torch.tensor(spring_starts)
@@ -49,6 +51,7 @@ def test_a_fresh_fit_can_be_copied_whole_or_in_part(each_solver_algo, spring_sta
     assert torch.equal(duplicate(algo.model.solved).act(x), algo.model.solved.act(x))
 
 
+@pytest.mark.slow
 def test_a_pickle_is_no_larger_than_a_model_file(each_solver_algo, tmp_path):
     each_solver_algo.verdict(horizon=5)  # Fills the caches.
     each_solver_algo.save(tmp_path / "policy.d3")

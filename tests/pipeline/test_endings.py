@@ -46,6 +46,7 @@ def test_new_data_meet_the_check_of_the_limits():
         algo.partial_fit(lag([1.0] * 2, seed=1))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The state columns differ")
 @pytest.mark.parametrize("observer", ["kalman", "window"])
 @pytest.mark.parametrize("reward", ["-(y - target)**2", "r"])

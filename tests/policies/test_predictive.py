@@ -50,6 +50,7 @@ def test_blocks_give_the_states_of_single_steps():
         assert_allclose(found[k + 1], x)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("reward", ["-abs(y - target)", lambda rows: -abs(rows[:, 0] - rows[:, 1])])
 def test_another_reward_is_served_by_its_own_measure(lags_algo, reward):
     def loss(algo):

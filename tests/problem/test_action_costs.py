@@ -112,6 +112,7 @@ def test_costs_survive_json(cost):
     assert unpack(json.loads(json.dumps(pack(cost)))) == cost
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
 @pytest.mark.parametrize("name", ["quadratic, bounded", "p=4", "p=1", "dead zone", "weighted"])
 def test_maximisers_export_to_onnx(name):

@@ -80,6 +80,7 @@ def test_a_wall_is_exact_in_the_model_its_file_and_its_environment(walled, tmp_p
     assert env.step([0.0])[1] == pytest.approx(-100 - 0.499**2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("given_as", ["the log's formula", "a new formula", "a function"])
 def test_the_policy_rests_just_short_of_a_wall_and_its_return_is_foreseen(
     spring, walled, named, given_as
@@ -141,6 +142,7 @@ def test_a_reward_scaler_is_written_into_the_formula(spring, scaler):
     assert_allclose(algo.predict_reward(X, U), wall(X, U), atol=1e-10)
 
 
+@pytest.mark.slow
 def test_streamed_logs_and_added_data_keep_the_formula(spring, tmp_path):
     spring.table().to_parquet(tmp_path / "log.parquet")
     algo = fitted(open_shards(tmp_path, **ROLES, reward=WALL), pinned={"value_nodes": 500})
@@ -151,6 +153,7 @@ def test_streamed_logs_and_added_data_keep_the_formula(spring, tmp_path):
     assert_allclose(algo.predict_reward(X, U), wall(X, U), atol=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("streamed", [False, True])
 def test_an_angle_is_read_in_the_turn_that_it_was_logged_in(spring, streamed, tmp_path):
     table = spring.table().assign(x=lambda rows: rows.x + np.pi)

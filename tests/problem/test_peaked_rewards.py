@@ -14,6 +14,7 @@ def earned(algo, reward, targets):
     return Formula(reward, ["y", "target"])({"y": run.true.values, "target": targets}).mean()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "reward", ["-log(abs(y - target) + 0.01)", "-abs(y - target)", "1.0 * (abs(y - target) < 0.05)"]
 )
@@ -24,6 +25,7 @@ def test_a_peak_at_the_set_point(reward):
     assert learned > known - 0.05 * abs(known)
 
 
+@pytest.mark.slow
 def test_a_slope_that_showed_no_peak_is_not_followed_for_ever():
     log = PLANT.log()
     algo = fit(log.assign(r=-np.abs(log.y - 1.2)), "r", {"measured": "y"})

@@ -9,6 +9,7 @@ from octrl_d3rlpy.report.plots import coordinates, policy_figure
 from octrl_d3rlpy.signals.columns import Columns
 
 
+@pytest.mark.slow
 def test_a_cosine_and_sine_are_plotted_as_their_angle():
     dataset = collect_random(gymnasium.make("Pendulum-v1"), 4000)
     dataset.columns = Columns(("cos(angle)", "sin(angle)", "velocity"), ("torque",), dt=0.05)

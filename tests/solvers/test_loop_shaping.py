@@ -8,6 +8,7 @@ from octrl_d3rlpy.solvers.loop_shaping import DesignDisturbances
 from octrl_d3rlpy.solvers.predictive import _Design
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dead_time", [0, 3])
 def test_the_cost_of_a_step_and_the_loss_of_stability_are_those_of_the_real_loop(dead_time):
     plant, pins = Lags(dead_time, noise=1e-4), {"move_price": 0, "load_drift": 0.01, "order": 2}

@@ -34,6 +34,7 @@ def problem(rows):
     return fit_problem(rows, Settings(0.95, effort=0.3))
 
 
+@pytest.mark.slow
 def test_it_finds_the_riccati_return_without_the_lqr():
     system, starts = Linear(5, 2, gamma=0.9), box(50, 5, seed=5)
     solved = solve(system.problem, Settings(0.9, pinned=NETWORK, effort=0.35))
@@ -42,6 +43,7 @@ def test_it_finds_the_riccati_return_without_the_lqr():
     assert returns.mean() / system.value(starts).mean() < 1.05 < 1.2 < idle.mean() / returns.mean()
 
 
+@pytest.mark.slow
 def test_it_goes_to_the_nearer_of_two_goals(problem):
     solved, starts = solve(problem, Settings(0.95, effort=0.3)), box(100, 5, seed=3)
     starts = starts[np.abs(starts[:, 0]) > 0.3]
@@ -56,6 +58,7 @@ def test_a_linear_quadratic_task_never_reaches_it(monkeypatch):
     assert (solved.solution.solver, solved.unfinished) == ("lqr", False)
 
 
+@pytest.mark.slow
 def test_a_solve_is_repeatable_whatever_the_global_seed(problem):
     actions = []
     for seed in (1, 2):
@@ -65,6 +68,7 @@ def test_a_solve_is_repeatable_whatever_the_global_seed(problem):
     assert torch.equal(*actions) and actions[0].std() > 0
 
 
+@pytest.mark.slow
 def test_an_interrupt_keeps_the_best_policy_so_far(problem, monkeypatch):
     improve, rounds = FittedHJB.improve, iter(range(20))
 
@@ -81,6 +85,7 @@ def test_an_interrupt_keeps_the_best_policy_so_far(problem, monkeypatch):
     assert solved.unfinished and two_goals(ends, None).mean() > 0.5
 
 
+@pytest.mark.slow
 def test_the_verdict_asks_for_effort_that_was_withheld(rows, spring_algo):
     ends = np.roll(rows.starts.numpy(), -1)
     columns = rows.states.numpy(), rows.actions.numpy(), rows.rewards.numpy()

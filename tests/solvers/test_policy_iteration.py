@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 import torch
 from known_systems import (
     Linear,
@@ -35,6 +36,7 @@ def test_the_parabola_recovers_a_costate_and_curvature():
     torch.testing.assert_close(found, (costate[None], curvature[None]))
 
 
+@pytest.mark.slow
 def test_auto_takes_policy_iteration_for_a_nonlinear_plant_of_five_states():
     """The action that cancels the square is exactly optimal, and no linear feedback can give it."""
 

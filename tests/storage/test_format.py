@@ -36,6 +36,7 @@ def test_the_fixtures_hold_every_record_of_their_format(version):
     assert tags_in(trees) - {"ndarray"} == set(stored(version, "schema"))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Algorithm 1 stopped")
 @pytest.mark.parametrize(
     ("version", "name"), [(v, name) for v in VERSIONS for name in stored(v, "answers")]

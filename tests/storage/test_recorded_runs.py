@@ -36,6 +36,7 @@ def assert_same(found, expected, tolerance, path=""):
         assert_allclose(found, expected, rtol=tolerance, atol=tolerance, err_msg=path)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", RUNS)
 def test_the_controller_acts_as_it_did(name, tmp_path):
     algo, runs = load(FIXTURES / f"{name}.d3"), RUNS[name]

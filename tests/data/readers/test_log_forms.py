@@ -50,6 +50,7 @@ def test_a_lag_reads_the_same_in_each_form(name):
     assert_reads_the_same(name, lag())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FORMS)
 @settings(max_examples=6, derandomize=True, deadline=None, database=None)
 @given(log=logs())

@@ -28,6 +28,7 @@ def table(spring):
     return spring.table(episodes=12).assign(gain=lambda rows: np.where(rows.run < 6, 0.5, 2.5))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("source", ["logs", "logs/*/*/*.parquet"])
 @pytest.mark.parametrize("label", [int, "rig/{} a".format])
 def test_folder_names_give_columns(workdir, table, rewards, source, label):

@@ -53,6 +53,7 @@ def messy(rng, size=150):
     return frame.assign(t=np.cumsum(steps), run=np.cumsum(rare[0]), done=rare[1], cut=rare[2])
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::octrl_d3rlpy.DataWarning")
 @pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize(
@@ -118,6 +119,7 @@ def test_refusals(spring, tmp_path):
         open_shards(frame, **ROLES)
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_with_a_single_row_group(tmp_path):
     def peak(size):
         frame = pd.DataFrame(np.random.default_rng(0).random((size, 4)), columns=list("xvur"))
@@ -167,11 +169,13 @@ def assert_same_world(ours, theirs):
         torch.testing.assert_close(*results, atol=1e-6, rtol=0)
 
 
+@pytest.mark.slow
 def test_shards_fit_the_same_model_in_process(noisy_log):
     _, folder, world = noisy_log
     assert_same_world(fit_problem(open_shards(folder, shard_rows=90, **ROLES), Settings()), world)
 
 
+@pytest.mark.slow
 def test_a_cluster_fits_the_same_model(noisy_log, client):
     frame, _, world = noisy_log
     table = dd.from_pandas(frame, npartitions=9)
@@ -181,12 +185,14 @@ def test_a_cluster_fits_the_same_model(noisy_log, client):
     assert workers and workers <= set(client.run(os.getpid).values())
 
 
+@pytest.mark.slow
 def test_a_worker_s_refusal_reaches_the_user(noisy_log, client):
     frame = noisy_log[0].assign(v=lambda rows: rows.v.mask(rows.index == 3, np.inf))
     with pytest.raises(ValueError, match="partition 0, row 3, column 'v'"):
         open_shards(dd.from_pandas(frame, npartitions=2), scheduler=client, **ROLES)
 
 
+@pytest.mark.slow
 def test_the_model_survives_the_death_of_a_worker(noisy_log, client, tmp_path):
     _, folder, world = noisy_log
     shards, grave = open_shards(folder, scheduler=client, **ROLES), tmp_path / "killed"
