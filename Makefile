@@ -6,7 +6,7 @@ OLDEST := $(VENV)-oldest
 PIP = $(BIN)/python -m pip install --quiet --disable-pip-version-check --no-compile
 # One thread in each process, so that they do not compete for two cores.
 PYTEST = OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 2
-STUDIES := benchmark paper tasks ablations rates calibration intervals exports plants speed control-suite
+STUDIES := benchmark paper tasks ablations rates calibration intervals exports plants speed control-suite offline
 
 .PHONY: demo test test-quick test-oldest test-system lint docs pictures $(STUDIES)
 
@@ -42,6 +42,7 @@ pictures: $(VENV)/.dev
 
 plants speed: $(VENV)/.plants
 control-suite: $(VENV)/.control-suite
+offline: $(VENV)/.offline
 $(STUDIES): $(VENV)/.dev
 	$(BIN)/python -m evaluation.$(subst -,_,$@) $(ARGS)
 	@$(BIN)/python -m evaluation.summary
@@ -75,6 +76,10 @@ $(VENV)/.docs $(VENV)/.plants: $(VENV)/.%: requirements-%.txt | $(VENV)/.dev
 
 $(VENV)/.control-suite: requirements-control-suite.txt | $(VENV)/.package
 	$(call require_python,$(BIN)/python,12,dm_control needs labmaze and so Python 3.11 or 3.12)
+	$(PIP) --requirement $<
+	@touch $@
+
+$(VENV)/.offline: requirements-offline.txt | $(VENV)/.control-suite
 	$(PIP) --requirement $<
 	@touch $@
 

@@ -12,9 +12,8 @@ from functools import partial
 import numpy as np
 import pandas as pd
 import torch
-from d3rlpy.algos import TD3PlusBCConfig
 
-from baselines.deep import STEPS
+from baselines.deep import STEPS, stock_td3_bc_seconds
 from octrl_d3rlpy import OCTRLConfig
 
 from ..harness import back_ends
@@ -60,13 +59,7 @@ def _iql(task: str, seed: int) -> Json:
 
 
 def _td3_bc(task: str, seed: int) -> Json:
-    """As d3rlpy ships it, which is what a user would wait for."""
-    log, algo = random_log(task, seed), TD3PlusBCConfig().create()
-    algo.build_with_dataset(log)
-    start = time.process_time()
-    for _ in range(STEPS["td3+bc"]):
-        algo.update(log.sample_transition_batch(algo.batch_size))
-    return {"fit_seconds": time.process_time() - start}
+    return {"fit_seconds": stock_td3_bc_seconds(random_log(task, seed), STEPS["td3+bc"])}
 
 
 _METHODS = {"octrl": run_octrl, "iql": _iql, "td3+bc": _td3_bc}

@@ -1,6 +1,5 @@
 """Logs of real machines, in the folders beside ``OCTRL_DATA``, split for free runs."""
 
-import os
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -9,6 +8,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from scipy.io import loadmat
+
+from ..harness.data import data_folder
 
 
 @dataclass(frozen=True)
@@ -47,7 +48,7 @@ class Recording:
 
 
 def _find(folder: str, file: str) -> Path:
-    path = Path(os.environ.get("OCTRL_DATA", "d3rlpy_data")).resolve().parent / folder / file
+    path = data_folder(folder) / file
     if not path.is_file():
         raise FileNotFoundError(f"{path} is missing. docs/results.md says where it comes from.")
     return path

@@ -1,6 +1,5 @@
 """The logs that each task is learned from."""
 
-import os
 from collections.abc import Callable
 from pathlib import Path
 
@@ -10,6 +9,8 @@ from d3rlpy.dataset import Episode, ReplayBuffer
 from numpy.typing import NDArray
 
 from octrl_d3rlpy.data.episodes import LogDataset, rollout_episode
+
+from ..harness.data import data_folder
 
 Behaviour = Callable[[NDArray, np.random.Generator], NDArray]
 
@@ -67,9 +68,7 @@ def with_sensor_noise(dataset: ReplayBuffer, share: float, seed: int) -> LogData
 
 def hardware_files() -> list[Path]:
     """The DFKI pendulum's logs, from the folder ``hardware_pendulum`` beside ``OCTRL_DATA``."""
-    folder = (
-        Path(os.environ.get("OCTRL_DATA", "d3rlpy_data")).resolve().parent / "hardware_pendulum"
-    )
+    folder = data_folder("hardware_pendulum")
     if not (files := sorted(folder.glob("*.csv"))):
         raise FileNotFoundError(
             f"No CSV logs in {folder}. docs/results.md says where they come from."
