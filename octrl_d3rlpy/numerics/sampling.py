@@ -36,6 +36,9 @@ class Stream(IntEnum):
     DYNAMICS_NETWORK = 11
     REWARD_NETWORK = 12
     VALUE_NETWORK = 13
+    CLONE = 14
+    REFEREE = 15
+    IMPROVEMENT = 16
     ESTIMATE = 100
     REPORT = 300
 

@@ -1,0 +1,108 @@
+"""Deep ensembles: small networks that each predict a mean and a variance.
+
+Lakshminarayanan et al., "Simple and scalable predictive uncertainty estimation using deep
+ensembles" (2017). The loss is the beta-NLL of Seitzer et al. (2022) at a beta of one half: a row
+counts by its precision's root, so that quiet regions are fitted finely and noisy ones still fitted.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from ..records import record
+from .network import Network, Trainer
+from .progress import progress
+from .sampling import Rng
+
+#: Units in each hidden layer. More fit finer detail, and slow every step.
+HIDDEN = (64, 64, 64)
+#: Rows in each member's minibatch. More give a steadier gradient and a slower step.
+BATCH = 256
+# The peak learning rate: about how far a weight then moves in a step.
+_LEARNING_RATE = 0.01
+# Steps over which the learning rate rises to its peak.
+_WARM_UP = 50
+# The weight decay, per unit of learning rate. Ten times as much blurs a gait's sharp turns.
+_DECAY = 0.03
+# The span of a predicted log deviation, in the targets' units: from e^-6 to e.
+_LOG_DEVIATIONS = (-6.0, 1.0)
+
+
+def learning_rates(steps: int, label: str) -> Iterator[float]:
+    """One for each step: a short rise, and then a straight fall to zero."""
+    for step in progress(steps, label):
+        yield _LEARNING_RATE * min((step + 1) / _WARM_UP, 1 - step / steps)
+
+
+@record("GaussianEnsemble")
+@dataclass(frozen=True)
+class GaussianEnsemble:
+    """For inputs and targets of about unit size.
+
+    Attributes:
+        networks: A stack. The outputs are the means, and then what gives the deviations.
+        bounded: Whether the means pass through a tanh, for targets from -1 to 1.
+    """
+
+    networks: Network
+    bounded: bool
+
+    @classmethod
+    def fit(
+        cls,
+        x: Tensor,
+        y: Tensor,
+        chances: Tensor,
+        members: int,
+        steps: int,
+        rng: Rng,
+        bounded: bool = False,
+    ) -> Self:
+        """Each member draws its own minibatches, with rows in proportion to ``chances``.
+
+        Args:
+            x: Shape (n, d).
+            y: Shape (n, k).
+            chances: Shape (n,); or (members, n), for each to weigh the rows in its own way.
+            members: How many networks.
+            steps: Of training.
+            rng: Seeds the weights and the minibatches.
+            bounded: See the class.
+        """
+        sizes = [x.shape[1], *HIDDEN, 2 * y.shape[1]]
+        fitted = cls(Network.stack([Network.random(sizes, rng) for _ in range(members)]), bounded)
+        trainer, edges = Trainer(fitted.networks, _DECAY), chances.double().cumsum(-1)
+        x, y = x.float(), y.float()
+        for rate in learning_rates(steps, "Learning an ensemble"):
+            rows = torch.searchsorted(edges, rng.uniform(members, BATCH) * edges[..., -1:])
+            trainer.step(x[rows], partial(fitted._slope, y[rows]), rate)
+        return fitted
+
+    def __len__(self) -> int:
+        return len(self.networks.layers[0])
+
+    def __call__(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The means and the deviations, members first. ``x`` is for all, or has a part for each."""
+        means, shares = self._split(self.networks(x.expand(len(self), -1, -1)))
+        return means.to(x), _deviations(shares).to(x)
+
+    def _split(self, outputs: Tensor) -> tuple[Tensor, Tensor]:
+        means, logits = outputs.chunk(2, -1)
+        return means.tanh() if self.bounded else means, (logits + 1).sigmoid()
+
+    def _slope(self, targets: Tensor, outputs: Tensor) -> Tensor:
+        means, shares = self._split(outputs)
+        deviations, (least, most) = _deviations(shares), _LOG_DEVIATIONS
+        errors = (means - targets) / deviations
+        by_share = deviations * (1 - errors.square()) * (most - least)
+        by_mean = errors * (1 - means.square()) if self.bounded else errors
+        return torch.cat([by_mean, by_share * shares * (1 - shares)], -1)
+
+
+def _deviations(shares: Tensor) -> Tensor:
+    least, most = _LOG_DEVIATIONS
+    return (least + (most - least) * shares).exp()
