@@ -22,6 +22,7 @@ LAYERS = [
     {"problem"},
     {"simulation", "paper"},
     {"policies"},
+    {"imitation"},
     {"solvers", "ope", "export"},
     {"pipeline"},
     {"compat"},

@@ -7,8 +7,8 @@ from ..signals.transitions import Transitions
 
 #: The most rows that are kept in logged order: a budget of time and of a saved model's size.
 STRETCH_ROWS = 20_000
-# The most rows in each piece that is kept of a longer log: many times the longest dead time.
-_PIECE = 2_500
+#: The most rows in each piece that is kept of a longer log: many times the longest dead time.
+PIECE = 2_500
 
 
 def ages(rows: Transitions) -> Tensor:
@@ -23,16 +23,17 @@ def rows_left(rows: Transitions) -> Tensor:
     return stretch.bincount()[stretch] - age - 1
 
 
-def keep_stretches(rows: Transitions, keys: Tensor) -> Transitions:
+def keep_stretches(rows: Transitions, keys: Tensor, most: int = STRETCH_ROWS) -> Transitions:
     """All the rows, or else random pieces, the likelier the more that their actions vary.
 
     Args:
         rows: In logged order.
         keys: A pseudo-random int64 for each.
+        most: The most rows to keep.
     """
-    if len(rows) <= STRETCH_ROWS:
+    if len(rows) <= most:
         return rows
-    heads = ages(rows) % _PIECE == 0
+    heads = ages(rows) % PIECE == 0
     piece = heads.cumsum(0) - 1
     sizes, u = piece.bincount(), (rows.actions - rows.actions.mean(0))
 
@@ -46,5 +47,5 @@ def keep_stretches(rows: Transitions, keys: Tensor) -> Transitions:
     uniform = (keys[heads].double() / 2.0**64 + 0.5).clamp(min=1e-300)
     order = (uniform.log() / shares.mean(1).clamp(min=1e-9)).argsort(descending=True, stable=True)
     kept = torch.zeros_like(sizes, dtype=torch.bool)
-    kept[order] = sizes[order].cumsum(0) <= STRETCH_ROWS
+    kept[order] = sizes[order].cumsum(0) <= most
     return rows[kept[piece]]

@@ -30,6 +30,18 @@ _WARM_UP = 50
 _DECAY = 0.03
 # The span of a predicted log deviation, in the targets' units: from e^-6 to e.
 _LOG_DEVIATIONS = (-6.0, 1.0)
+# Training steps for a log of 10,000 rows at an effort of 1: a budget.
+_STEPS = 2000
+# The rows that those steps suit. The steps grow as the root of the rows.
+_ROWS = 10_000
+# The least and the most of the factor on the steps, which the rows and the effort give.
+_FACTORS = (0.15, 3.0)
+
+
+def training_steps(rows: int, effort: float) -> int:
+    """With the most steps, an ensemble draws each of a million rows about nine times."""
+    least, most = _FACTORS
+    return round(_STEPS * max(effort * min((rows / _ROWS) ** 0.5, most), least))
 
 
 def learning_rates(steps: int, label: str) -> Iterator[float]:
@@ -67,7 +79,7 @@ class GaussianEnsemble:
         Args:
             x: Shape (n, d).
             y: Shape (n, k).
-            chances: Shape (n,); or (members, n), for each to weigh the rows in its own way.
+            chances: Shape (n,).
             members: How many networks.
             steps: Of training.
             rng: Seeds the weights and the minibatches.
@@ -75,10 +87,10 @@ class GaussianEnsemble:
         """
         sizes = [x.shape[1], *HIDDEN, 2 * y.shape[1]]
         fitted = cls(Network.stack([Network.random(sizes, rng) for _ in range(members)]), bounded)
-        trainer, edges = Trainer(fitted.networks, _DECAY), chances.double().cumsum(-1)
+        trainer, edges = Trainer(fitted.networks, _DECAY), chances.double().cumsum(0)
         x, y = x.float(), y.float()
         for rate in learning_rates(steps, "Learning an ensemble"):
-            rows = torch.searchsorted(edges, rng.uniform(members, BATCH) * edges[..., -1:])
+            rows = torch.searchsorted(edges, rng.uniform(members, BATCH) * edges[-1])
             trainer.step(x[rows], partial(fitted._slope, y[rows]), rate)
         return fitted
 

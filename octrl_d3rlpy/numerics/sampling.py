@@ -38,8 +38,11 @@ class Stream(IntEnum):
     VALUE_NETWORK = 13
     CLONE = 14
     REFEREE = 15
-    IMPROVEMENT = 16
+    STUDENT = 16
+    LOGGER = 17
+    ORIGINS = 18
     ESTIMATE = 100
+    TRIAL = 200
     REPORT = 300
 
 

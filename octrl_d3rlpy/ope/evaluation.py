@@ -7,6 +7,7 @@ import numpy as np
 
 from ..identification.stretches import ages, rows_left
 from ..numerics.batches import Array
+from ..plants.narx import NarxPlant
 from ..plants.scenario import Scenario, require_horizon
 from ..policies.base import Budget
 from ..problem.control_problem import Problem
@@ -16,6 +17,7 @@ from .comparison import ModelComparison
 from .limits import breaches
 from .loop_margins import loop_margins
 from .returns import ReturnEstimate, RolloutEvaluation
+from .trial import Floor, Trial
 from .verdict import (
     Verdict,
     logged_return,
@@ -24,6 +26,7 @@ from .verdict import (
     with_audit,
     with_limits,
     with_loop,
+    with_trial,
 )
 
 # Runs without noise that are shown, or checked against the limits: a budget.
@@ -39,12 +42,14 @@ class OffPolicyEvaluation:
         budget: That of the problem's own policy, so that others are judged on the same runs.
         gamma: The discount that it was solved for, which may lengthen the usual horizon.
         seed: Of every random draw.
+        floor: If the fit held a trial; other controllers are then judged as its candidates were.
     """
 
     problem: Problem[Any]
     budget: Budget
     gamma: float
     seed: int
+    floor: Floor | None = None
 
     @property
     def usual_horizon(self) -> int:
@@ -71,17 +76,31 @@ class OffPolicyEvaluation:
         rollouts = RolloutEvaluation(self.problem, actor, scenario, gamma, self.seed, most_runs)
         return ModelComparison(rollouts, audit)
 
+    def trial(self, audit: Audit, horizon: int) -> Trial:
+        assert self.floor is not None
+        scenario = self.scenario(None, horizon, takes_over=True)
+        return Trial(self.problem, self.floor, audit, scenario, self.seed)
+
     def estimate(
         self, actor: Actor, starts: Array | None, horizon: int, gamma: float, audit: Audit
     ) -> ReturnEstimate:
-        return self._comparison(actor, self.scenario(starts, horizon), gamma, audit).estimate()
+        scenario = self.scenario(starts, horizon)
+        if self.floor:
+            return self.trial(audit, self.usual_horizon).estimate(actor, scenario, gamma)
+        return self._comparison(actor, scenario, gamma, audit).estimate()
 
     def verdict(self, actor: Actor, starts: Array | None, horizon: int, audit: Audit) -> Verdict:
         scenario, plant = self.scenario(starts, horizon, takes_over=True), self.problem.plant
         compared = self._comparison(actor, scenario, 1.0, audit)
-        logged, believed = self.logged_return(scenario), compared.believed
-        verdict = weigh(compared.estimate(), logged, believed.error, horizon)
-        verdict = with_audit(verdict, audit, believed is not plant)
+        logged = self.logged_return(scenario)
+        if self.floor:
+            believed = (trial := self.trial(audit, horizon)).plant
+            estimate = trial.estimate(actor, None if starts is None else scenario)
+            verdict = with_trial(weigh(estimate, logged, believed.error, horizon), trial.doubt)
+        else:
+            believed = compared.believed
+            verdict = weigh(compared.estimate(), logged, believed.error, horizon)
+        verdict = with_audit(verdict, audit, isinstance(believed, NarxPlant))
         margins = loop_margins(compared.rollouts, believed)
         return with_loop(verdict, margins, self._logged_travel, plant.columns)
 

@@ -10,6 +10,7 @@ from ..numerics.margins import Margins, pulse_test
 from ..plants.base import Plant
 from ..runtime.batch_controller import BatchController
 from ..simulation.closed_loop import ClosedLoop
+from ..simulation.rollout import RUNAWAY
 from .returns import RolloutEvaluation
 
 # The most runs at whose ends the margins are taken: a budget.
@@ -22,20 +23,31 @@ _STEPS = 150
 def loop_margins(rollouts: RolloutEvaluation, plant: Plant) -> Margins | None:
     """The median over the ends of a few runs, with no noise and with inputs that hold still.
 
-    None if the loop does not come to rest, or rests with its actions at their bounds.
+    None if the loop does not come to rest, rests with its actions at their bounds, or has fallen
+    over: its episode has ended, or it has left the data.
     """
     problem, scenario, bounds = rollouts.problem, rollouts.scenario, rollouts.problem.bounds_array
     points = np.unique(rollouts.runs[: min(_POINTS, rollouts.most_runs[1])])
     still = replace(scenario[points.repeat(2 * bounds.shape[1])], horizon=1)
     loop = ClosedLoop.start(problem, rollouts.actor, still, plant, noisy=False, seed=rollouts.seed)
 
+    alive = torch.ones_like(loop.simulation.states[:, 0])
+
     def step(pulse: Array) -> Array:
         if pulse.any() and isinstance(loop.act, BatchController):
             loop.act.is_guarded = False
-        return loop.step(pulse).cpu().numpy()
+        actions = loop.step(pulse).cpu().numpy()
+        alive.mul_(1 - problem.plant.termination_probability(loop.simulation.states))
+        return actions
 
     tested = pulse_test(step, len(points), bounds, max(scenario.horizon // 2, _STEPS))
-    found = [point.margins for point in tested if point.settles and point.response.any()]
+    is_near = problem.data.normaliser.normalise(loop.simulation.states).abs().amax(1) <= RUNAWAY
+    stands = ((alive > 1 / 2) & is_near).view(len(points), -1).all(1).tolist()
+    found = [
+        point.margins
+        for point, is_up in zip(tested, stands, strict=True)
+        if is_up and point.settles and point.response.any()
+    ]
     if 2 * len(found) < len(tested):
         return None
     return sorted(found, key=lambda margins: (margins.delay, margins.high_gain))[

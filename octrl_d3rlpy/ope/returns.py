@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import count
 from typing import Any, NamedTuple
 
@@ -31,6 +31,8 @@ _RESOLUTION = 1e-5
 _STRIDE = 4
 # About the most states, runs times steps, that are simulated at once: a budget for memory.
 _PIECE_STATES = 400_000
+# A run has diverged at this many half-ranges from the data's middle, or times its start's distance.
+_DIVERGED = 5.0
 # The weight, discount times survival, under which the rest of the runs is not worth simulating.
 _NEGLIGIBLE_WEIGHT = 1e-6
 
@@ -53,6 +55,8 @@ class ReturnEstimate:
         model_margin: The half-width that the model of the plant alone would give the interval.
         reward_margin: That which a fitted reward alone would; zero for a reward that is known.
         travel: The mean size of each action's move in a step.
+        diverged: The share of the runs that ran far away from the data. From there on they earn
+            the worst logged reward, so the true return may be lower than the whole interval.
 
     Examples:
         >>> estimate = algo.estimate_return([[0.5]], horizon=50)
@@ -67,6 +71,7 @@ class ReturnEstimate:
     model_margin: float = 0.0
     reward_margin: float = 0.0
     travel: tuple[float, ...] = ()
+    diverged: float = 0.0
 
 
 class AtStake(NamedTuple):
@@ -106,6 +111,7 @@ class MeanRuns(NamedTuple):
         best_reward: Of any step.
         ceiling: The most that a step can earn; infinite if episodes end, since a run may go on.
         travel: As in `ReturnEstimate`.
+        diverged: Likewise.
     """
 
     plant: Plant
@@ -114,6 +120,7 @@ class MeanRuns(NamedTuple):
     best_reward: float
     ceiling: float
     travel: tuple[float, ...]
+    diverged: float = 0.0
 
     @property
     def steps(self) -> float:
@@ -213,7 +220,12 @@ class RolloutEvaluation:
         regression = problem.spec.regression if problem.spec.reward is None else None
         totals = self.scenario.starts.new_zeros(len(_Totals._fields), len(used))
         lost, best, visits, moves = totals[0].clone(), -math.inf, [], []
+        distances = data.normaliser.normalise(self.scenario[used].starts).abs().amax(1)
+        furthest, diverged = _DIVERGED * distances.clamp(min=1), torch.zeros_like(lost).bool()
         for runs, weights in self._pieces(plant, used, varied=False):
+            is_away = ~(data.normaliser.normalise(runs.states[1:]).abs().amax(2) < furthest)
+            runs = replace(runs, rewards=runs.rewards.masked_fill(is_away, problem.worst_reward))
+            diverged |= (is_away * weights > _NEGLIGIBLE_WEIGHT).any(0)
             gone, below, above = self.at_stake(runs, lost)
             parts = _Totals(
                 reward=runs.rewards + _clipping_loss(runs, reward, optimistic),
@@ -235,7 +247,10 @@ class RolloutEvaluation:
             deviation = regression.deviation(torch.stack(visits).sum(0) * _STRIDE / len(used))
         travel = torch.stack(moves).sum(0) / totals[-1].sum()
         ceiling = math.inf if data.can_end else ceiling_of(problem, best)
-        return MeanRuns(plant, _Totals(*totals), deviation, best, ceiling, tuple(travel.tolist()))
+        share = float(diverged.double().mean())
+        return MeanRuns(
+            plant, _Totals(*totals), deviation, best, ceiling, tuple(travel.tolist()), share
+        )
 
     def _in_variants(self, plant: Plant, runs: Index) -> Tensor:
         """The clipped return of each run in each, shape (runs, variants)."""
@@ -277,6 +292,7 @@ class RolloutEvaluation:
             model_margin=of_model + (below + above) / 2,
             reward_margin=of_reward,
             travel=found.travel,
+            diverged=found.diverged,
         )
 
 

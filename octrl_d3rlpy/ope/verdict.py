@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
+from ..identification.lifetimes import expected_steps, time_limit
 from ..identification.logged_data import LoggedData
 from ..numerics.margins import MAX_DELAY, MAX_GAIN, Margins
 from ..problem.control_problem import Problem
@@ -64,22 +65,33 @@ class Verdict:
 
 def logged_return(problem: Problem[Any], horizon: int) -> float:
     """The logging policy's mean reward times the steps that its episodes last within a horizon."""
-    log = problem.data.behaviour
+    log, rows = problem.data.behaviour, problem.data.summary.stretches
     steps = min(horizon, log.count / log.terminals) if log.terminals else horizon
+    if rows and 0 < log.terminals < log.episodes - 1:  # Others were cut short.
+        steps = expected_steps(rows, horizon)
     return problem.logged_reward * steps
 
 
 def usual_horizon(plant: LoggedData, gamma: float = DEFAULT_GAMMA) -> int:
-    """The mean length of an episode, unless that would be an unfair horizon."""
+    """The episodes' time limit or their mean length, unless that would be an unfair horizon."""
     log = plant.behaviour
     length = log.count / max(log.episodes, 1)
     if log.terminals:  # The set-points then hold, and each change counts as a start.
         length = max(2 * log.count / max(log.episodes + log.setpoint_changes, 1), _DEFAULT_HORIZON)
+    if rows := plant.summary.stretches:
+        length = time_limit(rows) or length
     most = max(_MAX_HORIZON, 1 / max(1 - gamma, 1 / _MAX_DISCOUNT_HORIZON))
     return round(min(length if length >= _SHORT_EPISODE else _DEFAULT_HORIZON, most))
 
 
-def _figure(value: float, digits: int = 4) -> str:
+def trial_horizon(problem: Problem[Any], gamma: float) -> int:
+    """Where a run can fail and none was cut short, a short one would favour a dash and a fall."""
+    usual, rows = usual_horizon(problem.data, gamma), problem.data.summary.stretches
+    is_open = problem.can_fail and not (rows and time_limit(rows))
+    return max(usual, _MAX_HORIZON) if is_open else usual
+
+
+def figure(value: float, digits: int = 4) -> str:
     return f"{value:,.0f}" if abs(value) >= 10 ** (digits - 1) else f"{value:.{digits}g}"
 
 
@@ -148,6 +160,17 @@ def with_loop(
     return replace(verdict, reasons=reasons, margins=margins, logged_travel=logged_travel)
 
 
+def with_trial(verdict: Verdict, doubt: float) -> Verdict:
+    """Adds how the estimate was made. A shortfall within the model's ``doubt`` proves nothing."""
+    reason = (
+        "The return is that in a second model, which no solver saw. That is corrected by its error "
+        f"on the logging policy, and cannot tell returns apart that differ by {figure(doubt, 2)}."
+    )
+    is_close = verdict.level == "poor" and verdict.estimate.mean + doubt > verdict.logged_return
+    level = "uncertain" if is_close else verdict.level
+    return replace(verdict, level=level, reasons=(*verdict.reasons, reason))
+
+
 def with_effort(verdict: Verdict, effort: float) -> Verdict:
     """Adds that the solve had more to gain."""
     reason = (
@@ -175,18 +198,23 @@ def weigh(estimate: ReturnEstimate, logged: float, error: float, horizon: int) -
     parts = "The reward is known, so all of that doubt is the model's."
     if estimate.reward_margin:
         parts = (
-            f"The model alone is unsure by {_figure(estimate.model_margin, 2)}, and the fitted "
-            f"reward alone by {_figure(estimate.reward_margin, 2)}."
+            f"The model alone is unsure by {figure(estimate.model_margin, 2)}, and the fitted "
+            f"reward alone by {figure(estimate.reward_margin, 2)}."
         )
     reasons = (
         f"Over {horizon} step{'s' * (horizon > 1)} the model predicts a return of "
-        f"{_figure(estimate.mean)} (90% interval {_figure(estimate.low)} to "
-        f"{_figure(estimate.high)}). {parts} At their mean reward per step the logs earn "
-        f"{_figure(logged)}, {comparison}.",
+        f"{figure(estimate.mean)} (90% interval {figure(estimate.low)} to "
+        f"{figure(estimate.high)}). {parts} At their mean reward per step the logs earn "
+        f"{figure(logged)}, {comparison}.",
         f"The simulated policy spends {estimate.off_support:.0%} of its time off the data"
         + ("." if on_support else ", where the model is a guess. Log more along its path."),
         f"On held-out data the model's error is {share} of that of predicting no change"
         + ("." if predictive else ": too much to rely on. Log larger changes of the actions."),
     )
-    level = "poor" if worse else "good" if better and on_support and predictive else "uncertain"
-    return Verdict(level, reasons, estimate, logged, horizon)
+    is_sure = better and on_support and predictive and not estimate.diverged
+    level = "poor" if worse else "good" if is_sure else "uncertain"
+    diverged = (
+        f"The simulation diverged in {estimate.diverged:.0%} of its runs. They count at the worst "
+        "logged reward from there on, so the true return may be far lower than predicted.",
+    )
+    return Verdict(level, diverged * bool(estimate.diverged) + reasons, estimate, logged, horizon)

@@ -5,7 +5,7 @@ from .model import Model
 
 
 def describe(model: Model) -> list[str]:
-    """The roles, a lengthened discount, the order and the dead time; often nothing."""
+    """The roles, a lengthened discount, a trial's outcome, the order and the dead time; often nothing."""
     columns, choices, sentences = model.columns, model.choices, []
     for role, indices in (
         ("Set-points", columns.setpoints),
@@ -20,6 +20,8 @@ def describe(model: Model) -> list[str]:
             f"A discount of {DEFAULT_GAMMA} a step is too short to see this task, so it was "
             f"lengthened to {model.gamma:.6g}, which looks {ahead} ahead."
         )
+    if model.decision and model.decision.floor:
+        sentences.append(model.decision.reason)
     if "observer" not in choices:
         return sentences
     rows = choices["dead_time"]

@@ -9,7 +9,6 @@ from torch import Tensor
 from ..data.findings import warn
 from ..numerics.threads import single_threaded_numpy
 from ..ope.verdict import BREACH
-from ..policies.base import ControlPolicy
 from ..problem.control_problem import Problem
 from ..problem.costs import ActionCost
 from ..problem.requirements import warn_of_limit
@@ -18,6 +17,7 @@ from ..problem.scaling import RewardScaling
 from ..problem.settings import Settings
 from ..signals.columns import Columns
 from ..signals.transitions import Source
+from .gate import Gate
 from .methods import METHODS
 from .methods.base import Method
 from .model import Model
@@ -48,14 +48,14 @@ def learn(
     method, problem = next(filter(None, (method.identify(request) for method in METHODS)))
     if inherited is not None:
         problem = replace(problem, spec=problem.spec.inheriting(inherited.problem.spec))
-    return _finish(method, problem, recipe.settings)
+    return _finish(method, problem, recipe.settings, source=source)
 
 
 @single_threaded_numpy()
 def extend(model: Model, source: Source, scaling: RewardScaling | None) -> Model:
     """Adds transitions to a model and solves again, keeping the choices that it made."""
     problem = model.method.update(model.problem, source, scaling)
-    return _finish(model.method, problem, model.settings, model.policy, has_new_data=True)
+    return _finish(model.method, problem, model.settings, model, has_new_data=True)
 
 
 @single_threaded_numpy()
@@ -66,22 +66,23 @@ def swap_reward(
     if cost is not None:
         cost.require_sizes(len(model.columns.embedded), len(model.columns.action))
     problem = model.problem.with_reward(reward, cost, scaling)
-    return _finish(model.method, problem, model.settings, model.policy)
+    return _finish(model.method, problem, model.settings, model)
 
 
 @single_threaded_numpy()
 def restrict_actions(model: Model, low: tuple[float, ...], high: tuple[float, ...]) -> Model:
     """Solves a model again within other action bounds."""
     problem = model.problem.changed(action_low=low, action_high=high)
-    return _finish(model.method, problem, model.settings, model.policy)
+    return _finish(model.method, problem, model.settings, model)
 
 
 def _finish(
     method: Method,
     problem: Problem[Any],
     settings: Settings,
-    previous: ControlPolicy | None = None,
+    previous: Model | None = None,
     has_new_data: bool = False,
+    source: Source | None = None,
 ) -> Model:
     """How every model ends: the discount, the policy, and the checks.
 
@@ -91,8 +92,16 @@ def _finish(
     """
     if (gamma := method.discount(problem, settings)) != settings.gamma:
         settings, problem = replace(settings, gamma=gamma), problem.changed(gamma=gamma)
-    policy = method.design(problem, settings, previous, has_new_data)
-    model = Model(settings, problem, policy, method)
+
+    def solve(effort: float) -> Model:
+        asked, last = replace(settings, effort=effort), previous and previous.policy
+        return Model(settings, problem, method.design(problem, asked, last, has_new_data), method)
+
+    if method.has_floor:
+        earlier = previous.decision if previous and not has_new_data else None
+        model = Gate(problem, settings, solve, source, earlier and earlier.floor).choose()
+    else:
+        model = solve(settings.effort)
     if problem.objective.requirements.limits:
         runs = model.trajectories(None, None, model.usual_horizon)
         for name, share in model.evaluation.breaches(runs.observations).items():

@@ -1,7 +1,7 @@
 """Everything that a fit produces, queried in the user's own columns."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -14,6 +14,7 @@ from ..numerics.batches import Array
 from ..ope.assumptions import Audit, audit
 from ..ope.evaluation import OffPolicyEvaluation
 from ..ope.returns import ReturnEstimate
+from ..ope.trial import Floor
 from ..ope.verdict import Verdict, with_effort
 from ..plants.base import NEEDS_PAST, FittedPlant
 from ..plants.scenario import Scenario
@@ -29,6 +30,22 @@ from ..storage import model_file
 from .methods.base import Method
 
 
+@record("Decision")
+@dataclass(frozen=True)
+class Decision:
+    """Which policy a fit returned, and why.
+
+    Attributes:
+        policy: ``"solved"``; the ``"clone"`` of the logging policy; or that, ``"improved"``.
+        reason: Plain sentences.
+        floor: What it was held against; None if no trial was needed.
+    """
+
+    policy: str
+    reason: str
+    floor: Floor | None = None
+
+
 @record("Model")
 @dataclass(frozen=True)
 class Model:
@@ -42,12 +59,14 @@ class Model:
         problem: The plant and the objective.
         policy: The finished controller.
         method: That made them, and makes them again for more data or another reward.
+        decision: None if the method has one candidate only, or an earlier release made the model.
     """
 
     settings: Settings
     problem: Problem[Any]
     policy: ControlPolicy
     method: Method
+    decision: Decision | None = None
 
     @property
     def plant(self) -> FittedPlant:
@@ -63,7 +82,8 @@ class Model:
 
     @property
     def choices(self) -> dict[str, Any]:
-        return self.method.choices(self.problem, self.policy)
+        chosen = {"policy": self.decision.policy} if self.decision else {}
+        return self.method.choices(self.problem, self.policy) | chosen
 
     @property
     def needs_past(self) -> bool:
@@ -154,7 +174,8 @@ class Model:
 
     @property
     def evaluation(self) -> OffPolicyEvaluation:
-        return OffPolicyEvaluation(self.problem, self.policy.budget, self.gamma, self.settings.seed)
+        floor, seed = self.decision and self.decision.floor, self.settings.seed
+        return OffPolicyEvaluation(self.problem, self.policy.budget, self.gamma, seed, floor)
 
     @property
     def usual_horizon(self) -> int:
@@ -171,6 +192,8 @@ class Model:
         verdict = evaluation.verdict(judged, starts, horizon or self.usual_horizon, self.audit)
         if actor is None and self.policy.unfinished:
             verdict = with_effort(verdict, self.settings.effort)
+        if actor is None and self.decision and self.decision.floor:
+            verdict = replace(verdict, reasons=(*verdict.reasons, self.decision.reason))
         return evaluation.with_limits(verdict, judged, starts)
 
     def trajectories(self, actor: Actor | None, starts: Array | None, horizon: int) -> Trajectories:

@@ -1,9 +1,11 @@
 """What a fit is given."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
+from ..data.quality.excitation import determined_action
+from ..identification.summary import summarise
 from ..identification.windowing import no_window
 from ..problem.rewards.formula import RewardFormula
 from ..problem.scaling import RewardScaling
@@ -49,13 +51,22 @@ class Request:
     formula: RewardFormula | None = None
 
     @cached_property
+    def determined_action(self) -> str | None:
+        """The name of one that is a function of the observation, which leaves only a clone."""
+        rows = summarise(self.source, self.recipe.settings.seed, "cpu").stretches
+        return determined_action(rows, self.columns) if rows else None
+
+    @cached_property
     def observer(self) -> Observer:
         """How the state is to be known. The search is slow, so the methods share it."""
         columns, settings = self.columns, self.recipe.settings
         # Recognised set-points keep a feedback law, with all that release 1 could do with one.
         tracks = set(columns.setpoints) - set(columns.recognised) and not self.recipe.paper
         if settings.memory or settings.requirements or tracks:
-            return select_observer(self.source, columns, settings)
+            if not self.determined_action:
+                return select_observer(self.source, columns, settings)
+            least = int(settings.requirements.needs_last_action)  # Its clone needs no more.
+            return Observer(None, replace(no_window(columns), lags=(0, least)))
         for name in sorted(settings.pins.keys() & {*KALMAN_PINS, "observer", "dead_time", "lags"}):
             warn_unused(name, "the fit has no memory")
         return Observer(None, no_window(columns))

@@ -1,5 +1,6 @@
 """The one-step model as a plant. Its noise is Gaussian, and its variants are posterior draws."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any, ClassVar, Self
@@ -27,6 +28,9 @@ from .base import FIT, NEEDS_PAST, FittedPlant, Plant
 from .noisy_step import INFLATION, Ensemble, Simulator, scarcity
 from .scenario import Scenario
 from .simulation import ResumableSimulation
+
+#: Maps states and actions to the next states.
+Step = Callable[[Tensor, Tensor], Tensor]
 
 # The least and the most noise of a variant, as factors on the fit's. The least is small, since what
 # looks like noise may be misfit that a policy never meets.
@@ -114,7 +118,7 @@ class OneStepPlant(PlantModel, FittedPlant):
 
     def start(
         self, scenario: Scenario, members: Index = FIT, noisy: bool = True, seed: int = 0
-    ) -> "_OneStepSimulation":
+    ) -> "OneStepSimulation":
         rng = self.rng(Stream.ESTIMATE + seed + (1 if members.any() else 0))
         simulator = Simulator(self, rng) if noisy else None
         if members.any():
@@ -123,7 +127,7 @@ class OneStepPlant(PlantModel, FittedPlant):
             scales = scales if noisy else torch.zeros_like(scales)
             scales = scales[members].to(scenario.starts).repeat(len(scenario))
             simulator = Simulator(self, rng, drawn.after_the_mean(members), scales[:, None])
-        return _OneStepSimulation(self, scenario.repeated(len(members)), simulator)
+        return OneStepSimulation(self, scenario.repeated(len(members)), (simulator or self).step)
 
     def simulate(self, observations: Array, actions: Array, warmup: int) -> Array:
         """On NumPy, whose calls cost less in a single long run."""
@@ -155,18 +159,18 @@ class _Snapshot(Plant):
 
     def start(
         self, scenario: Scenario, members: Index = FIT, noisy: bool = True, seed: int = 0
-    ) -> "_OneStepSimulation":
+    ) -> "OneStepSimulation":
         rng = self.plant.rng(Stream.ESTIMATE + seed)
         simulator = Simulator(self.plant, rng, self.model, 1.0 if noisy else 0.0)
-        return _OneStepSimulation(self.plant, scenario, simulator)
+        return OneStepSimulation(self.plant, scenario, simulator.step)
 
 
-class _OneStepSimulation(ResumableSimulation):
+class OneStepSimulation(ResumableSimulation):
     """Its own state is the sensors in the user's columns, and then any window on the past."""
 
-    def __init__(self, plant: OneStepPlant, scenario: Scenario, noisy: Simulator | None) -> None:
+    def __init__(self, plant: OneStepPlant, scenario: Scenario, step: Step) -> None:
         super().__init__(plant, plant.columns, scenario, plant.lag)
-        self._plant, self._step = plant, (noisy or plant).step
+        self._plant, self._step = plant, step
         self._first = self.observe()[:1]
 
     def _advance(self, actions: Tensor, time: int) -> Tensor:

@@ -59,3 +59,20 @@ class LQRPolicy:
 
     def scaled(self, factor: float) -> Self:
         return replace(self, hessian=factor * self.hessian)
+
+
+@record("LinearPolicy")
+@dataclass(frozen=True)
+class LinearPolicy:
+    """The same law with no value function."""
+
+    gain: Tensor
+    offset: Tensor
+    low: Tensor
+    high: Tensor
+
+    def act(self, states: Tensor) -> Tensor:
+        return torch.addmm(self.offset, states, self.gain).clamp(self.low, self.high)
+
+    def numpy_form(self) -> LinearLaw:
+        return LinearLaw(**fields_of(self, "gain offset low high"))

@@ -1,14 +1,19 @@
 """A policy that is a small smooth network."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Self
 
 import torch
 from torch import Tensor
 
+from ..identification.logged_data import LoggedData
 from ..identification.numpy_form import fields_of, numpy_network
 from ..numerics.network import Network
+from ..numerics.sampling import Rng
 from ..records import record
 from ..runtime.laws import NetworkLaw
+from ..simulation.rollout import RUNAWAY
 
 
 @record("NetworkPolicy")
@@ -33,6 +38,21 @@ class NetworkPolicy:
     network: Network
     low: Tensor
     high: Tensor
+
+    @classmethod
+    def blank(
+        cls, data: LoggedData, bounds: tuple[Tensor, Tensor], hidden: Sequence[int], rng: Rng
+    ) -> Self:
+        """Scaled to these data, and untrained: it gives the middle of the bounds."""
+        states, normaliser = data.sample.states, data.normaliser
+        return cls(
+            normaliser.centre - RUNAWAY * normaliser.radius,
+            normaliser.centre + RUNAWAY * normaliser.radius,
+            states.mean(0),
+            torch.where(states.std(0) > 1e-9 * normaliser.radius, states.std(0), normaliser.radius),
+            Network.random([states.shape[1], *hidden, len(bounds[0])], rng),
+            *bounds,
+        )
 
     def inputs(self, states: Tensor) -> Tensor:
         return (states.maximum(self.least).minimum(self.most) - self.centre) / self.spread

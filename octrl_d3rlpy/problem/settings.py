@@ -56,6 +56,7 @@ PINNABLE: dict[str, _Rule] = {
     "reward_on_arrival": _SWITCH,
     "reward_curves": (lambda v: _COUNT[0](v) and v <= 8, "from 0 to 8"),
     "reward_network": _SWITCH,
+    "policy": (lambda v: v in ("solved", "improved", "clone"), '"solved", "improved" or "clone"'),
     "pessimism": (_number, "a number from 0 up"),
     "quadratic": (_radius_and_weight, "a pair of a positive radius and a weight"),
     "hold": (lambda v: _COUNT[0](v) and 1 <= v <= 1000, "from 1 to 1000"),

@@ -1,11 +1,14 @@
 """Runs the solvers that apply, the cheapest first, and selects what does best in the model."""
 
 import warnings
+from dataclasses import replace
+from typing import cast
 
 import torch
 from torch import Tensor
 
 from ..numerics.iteration import ConvergenceWarning, DivergenceError, Solution
+from ..policies.base import Critic, FeedbackLaw
 from ..policies.lookahead import Lookahead
 from ..policies.solved import SolvedPolicy
 from ..problem.coarse import choose_stride, coarsened
@@ -24,8 +27,8 @@ from .selection import select
 #: The first always runs, since the others start from it.
 SOLVERS: tuple[Solver, ...] = (LQR(), IMEX(), PolicyIteration(), NetworkHJB())
 
-# Reward scales charged for a step that the model knows nothing of: all that a step can earn.
-_PESSIMISM = 1.0
+#: Reward scales charged for a step that the model knows nothing of: all that a step can earn.
+PESSIMISM = 1.0
 
 
 @torch.no_grad()
@@ -43,7 +46,7 @@ def solve(
         DivergenceError: If the value or the policy is not finite.
     """
     rowwise = problem.enforcing_limits()
-    eligible, pessimism = _eligible(rowwise, settings), settings.pin("pessimism", _PESSIMISM)
+    eligible, pessimism = _eligible(rowwise, settings), settings.pin("pessimism", PESSIMISM)
     stride = choose_stride(rowwise)
     if stride > 1 and SOLVERS[0] in eligible and is_linear_quadratic(rowwise, settings):
         stride = 1  # The Riccati equation costs the same at any step.
@@ -78,6 +81,21 @@ def solve(
     )
     solved.cache.update(context.cache)
     _check_solution(solved, solves, evaluator.starts)
+    return solved
+
+
+def unsolved(law: FeedbackLaw, solver: str, rounds: int, settings: Settings) -> SolvedPolicy:
+    """A law from elsewhere, which needs `with_critic` before it has a value."""
+    solution, critic = Solution("converged", rounds, 0.0, (), solver), cast(Critic, None)
+    return SolvedPolicy(law, critic, solution, {"pessimism": settings.pin("pessimism", PESSIMISM)})
+
+
+@torch.no_grad()
+def with_critic(problem: ControlProblem, solved: SolvedPolicy, settings: Settings) -> SolvedPolicy:
+    evaluator = PolicyEvaluator.create(problem, 0)
+    critic, evaluation = fit_critic(problem, solved.act, settings, evaluator.horizon)
+    solved = replace(solved, critic=critic)
+    _check_solution(solved, [evaluation], evaluator.starts)
     return solved
 
 

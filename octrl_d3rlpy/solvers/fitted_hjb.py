@@ -21,7 +21,6 @@ from ..numerics.sampling import Stream
 from ..policies.network import NetworkPolicy
 from ..problem.control_problem import ControlProblem
 from ..problem.rewards.regression import HEADROOM
-from ..simulation.rollout import RUNAWAY
 from .particles import Particles, Paths
 
 # Units in each hidden layer of both networks. More fit finer detail, and slow every round.
@@ -65,26 +64,20 @@ def _cross_entropy(link: Callable[[Tensor], Tensor], targets: Tensor, outputs: T
 class FittedHJB:
     """The state of the iteration. A value is a mean reward a step, as a share of its bounds."""
 
-    def __init__(self, problem: ControlProblem, pessimism: float) -> None:
+    def __init__(
+        self, problem: ControlProblem, pessimism: float, origins: Tensor | None = None
+    ) -> None:
         plant, objective, (low, high) = problem.plant, problem.objective, problem.bounds
         self._problem, self._pessimism = problem, pessimism
         self._rng = rng = plant.rng(Stream.VALUE_NETWORK)
-        self._particles = Particles(problem, rng)
+        self._particles = Particles(problem, rng, origins)
         self._rate = max(1 - objective.gamma**self._particles.hold, 1 / _MAX_HORIZON)
         self._cost = objective.cost.through((low + high) / 2)
 
-        states, normaliser = plant.sample.states, plant.normaliser
-        actor, critic = (Network.random([states.shape[1], *_HIDDEN, n], rng) for n in (len(low), 1))
-        self._policy = NetworkPolicy(
-            normaliser.centre - RUNAWAY * normaliser.radius,
-            normaliser.centre + RUNAWAY * normaliser.radius,
-            states.mean(0),
-            torch.where(states.std(0) > 1e-9 * normaliser.radius, states.std(0), normaliser.radius),
-            actor,
-            low,
-            high,
-        )
-        self._actor, self._critic = Trainer(actor), Trainer(critic)
+        states = plant.sample.states
+        self._policy = self._first_policy()
+        critic = Network.random([states.shape[1], *_HIDDEN, 1], rng)
+        self._actor, self._critic = Trainer(self._policy.network), Trainer(critic)
         self._recent: deque[tuple[Tensor, Tensor, Tensor]] = deque(maxlen=_KEPT_ROUNDS)
 
         idle = self._cost.maximiser(torch.zeros_like(low[None]), states[:1])
@@ -97,6 +90,9 @@ class FittedHJB:
         usual = reward(states, plant.sample.actions).mean() + free
         critic.layers[-1][-1] = self._share(usual).logit(_VALUE_MARGIN)
 
+    def _first_policy(self) -> NetworkPolicy:
+        return NetworkPolicy.blank(self._problem.plant, self._problem.bounds, _HIDDEN, self._rng)
+
     @property
     def policy(self) -> NetworkPolicy:
         """As it stands. It computes in float64, so that an action does not depend on its batch."""
@@ -106,7 +102,7 @@ class FittedHJB:
         """Takes one round, given the share of its stage that is done."""
         rate = self._rate / _FIRST_SHARE ** max(1 - 2 * done, 0) if is_first else self._rate
         rate, decay = min(rate, max(self._rate, 0.5)), min(1.02 - done, 50 * done + 0.3)
-        paths = self._particles.run(self._policy.act, _NOISE[0] + done * (_NOISE[1] - _NOISE[0]))
+        paths = self._particles.run(self._policy.act, self._noise(done))
         inputs = self._policy.inputs(paths.states).float()
         found = zip(*map(self._critic.network.with_gradient, inputs), strict=True)
         logits, slopes = (torch.stack(part).double() for part in found)
@@ -127,6 +123,9 @@ class FittedHJB:
             self._actor.step(
                 inputs[rows], partial(_cross_entropy, torch.tanh, wanted[rows]), decay * peak
             )
+
+    def _noise(self, done: float) -> float | Tensor:
+        return _NOISE[0] + done * (_NOISE[1] - _NOISE[0])
 
     def _share(self, rewards: Tensor) -> Tensor:
         return (rewards - self._floor) / self._span
@@ -159,10 +158,18 @@ class FittedHJB:
         costates = (paths.gains * gradients[:, :, None]).sum(3).flatten(0, 1)
         costates = costates + self._other_slopes(states, actions)
         unit = unit[1:].flatten(0, 1) + 1e-6 * self._span / rate
+        best = self._proximal_step(states, actions, costates, unit)
+        return ((best - low) / half - 1).clamp(-_MAX_ACTION, _MAX_ACTION)
+
+    def _proximal_step(
+        self, states: Tensor, actions: Tensor, costates: Tensor, unit: Tensor
+    ) -> Tensor:
+        """From the policy's own actions. ``unit`` is the value of a unit of the logit."""
+        low, high = self._problem.bounds
+        half = (high - low) / 2
         typical = (costates * half / unit).abs().median() + 1e-12
         proximal = unit * typical / (_PROXIMAL_STEP * half.square())
-        best = self._cost.maximiser(costates + proximal * actions, states, proximal)
-        return ((best - low) / half - 1).clamp(-_MAX_ACTION, _MAX_ACTION)
+        return self._cost.maximiser(costates + proximal * actions, states, proximal)
 
     def _other_slopes(self, states: Tensor, actions: Tensor) -> Tensor | float:
         """Of whatever the actions earn beyond the separable, convex cost."""

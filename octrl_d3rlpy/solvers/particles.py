@@ -51,18 +51,22 @@ class Paths(NamedTuple):
 class Particles:
     """They go on from round to round, so they gather where the policy takes the plant.
 
+    They start again from ``origins``, or else from all over the data.
+
     Attributes:
         hold: The steps of the problem in one move.
     """
 
-    def __init__(self, problem: ControlProblem, rng: Rng) -> None:
+    def __init__(self, problem: ControlProblem, rng: Rng, origins: Tensor | None = None) -> None:
         self._problem, self._rng, plant = problem, rng, problem.plant
         scales = TimeScales.of(plant, problem.bounds)
         pace = plant.stride * max(scales.effect / _EFFECT, scales.rate / _TURN)
         pace = max(pace, (1 - problem.spec.gamma) / _HORIZON_SHARE, 1 / _MAX_HOLD)
         self.hold = max(int(1 / pace), 1)
-        sources = plant.starts, self._rewarded(), plant.sample.states, plant.landmarks
-        self._origins = torch.cat(list(map(rng.rows, sources, _ORIGINS)))
+        if origins is None:
+            sources = plant.starts, self._rewarded(), plant.sample.states, plant.landmarks
+            origins = torch.cat(list(map(rng.rows, sources, _ORIGINS)))
+        self._origins = origins
         self._states = rng.rows(self._origins, _COUNT)
 
     def _rewarded(self) -> Tensor:
@@ -77,7 +81,7 @@ class Particles:
         ).square() + 1e-12 * objective.scale**2
         return rows.states[self._rng.choice(chances, _ORIGINS[1])]
 
-    def run(self, policy: StateFeedback, noise: float) -> Paths:
+    def run(self, policy: StateFeedback, noise: float | Tensor) -> Paths:
         """Moves on, with action noise of this many half-ranges on average."""
         plant, (low, high), rng = self._problem.plant, self._problem.bounds, self._rng
         spread = noise * rng.uniform(_COUNT, 1) * (high - low)

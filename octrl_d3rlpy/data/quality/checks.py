@@ -32,7 +32,7 @@ def check(
         require_exploration: False for data that only add to others.
 
     Raises:
-        ValueError: The actions never vary, or are a function of the state.
+        ValueError: The actions never vary.
 
     Warns:
         DataWarning: Once for each kind of fault.

@@ -8,14 +8,17 @@ from numpy.typing import NDArray
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
+from ...numerics.batches import Mask
 from ...numerics.least_squares import least_squares
+from ...signals.columns import Columns
+from ...signals.transitions import Transitions
 from ..findings import warn
 from ..rows import Array
 from . import step_tests
 from .quick_fits import polynomial, thin
 
 # Share of an action's standard deviation, unexplained by the state, that rounding alone leaves.
-# With no more than that, the log is refused.
+# With no more than that, the action is a function of the state.
 _NO_EXCITATION = 0.002
 # The unexplained share under which the user is warned that the action is almost pure feedback.
 _LITTLE_EXCITATION = 0.02
@@ -28,13 +31,13 @@ _ROWS = 8000
 _PROBES = 400
 # The fewest rows from which an action is reported to have two levels; fewer may do so by chance.
 _TWO_LEVEL_ROWS = 20
-# The fewest runs from which a nonlinear law is refused. In fewer, a slow open-loop input also
+# The fewest runs from which a nonlinear law is recognised. In fewer, a slow open-loop input also
 # traces out a function of the state.
 _MIN_RUNS = 5
 
 
 def require_exploration(states: Array, actions: Array, names: tuple[str, ...], runs: int) -> None:
-    """Refuses actions that never vary or follow from the state; warns if they nearly do.
+    """Refuses actions that never vary, and warns of those that follow from the state.
 
     Args:
         states: Shape (n, d), in logged order.
@@ -42,7 +45,7 @@ def require_exploration(states: Array, actions: Array, names: tuple[str, ...], r
         names: Of the actions.
         runs: The number of episodes.
     """
-    varied = np.ptp(actions, axis=0) > 1e-12 * np.abs(actions).max(axis=0)
+    varied = _varies(actions)
     fixed = ", ".join(repr(name) for name, varies in zip(names, varied, strict=True) if not varies)
     if not varied.any() and runs < _MIN_RUNS and step_tests.is_step_response(states):
         raise ValueError(step_tests.one_level(fixed))
@@ -54,35 +57,59 @@ def require_exploration(states: Array, actions: Array, names: tuple[str, ...], r
     if fixed:
         warn(f"The action {fixed} never varies, so its effect cannot be learned.")
     _warn_of_two_levels(actions, names)
-    rows, logged = thin(np.arange(len(states)), _ROWS), states
-    staircases = [step_tests.steps_of(action) for action in actions.T]
-    states, actions = states[rows], actions[rows]
-    states = states[:, np.ptp(states, axis=0) > 0]
-    if len(states) < 10 * (states.shape[1] + 2) or not states.size:
-        return
-    states = (states - states.mean(axis=0)) / states.std(axis=0)
-    for i in np.flatnonzero(varied & (actions.std(axis=0) > 0)):
-        action = actions[:, i] / actions[:, i].std()
-        linear = float(np.sqrt(np.mean(_linear_errors(states, action) ** 2)))
-        smooth = _smooth_share(states, action) if linear > _NO_EXCITATION else linear
-        is_determined = linear <= _NO_EXCITATION or (smooth <= _NO_EXCITATION and runs >= _MIN_RUNS)
-        if (steps := staircases[i]) is not None and min(linear, smooth) < _LITTLE_EXCITATION:
-            cause = step_tests.shortfall(names[i], logged, steps)
+    for i, (share, is_determined) in _unexplained(states, actions, runs).items():
+        if share >= _LITTLE_EXCITATION:
+            continue
+        if (steps := step_tests.steps_of(actions[:, i])) is not None:
+            cause = step_tests.shortfall(names[i], states, steps)
             if is_determined:
                 raise ValueError(cause)
             warn(cause)
         elif is_determined:
-            raise ValueError(
-                f"The action {names[i]!r} is a function of the state, as under feedback with no "
-                "exploration, so the effect of acting cannot be learned: it cannot be told from "
-                "the system's own motion. Log a run with noise added to the action (a tenth of its "
-                "range is a good start), or add runs under a different controller."
-            )
-        elif min(linear, smooth) < _LITTLE_EXCITATION:
+            warn(f"{determined(names[i])} Until then a fit can only imitate that controller.")
+        else:
             warn(
                 f"The action {names[i]!r} is almost a function of the state, so its effect is "
                 "learned from very little. Log a run with more noise on the action."
             )
+
+
+def determined(name: str) -> str:
+    return (
+        f"The action {name!r} is a function of the state, as under feedback with no exploration, "
+        "so the effect of acting cannot be learned: it cannot be told from the system's own "
+        "motion. Log a run with noise added to the action (a tenth of its range is a good start), "
+        "or add runs under a different controller."
+    )
+
+
+def determined_action(rows: Transitions, columns: Columns) -> str | None:
+    """The name of an action that is a function of the observation, if there is one."""
+    states = rows.states[:, : len(columns.embedded)].cpu().numpy()
+    acting = np.delete(states, columns.embedded_indices(columns.setpoints), axis=1)
+    found = _unexplained(acting, rows.actions.cpu().numpy(), int(rows.starts.sum()))
+    return next((columns.action[i] for i, (_, follows) in found.items() if follows), None)
+
+
+def _unexplained(states: Array, actions: Array, runs: int) -> dict[int, tuple[float, bool]]:
+    """By action, the share of its spread that the state leaves, and whether that is none."""
+    rows = thin(np.arange(len(states)), _ROWS)
+    states, actions, found = states[rows], actions[rows], dict[int, tuple[float, bool]]()
+    states = states[:, np.ptp(states, axis=0) > 0]
+    if len(states) < 10 * (states.shape[1] + 2) or not states.size:
+        return found
+    states = (states - states.mean(axis=0)) / states.std(axis=0)
+    for i in np.flatnonzero(_varies(actions)).tolist():
+        action = actions[:, i] / actions[:, i].std()
+        linear = float(np.sqrt(np.mean(_linear_errors(states, action) ** 2)))
+        smooth = _smooth_share(states, action) if linear > _NO_EXCITATION else linear
+        is_determined = linear <= _NO_EXCITATION or (smooth <= _NO_EXCITATION and runs >= _MIN_RUNS)
+        found[i] = min(linear, smooth), is_determined
+    return found
+
+
+def _varies(actions: Array) -> Mask:
+    return np.ptp(actions, axis=0) > 1e-12 * np.abs(actions).max(axis=0)
 
 
 def _warn_of_two_levels(actions: Array, names: tuple[str, ...]) -> None:

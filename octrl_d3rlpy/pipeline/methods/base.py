@@ -16,9 +16,11 @@ class Method(ABC):
 
     Attributes:
         is_incremental: Whether `update` can add data without the old.
+        has_floor: Whether its policy is held against the clone of the logging policy.
     """
 
     is_incremental: ClassVar[bool] = True
+    has_floor: ClassVar[bool] = False
 
     @classmethod
     @abstractmethod

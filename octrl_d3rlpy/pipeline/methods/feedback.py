@@ -1,7 +1,7 @@
 """The default method: a one-step model, and a feedback law from its HJB equation."""
 
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 from ...identification.windowing import through
 from ...plants.one_step import OneStepPlant
@@ -22,6 +22,8 @@ from .base import Method
 @record("FeedbackMethod")
 @dataclass(frozen=True)
 class FeedbackMethod(Method):
+    has_floor: ClassVar[bool] = True
+
     @classmethod
     def identify(cls, request: Request) -> tuple[Self, ControlProblem]:
         return cls(), one_step_problem(request, *fitted_rows(request))
@@ -35,7 +37,7 @@ class FeedbackMethod(Method):
 
     def discount(self, problem: Problem[Any], settings: Settings) -> float:
         asked = replace(settings, gamma=DEFAULT_GAMMA) if settings.may_lengthen else settings
-        return choose_discount(_for_solvers(problem), asked)
+        return choose_discount(for_solvers(problem), asked)
 
     def design(
         self,
@@ -46,7 +48,7 @@ class FeedbackMethod(Method):
     ) -> FeedbackPolicy:
         if has_new_data:
             settings, previous = replace(settings, pinned=previous.choices), None
-        solved = solve(_for_solvers(problem), settings, previous and previous.solved)
+        solved = solve(for_solvers(problem), settings, previous and previous.solved)
         return FeedbackPolicy(problem.plant, solved, offset_free(problem.plant, problem.spec))
 
 
@@ -72,7 +74,7 @@ def one_step_problem(request: Request, source: Source, whole: Source) -> Control
     return ControlProblem(plant, spec)
 
 
-def _for_solvers(problem: Any) -> ControlProblem:
+def for_solvers(problem: Any) -> ControlProblem:
     """The reward that is maximised, with the requirements as penalties in it."""
     plant, optimised = problem.plant, problem.optimised
     spec = optimised.spec.as_penalties(plant.columns, plant.window.first_action)

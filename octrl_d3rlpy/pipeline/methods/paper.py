@@ -6,6 +6,7 @@ from typing import Any, ClassVar, NoReturn, Self
 import torch
 from torch import Tensor
 
+from ...data.quality.excitation import determined
 from ...paper.controller import solve_paper
 from ...paper.regressors import KernelRidge
 from ...paper.validation import require_memory
@@ -41,6 +42,8 @@ class PaperMethod(Method):
     def identify(cls, request: Request) -> tuple[Self, ControlProblem] | None:
         if not (recipe := request.recipe).paper:
             return None
+        if name := request.determined_action:
+            raise ValueError(f'{determined(name)} With method="auto" that controller is cloned.')
         rows, whole = fitted_rows(request)
         assert isinstance(rows, Transitions)
         if recipe.paper["estimator"] in (None, "kernel_ridge"):  # Before any work.

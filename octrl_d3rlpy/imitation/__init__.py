@@ -1,0 +1,1 @@
+"""The logging policy: whether there is one, which of its runs to follow, and its clone."""

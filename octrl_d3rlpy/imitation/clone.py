@@ -1,0 +1,149 @@
+"""Behaviour cloning: a law that does what the logging policy did, without its noise.
+
+The law is linear if that fits as well as a network, since a line is right beyond the data too.
+Otherwise an ensemble learns it, and one network learns the ensemble's mean in a tube around the
+logged states. There the members' errors cancel, and there a closed loop goes.
+"""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from ..numerics.ensemble import BATCH, GaussianEnsemble, learning_rates, training_steps
+from ..numerics.linalg import in_chunks
+from ..numerics.network import Trainer
+from ..numerics.ridge import NormalEquations
+from ..numerics.sampling import Rng, Stream
+from ..policies.linear import LinearPolicy
+from ..policies.network import NetworkPolicy
+from ..problem.control_problem import ControlProblem
+from ..records import record
+from ..signals.transitions import Transitions
+from .merit import merit_weights
+
+# Networks whose mean is the teacher. One alone keeps a gait up on some seeds and not on others.
+_MEMBERS = 6
+# The share of the teacher's members and steps in the pilot, which a line is compared with.
+_PILOT_SHARE = 1 / 3
+# Consecutive rows that are held out together, since neighbours are nearly copies.
+_BLOCK = 25
+# One block in this many is held out of the pilot.
+_FOLDS = 6
+# The most held-out rows on which the two are compared: a budget.
+_HELD_ROWS = 6000
+# The share of a line's held-out error under which a network is preferred.
+_SURELY_LESS = 0.98
+# Units in each hidden layer of the one network: more than a member's, to hold their mean.
+_HIDDEN = (96, 96, 96)
+# The tube's widest standard deviation, in those of the state's columns.
+_TUBE = 0.3
+# The most rows to which a line is fitted: a budget.
+_LINE_ROWS = 50_000
+# Rounds of reweighted least squares, which bring a line near to the least absolute error.
+_REWEIGHTINGS = 5
+# The share of the actions' spread under which a line's error leaves a network nothing to add.
+_EXACT = 0.005
+# The least noise, as a share of an action's range: a guard against division by zero.
+_LEAST_NOISE = 1e-4
+
+
+@record("Clone")
+@dataclass(frozen=True)
+class Clone:
+    """A model of the logging policy; of the better ones, if there were several.
+
+    Attributes:
+        law: Its usual action.
+        noise: The standard deviation of each logged action about that, shape (m,).
+    """
+
+    law: LinearPolicy | NetworkPolicy
+    noise: Tensor
+
+    @classmethod
+    def fit(cls, problem: ControlProblem, rows: Transitions, effort: float | None) -> Self:
+        """On rows in logged order, with the problem's rewards; linear if ``effort`` is None."""
+        data, rng = _Demonstrations(problem, rows), problem.plant.rng(Stream.CLONE)
+        chances, (low, high) = merit_weights(rows), problem.bounds
+        steps = training_steps(len(rows), effort or 0)
+        is_linear = effort is None or data.is_linear(chances, steps, rng)
+        law = data.line(chances) if is_linear else data.network(chances, steps, rng)
+        squares = (rows.actions - in_chunks(law.act, rows.states)).square()
+        noise = (chances @ squares / chances.sum()).sqrt()
+        return cls(law, noise.maximum(_LEAST_NOISE * (high - low)))
+
+    def has_bounds(self, low: Tensor, high: Tensor) -> bool:
+        return torch.equal(self.law.low, low) and torch.equal(self.law.high, high)
+
+
+class _Demonstrations:
+    """The rows, in the units of a network."""
+
+    def __init__(self, problem: ControlProblem, rows: Transitions) -> None:
+        self._rows, self._bounds, (low, high) = rows, problem.bounds, problem.bounds
+        rng = problem.plant.rng(Stream.STUDENT)
+        self._blank = NetworkPolicy.blank(problem.plant, problem.bounds, _HIDDEN, rng)
+        self._x = in_chunks(lambda states: self._blank.inputs(states).float(), rows.states)
+        self._u = self._unit(rows.actions)
+
+    def _unit(self, actions: Tensor) -> Tensor:
+        low, high = self._bounds
+        return (2 * (actions - low) / (high - low) - 1).clamp(-1, 1).float()
+
+    def is_linear(self, chances: Tensor, steps: int, rng: Rng) -> bool:
+        """Whether a line errs no more than a pilot ensemble, on rows that neither has seen."""
+        index = torch.arange(count := len(chances), device=chances.device)
+        is_held = index // min(_BLOCK, max(count // _FOLDS**2, 1)) % _FOLDS == 0
+        held, known = index[is_held][:: count // (_FOLDS * _HELD_ROWS) + 1], chances * ~is_held
+        shares = chances[held] / chances[held].sum()
+
+        def error(u: Tensor) -> float:
+            return float(shares @ (u - self._u[held]).abs().mean(1).double())
+
+        of_line = error(self._unit(self.line(known).act(self._rows.states[held])))
+        if of_line <= _EXACT * error(self._u.mean(0)):
+            return True
+        members, steps = round(_PILOT_SHARE * _MEMBERS), round(_PILOT_SHARE * steps)
+        pilot = GaussianEnsemble.fit(self._x, self._u, known, members, steps, rng, True)
+        return error(pilot(self._x[held])[0].mean(0)) > _SURELY_LESS * of_line
+
+    def line(self, chances: Tensor) -> LinearPolicy:
+        """A row at a bound says only that the line passes beyond it, and a wild row little."""
+        blank, (low, high) = self._blank, self._bounds
+        some = slice(None, None, len(chances) // _LINE_ROWS + 1)
+        x, chances = blank.inputs(self._rows.states[some]), chances[some]
+        terms = torch.cat([x, torch.ones_like(x[:, :1])], 1)
+        columns = []
+        for action in self._rows.actions[some].T:
+            least, most = action.aminmax()
+            weights = chances
+            for _ in range(_REWEIGHTINGS):
+                gram = terms.T * weights @ terms
+                equations = NormalEquations(gram, (terms.T @ (weights * action))[:, None])
+                column = equations.solve(1e-9 * weights.sum().expand(len(gram)))[:, 0]
+                fitted = terms @ column
+                errors = (fitted.clamp(least, most) - action).abs()
+                typical = errors.mean() + 1e-9 * (most - least) + 1e-300
+                weights = chances * typical / errors.clamp(min=typical)
+                weights = weights * ((errors > 0) | (fitted == action)) + 1e-12
+            columns.append(column)
+        solved = torch.stack(columns, 1)
+        gain = solved[:-1] / blank.spread[:, None]
+        return LinearPolicy(gain, solved[-1] - blank.centre @ gain, low, high)
+
+    def network(self, chances: Tensor, steps: int, rng: Rng) -> NetworkPolicy:
+        teacher = GaussianEnsemble.fit(self._x, self._u, chances, _MEMBERS, steps, rng, True)
+        student, edges = Trainer(self._blank.network.copy()), chances.cumsum(0)
+        for rate in learning_rates(steps // 2, "Cloning"):
+            x = self._x[torch.searchsorted(edges, rng.uniform(BATCH) * edges[-1])]
+            x = x + (_TUBE * rng.uniform(BATCH, 1).square() * rng.normal(*x.shape)).float()
+            student.step(x, partial(_slope, teacher(x)[0].mean(0)), rate)
+        return replace(self._blank, network=student.network.copy(torch.float64))
+
+
+def _slope(targets: Tensor, outputs: Tensor) -> Tensor:
+    """Of the cross-entropy, which does not vanish where the tanh saturates."""
+    return outputs.tanh() - targets

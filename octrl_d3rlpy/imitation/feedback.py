@@ -1,0 +1,46 @@
+"""Whether a controller made a log, or an experiment that paid no heed to the plant."""
+
+import torch
+from torch import Tensor
+
+from ..identification.plant import PlantModel
+from ..identification.stretches import ages
+from ..numerics.linalg import in_chunks
+from ..numerics.ridge import NormalEquations
+
+# Earlier actions that explain a smooth or held test signal.
+_LAGS = 2
+# The most rows of the test: a budget.
+_ROWS = 4000
+# Rows for each term of the regression, with fewer than which the kernel's terms are left out.
+_ROWS_PER_TERM = 5
+# The share of an action's innovation that the state must explain, beyond chance, for feedback.
+_FEEDBACK = 0.05
+# Standard deviations of that share under chance alone, which it must also exceed.
+_CHANCE = 4.0
+
+
+def _unexplained(terms: Tensor, targets: Tensor) -> Tensor:
+    """The variance that a regression leaves, without bias."""
+    equations = NormalEquations(terms.T @ terms, terms.T @ targets)
+    errors = targets - terms @ equations.solve(terms.new_full(terms.shape[1:], 1e-6))
+    return errors.square().sum(0) / max(len(terms) - terms.shape[1], 1)
+
+
+def shows_feedback(plant: PlantModel) -> bool:
+    """Whether the state predicts some action better than the earlier actions alone do.
+
+    That is Granger's (1969) test. On rows that are not consecutive, no earlier action is known.
+    """
+    rows, normaliser = plant.summary.stretches or plant.sample, plant.normaliser
+    u, index = normaliser.normalise_actions(rows.actions), (ages(rows) >= _LAGS).nonzero()[:, 0]
+    lags = range(1, _LAGS + 1) if 2 * len(index) > len(rows) else ()
+    index = index if lags else torch.arange(len(rows), device=u.device)
+    index = index[:: len(index) // _ROWS + 1]
+    past = torch.cat([torch.ones_like(u[index, :1]), *(u[index - lag] for lag in lags)], 1)
+    x = normaliser.normalise(rows.states[index])
+    features = in_chunks(plant.dynamics.design.features, x)
+    features = features if _ROWS_PER_TERM * features.shape[1] < len(x) else x
+    alone, informed = (_unexplained(t, u[index]) for t in (past, torch.cat([past, features], 1)))
+    by_chance = _CHANCE * (2 * features.shape[1]) ** 0.5 / len(x)
+    return bool((informed < (1 - _FEEDBACK - by_chance) * alone).any())

@@ -1,0 +1,215 @@
+"""Controllers beside the logging policy, in a model that none of them was solved in.
+
+The logging policy is run there too. What the model makes of it, against what it really earned, shows
+the model's error in closed loop, which a controller shares as far as it acts alike.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..identification.lifetimes import expected_steps
+from ..imitation.clone import Clone
+from ..imitation.merit import among_best, merit_weights
+from ..imitation.rows import logged_rows
+from ..numerics.sampling import Stream
+from ..plants.base import Plant
+from ..plants.narx import NarxPlant
+from ..plants.referee import Referee, RefereePlant
+from ..plants.scenario import Scenario, require_horizon
+from ..problem.control_problem import ControlProblem
+from ..records import record
+from ..runtime.feedback import Feedback
+from ..simulation.closed_loop import Actor, ClosedLoop
+from ..simulation.rollout import StateFeedback
+from .assumptions import Audit
+from .returns import ReturnEstimate, quantile_of
+
+# Runs of each controller, which the model's variants share out: a budget.
+_RUNS = 80
+# Steps between evaluations of the support and the distance, which change slowly: a budget.
+_STRIDE = 4
+# The most steps that are simulated at once: a budget for memory.
+_PIECE = 250
+# The weight, discount times survival, under which the rest of the runs is not worth simulating.
+_NEGLIGIBLE_WEIGHT = 1e-3
+
+
+@record("Floor")
+@dataclass(frozen=True)
+class Floor:
+    """What a controller is held against: the clone of the logging policy, and a second model.
+
+    Attributes:
+        wrapper: Gives a law its memory of the past.
+    """
+
+    clone: Clone
+    referee: Referee
+    wrapper: Feedback
+
+
+class Outcome(NamedTuple):
+    """Of one controller.
+
+    Attributes:
+        returns: The mean in each variant of the model.
+        sure: The same, with the worst reward for each step off the data.
+        steps: The mean length of a run.
+        off_support: As in `ReturnEstimate`.
+        divergence: The mean Kullback-Leibler one from the logger, were it as noisy as that.
+        travel: As in `ReturnEstimate`.
+    """
+
+    returns: Tensor
+    sure: Tensor
+    steps: float
+    off_support: float
+    divergence: float
+    travel: tuple[float, ...]
+
+
+class _Yardsticks(NamedTuple):
+    """Returns, for the runs that the clone follows.
+
+    Attributes:
+        bias: By how much the logging policy really did better than it does in the model.
+        best: What the best of them earned.
+        stake: What they earned over a constant action: all that there is to lose.
+    """
+
+    bias: float
+    best: float
+    stake: float
+
+
+@dataclass(frozen=True)
+class Trial:
+    """Every controller meets the same starts, variants and noise.
+
+    Attributes:
+        scenario: From the log, so that the logging policy's own return is known for it.
+    """
+
+    problem: ControlProblem
+    floor: Floor
+    audit: Audit
+    scenario: Scenario
+    seed: int
+
+    @cached_property
+    def plant(self) -> Plant:
+        """The referee; or the reference, if the log refutes the state that both others assume."""
+        fitted, reference = self.problem.plant, self.audit.reference
+        if reference and self.audit.refutes_dynamics:
+            if (narx := NarxPlant(fitted, reference)).error < fitted.error:
+                return narx
+        return RefereePlant(fitted, self.floor.referee)
+
+    @torch.no_grad()
+    def run(self, actor: Actor, scenario: Scenario | None = None, gamma: float = 1.0) -> Outcome:
+        problem, variants = self.problem, self.plant.variants
+        require_horizon((scenario := scenario or self.scenario).horizon)
+        order = np.random.default_rng(self.seed).permutation(len(scenario))
+        runs, members = scenario[np.resize(order, _RUNS // variants)], 1 + np.arange(variants)
+        loop = ClosedLoop.start(problem, actor, runs, self.plant, members, seed=self.seed)
+        weight = torch.ones_like(loop.simulation.states[:, 0])
+        lost, totals, moves = 0 * weight, [], []
+        for done in range(0, scenario.horizon, _PIECE):
+            found = loop.run(min(_PIECE, scenario.horizon - done))
+            weights, rewards = weight * found.weights(gamma), found.clipped_rewards(problem)
+            gone = (1 - 2 * found.measure(self.floor.referee.support, _STRIDE)).clamp(min=0)
+            if problem.can_fail:  # A run that leaves the data may never come back.
+                gone = gone.cummax(0).values.maximum(lost)
+            sure = rewards - gone * (rewards - problem.worst_reward).clamp(min=0)
+            parts = rewards, sure, torch.ones_like(gone), gone, found.measure(self._apart, _STRIDE)
+            totals.append((torch.stack(parts) * weights[:-1]).sum(1))
+            moves.append((found.actions.diff(dim=0).abs() * weights[1:-1, :, None]).sum(0))
+            if (weight := weights[-1]).max() < _NEGLIGIBLE_WEIGHT:
+                break
+            lost = gone[-1]
+        returns, sure, *sums = torch.stack(totals).sum(0).unflatten(1, (-1, variants)).mean(1)
+        steps, off, apart = (float(part.mean()) for part in sums)
+        travel = tuple((torch.stack(moves).sum(0).mean(0) / steps).tolist())
+        return Outcome(returns, sure, steps, off / steps, apart / steps, travel)
+
+    def _apart(self, states: Tensor, actions: Tensor) -> Tensor:
+        clone = self.floor.clone
+        return ((actions - clone.law.act(states)) / clone.noise).square().sum(1) / 2
+
+    def _of_law(self, law: StateFeedback) -> float:
+        """The return of a law of the state, with nothing in its controller but its memory."""
+        tensor = self.problem.plant.normaliser.centre.new_tensor
+        plain = replace(
+            self.floor.wrapper,
+            law=lambda states: law(tensor(states)).cpu().numpy(),
+            shift_for_error=0 * self.floor.wrapper.shift_for_error,
+        )
+        return float(self.run(lambda _: plain.start(None)).returns.mean())
+
+    @cached_property
+    def _yardsticks(self) -> _Yardsticks:
+        rows, clone, horizon = logged_rows(self.problem), self.floor.clone, self.scenario.horizon
+        rng, weights = self.problem.plant.rng(Stream.LOGGER), merit_weights(rows)
+
+        def earned(weights: Tensor) -> float:
+            mean = float(weights @ rows.rewards / weights.sum())
+            return mean * expected_steps(rows, horizon, weights)
+
+        def logger(states: Tensor) -> Tensor:
+            return clone.law.act(states) + clone.noise * rng.normal(len(states), len(clone.noise))
+
+        logged, usual = earned(weights), rows.actions.mean(0)
+        idle = self._of_law(lambda states: usual.expand(len(states), -1))
+        best = max(earned(among_best(rows).to(weights)), logged)
+        return _Yardsticks(logged - self._of_law(logger), best, max(logged - idle, 0))
+
+    @property
+    def doubt(self) -> float:
+        """About how far the model errs on a controller that acts as the logger does."""
+        bias, _, stake = self._yardsticks
+        return math.hypot(bias, self.floor.referee.misfit * stake)
+
+    def _risk(self, outcome: Outcome) -> float:
+        """What the errors that both models share may cost a controller.
+
+        A competent logger works near edges that its log never shows, such as a speed at which a
+        gait fails. The chance of passing one is taken to grow with the models' misfit, and as the
+        root of the divergence, as in Pinsker's inequality. It is a rule of thumb, and no bound.
+        """
+        chance = min(self.floor.referee.misfit * outcome.divergence, 1) ** 0.5
+        return chance * self._yardsticks.stake
+
+    def proven_gain(self, outcome: Outcome, clone: Outcome) -> float:
+        """Over the clone; less the variants' spread, the risk, and what the model denies the logs."""
+        gains, denied = outcome.sure - clone.sure, max(self._yardsticks.bias, 0)
+        return float(gains.mean() - gains.std()) - self._risk(outcome) - denied
+
+    def estimate(
+        self, actor: Actor, scenario: Scenario | None = None, gamma: float = 1.0
+    ) -> ReturnEstimate:
+        """In another scenario than the trial's own, its doubts count by the step."""
+        outcome, misfit = self.run(actor), self.floor.referee.misfit
+        (bias, best, _), mean = self._yardsticks, float(outcome.returns.mean())
+        alike = math.exp(-outcome.divergence / 4)  # The Bhattacharyya coefficient.
+        shift = min(alike * bias, max(best - mean, 0))
+        doubt, risk = self.doubt, self._risk(outcome) + misfit**0.5 * max(mean - best, 0)
+        if scenario is not None:
+            steps, outcome = outcome.steps, self.run(actor, scenario, gamma)
+            shift, doubt, risk = (part * outcome.steps / steps for part in (shift, doubt, risk))
+        spread = quantile_of(self.plant.variants) * float(outcome.returns.std())
+        mean, margin = float(outcome.returns.mean()) + shift, math.hypot(spread, doubt)
+        below = risk + float((outcome.returns - outcome.sure).mean())
+        return ReturnEstimate(
+            mean=mean,
+            low=mean - margin - below,
+            high=mean + margin,
+            off_support=outcome.off_support,
+            model_margin=margin + below / 2,
+            travel=outcome.travel,
+        )

@@ -1,0 +1,202 @@
+"""Which policy a fit returns: the clone of the logging policy, unless another is shown to be better."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import torch
+
+from ..data.quality.excitation import determined_action
+from ..imitation.clone import Clone
+from ..imitation.feedback import shows_feedback
+from ..imitation.merit import merit_weights
+from ..imitation.rows import logged_rows
+from ..numerics.sampling import Stream
+from ..ope.limits import breaches
+from ..ope.trial import Floor, Trial
+from ..ope.verdict import BREACH, figure, trial_horizon
+from ..plants.referee import Referee
+from ..policies.feedback import FeedbackPolicy
+from ..problem.control_problem import Problem
+from ..problem.settings import Settings
+from ..signals.transitions import Source, Transitions
+from ..solvers.anchored import improvements
+from ..solvers.auto import PESSIMISM, unsolved, with_critic
+from ..solvers.offset import offset_free
+from .methods.feedback import FeedbackMethod, for_solvers
+from .model import Decision, Model
+
+# The most dimensions in which a log fills the space that it spans, with no gaps to exploit.
+_FEW_DIMENSIONS = 6
+# Held-out error, as a share of that of predicting no change, under which a model is accurate.
+_ACCURATE = 0.03
+# The logged states from which an improvement's particles start: a budget.
+_ORIGINS = 6000
+
+
+class _Candidate(NamedTuple):
+    kind: str
+    model: Model
+
+
+@dataclass(frozen=True)
+class Gate:
+    """Most of its work is lazy, since a log that was made as an experiment needs none of it.
+
+    Attributes:
+        problem: On a one-step model.
+        settings: What was asked for.
+        solve: Gives the solvers' own policy, at an effort.
+        source: The whole log, if it is at hand.
+        earlier: From a trial on the same plant, for another objective.
+    """
+
+    problem: Problem[Any]
+    settings: Settings
+    solve: Callable[[float], Model]
+    source: Source | None = None
+    earlier: Floor | None = None
+
+    def choose(self) -> Model:
+        pinned, plant = self.settings.pin("policy"), self.problem.plant
+        if pinned == "solved":
+            return _decided(self._solved(self.settings.effort), "The solved policy was pinned.")
+        if pinned == "clone":
+            return self._finished(self._clone, "The clone of the logging policy was pinned.")
+        if self._has_feedback and not pinned:
+            log = plant.log or plant.sample
+            if name := determined_action(log, plant.columns):
+                reason = f"no other policy can be judged, since {name!r} follows from the state"
+                return self._finished(self._clone, f"This is the logging policy's clone: {reason}.")
+        if not pinned and (reason := self._needs_no_trial()):
+            return _decided(self._first, reason)
+        return self._winner(pinned)
+
+    @cached_property
+    def _has_feedback(self) -> bool:
+        return shows_feedback(self.problem.plant)
+
+    @cached_property
+    def _is_trusted(self) -> bool:
+        """Whether the model leaves a solver little to exploit."""
+        plant = self.problem.plant
+        is_linear = not len(plant.dynamics.design.features.centres) and not self._has_feedback
+        return plant.dimension <= _FEW_DIMENSIONS or plant.error < _ACCURATE or is_linear
+
+    @cached_property
+    def _first(self) -> Model:
+        """The dearest solver is left out until the model has earned it."""
+        is_free = self._is_trusted and not self._has_feedback
+        return self._solved(self.settings.effort if is_free else 0)
+
+    def _solved(self, effort: float) -> Model:
+        return self.solve(self.settings.effort if self.settings.pin("value_basis") else effort)
+
+    def _needs_no_trial(self) -> str | None:
+        """Why the solvers' policy can be returned as it is, if it can."""
+        plant, requirements = self.problem.plant, self.problem.objective.requirements
+        logged = plant.columns.restore(plant.sample.states).cpu().numpy()[None]
+        if max(breaches(requirements, plant.columns, plant, logged).values(), default=0) > BREACH:
+            return "The logging policy broke the limits, so its clone is no candidate."
+        if not self._is_trusted:
+            return None
+        model = self._first
+        if self._has_feedback:
+            is_final = not (model.policy.unfinished and self.settings.effort)
+            is_good = is_final and model.verdict(None, None, None).level == "good"
+            return "The solved policy's whole interval is above the logs." if is_good else None
+        is_doubtful = model.audit.refutes_dynamics or self.problem.can_fail
+        if is_doubtful and model.verdict(None, None, None).level == "poor":
+            return None
+        return "The logged actions do not follow the state, so there is no controller to clone."
+
+    @cached_property
+    def _rows(self) -> Transitions:
+        return logged_rows(self.problem, self.source)
+
+    @cached_property
+    @torch.no_grad()
+    def _floor(self) -> Floor:
+        """For another objective the referee stays; and the clone too, if rows of its were let go."""
+        problem, earlier, effort = self.problem, self.earlier, self.settings.effort
+        is_partial = len(self._rows) < problem.plant.count
+        if earlier and is_partial and earlier.clone.has_bounds(*problem.bounds):
+            clone = earlier.clone
+        else:
+            clone = Clone.fit(problem, self._rows, effort if self._has_feedback else None)
+        referee = earlier.referee if earlier else Referee.fit(problem.plant, self._rows, effort)
+        return Floor(clone, referee, offset_free(problem.plant, problem.spec))
+
+    def _of_law(self, kind: str, law: Any, rounds: int = 0) -> _Candidate:
+        solved = unsolved(law, kind, rounds, self.settings)
+        policy = FeedbackPolicy(self.problem.plant, solved, self._floor.wrapper)
+        return _Candidate(kind, Model(self.settings, self.problem, policy, FeedbackMethod()))
+
+    @cached_property
+    def _clone(self) -> _Candidate:
+        return self._of_law("clone", self._floor.clone.law)
+
+    def _improved(self) -> Iterator[_Candidate]:
+        """Ever further from the clone."""
+        problem, settings = for_solvers(self.problem).enforcing_limits(), self.settings
+        drawn = problem.plant.rng(Stream.ORIGINS).choice(merit_weights(self._rows), _ORIGINS)
+        arguments = settings.pin("pessimism", PESSIMISM), self._floor.clone, self._rows.states[drawn]
+        for law, rounds in improvements(problem, *arguments, settings.effort or 1):
+            yield self._of_law("improved", law, rounds)
+
+    @torch.no_grad()
+    def _winner(self, pinned: str | None) -> Model:
+        clone = self._clone.model
+        evaluation = replace(clone.evaluation, floor=self._floor)
+        trial: Trial = evaluation.trial(clone.audit, trial_horizon(self.problem, clone.gamma))
+        of_clone, best = trial.run(clone.actor), self._clone
+        most = -math.inf if pinned else 0.0
+
+        def wins(candidate: _Candidate) -> float:
+            nonlocal best, most
+            gain = trial.proven_gain(trial.run(candidate.model.actor), of_clone)
+            print(candidate.kind, round(gain,1), [round(float(v),2) for o in [trial.run(candidate.model.actor)] for v in (o.returns.mean(), o.sure.mean(), o.returns.std(), o.divergence, of_clone.returns.mean(), of_clone.sure.mean(), *trial._yardsticks, self._floor.referee.misfit)], type(trial.plant).__name__) #DEBUG
+            if gain > most:
+                best, most = candidate, gain
+            return gain
+
+        if not pinned and (self._is_trusted or not self._has_feedback):
+            wins(_Candidate("solved", self._first))
+        is_settled = best.kind == "solved" and not best.model.policy.unfinished
+        if pinned or (self.settings.effort and not is_settled):
+            last = -math.inf
+            for candidate in self._improved():
+                if (gain := wins(candidate)) < max(last, 0):
+                    break
+                last = gain
+            else:  # The evidence has kept up with every step, so the anchor may go.
+                if not pinned and self._is_trusted and self._first.policy.unfinished:
+                    wins(_Candidate("solved", self._solved(self.settings.effort)))
+        return self._finished(best, _reason(best.kind, most, trial.scenario.horizon))
+
+    def _finished(self, candidate: _Candidate, reason: str) -> Model:
+        kind, model = candidate
+        policy: Any = model.policy
+        if kind != "solved":
+            solved = with_critic(for_solvers(self.problem), policy.solved, self.settings)
+            policy = replace(policy, solved=solved)
+        return replace(model, policy=policy, decision=Decision(kind, reason, self._floor))
+
+
+def _decided(model: Model, reason: str) -> Model:
+    return replace(model, decision=Decision("solved", reason))
+
+
+def _reason(kind: str, gain: float, horizon: int) -> str:
+    if kind == "clone":
+        return (
+            "This is the logging policy's clone: no other policy was surely better in a model that "
+            "no solver saw. Log more runs, with more noise on the actions, to improve on it."
+        )
+    name = "the solved policy" if kind == "solved" else "an improvement on the clone"
+    return (
+        f"This is {name}. In a model that no solver saw, and with every doubt taken off, it gains "
+        f"{figure(gain, 3)} on the logging policy's clone over {horizon} steps."
+    )

@@ -1,0 +1,76 @@
+"""Improvement on a clone: the HJB equation with the distance from the logger in the action's cost.
+
+With ``(a - clone(x))' inv(S) (a - clone(x)) / (2 step)`` added to the cost, for the logger's noise
+covariance S, the Fenchel maximiser is ``clone(x) + step S G(x)' grad V(x)``. So an action moves only
+as far as the log has tried others, and not at all where the log has no noise. It is the
+KL-regularised control of Todorov, "Linearly-solvable Markov decision problems" (2006).
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from ..imitation.clone import Clone
+from ..numerics.progress import progress
+from ..policies.network import NetworkPolicy
+from ..problem.control_problem import ControlProblem
+from .fitted_hjb import FittedHJB
+
+#: The root mean square distances from the clone that are tried, in the logger's deviations.
+DISTANCES = (0.5, 1.0, 2.0)
+# Rounds at each distance, at an effort of 1: a budget. As many again first value the clone.
+_ROUNDS = 25
+# A step so small that the maximiser is linear in it, in the logger's deviations.
+_PROBE = 1e-3
+# The longest step at any one state, as a multiple of the distance.
+_LONGEST = 2.0
+
+
+class AnchoredHJB(FittedHJB):
+    """Its particles start from the logged states, with the logger's noise."""
+
+    def __init__(
+        self, problem: ControlProblem, pessimism: float, clone: Clone, origins: Tensor
+    ) -> None:
+        self._clone, self.distance = clone, 0.0
+        super().__init__(problem, pessimism, origins)
+
+    def _first_policy(self) -> NetworkPolicy:
+        law = self._clone.law
+        if not isinstance(law, NetworkPolicy):
+            return super()._first_policy()
+        return replace(law, network=law.network.copy())
+
+    def _noise(self, done: float) -> Tensor:
+        low, high = self._problem.bounds
+        return self._clone.noise / (high - low)
+
+    def _proximal_step(
+        self, states: Tensor, actions: Tensor, costates: Tensor, unit: Tensor
+    ) -> Tensor:
+        anchor, deviations = self._clone.law.act(states), self._clone.noise
+        if not self.distance:
+            return anchor
+
+        def moved(step: Tensor) -> Tensor:
+            price = (1 / (step * deviations.square())).expand_as(anchor)
+            return self._cost.maximiser(costates + price * anchor, states, price)
+
+        probe = _PROBE / ((costates * deviations).square().mean().sqrt() + 1e-12 * unit.mean())
+        rates = ((moved(probe) - anchor) / deviations).square().mean(1, keepdim=True).sqrt()
+        rates = rates.maximum(_LONGEST * rates.mean()) / _LONGEST
+        return moved(probe * self.distance / rates.clamp(min=1e-6 * _PROBE))
+
+
+def improvements(
+    problem: ControlProblem, pessimism: float, clone: Clone, origins: Tensor, effort: float
+) -> Iterator[tuple[NetworkPolicy, int]]:
+    """A policy for each of the `DISTANCES` in turn, with the rounds taken so far."""
+    iteration, rounds = AnchoredHJB(problem, pessimism, clone, origins), max(round(effort * _ROUNDS), 2)
+    for stage, iteration.distance in enumerate((0.0, *DISTANCES), 1):
+        for done in progress(rounds, "Improving"):
+            iteration.improve((done + 1) / rounds, is_first=False)
+        if iteration.distance:
+            yield iteration.policy, stage * rounds
