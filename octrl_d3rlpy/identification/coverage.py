@@ -1,6 +1,6 @@
 """How far a state and action lie from the data."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import torch
@@ -12,6 +12,8 @@ from .summary import DatasetSummary
 
 # Radius of the data's support, in wide gaps between landmarks: over 1, so that it has no holes.
 _SPACINGS = 1.5
+# The same for a log that lies in a thin tube, in distances of its furthest row from a landmark.
+_TUBE = 1.2
 # Floor on that radius, in half-ranges, where the landmarks lie close together.
 _LEAST_RADIUS = 0.1
 # Quantile of the gaps between neighbouring landmarks that counts as a wide gap.
@@ -75,6 +77,11 @@ class Coverage:
         return cls(
             landmarks, squared_radius, max(_LEVERAGE_FACTOR * left_out, _LEAST_LEVERAGE), inaccuracy
         )
+
+    def tightened(self, x: Tensor) -> Self:
+        """Close around these logged states. In many dimensions a gap's width reaches everywhere."""
+        tube = max(_TUBE**2 * float(_nearest(x, self.landmarks).max()), _LEAST_RADIUS**2)
+        return replace(self, squared_radius=min(self.squared_radius, tube))
 
     def squared_distance(self, x: Tensor) -> Tensor:
         """Squared distance to the data, over `squared_radius`; shape (n,)."""

@@ -10,7 +10,7 @@ from .stretches import PIECE
 _WHOLE = 0.99
 
 
-def _episodes(rows: Transitions) -> tuple[Tensor, Tensor]:
+def episodes_of(rows: Transitions) -> tuple[Tensor, Tensor]:
     """The episode of each row, and whether each episode terminated."""
     first = rows.starts | rows.terminals.roll(1)
     first[0] = True
@@ -20,7 +20,7 @@ def _episodes(rows: Transitions) -> tuple[Tensor, Tensor]:
 
 def time_limit(rows: Transitions) -> int | None:
     """The length of the longest episodes, if several were cut short there."""
-    episode, ended = _episodes(rows)
+    episode, ended = episodes_of(rows)
     longest = int((lengths := episode.bincount()).max())
     cut_short = ~ended & (lengths >= _WHOLE * longest)
     return longest if cut_short.sum() > 1 and longest < PIECE else None
@@ -31,7 +31,7 @@ def expected_steps(rows: Transitions, horizon: int, weights: Tensor | None = Non
 
     Beyond the longest episode, they go on ending at their mean rate.
     """
-    episode, _ = _episodes(rows)
+    episode, _ = episodes_of(rows)
     lengths = episode.bincount()
     age = torch.arange(len(rows), device=episode.device) - (lengths.cumsum(0) - lengths)[episode]
     weights = torch.ones_like(rows.rewards) if weights is None else weights

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..identification.stretches import ages
+from ..identification.lifetimes import episodes_of
 from ..signals.transitions import Transitions
 
 # How far the log of a run's weight falls, from the best runs to one that earns a bad step's reward.
@@ -23,8 +23,8 @@ def _quantile(values: Tensor, share: float) -> Tensor:
 
 def merits(rows: Transitions) -> Tensor:
     """For each row, its run's mean reward. A run that terminated earns nothing from then on."""
-    run = (ages(rows) == 0).cumsum(0) - 1
-    lengths, ended = run.bincount(), run.bincount(rows.terminals.to(rows.rewards)) > 0
+    run, ended = episodes_of(rows)
+    lengths = run.bincount()
     return (run.bincount(rows.rewards) / torch.where(ended, lengths.max(), lengths))[run]
 
 

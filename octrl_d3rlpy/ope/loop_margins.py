@@ -46,7 +46,7 @@ def loop_margins(rollouts: RolloutEvaluation, plant: Plant) -> Margins | None:
     found = [
         point.margins
         for point, is_up in zip(tested, stands, strict=True)
-        if is_up and point.settles and point.response.any()
+        if is_up and point.settles and point.response.any() and point.margins.high_gain > 1
     ]
     if 2 * len(found) < len(tested):
         return None

@@ -194,11 +194,11 @@ class Trial:
         self, actor: Actor, scenario: Scenario | None = None, gamma: float = 1.0
     ) -> ReturnEstimate:
         """In another scenario than the trial's own, its doubts count by the step."""
-        outcome, misfit = self.run(actor), self.floor.referee.misfit
+        outcome, error = self.run(actor), self.plant.error
         (bias, best, _), mean = self._yardsticks, float(outcome.returns.mean())
         alike = math.exp(-outcome.divergence / 4)  # The Bhattacharyya coefficient.
         shift = min(alike * bias, max(best - mean, 0))
-        doubt, risk = self.doubt, self._risk(outcome) + misfit**0.5 * max(mean - best, 0)
+        doubt, risk = self.doubt, self._risk(outcome) + min(error, 1) ** 0.5 * max(mean - best, 0)
         if scenario is not None:
             steps, outcome = outcome.steps, self.run(actor, scenario, gamma)
             shift, doubt, risk = (part * outcome.steps / steps for part in (shift, doubt, risk))

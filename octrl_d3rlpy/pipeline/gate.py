@@ -1,7 +1,7 @@
 """Which policy a fit returns: the clone of the logging policy, unless another is shown to be better."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -36,28 +36,45 @@ _ACCURATE = 0.03
 _ORIGINS = 6000
 
 
+def gated(
+    problem: Problem[Any],
+    settings: Settings,
+    source: Source | None,
+    previous: Model | None,
+    has_new_data: bool,
+) -> Model:
+    """The finished model, with its `Decision`. The arguments are `_Gate`'s."""
+    plant = problem.plant
+    if (has_feedback := shows_feedback(plant)) and plant.dimension > _FEW_DIMENSIONS:
+        coverage = plant.coverage.tightened(plant.normaliser.normalise(plant.sample.states))
+        problem = replace(problem, plant=replace(plant, coverage=coverage))
+    return _Gate(problem, settings, has_feedback, source, previous, has_new_data).choose()
+
+
 class _Candidate(NamedTuple):
     kind: str
     model: Model
 
 
 @dataclass(frozen=True)
-class Gate:
+class _Gate:
     """Most of its work is lazy, since a log that was made as an experiment needs none of it.
 
     Attributes:
         problem: On a one-step model.
         settings: What was asked for.
-        solve: Gives the solvers' own policy, at an effort.
+        has_feedback: Whether a controller made the log.
         source: The whole log, if it is at hand.
-        earlier: From a trial on the same plant, for another objective.
+        previous: The model that this one is to replace, if any.
+        has_new_data: Whether the plant has changed since then, and not the objective.
     """
 
     problem: Problem[Any]
     settings: Settings
-    solve: Callable[[float], Model]
-    source: Source | None = None
-    earlier: Floor | None = None
+    has_feedback: bool
+    source: Source | None
+    previous: Model | None
+    has_new_data: bool
 
     def choose(self) -> Model:
         pinned, plant = self.settings.pin("policy"), self.problem.plant
@@ -65,7 +82,7 @@ class Gate:
             return _decided(self._solved(self.settings.effort), "The solved policy was pinned.")
         if pinned == "clone":
             return self._finished(self._clone, "The clone of the logging policy was pinned.")
-        if self._has_feedback and not pinned:
+        if self.has_feedback and not pinned:
             log = plant.log or plant.sample
             if name := determined_action(log, plant.columns):
                 reason = f"no other policy can be judged, since {name!r} follows from the state"
@@ -75,24 +92,24 @@ class Gate:
         return self._winner(pinned)
 
     @cached_property
-    def _has_feedback(self) -> bool:
-        return shows_feedback(self.problem.plant)
-
-    @cached_property
     def _is_trusted(self) -> bool:
         """Whether the model leaves a solver little to exploit."""
         plant = self.problem.plant
-        is_linear = not len(plant.dynamics.design.features.centres) and not self._has_feedback
+        is_linear = not len(plant.dynamics.design.features.centres) and not self.has_feedback
         return plant.dimension <= _FEW_DIMENSIONS or plant.error < _ACCURATE or is_linear
 
     @cached_property
     def _first(self) -> Model:
         """The dearest solver is left out until the model has earned it."""
-        is_free = self._is_trusted and not self._has_feedback
+        is_free = self._is_trusted and not self.has_feedback
         return self._solved(self.settings.effort if is_free else 0)
 
     def _solved(self, effort: float) -> Model:
-        return self.solve(self.settings.effort if self.settings.pin("value_basis") else effort)
+        problem, settings, method = self.problem, self.settings, FeedbackMethod()
+        asked = settings if settings.pin("value_basis") else replace(settings, effort=effort)
+        last = self.previous and self.previous.policy
+        policy = method.design(problem, asked, last, self.has_new_data)
+        return Model(settings, problem, policy, method)
 
     def _needs_no_trial(self) -> str | None:
         """Why the solvers' policy can be returned as it is, if it can."""
@@ -103,7 +120,7 @@ class Gate:
         if not self._is_trusted:
             return None
         model = self._first
-        if self._has_feedback:
+        if self.has_feedback:
             is_final = not (model.policy.unfinished and self.settings.effort)
             is_good = is_final and model.verdict(None, None, None).level == "good"
             return "The solved policy's whole interval is above the logs." if is_good else None
@@ -120,12 +137,13 @@ class Gate:
     @torch.no_grad()
     def _floor(self) -> Floor:
         """For another objective the referee stays; and the clone too, if rows of its were let go."""
-        problem, earlier, effort = self.problem, self.earlier, self.settings.effort
+        problem, effort, last = self.problem, self.settings.effort, self.previous
+        earlier = last.decision.floor if last and last.decision and not self.has_new_data else None
         is_partial = len(self._rows) < problem.plant.count
         if earlier and is_partial and earlier.clone.has_bounds(*problem.bounds):
             clone = earlier.clone
         else:
-            clone = Clone.fit(problem, self._rows, effort if self._has_feedback else None)
+            clone = Clone.fit(problem, self._rows, effort if self.has_feedback else None)
         referee = earlier.referee if earlier else Referee.fit(problem.plant, self._rows, effort)
         return Floor(clone, referee, offset_free(problem.plant, problem.spec))
 
@@ -142,7 +160,11 @@ class Gate:
         """Ever further from the clone."""
         problem, settings = for_solvers(self.problem).enforcing_limits(), self.settings
         drawn = problem.plant.rng(Stream.ORIGINS).choice(merit_weights(self._rows), _ORIGINS)
-        arguments = settings.pin("pessimism", PESSIMISM), self._floor.clone, self._rows.states[drawn]
+        arguments = (
+            settings.pin("pessimism", PESSIMISM),
+            self._floor.clone,
+            self._rows.states[drawn],
+        )
         for law, rounds in improvements(problem, *arguments, settings.effort or 1):
             yield self._of_law("improved", law, rounds)
 
@@ -157,12 +179,11 @@ class Gate:
         def wins(candidate: _Candidate) -> float:
             nonlocal best, most
             gain = trial.proven_gain(trial.run(candidate.model.actor), of_clone)
-            print(candidate.kind, round(gain,1), [round(float(v),2) for o in [trial.run(candidate.model.actor)] for v in (o.returns.mean(), o.sure.mean(), o.returns.std(), o.divergence, of_clone.returns.mean(), of_clone.sure.mean(), *trial._yardsticks, self._floor.referee.misfit)], type(trial.plant).__name__) #DEBUG
             if gain > most:
                 best, most = candidate, gain
             return gain
 
-        if not pinned and (self._is_trusted or not self._has_feedback):
+        if not pinned and (self._is_trusted or not self.has_feedback):
             wins(_Candidate("solved", self._first))
         is_settled = best.kind == "solved" and not best.model.policy.unfinished
         if pinned or (self.settings.effort and not is_settled):

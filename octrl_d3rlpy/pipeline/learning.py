@@ -17,7 +17,7 @@ from ..problem.scaling import RewardScaling
 from ..problem.settings import Settings
 from ..signals.columns import Columns
 from ..signals.transitions import Source
-from .gate import Gate
+from .gate import gated
 from .methods import METHODS
 from .methods.base import Method
 from .model import Model
@@ -92,16 +92,11 @@ def _finish(
     """
     if (gamma := method.discount(problem, settings)) != settings.gamma:
         settings, problem = replace(settings, gamma=gamma), problem.changed(gamma=gamma)
-
-    def solve(effort: float) -> Model:
-        asked, last = replace(settings, effort=effort), previous and previous.policy
-        return Model(settings, problem, method.design(problem, asked, last, has_new_data), method)
-
     if method.has_floor:
-        earlier = previous.decision if previous and not has_new_data else None
-        model = Gate(problem, settings, solve, source, earlier and earlier.floor).choose()
+        model = gated(problem, settings, source, previous, has_new_data)
     else:
-        model = solve(settings.effort)
+        policy = method.design(problem, settings, previous and previous.policy, has_new_data)
+        model = Model(settings, problem, policy, method)
     if problem.objective.requirements.limits:
         runs = model.trajectories(None, None, model.usual_horizon)
         for name, share in model.evaluation.breaches(runs.observations).items():

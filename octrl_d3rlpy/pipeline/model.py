@@ -149,7 +149,10 @@ class Model:
     def support(self, observations: Tensor, actions: Tensor | None = None) -> Tensor:
         if actions is None and self.is_feedback_law:
             actions = self.act(observations)
-        return self.plant.support(self.plant.states(observations), actions)
+        support = self.plant.support(states := self.plant.states(observations), actions)
+        if actions is None or not (self.decision and self.decision.floor):
+            return support
+        return support.minimum(self.decision.floor.referee.support(states, actions))
 
     def simulate(self, observations: Array, actions: Array, warmup: int) -> Array:
         return self.plant.simulate(observations, actions, warmup)

@@ -9,7 +9,6 @@ KL-regularised control of Todorov, "Linearly-solvable Markov decision problems" 
 from collections.abc import Iterator
 from dataclasses import replace
 
-import torch
 from torch import Tensor
 
 from ..imitation.clone import Clone
@@ -68,7 +67,10 @@ def improvements(
     problem: ControlProblem, pessimism: float, clone: Clone, origins: Tensor, effort: float
 ) -> Iterator[tuple[NetworkPolicy, int]]:
     """A policy for each of the `DISTANCES` in turn, with the rounds taken so far."""
-    iteration, rounds = AnchoredHJB(problem, pessimism, clone, origins), max(round(effort * _ROUNDS), 2)
+    iteration, rounds = (
+        AnchoredHJB(problem, pessimism, clone, origins),
+        max(round(effort * _ROUNDS), 2),
+    )
     for stage, iteration.distance in enumerate((0.0, *DISTANCES), 1):
         for done in progress(rounds, "Improving"):
             iteration.improve((done + 1) / rounds, is_first=False)

@@ -28,7 +28,12 @@ _RELEASE_1 = {"world": "problem", "controller": "solved", "scaled_world": "scale
 
 
 def init_model(
-    self: Model, *args: Any, policy: Any = None, method: Any = None, **given: Any
+    self: Model,
+    *args: Any,
+    policy: Any = None,
+    method: Any = None,
+    decision: Any = None,
+    **given: Any,
 ) -> None:
     """``dataclasses.replace`` also passes the ``policy``, which tells the parts that stay."""
     parts = dict(zip(_PARTS, args, strict=False))
@@ -39,7 +44,7 @@ def init_model(
     parts |= {new: given[old] for old, new in _RELEASE_1.items() if old in given}
     plans = isinstance(parts.get("solved"), PredictivePolicy)
     made = _planning(**parts) if plans else feedback_model(**parts)
-    Model.__init__(self, made.settings, made.problem, made.policy, made.method)
+    Model.__init__(self, made.settings, made.problem, made.policy, made.method, decision)
 
 
 def _own_problem(policy: Any, problem: Problem[Any]) -> Problem[Any]:
