@@ -7,7 +7,7 @@ logged states. There the members' errors cancel, and there a closed loop goes.
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -19,7 +19,7 @@ from ..numerics.ridge import NormalEquations
 from ..numerics.sampling import Rng, Stream
 from ..policies.linear import LinearPolicy
 from ..policies.network import NetworkPolicy
-from ..problem.control_problem import ControlProblem
+from ..problem.control_problem import Problem
 from ..records import record
 from ..signals.transitions import Transitions
 from .merit import merit_weights
@@ -64,7 +64,7 @@ class Clone:
     noise: Tensor
 
     @classmethod
-    def fit(cls, problem: ControlProblem, rows: Transitions, effort: float | None) -> Self:
+    def fit(cls, problem: Problem[Any], rows: Transitions, effort: float | None) -> Self:
         """On rows in logged order, with the problem's rewards; linear if ``effort`` is None."""
         data, rng = _Demonstrations(problem, rows), problem.plant.rng(Stream.CLONE)
         chances, (low, high) = merit_weights(rows), problem.bounds
@@ -82,8 +82,8 @@ class Clone:
 class _Demonstrations:
     """The rows, in the units of a network."""
 
-    def __init__(self, problem: ControlProblem, rows: Transitions) -> None:
-        self._rows, self._bounds, (low, high) = rows, problem.bounds, problem.bounds
+    def __init__(self, problem: Problem[Any], rows: Transitions) -> None:
+        self._rows, self._bounds = rows, problem.bounds
         rng = problem.plant.rng(Stream.STUDENT)
         self._blank = NetworkPolicy.blank(problem.plant, problem.bounds, _HIDDEN, rng)
         self._x = in_chunks(lambda states: self._blank.inputs(states).float(), rows.states)

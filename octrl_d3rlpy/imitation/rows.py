@@ -2,13 +2,14 @@
 
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 from torch import Tensor
 
 from ..identification.stretches import keep_stretches
 from ..identification.summary import row_keys
 from ..numerics.linalg import in_chunks
-from ..problem.control_problem import ControlProblem
+from ..problem.control_problem import Problem
 from ..records import copy_to
 from ..signals.transitions import Source, Transitions
 
@@ -21,7 +22,7 @@ def _bounded(seed: int, *parts: Transitions) -> Transitions:
     return keep_stretches(rows, row_keys(rows, seed), _MOST_ROWS)
 
 
-def logged_rows(problem: ControlProblem, source: Source | None = None) -> Transitions:
+def logged_rows(problem: Problem[Any], source: Source | None = None) -> Transitions:
     """In logged order, and with the problem's rewards; with no source, those that it keeps."""
     plant, summary = problem.plant, problem.plant.summary
     rows = summary.stretches or Transitions.concatenate([summary.sample, summary.endings])

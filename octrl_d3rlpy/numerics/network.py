@@ -37,8 +37,8 @@ class Network:
     """A perceptron with SiLU activations, which is smooth. It computes in its layers' precision.
 
     Attributes:
-        layers: Each of shape (inputs + 1, outputs), with the bias in the last row. A `stack` has one
-            more axis in front, and so have its inputs and outputs.
+        layers: Each of shape (inputs + 1, outputs), with the bias in the last row. A `stack` has
+            one more axis in front, and so have its inputs and outputs.
     """
 
     layers: tuple[Tensor, ...]

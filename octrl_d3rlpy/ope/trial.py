@@ -1,13 +1,13 @@
 """Controllers beside the logging policy, in a model that none of them was solved in.
 
-The logging policy is run there too. What the model makes of it, against what it really earned, shows
-the model's error in closed loop, which a controller shares as far as it acts alike.
+The logging policy is run there too. What the model makes of it, against what it really earned,
+shows the model's error in closed loop, which a controller shares as far as it acts alike.
 """
 
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -22,7 +22,7 @@ from ..plants.base import Plant
 from ..plants.narx import NarxPlant
 from ..plants.referee import Referee, RefereePlant
 from ..plants.scenario import Scenario, require_horizon
-from ..problem.control_problem import ControlProblem
+from ..problem.control_problem import Problem
 from ..records import record
 from ..runtime.feedback import Feedback
 from ..simulation.closed_loop import Actor, ClosedLoop
@@ -96,7 +96,7 @@ class Trial:
         scenario: From the log, so that the logging policy's own return is known for it.
     """
 
-    problem: ControlProblem
+    problem: Problem[Any]
     floor: Floor
     audit: Audit
     scenario: Scenario
@@ -106,9 +106,9 @@ class Trial:
     def plant(self) -> Plant:
         """The referee; or the reference, if the log refutes the state that both others assume."""
         fitted, reference = self.problem.plant, self.audit.reference
-        if reference and self.audit.refutes_dynamics:
-            if (narx := NarxPlant(fitted, reference)).error < fitted.error:
-                return narx
+        narx = NarxPlant(fitted, reference) if reference and self.audit.refutes_dynamics else None
+        if narx and narx.error < fitted.error:
+            return narx
         return RefereePlant(fitted, self.floor.referee)
 
     @torch.no_grad()
@@ -186,7 +186,7 @@ class Trial:
         return chance * self._yardsticks.stake
 
     def proven_gain(self, outcome: Outcome, clone: Outcome) -> float:
-        """Over the clone; less the variants' spread, the risk, and what the model denies the logs."""
+        """Over the clone, less the variants' spread, the risk and any underrating of the logs."""
         gains, denied = outcome.sure - clone.sure, max(self._yardsticks.bias, 0)
         return float(gains.mean() - gains.std()) - self._risk(outcome) - denied
 

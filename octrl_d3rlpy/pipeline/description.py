@@ -5,7 +5,7 @@ from .model import Model
 
 
 def describe(model: Model) -> list[str]:
-    """The roles, a lengthened discount, a trial's outcome, the order and the dead time; often nothing."""
+    """The roles, a longer discount, a trial's outcome, order and dead time; often nothing."""
     columns, choices, sentences = model.columns, model.choices, []
     for role, indices in (
         ("Set-points", columns.setpoints),

@@ -1,4 +1,4 @@
-"""Which policy a fit returns: the clone of the logging policy, unless another is shown to be better."""
+"""Which policy a fit returns: the logging policy's clone, unless another is shown to be better."""
 
 import math
 from collections.abc import Iterator
@@ -87,8 +87,8 @@ class _Gate:
             if name := determined_action(log, plant.columns):
                 reason = f"no other policy can be judged, since {name!r} follows from the state"
                 return self._finished(self._clone, f"This is the logging policy's clone: {reason}.")
-        if not pinned and (reason := self._needs_no_trial()):
-            return _decided(self._first, reason)
+        if not pinned and (why := self._needs_no_trial()):
+            return _decided(self._first, why)
         return self._winner(pinned)
 
     @cached_property
@@ -107,8 +107,11 @@ class _Gate:
     def _solved(self, effort: float) -> Model:
         problem, settings, method = self.problem, self.settings, FeedbackMethod()
         asked = settings if settings.pin("value_basis") else replace(settings, effort=effort)
-        last = self.previous and self.previous.policy
-        policy = method.design(problem, asked, last, self.has_new_data)
+        last = self.previous
+        if last is None or (last.decision and last.decision.policy != "solved"):
+            policy = method.design(problem, asked)
+        else:
+            policy = method.design(problem, asked, last.policy, self.has_new_data)
         return Model(settings, problem, policy, method)
 
     def _needs_no_trial(self) -> str | None:
@@ -136,9 +139,9 @@ class _Gate:
     @cached_property
     @torch.no_grad()
     def _floor(self) -> Floor:
-        """For another objective the referee stays; and the clone too, if rows of its were let go."""
+        """For another objective the referee stays; and the clone, if the log is not all kept."""
         problem, effort, last = self.problem, self.settings.effort, self.previous
-        earlier = last.decision.floor if last and last.decision and not self.has_new_data else None
+        earlier = last.floor if last and not self.has_new_data else None
         is_partial = len(self._rows) < problem.plant.count
         if earlier and is_partial and earlier.clone.has_bounds(*problem.bounds):
             clone = earlier.clone

@@ -86,6 +86,10 @@ class Model:
         return self.method.choices(self.problem, self.policy) | chosen
 
     @property
+    def floor(self) -> Floor | None:
+        return self.decision.floor if self.decision else None
+
+    @property
     def needs_past(self) -> bool:
         """Whether an action depends on more than the latest observation."""
         needs_last_action = self.problem.spec.requirements.needs_last_action
@@ -150,9 +154,9 @@ class Model:
         if actions is None and self.is_feedback_law:
             actions = self.act(observations)
         support = self.plant.support(states := self.plant.states(observations), actions)
-        if actions is None or not (self.decision and self.decision.floor):
+        if actions is None or not self.floor:
             return support
-        return support.minimum(self.decision.floor.referee.support(states, actions))
+        return support.minimum(self.floor.referee.support(states, actions))
 
     def simulate(self, observations: Array, actions: Array, warmup: int) -> Array:
         return self.plant.simulate(observations, actions, warmup)
@@ -177,8 +181,8 @@ class Model:
 
     @property
     def evaluation(self) -> OffPolicyEvaluation:
-        floor, seed = self.decision and self.decision.floor, self.settings.seed
-        return OffPolicyEvaluation(self.problem, self.policy.budget, self.gamma, seed, floor)
+        budget, seed = self.policy.budget, self.settings.seed
+        return OffPolicyEvaluation(self.problem, budget, self.gamma, seed, self.floor)
 
     @property
     def usual_horizon(self) -> int:
@@ -195,7 +199,7 @@ class Model:
         verdict = evaluation.verdict(judged, starts, horizon or self.usual_horizon, self.audit)
         if actor is None and self.policy.unfinished:
             verdict = with_effort(verdict, self.settings.effort)
-        if actor is None and self.decision and self.decision.floor:
+        if actor is None and self.decision and self.floor:
             verdict = replace(verdict, reasons=(*verdict.reasons, self.decision.reason))
         return evaluation.with_limits(verdict, judged, starts)
 

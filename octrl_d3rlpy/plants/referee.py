@@ -14,6 +14,7 @@ from torch import Tensor
 from ..identification.plant import PlantModel
 from ..numerics.batches import Index
 from ..numerics.ensemble import GaussianEnsemble, training_steps
+from ..numerics.linalg import in_chunks
 from ..numerics.sampling import Stream
 from ..records import record
 from ..signals.transitions import Transitions
@@ -57,15 +58,20 @@ class Referee:
 
     @classmethod
     def fit(cls, plant: OneStepPlant, rows: Transitions, effort: float) -> Self:
-        normaliser, rows = plant.normaliser, rows[~rows.terminals]
-        inputs, rng = torch.cat([rows.states, rows.actions], 1), plant.rng(Stream.REFEREE)
+        normaliser, rng, sample = plant.normaliser, plant.rng(Stream.REFEREE), plant.sample
+        inputs = torch.cat([sample.states, sample.actions], 1)
         radius, spread = torch.cat([normaliser.radius, normaliser.action_radius]), inputs.std(0)
         centre, spread = inputs.mean(0), torch.where(spread > 1e-9 * radius, spread, radius)
-        x, steps = ((inputs - centre) / spread).float(), training_steps(len(rows), effort)
-        changes = _changes(plant, rows.states, rows.next_states)
-        ensemble = GaussianEnsemble.fit(x, changes, torch.ones_like(x[:, 0]), _MEMBERS, steps, rng)
+        x = in_chunks(
+            lambda *step: ((torch.cat(step, 1) - centre) / spread).float(),
+            rows.states,
+            rows.actions,
+        )
+        changes = in_chunks(lambda *s: _changes(plant, *s).float(), rows.states, rows.next_states)
+        steps = training_steps(len(rows), effort)
+        ensemble = GaussianEnsemble.fit(x, changes, ~rows.terminals, _MEMBERS, steps, rng)
 
-        probes = rng.rows(torch.arange(len(x), device=x.device), min(_PROBES, len(x)))
+        probes = rng.choice(~rows.terminals, _PROBES)
         means, states = ensemble(x[probes])[0].double(), rows.states[probes]
         fitted = _changes(plant, states, plant.step(states, rows.actions[probes]))
         apart, wrong = (

@@ -1,8 +1,8 @@
 """Improvement on a clone: the HJB equation with the distance from the logger in the action's cost.
 
 With ``(a - clone(x))' inv(S) (a - clone(x)) / (2 step)`` added to the cost, for the logger's noise
-covariance S, the Fenchel maximiser is ``clone(x) + step S G(x)' grad V(x)``. So an action moves only
-as far as the log has tried others, and not at all where the log has no noise. It is the
+covariance S, the Fenchel maximiser is ``clone(x) + step S G(x)' grad V(x)``. So an action
+moves only as far as the log has tried others, and not at all where the log has no noise. It is the
 KL-regularised control of Todorov, "Linearly-solvable Markov decision problems" (2006).
 """
 
