@@ -66,7 +66,13 @@ def swap_reward(
     if cost is not None:
         cost.require_sizes(len(model.columns.embedded), len(model.columns.action))
     problem = model.problem.with_reward(reward, cost, scaling)
-    return _finish(model.method, problem, model.settings, model)
+    swapped = _finish(model.method, problem, model.settings, model)
+    if swapped.choices.get("policy") == "clone" and not model.settings.pin("policy"):
+        warn(
+            "The log shows no policy to be surely better for the new objective, so this is the "
+            'logging policy\'s clone. To take the model\'s word, fit with pinned={"policy": "solved"}.'
+        )
+    return swapped
 
 
 @single_threaded_numpy()

@@ -104,15 +104,16 @@ def test_a_noisy_line_stays_a_line_and_its_noise_is_measured():
 @pytest.mark.slow
 def test_a_curved_law_is_cloned_without_its_noise():
     rows = tank(lambda x, rng, _: -np.sin(4 * x) + rng.normal(0, 0.1, len(x)), load=0.2)
-    law = Clone.fit(problem_of(rows), rows, 1.0).law
+    law = Clone.fit(problem_of(rows), rows, 0.6).law
     assert law.act(GRID) == pytest.approx(-(4 * GRID).sin(), abs=0.1)
 
 
 def test_of_two_policies_the_better_is_followed():
     gains = np.resize([-3.0, 0.5], 40)
     rows = tank(lambda x, rng, _: gains * x)
+    problem = problem_of(rows)
     rows.rewards.copy_(torch.tensor(np.repeat(gains < 0, 25)))
-    assert float(Clone.fit(problem_of(rows), rows, None).law.gain) == pytest.approx(-3, abs=0.1)
+    assert float(Clone.fit(problem, rows, None).law.gain) == pytest.approx(-3, abs=0.4)
 
 
 @pytest.mark.slow

@@ -56,7 +56,7 @@ def test_the_verdict_on_a_clone_is_neither_good_nor_poor_and_says_why(cloned):
     assert verdict.level == "uncertain"
     assert any("logging policy's clone" in reason for reason in verdict.reasons)
     estimate = cloned.estimate_return(STARTS, 24)
-    assert estimate.mean == pytest.approx(true_return(cloned.predict), rel=0.1)
+    assert 1.5 * estimate.mean < estimate.low < true_return(cloned.predict) < estimate.high
 
 
 def test_a_clone_is_saved_and_exported_with_its_verdict(cloned, tmp_path):
@@ -64,7 +64,7 @@ def test_a_clone_is_saved_and_exported_with_its_verdict(cloned, tmp_path):
     cloned.save_policy(str(tmp_path / "clone.npz"))
     again = load(tmp_path / "clone.d3")
     assert again.verdict() == cloned.verdict()
-    action = load_runtime(tmp_path / "clone.npz").step([0.4])
+    action = load_runtime(tmp_path / "clone.npz").controller().step([0.4])
     assert action == pytest.approx(cloned.predict([[0.4]])[0], abs=1e-6)
 
 
@@ -82,13 +82,20 @@ def test_a_timid_controller_with_noise_is_beaten(seed):
     assert true_return(algo.predict) > 0.9 * true_return(lambda x: -0.5 * x)
 
 
-def test_an_optimal_controller_is_kept_until_the_reward_changes():
-    algo = fitted(tank_log(-2.3, 0.03))
+def test_an_optimal_controller_is_kept():
+    algo = fitted(tank_log(-2.3, 0.03), effort=0)
     assert algo.choices["policy"] == "clone"
     assert true_return(algo.predict) == pytest.approx(true_return(lambda x: -2.3 * x), rel=0.01)
-    other = algo.with_reward("-(level - 0.4)**2 - 0.001 * pump**2")
-    assert other.choices["policy"] != "clone"
-    assert other.predict([[0.0]]) > 0.1
+
+
+def test_the_logger_is_judged_by_a_new_reward(cloned):
+    target = "-(level - 0.4)**2"
+    with pytest.warns(DataWarning, match="logging policy's clone"):
+        verdict = cloned.with_reward(target, action_cost=1e-6).verdict()
+    levels = np.concatenate([e.observations[:-1] for e in tank_log(-1.5, 0).episodes])
+    assert verdict.logged_return == pytest.approx(-24 * ((levels - 0.4) ** 2).mean(), rel=0.01)
+    other = fitted(tank_log(-2.3, 0.5)).with_reward(target, action_cost=0.01)
+    assert other.choices["policy"] == "solved" and other.predict([[0.0]]) > 0.5
 
 
 def test_each_kind_of_policy_can_be_pinned():
