@@ -17,6 +17,7 @@ from ..data.episodes import columns_of, to_transitions
 from ..data.findings import DataWarning
 from ..data.quality.checks import check
 from ..data.quality.roles import with_found_roles
+from ..data.rows import next_rows
 from ..data.streaming.shards import Shards
 from ..problem.rewards.formula import RewardFormula
 from ..signals.columns import Columns
@@ -112,9 +113,14 @@ def logged_formula(dataset: ReplayBufferBase | Shards, columns: Columns) -> Rewa
         return None
     if not isinstance(dataset, Shards):
         for episode in dataset.episodes:
-            count = episode.transition_count
-            rows = np.column_stack([episode.observations, episode.actions])[:count]
-            exact = formula(dict(zip(columns.state + columns.action, rows.T, strict=True)))
+            # A terminal row's arrival is not kept, so a reward that needs it cannot be checked.
+            count = len(episode) - 1 if formula.uses_next else episode.transition_count
+            states = np.asarray(episode.observations)
+            rows = np.column_stack([states, episode.actions])[:count]
+            exact = formula(
+                dict(zip(columns.state + columns.action, rows.T, strict=True)),
+                next_rows(states[:-1], states[1:], columns),
+            )
             if not np.allclose(exact, episode.rewards[:count].ravel(), rtol=1e-5, atol=0):
                 return None  # The rewards were edited, or other episodes were added.
     return RewardFormula(formula.text, formula.term, columns)

@@ -1,6 +1,7 @@
 """Between d3rlpy's episodes and the model's transitions."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
@@ -18,6 +19,13 @@ _TOO_SHORT = (
     "No episode has two rows, so there is no change of state to learn from. The next state is "
     "the next row: flag only the last row of each episode as terminal or timeout."
 )
+
+
+@dataclass(frozen=True)
+class EndedEpisode(Episode):
+    """A terminated episode with the observation that it ended in, for which d3rlpy has no row."""
+
+    final: Array
 
 
 class LogDataset(ReplayBuffer):
@@ -114,6 +122,18 @@ def rollout_episode(
     if terminated:
         return Episode(states[:-1], moves, gains, True)
     return Episode(states, np.concatenate([moves, moves[-1:]]), np.vstack([gains, [0.0]]), False)
+
+
+def recorded_episode(
+    observations: Array, actions: Array, rewards: ArrayLike, terminated: bool
+) -> Episode:
+    """`rollout_episode` for a reader, whose formula may need a terminal step's arrival."""
+    episode = rollout_episode(observations, actions, rewards, terminated)
+    if not terminated:
+        return episode
+    return EndedEpisode(
+        episode.observations, episode.actions, episode.rewards, True, observations[-1]
+    )
 
 
 def episode_sizes(episodes: Sequence[EpisodeBase]) -> tuple[int, int]:

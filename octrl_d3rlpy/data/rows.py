@@ -23,6 +23,13 @@ def wrap(angles: Array) -> Array:
     return (angles + np.pi) % (2 * np.pi) - np.pi
 
 
+def next_rows(states: Array, arrivals: Array, columns: Columns) -> dict[str, Array]:
+    """Arrivals by column, as a formula reads them: an angle in the turn nearest to its last."""
+    arrivals, angles = np.array(arrivals, np.float64), list(columns.angles)
+    arrivals[:, angles] = states[:, angles] + wrap(arrivals[:, angles] - states[:, angles])
+    return dict(zip(columns.state, arrivals.T, strict=True))
+
+
 @dataclass(frozen=True)
 class Rows:
     """Logged rows. Action ``t`` and reward ``t`` belong to the step from row ``t`` to ``t + 1``.

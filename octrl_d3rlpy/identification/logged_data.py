@@ -99,6 +99,10 @@ class LoggedData(ABC):
         """Where logged steps lead, as well as is known."""
         return rows.next_states
 
+    def expected(self, states: Tensor, actions: Tensor) -> Tensor:
+        """The next states by the one-step model. Without one, nothing is known to move."""
+        return states
+
     def last_actions(self, states: Tensor) -> Tensor | None:
         """The action before each state, if the states hold it."""
         return None

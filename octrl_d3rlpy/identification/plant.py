@@ -99,6 +99,9 @@ class PlantModel(LoggedData):
         """By the model, since a terminal row has no logged successor."""
         return in_chunks(self.step, rows.states, rows.actions)
 
+    def expected(self, states: Tensor, actions: Tensor) -> Tensor:
+        return self.step(states, actions)
+
     def step(self, states: Tensor, actions: Tensor) -> Tensor:
         """The expected next states."""
         return self.dynamics.step(states, actions)

@@ -100,7 +100,8 @@ def _reward_finding(problem: Problem[Any]) -> Finding | None:
     reward, cost = regression.split(data)
     paid = data.arrivals(rows) if reward.on_arrival else rows.states
     logged = rows.rewards.cpu().numpy()
-    errors = logged - (in_chunks(reward, paid, rows.actions) - cost(rows.actions)).cpu().numpy()
+    fitted = in_chunks(reward, paid, rows.actions, rows.next_states) - cost(rows.actions)
+    errors = logged - fitted.cpu().numpy()
     if pairs.sum() < _MIN_PAIRS or not logged[:-1][pairs].std():
         return None
     share = np.sqrt(max((errors[:-1] * errors[1:])[pairs].mean(), 0)) / logged[:-1][pairs].std()

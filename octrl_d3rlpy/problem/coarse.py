@@ -16,6 +16,7 @@ from ..identification.time_scales import TimeScales
 from ..numerics.linalg import in_chunks
 from .control_problem import ControlProblem
 from .objective import Objective
+from .rewards.step import StepReward
 
 # The most radians that the fastest pole turns in a step. The midpoint rule follows that to 0.3%.
 _TURN = 0.25
@@ -63,7 +64,12 @@ class CoarseProblem(ControlProblem):
     @cached_property
     def objective(self) -> Objective:
         terminal = self.rows.terminal_reward / self.duration
-        return replace(self.rows, gamma=self.spec.gamma, terminal_reward=terminal)
+        reward = self.rows.state_reward
+        if isinstance(reward, StepReward) and self.plant.stride > 1:
+            reward = reward.foreseen()
+        return replace(
+            self.rows, gamma=self.spec.gamma, state_reward=reward, terminal_reward=terminal
+        )
 
 
 def choose_stride(problem: ControlProblem) -> int:

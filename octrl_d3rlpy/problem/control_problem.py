@@ -89,7 +89,8 @@ class Problem(Generic[P]):
         previous = data.last_actions(rows.states)
         if self.spec.as_logged and (previous is None or not self.spec.requirements.prices_moves):
             return data.behaviour.total_reward / data.behaviour.count
-        rewards, _ = self.outcome(rows.states, rows.actions, data.arrivals(rows), previous)
+        arrivals = rows.next_states if self.objective.uses_next else data.arrivals(rows)
+        rewards, _ = self.outcome(rows.states, rows.actions, arrivals, previous)
         return float(rewards.mean())
 
     def outcome(

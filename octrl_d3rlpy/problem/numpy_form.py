@@ -17,6 +17,7 @@ from .costs import ActionCost, CoupledQuadraticCost, QuadraticCost
 from .rewards.formula import FormulaReward
 from .rewards.function import FunctionReward
 from .rewards.regression import RegressedReward
+from .rewards.step import StepReward
 
 
 @record("OpaqueReward")
@@ -33,15 +34,18 @@ class OpaqueReward:
     obstacle: str
 
     @torch.no_grad()
-    def __call__(self, observations: Array, actions: Array) -> Array:
+    def __call__(self, observations: Array, actions: Array, arrivals: Array | None = None) -> Array:
         tensor = self.problem.data.normaliser.centre.new_tensor
         states = self.columns.embed(tensor(observations))
-        return self.problem.objective.reward(states, tensor(actions), states).cpu().numpy()
+        later = states if arrivals is None else self.columns.embed(tensor(arrivals))
+        return self.problem.objective.reward(states, tensor(actions), later).cpu().numpy()
 
 
 def numpy_reward(problem: Problem[Any], columns: Columns) -> Reward | OpaqueReward:
     objective = problem.objective
     reward, cost = objective.state_reward, objective.action_terms or objective.cost
+    if isinstance(reward, StepReward):
+        reward = reward.reward
     if isinstance(reward, FunctionReward) and reward.function is None:  # It was saved and loaded.
         reward = reward.approximation
     if not isinstance(reward, FormulaReward | RegressedReward):
@@ -64,21 +68,15 @@ def numpy_reward(problem: Problem[Any], columns: Columns) -> Reward | OpaqueRewa
 
 
 def _formula(reward: FormulaReward) -> Summand:
-    columns = reward.formula.columns
-    centres = dict(zip(columns.angles, columns.angle_centres, strict=False))
-    leaves: dict[str, terms.Term] = {name: f"o{i}" for i, name in enumerate(columns.state)}
-    for i in columns.angles:  # An angle is read in the turn in which it was logged.
-        centre = centres.get(i, 0.0)
-        leaves[columns.state[i]] = ("add", centre, ("wrap", ("subtract", f"o{i}", centre)))
-    leaves |= {name: f"a{j}" for j, name in enumerate(columns.action)}
-    return Summand(terms.renamed(reward.formula.term, leaves), reward.low)
+    return Summand(reward.formula.numbered(), reward.low)
 
 
 def _fitted(reward: RegressedReward, columns: Columns) -> FittedSummand:
     function = numpy_expansion(reward.model)
     function = replace(function, constant=function.constant + reward.offset)
     centre, radius = arrays(reward.normaliser.centre, reward.normaliser.radius)
-    return FittedSummand(columns.angles, centre, radius, function, reward.ceiling)
+    changes = None if reward.changes is None else reward.changes.cpu().numpy()
+    return FittedSummand(columns.angles, centre, radius, function, reward.ceiling, changes)
 
 
 def _quadratic(cost: ActionCost, size: int) -> Summand:

@@ -18,6 +18,7 @@ from .rewards.formula import FormulaReward, RewardFormula, convex_part
 from .rewards.function import FunctionReward
 from .rewards.penalised import Penalties
 from .rewards.regression import REWARD_CHOICES, RegressedReward, RewardRegression
+from .rewards.step import StepReward
 from .scaling import RewardScaling, required
 
 # Steps that a reward on termination is weighed against: the default discount's horizon. Loaded
@@ -33,7 +34,7 @@ class Objective:
 
     Attributes:
         gamma: The discount per step.
-        state_reward: The paper's ``r_s``.
+        state_reward: The paper's ``r_s``. If it needs the next state, it takes the model's.
         cost: The paper's c, strongly convex and with the bounds. The solvers maximise it through
             its Fenchel dual.
         action_terms: A formula's own terms in the actions. The reward then holds these, and
@@ -56,6 +57,11 @@ class Objective:
         """Whether the end of an episode is rewarded, by more than any step is."""
         return self.terminal_reward > self.scale  # Probably set on MountainCar.
 
+    @property
+    def uses_next(self) -> bool:
+        """Whether a step's reward depends on both the state and the next state."""
+        return isinstance(self.state_reward, StepReward)
+
     def action_reward(self, states: Tensor, actions: Tensor) -> Tensor:
         if self.action_terms is None:
             return -self.cost(actions, states)
@@ -65,11 +71,18 @@ class Objective:
         self, states: Tensor, actions: Tensor, next_states: Tensor, previous: Tensor | None = None
     ) -> Tensor:
         """Of steps that do not end the episode, shape (n,); less their moves from ``previous``."""
-        paid = next_states if self.state_reward.on_arrival else states
-        reward = self.state_reward(paid, actions) + self.action_reward(states, actions)
+        if isinstance(own := self.state_reward, StepReward):
+            reward = own.of_step(states, actions, next_states)
+        else:
+            reward = own(next_states if own.on_arrival else states, actions)
+        reward = reward + self.action_reward(states, actions)
         if previous is None or not (weights := self.requirements.action_rate_cost):
             return reward
         return reward - move_cost(weights, actions, previous)
+
+    def running_reward(self, states: Tensor, actions: Tensor) -> Tensor:
+        """`reward` for a solver that counts each state where it is visited, arrivals too."""
+        return self.state_reward(states, actions) + self.action_reward(states, actions)
 
 
 @record("ObjectiveSpec")
@@ -198,14 +211,18 @@ class _Resolution:
         if self.spec.reward is not None or regression is None or not len(rows):
             return 0.0
         reward, cost = self.logged
-        paid = self.plant.arrivals(rows) if reward.on_arrival else rows.states
-        usual = reward(paid, rows.actions) - cost(rows.actions)
+        arrivals = self.plant.arrivals(rows)
+        paid = arrivals if reward.on_arrival else rows.states
+        usual = reward(paid, rows.actions, arrivals) - cost(rows.actions)
         return float((regression.terminal_rewards - usual).mean())
 
     def objective(self) -> Objective:
         spec, plant = self.spec, self.plant
         given, cost = spec.reward or self.logged[0], spec.action_cost or self.logged[1]
+        reward: StateReward
         reward = FormulaReward.on(plant, given) if isinstance(given, RewardFormula) else given
+        if isinstance(reward, FormulaReward | RegressedReward) and reward.uses_next:
+            reward = StepReward(reward, plant.expected)
         bounds, state, terminal = (
             spec.bounds(plant),
             plant.sample.states[:1],

@@ -91,7 +91,7 @@ class RewardScaling:
         low, high = sorted(self(rows.rewards.new_tensor([-_HUGE, _HUGE])).tolist())
         if min(-low, high) < abs(gain) * _HUGE / 2:
             term = ("clip", term, low, high)
-        scaled, asked = replace(formula, term=term), (rows.states, rows.actions)
+        scaled, asked = replace(formula, term=term), (rows.states, rows.actions, rows.next_states)
         agrees = torch.allclose(scaled(*asked), self(formula(*asked)), atol=1e-6, equal_nan=True)
         return scaled if agrees else None
 

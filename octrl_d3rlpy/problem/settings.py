@@ -54,6 +54,7 @@ PINNABLE: dict[str, _Rule] = {
     "reward_metric_rounds": _COUNT,
     "reward_ridge": (_positives, "a positive number"),
     "reward_on_arrival": _SWITCH,
+    "reward_on_change": _SWITCH,
     "reward_curves": (lambda v: _COUNT[0](v) and v <= 8, "from 0 to 8"),
     "reward_network": _SWITCH,
     "pessimism": (_number, "a number from 0 up"),

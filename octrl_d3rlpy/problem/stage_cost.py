@@ -10,6 +10,7 @@ from ..numerics.batches import Array
 from ..numerics.surrogate import MAX_INPUTS, WELL_FITTED, valley_quadratic
 from ..runtime.scales import Scales
 from ..runtime.stage_cost import StageCost
+from ..signals.transitions import Transitions
 from .control_problem import Problem
 from .numpy_form import numpy_reward
 
@@ -48,16 +49,31 @@ def stage_cost(
     random = np.random.default_rng(0)
     rows = normalised_rows(scales, problem.data.sample[: options.rows])
     low, high = scales.normalise_actions(problem.bounds_array)
+    changes = rows[:, :0]
+    if objective.uses_next:
+        changes = _changes(scales, problem.data.sample[: options.rows])
+        steps = np.sqrt((changes**2).mean(0))
+        cost = replace(cost, steps=np.where(steps > 0, steps, 1.0))
+        changes = changes / cost.steps
     if error := objective.state_reward.error:  # A regression says nothing beyond the log.
         u = random.uniform(low, high, (len(rows), len(low)))
+        if cost.steps is not None:
+            rows = scales.with_outputs(rows, scales.outputs(rows) + changes * cost.steps)
     else:
-        count = options.points_per_term * (rows.shape[1] + len(low) + 1) ** 2 + options.rows
+        size = rows.shape[1] + len(low) + changes.shape[1]
+        count = options.points_per_term * (size + 1) ** 2 + options.rows
         reach = options.reach * np.abs(rows).max(0).clip(1)
         rows = reach * random.uniform(-1, 1, (count, rows.shape[1]))
         u = random.uniform(low, high, (count, len(low)))
+        reach = options.reach * np.abs(changes).max(0)
+        changes = reach * random.uniform(-1, 1, (count, len(reach)))
         # Mirrored, so that a symmetric cost keeps its optimum.
-        rows, u = np.vstack([rows, -rows]), np.vstack([u, u])
-    w = np.hstack([scales.outputs(rows), u])
+        rows, u, changes = (
+            np.vstack([rows, -rows]),
+            np.vstack([u, u]),
+            np.vstack([changes, -changes]),
+        )
+    w = np.hstack([scales.outputs(rows), u, changes])
     costs = cost.exact(w, rows)
     matrix, misfit = _quadratic_form(cost.terms(w, rows), costs)
     if misfit <= options.exact + error / cost.scale:
@@ -67,6 +83,15 @@ def stage_cost(
         return replace(cost, matrix=matrix, reward=None if is_exact else reward)
     blurred = misfit**2 > options.well_fitted * costs.var()
     return replace(cost, matrix=_valley(cost) if blurred and len(matrix) <= MAX_INPUTS else matrix)
+
+
+def _changes(scales: Scales, logged: Transitions) -> Array:
+    """Of the normalised outputs in each step."""
+    before, after = (
+        scales.normalise(scales.columns.restore(states).cpu().numpy())
+        for states in (logged.states, logged.next_states)
+    )
+    return scales.outputs(scales.near(after, before) - before)
 
 
 def _quadratic_form(z: Array, costs: Array) -> tuple[Array, float]:
@@ -80,7 +105,7 @@ def _quadratic_form(z: Array, costs: Array) -> tuple[Array, float]:
 def _valley(cost: StageCost) -> Array:
     """`valley_quadratic` in the cost's terms."""
     columns = cost.scales.columns
-    size = len(columns.sensors) + len(columns.action)
+    size = len(columns.sensors) * (1 if cost.steps is None else 2) + len(columns.action)
 
     def exact(points: Array) -> Array:
         rows = np.zeros((len(points), len(columns.state)))

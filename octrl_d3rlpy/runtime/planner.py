@@ -223,8 +223,17 @@ class Planner:
         return moves, weights
 
     def _points(self, outputs: Array, actions: Array) -> Array:
+        """The cost's w at each point. A row's change is the mean of those in its block."""
         nodes, blocks, _ = self.horizon.points
-        return np.concatenate([outputs[..., nodes, :], actions[..., blocks, :]], -1)
+        parts = [outputs[..., nodes, :], actions[..., blocks, :]]
+        if self.cost.steps is not None:
+            parts.append((np.diff(outputs, axis=-2) / self._block_steps)[..., blocks, :])
+        return np.concatenate(parts, -1)
+
+    @cached_property
+    def _block_steps(self) -> Array:
+        assert self.cost.steps is not None
+        return np.outer(self.horizon.lengths, self.cost.steps)
 
     def _merit(self, now: InitialCondition, plan: Plan) -> Array:
         """The cost of plans, shape (..., batch)."""
@@ -249,6 +258,9 @@ class Planner:
         (batch, count, m), (nodes, blocks, weights) = actions.shape, self.horizon.points
         own = np.eye(count * m).reshape(count, m, -1)[blocks]
         rows = np.concatenate([by_action[:, nodes], np.broadcast_to(own, (batch, *own.shape))], 2)
+        if self.cost.steps is not None:
+            changes = np.diff(by_action, axis=1) / self._block_steps[..., None]
+            rows = np.concatenate([rows, changes[:, blocks]], 2)
         slope, curvature = derivatives(self._points(outputs, actions), now.rows[:, None])
         weighted = transposed((rows * weights[:, None, None]).reshape(batch, -1, count * m))
         moves, prices = self._moves(now, actions)

@@ -1,6 +1,6 @@
 """A policy as a NumPy archive: its arrays, and JSON that says how they fit together.
 
-The member ``policy`` holds ``{"format": 1, "policy": tree}``. In the tree an object is ``{"kind":
+The member ``policy`` holds ``{"format": 2, "policy": tree}``. In the tree an object is ``{"kind":
 name, field: ...}``, an array is ``{"array": member}``, and a list is a tuple. Kinds and field names
 are therefore the format. Nothing in a file is unpickled, imported by name or evaluated.
 """
@@ -17,7 +17,7 @@ import numpy as np
 from .controller import Policy
 
 #: The version that is written, and the newest that is read. Any change of the format raises it.
-FORMAT = 1
+FORMAT = 2
 #: The most bytes of a file once unpacked: a budget, which bounds the memory that loading takes.
 MAX_BYTES = 2**28
 

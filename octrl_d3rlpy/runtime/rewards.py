@@ -15,15 +15,25 @@ from .functions import Expansion, embed
 @record("Summand")
 @dataclass(frozen=True)
 class Summand:
-    """A formula over ``o0, o1, ...`` and ``a0, a1, ...``, and its value where it is NaN or huge."""
+    """A formula, and its value where it is NaN or huge.
+
+    It reads the observation as ``o0, o1, ...``, the action as ``a0, ...`` and the next observation
+    as ``n0, ...``.
+    """
 
     term: Term
     fallback: float
 
-    def __call__(self, observations: Array, actions: Array) -> Array:
+    def __call__(self, observations: Array, actions: Array, arrivals: Array | None = None) -> Array:
+        rows = {
+            "o": observations,
+            "a": actions,
+            "n": observations if arrivals is None else arrivals,
+        }
+
         def leaf(value: float | str) -> Array:
             if isinstance(value, str):
-                return (observations if value[0] == "o" else actions)[:, int(value[1:])]
+                return rows[value[0]][:, int(value[1:])]
             return np.asarray(value, np.float64)
 
         def apply(operation: str, arguments: list[Array]) -> Array:
@@ -37,25 +47,34 @@ class Summand:
 @record("FittedSummand")
 @dataclass(frozen=True)
 class FittedSummand:
-    """``min(function((embed(observation) - centre) / radius), ceiling)``."""
+    """``min(function((embed(observation) - centre) / radius), ceiling)``.
+
+    With ``changes``, the function also takes the step of the embedded observation times that.
+    """
 
     angles: tuple[int, ...]
     centre: Array
     radius: Array
     function: Expansion
     ceiling: float
+    changes: Array | None = None
 
-    def __call__(self, observations: Array, actions: Array) -> Array:
-        x = (embed(observations, self.angles) - self.centre) / self.radius
+    def __call__(self, observations: Array, actions: Array, arrivals: Array | None = None) -> Array:
+        states = embed(observations, self.angles)
+        x = (states - self.centre) / self.radius
+        if self.changes is not None:
+            later = states if arrivals is None else embed(arrivals, self.angles)
+            x = np.hstack([x, (later - states) @ self.changes])
         return np.minimum(self.function(x)[:, 0], self.ceiling)
 
 
 @record("Reward")
 @dataclass(frozen=True)
 class Reward:
-    """Of observations (n, d) and actions (n, m), in the user's units."""
+    """Of observations (n, d), actions (n, m) and the next observations, in the user's units."""
 
     summands: tuple[Summand | FittedSummand, ...]
 
-    def __call__(self, observations: Array, actions: Array) -> Array:
-        return sum((part(observations, actions) for part in self.summands), np.zeros(len(actions)))
+    def __call__(self, observations: Array, actions: Array, arrivals: Array | None = None) -> Array:
+        parts = (part(observations, actions, arrivals) for part in self.summands)
+        return sum(parts, np.zeros(len(actions)))

@@ -35,26 +35,30 @@ class StageCost:
             cost is the quadratic.
         scale: Of the reward.
         matrix: The nearest quadratic form in `terms`.
+        steps: If the reward needs both ends of a step, each output's usual change in a row. Then w
+            ends with the changes that led to its outputs, in these units.
     """
 
     scales: Scales
-    reward: Callable[[Array, Array], Array] | None
+    reward: Callable[..., Array] | None
     scale: float
     matrix: Array
+    steps: Array | None = None
 
     @property
     def is_exact(self) -> bool:
         return self.reward is None
 
     def exact(self, w: Array, rows: Array) -> Array:
-        """By the reward itself, shape (...) for w of shape (..., p + m)."""
+        """By the reward itself, shape (...) for w of shape (..., k)."""
         assert self.reward is not None
         scales, p = self.scales, len(self.scales.columns.sensors)
         observations = scales.denormalise(scales.with_outputs(rows, w[..., :p]))
-        actions = scales.denormalise_actions(w[..., p:])
-        rewards = self.reward(
-            *(part.reshape(-1, part.shape[-1]) for part in (observations, actions))
-        )
+        step = [observations, scales.denormalise_actions(w[..., p : p + len(scales.action_radius)])]
+        if self.steps is not None:
+            before = scales.with_outputs(rows, w[..., :p] - w[..., -p:] * self.steps)
+            step = [scales.denormalise(before), step[1], observations]
+        rewards = self.reward(*(part.reshape(-1, part.shape[-1]) for part in step))
         return -rewards.reshape(w.shape[:-1]) / self.scale
 
     def terms(self, w: Array, rows: Array) -> Array:

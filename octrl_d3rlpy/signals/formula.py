@@ -3,14 +3,14 @@
 import ast
 import copy
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from .names import locate, matches
-from .terms import Term, evaluate, renamed
+from .terms import NEXT, Term, columns_in, evaluate, next_columns_in, renamed, with_next
 
 Array = NDArray[np.float64]
 
@@ -68,6 +68,7 @@ class Formula:
     It may hold numbers, ``pi``, columns (in backticks if the name is not a plain word),
     ``+ - * / % ** ^``, comparisons (worth 1 or 0), ``and``, ``or``, ``not`` and the functions
     ``abs sign sqrt exp log sin cos tan tanh wrap atan2 hypot min max clip where``.
+    ``next(x)`` is a state column, or an expression of such columns, in the next row.
 
     Args:
         text: The formula, or just the name of a column.
@@ -91,17 +92,46 @@ class Formula:
         is_name = matches(text, self._header)
         self.term = self._column(text) if is_name else self._read(self._parse(), 0)
 
-    def __call__(self, columns: Mapping[str, Array]) -> Array:
-        """Evaluates the formula on columns of shape (n,). The result may hold NaN or infinity."""
+    @property
+    def uses_next(self) -> bool:
+        return bool(next_columns_in(self.term))
+
+    def require_next_of(self, states: Collection[str], actions: Collection[str]) -> None:
+        """Refuses ``next`` of any column but these states."""
+        for name in sorted(next_columns_in(self.term) - set(states)):
+            if name in actions:
+                raise ValueError(
+                    f"In a formula, next takes states, and {name!r} is an action. To price an "
+                    "action's moves, set action_rate_cost."
+                )
+            raise ValueError(
+                f"In a formula, next takes states, and {name!r} is none. Name it with state or "
+                "measured, or log its change as a column."
+            )
+
+    def __call__(
+        self, columns: Mapping[str, Array], following: Mapping[str, Array] | None = None
+    ) -> Array:
+        """Evaluates the formula on columns of shape (n,), with ``following`` as their next rows.
+
+        The result may hold NaN or infinity.
+        """
+        if self.uses_next and following is None:
+            raise ValueError(f"{self.text!r} needs the next rows too. Give them as following.")
+        now, later = ({name: mark + name for name in self.names} for mark in "on")
 
         def leaf(value: float | str) -> Array:
-            return np.asarray(columns[value] if isinstance(value, str) else value, np.float64)
+            if not isinstance(value, str):
+                return np.asarray(value, np.float64)
+            row = columns if value[0] == "o" or following is None else following
+            return np.asarray(row[value[1:]], np.float64)
 
         def apply(operation: str, arguments: list[Array]) -> Array:
             return np.asarray(OPERATIONS[operation](*arguments), np.float64)
 
         with np.errstate(all="ignore"):
-            return evaluate(self.term, leaf, apply) + np.zeros(len(next(iter(columns.values()))))
+            values = evaluate(with_next(self.term, now, later), leaf, apply)
+            return values + np.zeros(len(next(iter(columns.values()))))
 
     def renamed(self, names: Mapping[str, str]) -> "Formula":
         """The same formula over other names for its columns."""
@@ -168,6 +198,8 @@ class Formula:
                 raise ValueError(
                     "A formula compares two things at a time: write (a < x) * (x < b)."
                 )
+            case ast.Call(func=ast.Name(id=name), args=args, keywords=[]) if name == NEXT:
+                return _in_next_row([self._read(argument, depth + 1) for argument in args])
             case ast.Call(func=ast.Name(id=name), args=args, keywords=[]) if name in _FUNCTIONS:
                 count = _FUNCTIONS[name][0]
                 if len(args) != count:
@@ -176,5 +208,15 @@ class Formula:
         raise ValueError(
             f"{self.text!r} is not a column of {self._origin}, and a formula cannot contain "
             f"{ast.get_source_segment(self._source, node)!r}. It may use numbers, pi, columns (odd "
-            f"names in backticks), + - * / % **, comparisons and {', '.join(_FUNCTIONS)}."
+            f"names in backticks), + - * / % **, comparisons and {', '.join(_FUNCTIONS)}, next."
         )
+
+
+def _in_next_row(arguments: list[Term]) -> Term:
+    if len(arguments) != 1 or not columns_in(arguments[0]):
+        raise ValueError("In a formula, next takes one column or expression of columns: next(x).")
+    if next_columns_in(arguments[0]):
+        raise ValueError(
+            "A formula cannot hold next inside next: a reward sees only one step."
+        )
+    return (NEXT, arguments[0])

@@ -7,6 +7,9 @@ from typing import Any, TypeAlias
 #: names are part of the model file format.
 Term: TypeAlias = float | str | tuple
 
+#: The operation that reads its argument in the next row. `with_next` resolves it.
+NEXT = "next"
+
 
 def evaluate(
     term: Term, leaf: Callable[[float | str], Any], apply: Callable[[str, list[Any]], Any]
@@ -30,6 +33,27 @@ def renamed(term: Term, names: Mapping[str, Term]) -> Term:
         lambda leaf: names[leaf] if isinstance(leaf, str) else leaf,
         lambda operation, arguments: (operation, *arguments),
     )
+
+
+def next_columns_in(term: Term) -> set[str]:
+    """The columns that are read in the next row."""
+    if not isinstance(term, tuple):
+        return set()
+    return columns_in(term) if term[0] == NEXT else set().union(*map(next_columns_in, term[1:]))
+
+
+def with_next(term: Term, now: Mapping[str, Term], later: Mapping[str, Term]) -> Term:
+    """`renamed` by ``later`` inside each `NEXT`, which it removes, and by ``now`` elsewhere."""
+    if not isinstance(term, tuple):
+        return renamed(term, now)
+    if term[0] == NEXT:
+        return renamed(term[1], later)
+    return (term[0], *(with_next(argument, now, later) for argument in term[1:]))
+
+
+def nearest_turn(angle: Term, other: Term) -> Term:
+    """``angle`` in the turn that lies nearest to ``other``."""
+    return ("add", other, ("wrap", ("subtract", angle, other)))
 
 
 def summands(term: Term) -> Iterator[Term]:

@@ -135,7 +135,7 @@ class FittedHJB:
         """The lambda-returns. A state's own reward, and any ending there, count in its value."""
         problem, pairs = self._problem, list(zip(paths.states, paths.actions, strict=False))
         objective, ended = problem.objective, (self._ended - self._floor) / self._span
-        rewards = self._share(torch.stack([objective.reward(s, a, s) for s, a in pairs]))
+        rewards = self._share(torch.stack([objective.running_reward(*pair) for pair in pairs]))
         rewards, later, returns = rewards.nan_to_num().clamp(-1, 1), values[-1], []
         penalties = [problem.uncertainty.penalty(*pair) for pair in pairs[::_PENALTY_STRIDE]]
         for t in reversed(range(len(pairs))):

@@ -111,7 +111,7 @@ def test_a_damaged_foreign_or_newer_file_is_named(tmp_path):
         (content[:middle] + b"x" + content[middle + 1 :], "damaged"),
         (pickled.getvalue(), "damaged.*allow_pickle"),
         (archive({"format": 1, "policy": {"kind": "os.system"}}), "no policy for the runtime"),
-        (archive({"format": 2}), "newer release"),
+        (archive({"format": 3}), "newer release"),
     ):
         (tmp_path / "bad.npz").write_bytes(data)
         with pytest.raises(ValueError, match=f"bad.npz.*{message}"):

@@ -1,7 +1,6 @@
 """Datasets that are already cut into episodes, but whose columns have no names."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from itertools import pairwise
 from pathlib import Path
 from typing import Any
@@ -12,7 +11,7 @@ from d3rlpy.dataset import Episode, load
 
 from ...signals.columns import Columns
 from ...signals.names import Names, split_names
-from ..episodes import LogDataset, episode_sizes, rollout_episode
+from ..episodes import EndedEpisode, LogDataset, episode_sizes, recorded_episode
 from ..findings import Findings
 from ..rows import MAX_ROWS
 from ..tabular.layout import Layout, name_columns
@@ -125,7 +124,7 @@ def _cut_flat(file: Mapping[str, Any], path: Path) -> list[Episode]:
         terminated = bool(flags["terminals"][b - 1])
         if following is not None and apart[b - 1]:
             visited = np.concatenate([states[a:b], following[b - 1 : b]])
-            episodes.append(rollout_episode(visited, actions[a:b], rewards[a:b], terminated))
+            episodes.append(recorded_episode(visited, actions[a:b], rewards[a:b], terminated))
         else:
             episodes.append(Episode(states[a:b], actions[a:b], rewards[a:b], terminated))
     return episodes
@@ -160,7 +159,10 @@ def label_episodes(
     for episode in episodes:
         states = np.asarray(episode.observations, np.float64)
         actions = np.asarray(episode.actions, np.float64).reshape(len(states), -1)
-        rewards = episode.rewards if reward is None else layout.rewards(states, actions)
+        rewards = episode.rewards
+        if reward is not None and len(states):
+            final = episode.final if isinstance(episode, EndedEpisode) else np.nan * states[-1]
+            rewards = layout.run_rewards(states, actions, np.array([-1]), final[None])
         rewards = np.asarray(rewards, np.float64).reshape(-1, 1)
-        labelled.append(replace(episode, observations=states, actions=actions, rewards=rewards))
+        labelled.append(Episode(states, actions, rewards, episode.terminated))
     return LogDataset(labelled, columns, layout.own_formula)

@@ -10,7 +10,7 @@ from gymnasium import spaces
 
 from ...files import PathLike
 from ...signals.names import Names
-from ..episodes import LogDataset, rollout_episode
+from ..episodes import LogDataset, recorded_episode
 from ..findings import warn
 from ..rows import MAX_ROWS, Array
 from .h5 import label_episodes
@@ -59,7 +59,7 @@ def read_minari(
         )
     observation_space, action_space = _recorded_spaces(dataset)
     episodes = [
-        rollout_episode(
+        recorded_episode(
             _flatten(episode.observations, observation_space, "observations"),
             _flatten(episode.actions, action_space, "actions"),
             episode.rewards,

@@ -93,12 +93,12 @@ def read_rows(
     if request.roles.time is not None:
         clock = Clock.choose([(run.origin, run.table) for run in runs], columns.dt, request.max_gap)
     resampled, count, gaps = [], 0, 0
-    for origin, table, layout in runs:
+    for origin, table, layout, finals in runs:
         clock.inspect(table, origin, findings)
         gaps += int((table.joined() & (np.diff(table.times) > (clock.max_gap or np.inf))).sum())
         layout.inspect_labels(table, origin, findings, whole=True)
         layout.inspect_angles(table, origin, findings)
-        resampled.append(resample(table, layout, clock, origin))
+        resampled.append(resample(table, layout, clock, origin, finals=finals))
         if (count := count + len(resampled[-1])) > max_rows:
             raise too_many_rows(origin, max_rows)
     findings.warn()

@@ -12,7 +12,7 @@ from ...signals.columns import Columns
 from ...signals.formula import Formula
 from ...signals.names import Names, locate, split_names
 from ..findings import Findings, warn
-from ..rows import Array, Mask
+from ..rows import Array, Mask, next_rows
 from . import cells
 
 NO_NUMBERS = "Rows without numbers were skipped."
@@ -94,7 +94,8 @@ class Layout:
                 raise ValueError(f"Column {label!r} is named twice. Give each column one role.")
         if reward is None:
             return self
-        formula = Formula(reward, header, origin)
+        formula, size = Formula(reward, header, origin), len(self.columns.state)
+        formula.require_next_of(labels[:size], labels[size:])
         inputs = [label if label in formula.names else None for label in labels]
         inputs += [name for name in formula.names if name not in labels]
         return replace(self, formula=formula, inputs=tuple(inputs))
@@ -122,12 +123,32 @@ class Layout:
                 "setpoint (--setpoint), and any other such column with disturbance or state."
             )
 
-    def rewards(self, states: Array, held: Array) -> Array:
-        """Evaluates the reward on each row; zero if there is none."""
+    def rewards(self, states: Array, held: Array, arrivals: Array | None = None) -> Array:
+        """Evaluates the reward on each row, by default at rest there; zero if there is none."""
         if self.formula is None:
             return np.zeros(len(states))
         pairs = zip(self.inputs, [*states.T, *held.T], strict=True)
-        return self.formula({name or "": values for name, values in pairs})
+        later = next_rows(states, states if arrivals is None else arrivals, self.columns)
+        following = zip(self.inputs, later.values(), strict=False)
+        return self.formula(*({name or "": v for name, v in row} for row in (pairs, following)))
+
+    def run_rewards(self, states: Array, held: Array, lasts: NDArray, finals: Array) -> Array:
+        """`rewards` for runs laid end to end.
+
+        Args:
+            states: Shape (n, d).
+            held: As in `Table`.
+            lasts: The index of each run's last row.
+            finals: Where each of those led. If that is NaN, the row is taken to stay where it is,
+                and earns nothing if the formula is then undefined.
+        """
+        if self.formula is None or not self.formula.uses_next:
+            return self.rewards(states, held)
+        arrivals, unknown = np.roll(states, -1, axis=0), lasts[np.isnan(finals).any(axis=1)]
+        arrivals[lasts], arrivals[unknown] = finals, states[unknown]
+        rewards = self.rewards(states, held, arrivals)
+        rewards[unknown] = np.nan_to_num(rewards[unknown], posinf=0, neginf=0)
+        return rewards
 
     def inspect_labels(self, table: Table, origin: str, findings: Findings, whole: bool) -> None:
         """Records the rows that are lost because no neighbour shares their episode label.
@@ -155,7 +176,10 @@ class Layout:
             # Within one turn, any formula is a function of the cosine and sine.
             if np.fmax.reduce(angles) - np.fmin.reduce(angles) > 2.01 * np.pi:
                 turned = table.states + 2 * np.pi * (np.arange(table.states.shape[1]) == i)
-                here, there = (self.rewards(at, table.held) for at in (table.states, turned))
+                here, there = (
+                    self.rewards(at, table.held, np.roll(at, -1, axis=0))
+                    for at in (table.states, turned)
+                )
                 fault = (
                     f"The reward changes with a whole turn of {name!r}, which the policy cannot "
                     f"see. Write it with wrap({name} - target), cos or sin."

@@ -125,7 +125,12 @@ class Edge:
 
 
 def resample(
-    table: Table, layout: Layout, clock: Clock, origin: str, before: Edge | None = None
+    table: Table,
+    layout: Layout,
+    clock: Clock,
+    origin: str,
+    before: Edge | None = None,
+    finals: Array | None = None,
 ) -> Rows:
     """Interpolates the states, averages the actions over each interval and computes the rewards.
 
@@ -136,6 +141,7 @@ def resample(
         origin: What to call it in messages.
         before: The edge of the rows that precede it. The result then starts with the last row that
             those gave, so that the transition across the seam appears exactly once.
+        finals: The state in which each terminal row arrived, if the log holds that.
     """
     if before is not None:
         table = Table.concatenate([before.tail, table])
@@ -167,11 +173,14 @@ def resample(
     terminals, opens = np.zeros((2, len(grid)), dtype=bool)
     terminals[tails[ended]] = True
     opens[heads] = True
+    arrivals = np.full_like(states[tails], np.nan)
+    arrivals[ended] = np.nan if finals is None else finals
+    rewards = layout.run_rewards(states, held, tails, arrivals)
     if before is not None:
         opens[0] = before.elapsed < STEP
         ended[0] &= lasts[0] >= len(before.tail)  # Else that terminal row was already given.
     kept = np.repeat((counts > 1) | ended, counts)
-    rows = Rows(states, held[:, :m], layout.rewards(states, held), terminals, opens)
+    rows = Rows(states, held[:, :m], rewards, terminals, opens)
     if (wrong := kept & ~(np.abs(rows.rewards) <= LARGEST)).any():
         raise ValueError(
             f"The reward is {rows.rewards[wrong][0]:g} at {origin}, row {lines[wrong][0]}. Look in "

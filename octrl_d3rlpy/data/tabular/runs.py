@@ -15,6 +15,7 @@ import pandas as pd
 from ...signals.formula import Formula
 from ...signals.names import absent, locate, same_names, split_names
 from ..findings import Findings, warn
+from ..rows import Array
 from . import cells, time_units, tuples
 from .alignment import Alignment, Between
 from .layout import Layout, Table, name_columns, positive
@@ -26,9 +27,12 @@ from .time_units import TimeUnit
 
 
 class Run(NamedTuple):
+    """A table, and the states in which its terminal rows arrived if the log holds those."""
+
     origin: str
     table: Table
     layout: Layout
+    finals: Array | None = None
 
 
 class Timed(NamedTuple):
@@ -223,7 +227,9 @@ class Request:
             arrivals[:, : len(named)] = cells.readings(named, sheet.origin, sheet.decimal)[0]
             unknown = np.isnan(arrivals).any(axis=1) & ~table.lost & ~table.terminals
             findings.add("Rows without a next state were left out.", unknown, sheet.place)
-            return Run(sheet.origin, tuples.chained(table, arrivals), layout)
+            runs = tuples.chained(table, arrivals)
+            finals = arrivals[pd.Index(table.lines).get_indexer(runs.lines[runs.terminals])]
+            return Run(sheet.origin, runs, layout, finals)
         if len(table):
             table = straightened(_ordered(table))
             if layout.time is None:

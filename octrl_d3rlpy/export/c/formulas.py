@@ -3,6 +3,7 @@
 from ...signals.terms import Term, evaluate
 from .unit import literal
 
+_ROWS = {"o": "observation", "a": "action", "n": "arrival"}
 _INFIX = {"add": "+", "subtract": "-", "multiply": "*", "divide": "/"}
 _TESTS = {
     "less": "<",
@@ -44,7 +45,7 @@ def statements(term: Term) -> list[str]:
 
     def leaf(value: float | str) -> str:
         if isinstance(value, str):
-            return declare(f"{'observation' if value[0] == 'o' else 'action'}[{int(value[1:])}]")
+            return declare(f"{_ROWS[value[0]]}[{int(value[1:])}]")
         return declare(literal(value))
 
     def apply(operation: str, arguments: list[str]) -> str:

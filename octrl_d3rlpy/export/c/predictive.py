@@ -181,20 +181,25 @@ def _add_gauss_newton(unit: Unit, own: Planner, tangent: int) -> int:
         Field("double", "hessian", unknowns * (unknowns + 1) // 2),
         Field("double", "constraints", rows * unknowns),
     ]
-    evaluation, probes = 2 * cost.matrix.size, 1
+    evaluation, probes, point = 2 * cost.matrix.size, 1, len(cost.curvature)
+    if cost.steps is not None:
+        unit.add("COST_", cost, "steps")
+        unit.stack += point * (unknowns + 1)
     if isinstance(cost.reward, Reward):
-        unit.facts["summands"], probes = [], 1 + 2 * len(stage_cost.WIDTHS) * (p + m)
+        unit.facts["summands"], probes = [], 1 + 2 * len(stage_cost.WIDTHS) * point
         for part in cost.reward.summands:
             if isinstance(part, FittedSummand):
                 unit.add("FITTED_", part, "centre radius")
+                if part.changes is not None:
+                    unit.add("FITTED_", part, "changes")
                 evaluation += unit.add_expansion("FIT", part.function)
                 unit.facts["fitted"] = part
             else:
                 unit.facts["summands"].append((lines := statements(part.term), part.fallback))
                 evaluation += len(lines)
-    unit.stack += (2 * n + 2 * (p + m) + 3) * unknowns + 2 * (blocks + 1) * n + 3 * n * (n + m + 1)
+    unit.stack += (2 * n + 2 * point + 3) * unknowns + 2 * (blocks + 1) * n + 3 * n * (n + m + 1)
     power = 4 * max(horizon.lengths).bit_length() * n * n * (n + m + 1)
-    each = 2 * tangent + power + 2 * (n + p) * n * unknowns + 2 * (p + m) * unknowns**2
+    each = 2 * tangent + power + 2 * (n + p) * n * unknowns + 2 * point * unknowns**2
     each += 2 * (probes + len(planner.STEP_SIZES)) * evaluation
     return blocks * each + unknowns**3 // 3 + rows * unknowns**2
 

@@ -12,6 +12,7 @@ from ...paper.validation import require_memory
 from ...policies.base import ControlPolicy
 from ...policies.feedback import FeedbackPolicy
 from ...problem.control_problem import ControlProblem, Problem
+from ...problem.objective import Objective
 from ...problem.scaling import RewardScaling
 from ...problem.settings import Settings
 from ...records import UNSAVED, copy_to, record
@@ -68,7 +69,7 @@ class PaperMethod(Method):
             solved = solve_paper(self.rows, rewards, objective.cost, dt, **self.keywords)
         else:
             samples, is_given = previous.solved.policy.model, optimised.spec.reward is not None
-            given = objective.state_reward(samples.states, samples.actions) if is_given else None
+            given = _given(objective, samples.states, samples.actions) if is_given else None
             solved = previous.solved.with_reward(given, objective.cost)
         return FeedbackPolicy(plant, solved, offset_free(plant, problem.spec))
 
@@ -76,8 +77,15 @@ class PaperMethod(Method):
         return policy.choices
 
 
+def _given(objective: Objective, states: Tensor, actions: Tensor) -> Tensor:
+    """What an action earns through the next state is in the convex cost, so it is left out."""
+    if objective.uses_next:
+        return objective.running_reward(states, actions) + objective.cost(actions, states)
+    return objective.state_reward(states, actions)
+
+
 def _state_rewards(problem: Problem[Any], rows: Transitions) -> Tensor:
     """Algorithm 1's targets: the given state reward, or else the logged reward without its cost."""
     if problem.spec.reward is not None or problem.spec.regression is None:
-        return problem.objective.state_reward(rows.states, rows.actions)
+        return _given(problem.objective, rows.states, rows.actions)
     return rows.rewards + problem.spec.regression.split(problem.data)[1](rows.actions)

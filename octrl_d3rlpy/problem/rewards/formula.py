@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import ClassVar, Self
 
 import torch
@@ -93,11 +94,35 @@ class RewardFormula:
     @classmethod
     def parse(cls, text: str, columns: Columns) -> Self:
         formula = Formula(text, columns.state + columns.action, "the model")
+        formula.require_next_of(columns.state, columns.action)
         return cls(text, formula.term, columns)
 
     @property
     def uses_actions(self) -> bool:
         return not terms.columns_in(self.term).isdisjoint(self.columns.action)
+
+    @property
+    def uses_next(self) -> bool:
+        return bool(terms.next_columns_in(self.term))
+
+    def numbered(self, is_wrapped: bool = False) -> terms.Term:
+        """Over the observation ``o0, ...``, the action ``a0, ...`` and the next one ``n0, ...``.
+
+        Args:
+            is_wrapped: Whether the angles will be given within [-pi, pi].
+        """
+        names, centres = (
+            self.columns,
+            dict(zip(self.columns.angles, self.columns.angle_centres, strict=False)),
+        )
+        now: dict[str, terms.Term] = {name: f"o{i}" for i, name in enumerate(names.state)}
+        later: dict[str, terms.Term] = {name: f"n{i}" for i, name in enumerate(names.state)}
+        for i in names.angles:  # An angle is read in the turn in which it was logged.
+            if centres.get(i) or not is_wrapped:
+                now[names.state[i]] = terms.nearest_turn(f"o{i}", centres.get(i, 0.0))
+            later[names.state[i]] = terms.nearest_turn(f"n{i}", now[names.state[i]])
+        now |= {name: f"a{j}" for j, name in enumerate(names.action)}
+        return terms.with_next(self.term, now, later)
 
     def split(self) -> tuple[Self, Self]:
         """The summands that hold a state or no column at all, and those of the actions alone."""
@@ -107,24 +132,30 @@ class RewardFormula:
             parts[bool(used) and used <= set(self.columns.action)].append(summand)
         return replace(self, term=terms.total(parts[0])), replace(self, term=terms.total(parts[1]))
 
-    def __call__(self, states: Tensor, actions: Tensor) -> Tensor:
-        """Shape (n,), for the model's embedded states. It may hold NaN or infinity."""
-        observations, names = self.columns.restore(states), self.columns
-        centres = dict(zip(names.angles, names.angle_centres, strict=False))
+    @cached_property
+    def _of_restored(self) -> terms.Term:
+        return self.numbered(is_wrapped=True)
+
+    def __call__(
+        self, states: Tensor, actions: Tensor, next_states: Tensor | None = None
+    ) -> Tensor:
+        """Shape (n,), for the model's embedded states; at rest if no next ones are given.
+
+        It may hold NaN or infinity.
+        """
+        rows = dict.fromkeys("on", self.columns.restore(states)) | {"a": actions}
+        if next_states is not None:
+            rows["n"] = self.columns.restore(next_states)
 
         def leaf(value: float | str) -> Tensor:
             if not isinstance(value, str):
                 return states.new_tensor(value)
-            if value in names.action:
-                return actions[:, names.action.index(value)]
-            i = names.state.index(value)
-            column, centre = observations[:, i], centres.get(i)
-            return centre + _wrap(column - centre) if centre else column
+            return rows[value[0]][:, int(value[1:])]
 
         def apply(operation: str, arguments: list[Tensor]) -> Tensor:
             return _OPERATIONS[operation](*arguments).to(states.dtype)
 
-        return terms.evaluate(self.term, leaf, apply) + torch.zeros_like(states[:, 0])
+        return terms.evaluate(self._of_restored, leaf, apply) + torch.zeros_like(states[:, 0])
 
 
 @dataclass(frozen=True)
@@ -141,7 +172,7 @@ class FormulaReward:
     @classmethod
     def on(cls, plant: LoggedData, formula: RewardFormula) -> Self:
         rows = plant.summary.with_best
-        rewards = formula(rows.states, rows.actions)
+        rewards = formula(rows.states, rows.actions, rows.next_states)
         if not rewards.isfinite().all():
             row = int((~rewards.isfinite()).nonzero()[0])
             observation = formula.columns.restore(rows.states[row]).tolist()
@@ -155,8 +186,14 @@ class FormulaReward:
     def uses_actions(self) -> bool:
         return self.formula.uses_actions
 
-    def __call__(self, states: Tensor, actions: Tensor) -> Tensor:
-        return defined(self.formula(states, actions), self.low)
+    @property
+    def uses_next(self) -> bool:
+        return self.formula.uses_next
+
+    def __call__(
+        self, states: Tensor, actions: Tensor, next_states: Tensor | None = None
+    ) -> Tensor:
+        return defined(self.formula(states, actions, next_states), self.low)
 
 
 def convex_part(

@@ -30,6 +30,7 @@ REWARD_CHOICES = (
     "reward_on_arrival",
     "reward_curves",
     "reward_network",
+    "reward_on_change",
 )
 
 # These make the cost and the reward's cap each time a model is loaded: part of the file format.
@@ -57,6 +58,7 @@ class RegressedReward:
         normaliser: Gives the model's inputs.
         model: Has one output.
         offset: Added to the model.
+        changes: As in `with_changes`.
     """
 
     uses_actions: ClassVar[bool] = False
@@ -68,6 +70,11 @@ class RegressedReward:
     high: float
     on_arrival: bool
     error: float
+    changes: Tensor | None = None
+
+    @property
+    def uses_next(self) -> bool:
+        return self.changes is not None
 
     @property
     def ceiling(self) -> float:
@@ -75,8 +82,13 @@ class RegressedReward:
         has_kernel = len(features.centres) > 0 and not isinstance(features, LearnedFeatures)
         return self.high + (0 if has_kernel else HEADROOM * (self.high - self.low))
 
-    def __call__(self, states: Tensor, actions: Tensor) -> Tensor:
-        fitted = self.model.affine(self.normaliser.normalise(states))[:, 0, 0]
+    def __call__(
+        self, states: Tensor, actions: Tensor, next_states: Tensor | None = None
+    ) -> Tensor:
+        """At rest, if it needs the next states and none are given."""
+        next_states = states if next_states is None else next_states
+        x = with_changes(self.normaliser, states, next_states, self.changes)
+        fitted = self.model.affine(x)[:, 0, 0]
         return (fitted + self.offset).clamp(max=self.ceiling)
 
 
@@ -97,6 +109,7 @@ class RewardRegression:
         equations: Over all the data.
         sample_rewards: Of the rows of `DatasetSummary.with_best`, after any reward scaler.
         terminal_rewards: The same for its ``endings``.
+        changes: As in `with_changes`: ``r_s`` then depends on the logged next state too.
     """
 
     design: Design
@@ -106,6 +119,7 @@ class RewardRegression:
     equations: NormalEquations
     sample_rewards: Tensor
     terminal_rewards: Tensor
+    changes: Tensor | None = None
 
     @property
     def on_arrival(self) -> bool:
@@ -113,7 +127,8 @@ class RewardRegression:
 
     def summarise(self, normaliser: Normaliser, rows: Transitions) -> NormalEquations:
         return NormalEquations.of(
-            self.design, *samples(normaliser, rows[~rows.terminals], self.arrival_model)
+            self.design,
+            *samples(normaliser, rows[~rows.terminals], self.arrival_model, self.changes),
         )
 
     def add(self, equations: NormalEquations, summary: DatasetSummary) -> Self:
@@ -131,7 +146,8 @@ class RewardRegression:
         curves = getattr(self.design.features, "curves", 0)
         kernel = chosen.length_scale, chosen.metric_rounds, chosen.ridge[0]
         network = isinstance(self.design.features, LearnedFeatures)
-        return dict(zip(REWARD_CHOICES, (*kernel, self.on_arrival, curves, network), strict=True))
+        form = self.on_arrival, curves, network, self.changes is not None
+        return dict(zip(REWARD_CHOICES, (*kernel, *form), strict=True))
 
     def _factor(self) -> Tensor:
         return self.equations.factor(self.design.penalty(self.hyperparameters.ridge[0], 1))
@@ -163,7 +179,7 @@ class RewardRegression:
             self.sample_rewards,
         )
         rows = plant.summary.with_best[: len(rewards)]
-        x, u, _ = samples(plant.normaliser, rows, self.arrival_model)
+        x, u, _ = samples(plant.normaliser, rows, self.arrival_model, self.changes)
         span = float(rewards.max() - rewards.min()) or float(rewards.abs().max()) or 1.0
         cost = self._cost(model.curve_weights[:, 0], span, plant.normaliser)
         affine = in_chunks(model.affine, x)
@@ -172,13 +188,30 @@ class RewardRegression:
         low, high = (float(end) for end in (rewards + costs).aminmax())
         high = min(high, float(state_part.max()) + offset)
         fitted = RegressedReward(
-            plant.normaliser, model, offset, low, high, self.on_arrival, self.error
+            plant.normaliser, model, offset, low, high, self.on_arrival, self.error, self.changes
         )
         return fitted, cost
 
 
-def samples(normaliser: Normaliser, rows: Transitions, arrival: Regression | None) -> Samples:
+def with_changes(
+    normaliser: Normaliser, states: Tensor, next_states: Tensor, changes: Tensor | None
+) -> Tensor:
+    """The normalised states, and then ``(next_states - states) @ changes`` unless that is None.
+
+    A step is tiny beside a column's range, so a fit to both states could not resolve it.
+    """
+    x = normaliser.normalise(states)
+    return x if changes is None else torch.cat([x, (next_states - states) @ changes], -1)
+
+
+def samples(
+    normaliser: Normaliser,
+    rows: Transitions,
+    arrival: Regression | None,
+    changes: Tensor | None = None,
+) -> Samples:
     """The normalised states that earn the rewards, the normalised actions, and the rewards."""
-    x, u = normaliser.normalise(rows.states), normaliser.normalise_actions(rows.actions)
+    x = with_changes(normaliser, rows.states, rows.next_states, changes)
+    u = normaliser.normalise_actions(rows.actions)
     paid = normaliser.project(x + in_chunks(arrival, x, u)) if arrival else x
     return paid, u, rows.rewards[:, None]

@@ -8,6 +8,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from ...identification.dynamics import Dynamics
+from ...identification.normaliser import landmarks_of
 from ...identification.summary import DatasetSummary
 from ...numerics.learned_features import SLIGHT, is_better
 from ...numerics.model_selection import (
@@ -22,6 +23,7 @@ from ...numerics.ridge import NormalEquations, Regression
 from ...numerics.sampling import Stream
 from ...signals.transitions import Transitions
 from ..settings import Settings
+from .changes import RewardedChanges, rewarded_changes
 from .network import is_scarce, needed_columns, reward_networks
 from .regression import REWARD_CHOICES, RewardRegression, samples
 
@@ -29,6 +31,11 @@ from .regression import REWARD_CHOICES, RewardRegression, samples
 _GOOD_FIT = 0.01
 # The drop in log error, about a quarter of the error, by which a reward on arrival must win.
 _ARRIVAL_MARGIN = 0.3
+# The drop in a quadratic's log error, about a fifth, from which a reward on changes is tried.
+_CHANGE_HINT = 0.2
+# The drop in log error, half of the error, by which that must win. A second reading of a noisy
+# sensor alone gains up to 0.35.
+_CHANGE_MARGIN = 0.7
 # The error, as a share of the rewards' spread, above which a network is worth its training.
 _POOR_FIT = 0.03
 # The fewest rows on which that network is tried, unless it is pinned. On fewer it may overfit.
@@ -40,11 +47,12 @@ _HELD_ROWS = 2000
 
 
 class _Fit(NamedTuple):
-    """A trial, the model of arrival that it used if any, and the rows that judged it."""
+    """A trial, the rows that judged it, and any model of arrival or changes that it used."""
 
     trial: TunedFit
     arrival: Regression | None
     held: Transitions
+    changes: Tensor | None = None
 
 
 def choose_regression(
@@ -55,26 +63,30 @@ def choose_regression(
     settings: Settings,
 ) -> RewardRegression:
     """Chooses whatever is not pinned. The result has seen no data yet: add them."""
-    width, rounds, ridge, on_arrival, curves, network = map(settings.pin, REWARD_CHOICES)
+    width, rounds, ridge, on_arrival, curves, network, on_change = map(settings.pin, REWARD_CHOICES)
     if network is None and (width or rounds or curves is not None or not settings.effort):
         network = False
     if curves is None and (width or rounds):  # They ask for a kernel, or for none.
         curves = 0
     fixed = FixedHyperparameters(width, rounds, ridge, curves=curves)
     search = _Search(summary, dynamics, landmarks, fixed, on_arrival, settings.effort)
-    if network is not False and is_scarce(summary.kept.rewards):
+    if network is not False and not on_change and is_scarce(summary.kept.rewards):
         best = search.scarce()
     else:
-        best = search.simple(held)
-        is_short = best.trial.score > math.log(_POOR_FIT) and len(summary.sample) >= _NETWORK_ROWS
-        if network or (network is None and is_short):
-            best = search.richer(best, network)
-    x, u, rewards = samples(dynamics.normaliser, best.held, best.arrival)
+        best = search.best(held, network, False if on_arrival and on_change is None else on_change)
+    x, u, rewards = samples(dynamics.normaliser, best.held, best.arrival, best.changes)
     model, none = best.trial.model, rewards[:0, 0]
     error = float((model(x, u) - rewards).square().mean().sqrt())
     empty = NormalEquations.of(model.design, x[:0], u[:0], rewards[:0])
     return RewardRegression(
-        model.design, best.trial.hyperparameters, best.arrival, error, empty, none, none
+        model.design,
+        best.trial.hyperparameters,
+        best.arrival,
+        error,
+        empty,
+        none,
+        none,
+        best.changes,
     )
 
 
@@ -86,9 +98,10 @@ class _Search:
     fixed: FixedHyperparameters
     on_arrival: bool | None
     effort: float
+    changes: Tensor | None = None
 
     def _samples(self, rows: Transitions, arrival: Regression | None) -> Samples:
-        return samples(self.dynamics.normaliser, rows, arrival)
+        return samples(self.dynamics.normaliser, rows, arrival, self.changes)
 
     @property
     def _arrivals(self) -> list[Regression | None]:
@@ -105,13 +118,58 @@ class _Search:
                 return rows[~out], rows[out][:_HELD_ROWS]
         return self.summary.without(held), held
 
+    def best(self, held: Transitions, network: bool | None, on_change: bool | None) -> _Fit:
+        """Of one state; or of the state and its change, if that is far better."""
+        if on_change:
+            return self._of_changes(held, network, self._changes(held).matrix)
+        plain, good = self.simple(held), math.log(_GOOD_FIT)
+        found = self._changes(held) if on_change is None and plain.trial.score > good else None
+        if found is None or found.gain < _CHANGE_HINT:
+            return self._finished(plain, network)
+        whole = self._of_changes(held, network, found.matrix)
+
+        def beats(score: float) -> bool:
+            return is_better(whole.trial.score, score, _CHANGE_MARGIN)
+
+        # A reward on arrival stays one: the rest is noise in the step, which no policy can foresee.
+        wins = beats(plain.trial.score) and beats(self._at_logged_arrival(held))
+        if wins and whole.trial.score <= good:
+            return whole
+        plain = self._finished(plain, network)
+        return whole if wins and beats(plain.trial.score) else plain
+
+    def _changes(self, held: Transitions) -> RewardedChanges:
+        return rewarded_changes(self.dynamics.normaliser, *self._split(held))
+
+    def _at_logged_arrival(self, held: Transitions) -> float:
+        """The score of a reward of the logged next state alone."""
+        train, judging = (
+            self._samples(replace(rows, states=rows.next_states), None)
+            for rows in self._split(held)
+        )
+        return tune_function(train, judging, self.landmarks, "quadratic", self.fixed).score
+
+    def _of_changes(self, held: Transitions, network: bool | None, changes: Tensor) -> _Fit:
+        x = samples(self.dynamics.normaliser, self.summary.sample, None, changes)[0]
+        fixed, width = self.fixed, self.fixed.length_scale
+        if isinstance(width, tuple | list) and len(width) > 1:
+            fixed = replace(fixed, length_scale=(*width, *[max(width)] * changes.shape[1]))
+        landmarks = landmarks_of(x, self.dynamics.normaliser.exogenous)
+        search = replace(self, landmarks=landmarks, fixed=fixed, on_arrival=False, changes=changes)
+        return search._finished(search.simple(held), network)
+
+    def _finished(self, simple: _Fit, network: bool | None) -> _Fit:
+        is_poor = simple.trial.score > math.log(_POOR_FIT)
+        is_tried = network is None and is_poor and len(self.summary.sample) >= _NETWORK_ROWS
+        return self.richer(simple, network) if network or is_tried else simple
+
     def simple(self, held: Transitions) -> _Fit:
         """A kernel or curves, of the first state or else of the arrival."""
         parts, fits = self._split(held), []
         for arrival in self._arrivals:
             train, judging = (self._samples(rows, arrival) for rows in parts)
             trial = tune_function(train, judging, self.landmarks, "quadratic", self.fixed)
-            fits.append(_Fit(trial, arrival, parts[1]))
+            fits.append(_Fit(trial, arrival, parts[1], self.changes))
             if trial.score <= math.log(_GOOD_FIT):
                 break
         return fits[-1] if fits[-1].trial.score < fits[0].trial.score - _ARRIVAL_MARGIN else fits[0]
@@ -131,7 +189,7 @@ class _Search:
                 errors(tuner.held).square().mean().sqrt(),
             )
             score = min(trial.score, log_error(own / rows[2].std()))
-            yield _Fit(replace(trial, score=score), arrival, held)
+            yield _Fit(replace(trial, score=score), arrival, held, self.changes)
 
     def richer(self, simple: _Fit, forced: bool | None) -> _Fit:
         """A network, if it is clearly better."""
