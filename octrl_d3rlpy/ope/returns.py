@@ -19,6 +19,7 @@ from ..plants.noisy_step import INFLATION, scarcity
 from ..plants.scenario import Scenario, require_horizon
 from ..problem.control_problem import Problem
 from ..problem.rewards.base import StateReward
+from ..problem.rewards.regression import with_changes
 from ..simulation.closed_loop import Actor, ClosedLoop, Perturbation
 from ..simulation.rollout import Rollouts
 from .ceiling import ceiling_of, optimistic_reward
@@ -228,7 +229,8 @@ class RolloutEvaluation:
             moves.append((runs.actions.diff(dim=0).abs() * weights[1:, :, None]).sum((0, 1)))
             if regression is not None:
                 features, known = regression.design.features, (weights * (1 - gone))[::_STRIDE]
-                x = data.normaliser.normalise(runs.states[:-1:_STRIDE])
+                steps = runs.states[:-1:_STRIDE], runs.states[1::_STRIDE]
+                x = with_changes(data.normaliser, *steps, regression.changes)
                 visits += [w @ features(row) for row, w in zip(x, known, strict=True)]
         deviation = 0.0
         if regression is not None:

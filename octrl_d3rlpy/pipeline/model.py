@@ -122,6 +122,8 @@ class Model:
         return self.columns.restore(self.plant.step(self.states(observations), actions))
 
     def reward(self, observations: Tensor, actions: Tensor) -> Tensor:
+        if self.plant.has_memory and self.problem.objective.uses_next:
+            raise ValueError(NEEDS_PAST)
         states = self.plant.states(observations)
         arrivals = states if self.plant.has_memory else self.plant.step(states, actions)
         return self.problem.outcome(states, actions, arrivals)[0]
