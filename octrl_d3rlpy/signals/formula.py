@@ -216,7 +216,5 @@ def _in_next_row(arguments: list[Term]) -> Term:
     if len(arguments) != 1 or not columns_in(arguments[0]):
         raise ValueError("In a formula, next takes one column or expression of columns: next(x).")
     if next_columns_in(arguments[0]):
-        raise ValueError(
-            "A formula cannot hold next inside next: a reward sees only one step."
-        )
+        raise ValueError("A formula cannot hold next inside next: a reward sees only one step.")
     return (NEXT, arguments[0])

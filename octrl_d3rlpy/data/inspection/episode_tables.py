@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 
 from ..readers import limits
-from ..readers.arrays import datasets_in, read_npz
-from ..readers.formats import END_FLAGS, format_of
+from ..readers.arrays import datasets_in
+from ..readers.flat_arrays import END_FLAGS, breaks, read_numpy, standardised
+from ..readers.formats import format_of
 from ..tabular.sheets import Sheet
 
 
@@ -18,8 +19,8 @@ def episode_table(path: Path, rows: int) -> Sheet:
     import h5py
 
     with limits.reading(str(path), "a dataset of d3rlpy or D4RL"):
-        if format_of(path) == "npz":
-            parts = _parts(read_npz(path), rows, str(path))
+        if (kind := format_of(path)) in ("npz", "npy"):
+            parts = _parts(read_numpy(path, kind), rows, str(path))
         else:
             with h5py.File(path, "r") as file:
                 parts = _parts(datasets_in(file), rows, str(path))
@@ -29,7 +30,7 @@ def episode_table(path: Path, rows: int) -> Sheet:
 def _parts(arrays: Mapping[str, Any], rows: int, origin: str) -> list[pd.DataFrame]:
     # d3rlpy 2 numbers the arrays of each episode.
     count = sum(key.startswith("rewards_") for key in arrays)
-    parts = []
+    arrays, parts = arrays if count else standardised(arrays), []
     for number, suffix in enumerate([f"_{i}" for i in range(count)] or [""]):
         columns: dict[str, np.ndarray] = {}
         for name, prefix in (("observations", "s"), ("actions", "a")):
@@ -39,6 +40,8 @@ def _parts(arrays: Mapping[str, Any], rows: int, origin: str) -> list[pd.DataFra
             columns |= {f"{prefix}{i}": column for i, column in enumerate(values.T)}
         columns["reward"] = arrays["rewards" + suffix][:rows].ravel()
         flags = [arrays[k][:rows].ravel() for k in END_FLAGS if k in arrays]
+        if "next_observations" in arrays:
+            flags.append(breaks(arrays["observations"][:rows], arrays["next_observations"][:rows]))
         ends = np.any([*flags, np.zeros(len(values))], axis=0)
         parts.append(pd.DataFrame(columns | {"episode": number + np.cumsum(ends) - ends}))
         if (rows := rows - len(values)) <= 0:

@@ -81,7 +81,8 @@ def survey(sources: Sequence[str], given: Mapping[str, Any], rows: int) -> Surve
     paths, findings = [Path(str(path)) for path in expand(sources)], Findings()
     named = [name for role in _SEVERAL for name in split_names(given.get(role))]
     reader = SheetReader(named, (), given.get("encoding"), given.get("decimal"), rows + 1)
-    is_dataset = all(map(holds_episodes, paths))
+    sensors = split_names(given.get("state")) + split_names(given.get("measured"))
+    is_dataset = all(holds_episodes(path, sensors) for path in paths)
     logs = (
         [[episode_table(path, rows + 1)] for path in paths]
         if is_dataset

@@ -14,6 +14,7 @@ from numpy.lib import format as npy
 from ..tabular.sheets import Sheet
 from . import limits
 from .packed import members
+from .pickled_arrays import arrays_in
 
 Arrays = dict[str, np.ndarray]
 
@@ -40,9 +41,23 @@ def read_npz(path: Path) -> Arrays:
 
 def read_npy(path: Path) -> Arrays:
     with limits.reading(str(path), "a NumPy file"), path.open("rb") as file:
-        if (array := _array(file, str(path))) is None:
-            raise _pickled(path)
-    return {path.stem: array}
+        if (array := _array(file, str(path))) is not None:
+            return {path.stem: array}
+    if not (arrays := read_saved_dict(path)):
+        raise _pickled(path)
+    return arrays
+
+
+def read_saved_dict(path: Path) -> Arrays:
+    """The arrays of a dict that ``numpy.save`` wrote; none if the file holds anything else."""
+    with limits.reading(str(path), "a NumPy file"), path.open("rb") as file:
+        if _size(file, str(path)) is not None:
+            return {}
+        limits.require_bytes(path.stat().st_size, limits.MAX_UNPACKED, str(path))
+        arrays = arrays_in(file.read()) or {}
+    count = sum(array.size for array in arrays.values())
+    limits.require_count(count, limits.MAX_CELLS, "values", str(path))
+    return {name: array.copy() for name, array in arrays.items()}
 
 
 def _size(file: IO[bytes], origin: str) -> int | None:

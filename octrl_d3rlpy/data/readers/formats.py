@@ -1,5 +1,6 @@
 """Telling a file's format by its first bytes, since loggers name their files anyhow."""
 
+import re
 import zipfile
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
@@ -12,15 +13,13 @@ from ..rows import MAX_ROWS
 from ..tabular.runs import Request
 from ..tabular.sheets import Sheet
 from . import arrays, limits
+from .flat_arrays import NEEDED, stored_names
 from .matlab import read_mat
 from .packed import Unpacked, gunzip, unzip
 from .parquet import ParquetColumns
 from .sources import HDF5, PARQUET, open_parquet
 from .text import read_text
 from .workbooks import worksheets
-
-#: The flags that end an episode in a flat file: D4RL's two, and d3rlpy 1's for either kind of end.
-END_FLAGS = ("terminals", "timeouts", "episode_terminals")
 
 _SIGNATURES = {
     b"\x1f\x8b": "gzip",
@@ -51,20 +50,32 @@ def format_of(path: Path) -> str:
     return _SUFFIXES.get(path.suffix.lower(), "text")
 
 
-def holds_episodes(path: Path) -> bool:
-    """Whether a file has d3rlpy's or D4RL's layout, and not columns with names."""
-    kind = format_of(path)
-    if kind == "npz":
-        with zipfile.ZipFile(path) as archive:
-            return {"observations.npy", "actions.npy", "rewards.npy"} <= set(archive.namelist())
-    if kind != "hdf5":
-        return False
-    import h5py
+def holds_episodes(path: Path, sensors: Sequence[str] = ()) -> bool:
+    """Whether a file has d3rlpy's or D4RL's layout, and not columns with names.
 
-    with limits.reading(str(path), "an HDF5 file"), h5py.File(path, "r") as file:
-        return not len(file) or any(
-            key.startswith(("observations", "num_episodes")) for key in file
-        )
+    One whose arrays have other names than D4RL's is a table if ``sensors`` are among its columns.
+    """
+    match format_of(path):
+        case "npz":
+            with zipfile.ZipFile(path) as archive:
+                keys = {name.removesuffix(".npy") for name in archive.namelist()}
+        case "npy":
+            keys = set(arrays.read_saved_dict(path))
+        case "hdf5":
+            import h5py
+
+            with limits.reading(str(path), "an HDF5 file"), h5py.File(path, "r") as file:
+                keys = set(file)
+            if not keys or any(key.startswith(("observations", "num_episodes")) for key in keys):
+                return True
+        case _:
+            return False
+    names = stored_names(keys)
+    if not names.keys() > set(NEEDED):
+        return keys >= set(NEEDED)
+    # The columns of a matrix x are x_1, x_2 and so on, and those of a group g are g.x.
+    stems = [re.sub(r"[_ ]?\d+$|\..*", "", name) for name in sensors]
+    return keys >= set(NEEDED) or not any(matches(name, list(keys)) for name in [*sensors, *stems])
 
 
 @dataclass(frozen=True)

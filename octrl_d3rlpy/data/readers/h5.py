@@ -15,8 +15,9 @@ from ..episodes import EndedEpisode, LogDataset, episode_sizes, recorded_episode
 from ..findings import Findings
 from ..rows import MAX_ROWS
 from ..tabular.layout import Layout, name_columns
-from .arrays import datasets_in, read_npz
-from .formats import END_FLAGS, format_of
+from .arrays import datasets_in
+from .flat_arrays import END_FLAGS, NEEDED, breaks, read_numpy, standardised, stored_names
+from .formats import format_of
 from .limits import require_bytes
 
 _ARRAYS = ("observations", "next_observations", "actions", "rewards", "terminated", *END_FLAGS)
@@ -45,8 +46,10 @@ def read_h5_files(paths: Sequence[Path]) -> list[Episode]:
 def read_h5(path: Path) -> Sequence[Episode]:
     """Reads a dataset that d3rlpy 1 or 2 saved, or HDF5 or NumPy arrays in D4RL's layout."""
     try:
-        is_numpy = format_of(path) == "npz"
-        episodes = _cut_flat(read_npz(path), path) if is_numpy else _read_hdf5(path)
+        if (kind := format_of(path)) in ("npz", "npy"):
+            episodes = _cut_flat(read_numpy(path, kind), path)
+        else:
+            episodes = _read_hdf5(path)
     except (OSError, KeyError, AssertionError, TypeError) as error:
         raise ValueError(
             f"{path} is damaged, or is not a dataset of d3rlpy or D4RL ({error}). "
@@ -67,17 +70,19 @@ def read_h5(path: Path) -> Sequence[Episode]:
 def _read_hdf5(path: Path) -> list[Episode]:
     with h5py.File(path, "r") as file:
         own = datasets_in(file)
+        names = stored_names(own)
         used = {key: own[key] for key in own if key.startswith(_ARRAYS) and "." not in key}
+        used |= {key: own[key] for key in names.values()}
         for key in file:
             if key.startswith(_ARRAYS) and key not in own:
                 raise ValueError(
                     f"In {path}, {key} is a group, or lies in another file. Save it as one array."
                 )
-        count = sum(len(array) for key, array in used.items() if key.startswith("rewards"))
+        count = sum(len(array) for key, array in used.items() if key.startswith("reward"))
         if count > MAX_ROWS:
             raise ValueError(f"{path} has {count:,} rows, and the limit is {MAX_ROWS:,}.")
         require_bytes(sum(array.nbytes for array in used.values()), MAX_BYTES, str(path))
-        if "observations" in file:
+        if "observations" in names:
             return _cut_flat(used, path)
     with path.open("rb") as binary:
         return list(load(Episode, binary))
@@ -93,10 +98,10 @@ def _require_floats(actions: np.ndarray, path: Path) -> None:
 
 def _cut_flat(file: Mapping[str, Any], path: Path) -> list[Episode]:
     """Cuts arrays that hold all episodes end to end. The file's last row ends one too."""
-    optional = [key for key in (*END_FLAGS, "next_observations") if key in file]
-    if not set(optional).intersection(END_FLAGS):
+    file = standardised(file)
+    if not (optional := [key for key in file if key not in NEEDED]):
         raise ValueError(f"{path} does not say where episodes end. Add 'terminals' or 'timeouts'.")
-    arrays = {key: file[key][()] for key in ("observations", "actions", "rewards", *optional)}
+    arrays = {key: file[key][()] for key in (*NEEDED, *optional)}
     states, actions = arrays["observations"], arrays["actions"]
     following = arrays.get("next_observations")
     for key, array in arrays.items():
@@ -112,10 +117,7 @@ def _cut_flat(file: Mapping[str, Any], path: Path) -> list[Episode]:
     actions, rewards = actions.reshape(len(states), -1), arrays["rewards"].reshape(-1, 1)
     flags = {key: arrays.get(key, np.zeros(len(states))).reshape(-1) != 0 for key in END_FLAGS}
     # The rows whose outcome is in next_observations and is not the next row.
-    apart = np.zeros(len(states), bool)
-    if following is not None:
-        same = np.isclose(following[:-1], states[1:], equal_nan=True)
-        apart = np.append(~same.all(axis=tuple(range(1, same.ndim))), True)
+    apart = np.zeros(len(states), bool) if following is None else breaks(states, following)
     ends = np.any([apart, *flags.values()], axis=0)
     ends[-1] = True
 

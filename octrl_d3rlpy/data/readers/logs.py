@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from pathlib import Path
 
-from ...signals.names import Names
+from ...signals.names import Names, split_names
 from ..episodes import LogDataset, to_episodes
 from ..findings import Findings
 from ..rows import MAX_ROWS
@@ -43,7 +43,7 @@ def read_log(
     Args:
         source: A file, a folder, a pattern such as ``"runs/*.csv"``, a DataFrame, or a list of
             those. A file may be a text table (also in gzip or zip), serial output, Parquet, Excel,
-            MATLAB, NumPy or HDF5, or a dataset of d3rlpy or D4RL.
+            MATLAB, NumPy or HDF5, or a dataset of d3rlpy, D4RL or NeoRL.
         state: The state's columns, as a list or as ``"x,v"``. Without a header they are numbered
             from 1. In a d3rlpy or D4RL file, which has no names, this optionally gives them.
         action: The action's columns, likewise.
@@ -86,7 +86,8 @@ def read_log(
         999
     """
     logs = expand(source)
-    recorded = [log for log in logs if isinstance(log, Path) and holds_episodes(log)]
+    sensors = split_names(state) + split_names(measured)
+    recorded = [log for log in logs if isinstance(log, Path) and holds_episodes(log, sensors)]
     if recorded:
         if len(recorded) < len(logs) or any(
             (time, time_unit, next_state, episode, terminal, timeout, max_gap)
