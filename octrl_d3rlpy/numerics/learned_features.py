@@ -91,7 +91,7 @@ def train(
 
     Args:
         network: Changed in place.
-        z: The inputs.
+        z: The inputs, shape (n, d); or (n, k, d), for rows of k inputs each.
         slope: Of the loss by the outputs, given the indices of their rows and them.
         chances: With which each row is drawn, up to a factor.
         stages: The steps of each.
@@ -106,7 +106,7 @@ def train(
                 )
             rows = batches[step % _BATCHES_PER_DRAW]
             rate = _LEARNING_RATE * min((step + 1) / _WARM_UP, 1 - step / steps)
-            trainer.step(z[rows], partial(slope, rows), rate)
+            trainer.step(z[rows].flatten(0, -2), partial(slope, rows), rate)
         yield network
 
 

@@ -31,6 +31,12 @@ class RewardedChanges(NamedTuple):
     gain: float
 
 
+def change_scales(rows: Transitions) -> Tensor:
+    """The factors that bring each column's logged changes into [-1, 1]."""
+    reach = (rows.next_states - rows.states).abs().amax(0)
+    return torch.where(reach > 0, 1 / reach, 0.0)
+
+
 def rewarded_changes(
     normaliser: Normaliser, train: Transitions, held: Transitions
 ) -> RewardedChanges:
@@ -39,8 +45,7 @@ def rewarded_changes(
     A change that the reward does not need could stand in for the action, and take over its cost.
     """
     train = train[:_ROWS]
-    reach = (train.next_states - train.states).abs().amax(0)
-    scales = torch.where(reach > 0, 1 / reach, 0.0)
+    scales = change_scales(train)
     x, u, _ = samples(normaliser, train, None)
     base = Design(Features.polynomial(x, quadratic=True), u.shape[1], False, "quadratic")
 

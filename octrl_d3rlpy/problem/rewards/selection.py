@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from ...identification.dynamics import Dynamics
@@ -23,8 +24,9 @@ from ...numerics.ridge import NormalEquations, Regression
 from ...numerics.sampling import Stream
 from ...signals.transitions import Transitions
 from ..settings import Settings
-from .changes import RewardedChanges, rewarded_changes
+from .changes import RewardedChanges, change_scales, rewarded_changes
 from .network import is_scarce, needed_columns, reward_networks
+from .potential import potential_features
 from .regression import REWARD_CHOICES, RewardRegression, samples
 
 # The error, as a share of the rewards' spread, under which a reward on arrival is not even tried.
@@ -156,12 +158,38 @@ class _Search:
             fixed = replace(fixed, length_scale=(*width, *[max(width)] * changes.shape[1]))
         landmarks = landmarks_of(x, self.dynamics.normaliser.exogenous)
         search = replace(self, landmarks=landmarks, fixed=fixed, on_arrival=False, changes=changes)
-        return search._finished(search.simple(held), network)
+        simple = search.simple(held)
+        if not self._wants_network(simple, network):
+            return simple
+        fits = search.richer(simple, network), self._shaped(simple)
+        is_shaped = is_better(fits[1].trial.score, fits[0].trial.score, 0 if network else SLIGHT)
+        return fits[is_shaped]
+
+    def _shaped(self, simple: _Fit) -> _Fit:
+        """With the change of a learned potential, beside the action cost that ``simple`` found."""
+        normaliser, train = self.dynamics.normaliser, self._network_rows(simple.held)
+        changes = change_scales(train).diag()[:, normaliser.driven]
+        rows, held = (samples(normaliser, part, None, changes) for part in (train, simple.held))
+        (z, u, rewards), model = rows, simple.trial.model
+        rewards = rewards - model.design.curve_terms(u) @ model.curve_weights
+        to_step = torch.where(changes > 0, 1 / changes, 0.0).T / normaliser.radius
+        rng = self.summary.rng(Stream.REWARD_NETWORK)
+        features = potential_features(z, to_step, rewards[:, 0], self.effort or 1.0, rng)
+        fixed = FixedHyperparameters(math.inf, 0, self.fixed.ridge)
+        tuner = function_tuner(rows, held, z, "quadratic", fixed)
+        trial = replace(tuner, base=replace(tuner.base, features=features)).run()
+        return _Fit(trial, None, simple.held, changes)
+
+    def _wants_network(self, simple: _Fit, network: bool | None) -> bool:
+        is_poor = simple.trial.score > math.log(_POOR_FIT)
+        return is_poor and len(self.summary.sample) >= _NETWORK_ROWS if network is None else network
 
     def _finished(self, simple: _Fit, network: bool | None) -> _Fit:
-        is_poor = simple.trial.score > math.log(_POOR_FIT)
-        is_tried = network is None and is_poor and len(self.summary.sample) >= _NETWORK_ROWS
-        return self.richer(simple, network) if network or is_tried else simple
+        return self.richer(simple, network) if self._wants_network(simple, network) else simple
+
+    def _network_rows(self, held: Transitions) -> Transitions:
+        kept = self._split(held)[0] if self.dynamics.normaliser.setpoints else self.summary.kept
+        return self.summary.without(held, kept)
 
     def simple(self, held: Transitions) -> _Fit:
         """A kernel or curves, of the first state or else of the arrival."""
@@ -193,12 +221,7 @@ class _Search:
 
     def richer(self, simple: _Fit, forced: bool | None) -> _Fit:
         """A network, if it is clearly better."""
-        kept = self.summary.kept
-        if self.dynamics.normaliser.setpoints:
-            kept = self._split(simple.held)[0]
-        fits = self._networks(
-            self.summary.without(simple.held, kept), simple.held, simple.arrival, False
-        )
+        fits = self._networks(self._network_rows(simple.held), simple.held, simple.arrival, False)
         # Two such different fits err alike only if both have met the noise. A pilot that does worse
         # may just be unfinished, and the rest of its training is brief.
         if not forced and abs(next(fits).trial.score - simple.trial.score) < SLIGHT:
