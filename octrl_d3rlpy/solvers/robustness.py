@@ -18,8 +18,10 @@ from ..numerics.margins import pulse_test
 from ..policies.base import FeedbackLaw
 from ..policies.linear import LQRPolicy
 from ..policies.switching import SwitchingPolicy
+from ..problem.control_problem import ControlProblem
 from ..problem.settings import Settings
 from ..simulation.evaluator import PolicyEvaluator
+from ..simulation.rollout import Rollouts
 from .base import Candidate
 from .lqr import LQROptions, held
 
@@ -47,6 +49,8 @@ _TIE = 0.001
 _QUIET_JITTER = 0.01
 # Runs at whose ends the margins are tested: a budget.
 _POINTS = 3
+# The largest share of the runs whose ending far off the data is taken for the model's accident.
+_STRAY_SHARE = 0.25
 
 
 class _Performance(NamedTuple):
@@ -59,6 +63,7 @@ class _Performance(NamedTuple):
         travel: The mean move of an action in a step, as a share of its range.
         jitter: The same in the last third of the runs.
         ends: The last states of a few of the runs.
+        counted: The runs that these figures are of; `failed` is of all.
     """
 
     score: float
@@ -67,6 +72,7 @@ class _Performance(NamedTuple):
     travel: float
     jitter: float
     ends: Tensor
+    counted: Tensor
 
 
 def select_robust(
@@ -88,7 +94,7 @@ def select_robust(
         if survived == len(_ERRORS) and incumbent.jitter < _QUIET_JITTER:
             break
         options = list(_gentler(evaluator, best, regulators, hold, settings))
-        trials = _performances(evaluator, [option.policy for option in options])
+        trials = _performances(evaluator, [option.policy for option in options], first.counted)
         scores = [t.score if t.failed <= first.failed + _MORE_FAILED else -math.inf for t in trials]
         if not max(scores) >= first.score - price - evaluator.tie:
             break
@@ -124,7 +130,21 @@ def _gentler(
         yield replace(best, policy=SwitchingPolicy(outer, gentle, level), choices=choices)
 
 
-def _performances(evaluator: PolicyEvaluator, policies: list[FeedbackLaw]) -> list[_Performance]:
+def _counted(problem: ControlProblem, runs: Rollouts) -> Tensor:
+    """All but a few runs that end far off the data.
+
+    The model says nothing there, and the penalty of one such run can outweigh all the others. A
+    regulator that never reaches the goal would then seem as good as the policy that does.
+    """
+    is_near = problem.uncertainty.ood_penalty(runs.states[-1]) < 1
+    strayed = ~is_near & (runs.alive[-1] > 1 / 2)
+    return ~(strayed & (strayed.sum() <= _STRAY_SHARE * len(strayed)))
+
+
+def _performances(
+    evaluator: PolicyEvaluator, policies: list[FeedbackLaw], counted: Tensor | None = None
+) -> list[_Performance]:
+    """On the ``counted`` runs; or of one policy, which then says which those are."""
     problem, count = evaluator.problem, len(policies)
     runs, (low, high) = evaluator.run([policy.act for policy in policies]), problem.bounds
     weights = runs.weights(problem.objective.gamma)[:-1]
@@ -134,18 +154,20 @@ def _performances(evaluator: PolicyEvaluator, policies: list[FeedbackLaw]) -> li
     efforts = ((costs - costs.min()).view_as(weights) * weights).sum(0)
     moves = (runs.actions.diff(dim=0).abs() / (high - low)).mean(2) * runs.alive[1:-1]
     failures = 1 - runs.alive[-1] if problem.can_fail else 0 * runs.alive[-1]
-    scores, failed, effort, travel, jitter = (
-        part.view(count, -1).mean(1).tolist()
+    counted = _counted(problem, runs) if counted is None else counted
+    scores, effort, travel, jitter = (
+        part.view(count, -1)[:, counted].mean(1).tolist()
         for part in (
             evaluator.returns(runs),
-            failures,
             efforts,
             moves.mean(0),
             moves[-len(moves) // 3 :].mean(0),
         )
     )
-    ends = runs.states[-1].unflatten(0, (count, -1))[:, :_POINTS]
-    return list(map(_Performance, scores, failed, effort, travel, jitter, ends))
+    failed = failures.view(count, -1).mean(1).tolist()
+    ends = runs.states[-1].unflatten(0, (count, -1))[:, counted][:, :_POINTS]
+    figures = zip(scores, failed, effort, travel, jitter, ends, strict=True)
+    return [_Performance._make((*own, counted)) for own in figures]
 
 
 def _survived(evaluator: PolicyEvaluator, policy: FeedbackLaw, ends: Tensor) -> int:
