@@ -14,12 +14,16 @@ from ...signals.columns import Columns
 from ...signals.transitions import Transitions
 from ..findings import Findings
 from ..rows import Array, Mask
-from .quick_fits import polynomial, thin
+from .quick_fits import are_flags, polynomial, thin
 
 # The fewest transitions in which faults are sought; fewer say too little about what is normal.
 _MIN_ROWS = 50
 # The most rows with an outlying reward that count as glitches; more are a bonus or a penalty.
 _MAX_REWARD_GLITCHES = 3
+# Radians from half a turn within which a step is too long for an angle, and too short for its cut.
+_HALFWAY = 1.0
+# The most such steps, as resets make, for each one across the cut. A speed has far more.
+_HALFWAY_RATIO = 4
 
 
 def repair(
@@ -72,11 +76,16 @@ class _Steps:
             np.ascontiguousarray(tensor.numpy().T)
             for tensor in (transitions.states, transitions.actions, transitions.next_states)
         )
-        # The operator and the weather may jump as they please, so they only help to predict.
-        self.given = self.states[list(exogenous)]
-        if exogenous:
-            driven = ~np.isin(np.arange(len(self.states)), exogenous)[:, None]
-            self.states, self.arrivals = self.states * driven, self.arrivals * driven
+        # The operator, the weather and a 0/1 flag, such as a contact, may jump as they please, so
+        # they only help to predict.
+        free = are_flags(self.states) & are_flags(self.arrivals)
+        free[list(exogenous)] = True
+        self.given = self.states[free]
+        if free.any():
+            self.states, self.arrivals = (
+                self.states * ~free[:, None],
+                self.arrivals * ~free[:, None],
+            )
         self.rewards, self.moving = transitions.rewards.numpy(), ~transitions.terminals.numpy()
         self.linked = (transitions.continues()[:-1] & ~transitions.terminals[1:]).numpy()
         self.change = self.arrivals - self.states
@@ -117,7 +126,9 @@ class _Steps:
         """Steps across the cut of a column that spans one turn."""
         span = np.ptp(self.states, axis=1, keepdims=True)
         across = np.abs(self.size - 2 * np.pi) < 2 * self.beside + self.usual
-        return across & self.judged & (self.beside < 1) & (np.abs(span - 5.79) < 0.5)
+        across &= self.judged & (self.beside < 1) & (np.abs(span - 5.79) < 0.5)
+        halfway = np.abs(self.size - np.pi) < _HALFWAY
+        return across & (halfway.sum(axis=1) <= _HALFWAY_RATIO * across.sum(axis=1))[:, None]
 
     def resets(self, sound: Mask) -> Mask:
         """Steps on which the state was set anew.

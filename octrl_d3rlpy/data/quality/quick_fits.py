@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from ..rows import Array
+from ..rows import Array, Mask
 
 # The most rows that a check's regression or quantile reads by default: a budget.
 _SAMPLE = 4000
@@ -24,3 +24,8 @@ def polynomial(points: Array, quadratic: bool) -> Array:
     if quadratic:
         terms += [points[..., i : i + 1] * points[..., i:] for i in range(points.shape[-1])]
     return np.concatenate(terms, axis=-1)
+
+
+def are_flags(values: Array) -> Mask:
+    """Whether the values along the last axis are all 0 or 1."""
+    return np.asarray(((values == 0) | (values == 1)).all(axis=-1))

@@ -8,7 +8,7 @@ from ...numerics.least_squares import residuals
 from ...signals.columns import Columns
 from ...signals.transitions import Transitions
 from ..rows import Array, Mask
-from .quick_fits import polynomial, thin
+from .quick_fits import are_flags, polynomial, thin
 
 # The least share of the steps in which a set-point or a disturbance holds still.
 _STILL = 0.9
@@ -28,6 +28,12 @@ _REWARD_ERROR_RATIO = 1.1
 _STEP_ERROR_RATIO = 2.0
 # The most states and actions together for which those regressions are quadratic: a budget.
 _QUADRATIC_COLUMNS = 12
+# The fewest jumps one way from which a flag may be the plant's own. Fewer are foretold by chance.
+_MIN_JUMPS = 10
+# The most rows, as a share, that may look more like its next jump than a typical jump does.
+_FALSE_ALARMS = 0.1
+# The share of a timer's false alarms that those must also stay under.
+_TIMER_SHARE = 0.5
 
 
 def with_found_roles(
@@ -49,6 +55,7 @@ def with_found_roles(
         return columns
     moves = np.abs(np.diff(actions, axis=0, prepend=actions[:1])).sum(1) * ~rows.starts.numpy()
     held = [i for i in columns.sensors if still[i] and _is_held(states[:, i], changes[:, i], moves)]
+    held = [i for i in held if not _is_contact(states, changes, i, rows.continues().numpy())]
     driven = [i for i in columns.sensors if i not in held]
     if not held or not np.ptp(changes[:, driven], axis=0).any():
         return columns
@@ -85,6 +92,30 @@ def _is_held(values: Array, changes: Array, moves: Array) -> bool:
         np.roll(moves, -1)[jumps], np.quantile(moves, _STILL)
     )
     return bool(not is_coarse and alone.mean() >= _ALONE and follows_action.mean() < 1 / 2)
+
+
+def _is_contact(states: Array, changes: Array, column: int, continues: Mask) -> bool:
+    """Whether a column is a 0/1 flag whose jumps the state foretells, and better than a timer.
+
+    A plant that has settled also foretells an operator's next jump, but only as a timer does.
+    """
+    flag, jumps = states[:, column], changes[:, column] != 0
+    if not are_flags(flag):
+        return False
+    index = np.arange(len(flag))
+    waited = index - np.maximum.accumulate(index * np.roll(jumps | ~continues, 1))
+    for level in (flag == 0, flag == 1):
+        x, events = states[level], jumps[level]
+        if min(events.sum(), (~events).sum()) < max(_MIN_JUMPS, x.shape[1]):
+            continue
+        terms = polynomial((x - x.mean(0)) / (x.std(0) + 1e-300), quadratic=False)
+        foretold = events - residuals(terms, 1.0 * events[:, None])[:, 0]
+        own, timer = (
+            np.mean(s[~events] >= np.median(s[events])) for s in (foretold, waited[level])
+        )
+        if own < min(_FALSE_ALARMS, _TIMER_SHARE * timer):
+            return True
+    return False
 
 
 def _loss(inputs: Array, targets: Array, column: int) -> float:

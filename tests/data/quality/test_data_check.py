@@ -56,6 +56,14 @@ def pumped_car():
     return episodes
 
 
+def jolted():
+    """A speed whose range happens to be a turn, and whose longest step is nearly as long."""
+    rng = np.random.default_rng(0)
+    speeds = rng.normal(0, 0.7, 2000).clip(-2.5, 2.5)
+    speeds[1000:1004] = 2.4, 2.8, -2.8, -2.4
+    return [Episode(speeds[:, None], *rng.random((2, 2000, 1)), False)]
+
+
 def pure_noise(width):
     rng = np.random.default_rng(0)
     return [Episode(*(rng.random((100, size)) for size in (width, 2, 1)), False)]
@@ -78,6 +86,9 @@ HONEST = {
     "reacher": lambda: random_actions("Reacher-v5"),
     "hopper": lambda: random_actions("Hopper-v5"),
     "mountain car": pumped_car,
+    "a speed that spans a turn": jolted,
+    "brief contacts": lambda: reshaped(linear(), lambda s: np.c_[s, np.arange(len(s)) % 15 == 7]),
+    "a regular gait": lambda: reshaped(linear(), lambda s: np.c_[s, np.arange(len(s)) // 8 % 2]),
     "unstable": lambda: linear(matrix=[[1.2, 0.1], [0.1, 0.9]], rows=90),
     "unstable and alternating": lambda: linear(matrix=[[-1.1]]),
     "two-row episodes": lambda: linear(runs=2000, rows=2),

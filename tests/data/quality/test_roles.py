@@ -1,7 +1,8 @@
 import numpy as np
 import pandas as pd
 import pytest
-from known_plants import TRACKING, Lags
+from known_plants import TRACKING, Lags, pi
+from scipy.signal import lfilter
 
 from octrl_d3rlpy import DataWarning, read_log
 from octrl_d3rlpy.data.episodes import to_transitions
@@ -59,3 +60,23 @@ def test_a_reward_of_a_column_that_the_policy_lacks_names_setpoint():
 def test_the_ticks_of_a_coarse_sensor_are_no_resets():
     log = Lags(noise=0, sensor=lambda y: np.round(5 * y) / 5).log()
     assert roles(log, measured="y", setpoint="target") == ((1,), ())
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("touching", [0, 1])
+def test_a_contact_flag_is_an_ordinary_state_and_no_outlier(touching):
+    """A height wanders, and touches the ground at times for a single row."""
+    u = np.random.default_rng(0).normal(size=6000)
+    y = lfilter([0, 0.1], [1, -0.98], u)
+    flag = 1.0 * ((y < -0.8) == touching)
+    assert (np.convolve(flag == touching, [-1, 1, -1]) == 1).any()
+    log = pd.DataFrame({"y": y, "flag": flag, "u": u})
+    assert roles(log, state="y,flag", reward="flag - y**2") == ((), ())
+
+
+@pytest.mark.parametrize("holds", [np.full(24, 80), np.random.default_rng(0).integers(40, 160, 24)])
+def test_a_set_point_of_0_and_1_is_no_contact(holds):
+    log = Lags(noise=0).run(pi(), np.repeat(np.arange(24.0) % 2, holds))
+    data = read_log(log, state="y,fast,target", action="u", reward=TRACKING)
+    found = with_found_roles(data.columns, to_transitions(data.episodes, data.columns))
+    assert found.exogenous == (2,)
