@@ -83,25 +83,19 @@ def log_options(arguments: argparse.Namespace) -> dict[str, Any]:
 def read_logs(sources: list[str], arguments: argparse.Namespace) -> "LogDataset":
     """Reads tables, d3rlpy files, or one Minari dataset given as ``minari:ID_OR_FOLDER``."""
     from ..data.readers.logs import read_log
-    from ..data.readers.minari import read_minari
 
-    options = log_options(arguments)
-    if not sources[0].startswith("minari:"):
-        return read_log(sources, **options)
-    if len(sources) > 1 or options.keys() - {*ROLES, "action", "reward", "angle", "dt"}:
-        raise ValueError(
-            "A Minari dataset is read alone, with only the columns' names, --reward and --dt."
-        )
-    return read_minari(sources[0].removeprefix("minari:"), **options)
+    return read_log(sources, **log_options(arguments))
 
 
-def holds_episodes(source: str) -> bool:
+def holds_episodes(source: str, arguments: argparse.Namespace | None = None) -> bool:
     """Whether a source is a dataset of Minari, d3rlpy or D4RL, which has its own rewards."""
     from ..data.readers import formats
-    from ..data.readers.sources import LOG_SUFFIXES, find_files
+    from ..data.readers.sources import LOG_SUFFIXES, find_files, minari_name
+    from ..signals.names import split_names
 
-    return source.startswith("minari:") or formats.holds_episodes(
-        find_files(source, LOG_SUFFIXES)[0]
+    sensors = split_names(arguments.state) + split_names(arguments.measured) if arguments else ()
+    return minari_name(source) is not None or formats.holds_episodes(
+        find_files(source, LOG_SUFFIXES)[0], sensors
     )
 
 

@@ -134,7 +134,9 @@ def run(arguments: argparse.Namespace) -> None:
 def _dataset(arguments: argparse.Namespace) -> Any:
     from ..data.streaming.shards import open_shards
 
-    if arguments.reward is None and not all(map(common.holds_episodes, arguments.logs)):
+    if arguments.reward is None and not all(
+        common.holds_episodes(log, arguments) for log in arguments.logs
+    ):
         raise ValueError("Say what to maximise with --reward: a column, or a formula over columns.")
     if not (arguments.stream or arguments.scheduler):
         return common.read_logs(arguments.logs, arguments)

@@ -30,9 +30,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> None:
     from ..data.inspection import advice, plots
     from ..data.inspection.survey import survey
+    from ..data.readers.sources import minari_name
     from .outputs import require_outputs
 
-    if any(log.startswith("minari:") for log in arguments.logs):
+    if any(map(minari_name, arguments.logs)):
         raise ValueError("inspect reads files. A Minari dataset goes straight to octrl fit.")
     require_outputs({"--plot": arguments.plot}, arguments.logs)
     if arguments.plot and arguments.plot.suffix.lower() not in plots.FORMATS:

@@ -6,7 +6,7 @@ from contextlib import suppress
 from itertools import permutations
 from pathlib import Path
 
-from ..data.readers.sources import LOG_SUFFIXES, find_files, same_file, would_find
+from ..data.readers.sources import LOG_SUFFIXES, find_files, minari_name, same_file, would_find
 from ..files import PathLike, require_writable
 
 
@@ -47,23 +47,23 @@ def require_outputs(
 
 
 def _files_of(log: str) -> list[Path]:
-    if log.startswith("minari:"):
-        return [file for file in _minari_folder(log).rglob("*") if file.is_file()]
+    if name := minari_name(log):
+        return [file for file in _minari_folder(name).rglob("*") if file.is_file()]
     return find_files(log, LOG_SUFFIXES)
 
 
 def _would_join(path: Path, log: str) -> bool:
-    if not log.startswith("minari:"):
+    if not (name := minari_name(log)):
         return would_find(log, LOG_SUFFIXES, path)
     # Minari takes any file in an episode's folder for data.
-    folder = _minari_folder(log)
+    folder = _minari_folder(name)
     return any(same_file(parent, folder) for parent in Path(os.path.realpath(path)).parents)
 
 
-def _minari_folder(log: str) -> Path:
+def _minari_folder(name: str) -> Path:
     from ..data.readers.minari import find_minari  # It loads d3rlpy.
 
-    return find_minari(log.removeprefix("minari:"))
+    return find_minari(name)
 
 
 def _collide(path: Path, other: Path) -> bool:

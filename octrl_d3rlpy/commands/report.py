@@ -52,7 +52,7 @@ def run(arguments: argparse.Namespace) -> None:
 
 def _logs(arguments: argparse.Namespace, columns: "Columns") -> "LogDataset":
     """Reads the logs, with the policy's columns for the options that were left out."""
-    is_table = not common.holds_episodes(arguments.data[0])
+    is_table = not common.holds_episodes(arguments.data[0], arguments)
     if is_table and columns.dt and arguments.time is None:
         warnings.warn(
             f"Without --time, the rows are taken to be {columns.dt:g} s apart.", stacklevel=1

@@ -3,6 +3,8 @@
 from collections.abc import Iterable
 from pathlib import Path
 
+import pandas as pd
+
 from ...signals.names import Names, split_names
 from ..episodes import LogDataset, to_episodes
 from ..findings import Findings
@@ -10,6 +12,8 @@ from ..rows import MAX_ROWS
 from ..tabular.runs import Request
 from .formats import SheetReader, holds_episodes
 from .h5 import label_episodes, read_h5_files
+from .minari import read_minari
+from .sources import minari_name
 from .tables import Log, expand, read_rows, read_sheets
 
 
@@ -43,7 +47,8 @@ def read_log(
     Args:
         source: A file, a folder, a pattern such as ``"runs/*.csv"``, a DataFrame, or a list of
             those. A file may be a text table (also in gzip or zip), serial output, Parquet, Excel,
-            MATLAB, NumPy or HDF5, or a dataset of d3rlpy, D4RL or NeoRL.
+            MATLAB, NumPy or HDF5, or a dataset of d3rlpy, D4RL or NeoRL. A Minari dataset
+            is given by its folder or as ``"minari:ID"``, and goes to `read_minari`.
         state: The state's columns, as a list or as ``"x,v"``. Without a header they are numbered
             from 1. In a d3rlpy or D4RL file, which has no names, this optionally gives them.
         action: The action's columns, likewise.
@@ -53,7 +58,8 @@ def read_log(
         disturbance: What moves the plant, and no action moves. An observation is the state or the
             sensors, then the set-points, then the disturbances.
         reward: A column, or a `Formula` over columns. By default zero, or a dataset's own.
-            A fit keeps a formula exactly if it holds only states and actions.
+            ``next(x)`` is the state x in the next row. A fit keeps a formula exactly if it holds
+            only states and actions.
         next_state: If each row is a whole transition, the column in which each sensor arrived.
         time: A column of numbers or timestamps, or two as in ``"Date,Time"``. Without one, rows are
             evenly spaced.
@@ -85,13 +91,25 @@ def read_log(
         >>> tank.transition_count
         999
     """
+    of_tables = any((time, time_unit, next_state, episode, terminal, timeout, max_gap))
+    if isinstance(source, Iterable) and not isinstance(source, str | pd.DataFrame):
+        source = list(source)
+    given = source if isinstance(source, list) else [source]
+    if minari := next(filter(None, map(minari_name, given)), None):
+        if len(given) > 1 or of_tables:
+            raise ValueError(
+                "A Minari dataset is read alone, with only the columns' names, reward and dt."
+            )
+        roles = {"measured": measured, "setpoint": setpoint, "disturbance": disturbance}
+        return read_minari(
+            minari, state=state, action=action, reward=reward, angle=angle, dt=dt, **roles
+        )
+
     logs = expand(source)
     sensors = split_names(state) + split_names(measured)
     recorded = [log for log in logs if isinstance(log, Path) and holds_episodes(log, sensors)]
     if recorded:
-        if len(recorded) < len(logs) or any(
-            (time, time_unit, next_state, episode, terminal, timeout, max_gap)
-        ):
+        if len(recorded) < len(logs) or of_tables:
             raise ValueError(
                 "A d3rlpy or D4RL file holds finished episodes: read it apart from tables, and "
                 "without time, next_state, episode, terminal, timeout or max_gap."

@@ -14,8 +14,8 @@ from ..episodes import LogDataset, recorded_episode
 from ..findings import warn
 from ..rows import MAX_ROWS, Array
 from .h5 import label_episodes
+from .sources import MINARI_METADATA
 
-_METADATA = "metadata.json"
 _SPACES = ("observation_space", "action_space")
 
 
@@ -82,10 +82,10 @@ def read_minari(
 def find_minari(name: PathLike) -> Path:
     """Returns the folder that holds the files of a dataset, given its folder or its id."""
     for folder in (Path(name).expanduser() / "data", Path(name).expanduser()):
-        if (folder / _METADATA).is_file():
+        if (folder / MINARI_METADATA).is_file():
             return folder
     folder = _minari().storage.get_dataset_path(str(name)) / "data"
-    if not (folder / _METADATA).is_file():
+    if not (folder / MINARI_METADATA).is_file():
         raise FileNotFoundError(
             f"There is no Minari dataset in the folder {name} or in {folder.parent}. Check the "
             "name, or fetch it with `minari download`."
@@ -109,19 +109,19 @@ def _open(name: PathLike) -> Any:
             return _minari().MinariDataset(folder)
     except (AssertionError, AttributeError, KeyError, TypeError, ValueError) as error:
         raise ValueError(
-            f"Minari cannot read {folder / _METADATA} ({type(error).__name__}: {error}). "
+            f"Minari cannot read {folder / MINARI_METADATA} ({type(error).__name__}: {error}). "
             "Record or download the dataset again."
         ) from error
     raise ValueError(
-        f"{folder / _METADATA} has no {' or '.join(missing)}, so Minari would run the code that "
-        "the file names to build its environment. If you trust the dataset, open it with "
+        f"{folder / MINARI_METADATA} has no {' or '.join(missing)}, so Minari would run the "
+        "code that the file names to build its environment. If you trust the dataset, open it with "
         "minari.load_dataset and pass the result to read_minari."
     )
 
 
 def _stored_spaces(folder: Path) -> dict[str, Any]:
     """Returns Minari's description of each space that the dataset's metadata has."""
-    metadata = json.loads((folder / _METADATA).read_bytes())
+    metadata = json.loads((folder / MINARI_METADATA).read_bytes())
     return {key: json.loads(metadata[key]) for key in _SPACES if metadata.get(key) is not None}
 
 

@@ -4,6 +4,7 @@ import glob
 import os
 import re
 from collections.abc import Collection, Iterable, Sequence
+from contextlib import suppress
 from fnmatch import fnmatch
 from pathlib import Path, PurePath
 from typing import Any, TypeVar
@@ -17,6 +18,9 @@ LOG_SUFFIXES = (*TEXT[:2], *PARQUET, *HDF5)
 # Files of these kinds often lie beside the logs, as notes, copies or results. In a folder they
 # count only if there is none of the kinds before.
 _FALLBACKS = ((".gz", ".xlsx", ".xlsm", ".xls", ".mat", ".npz", ".npy"), (".zip",), TEXT[2:])
+#: The file that describes a Minari dataset.
+MINARI_METADATA = "metadata.json"
+_MINARI = "minari:"
 
 AnyPath = TypeVar("AnyPath", bound=PurePath)
 
@@ -36,6 +40,20 @@ def find_files(source: PathLike, suffixes: Collection[str]) -> list[Path]:
     if not (files := [file for file in found if file.is_file()]):
         raise FileNotFoundError(absent)
     return sorted(files, key=natural_order)
+
+
+def minari_name(source: object) -> str | None:
+    """The id or folder, if a source is ``minari:ID`` or the folder or HDF5 file of a dataset."""
+    if not isinstance(source, str | os.PathLike):
+        return None
+    if (name := os.fspath(source)).startswith(_MINARI):
+        return name.removeprefix(_MINARI)
+    path = Path(name).expanduser()
+    for folder in (path / "data", path.parent if path.name == "main_data.hdf5" else path):
+        with suppress(OSError):
+            if b'"total_episodes"' in (folder / MINARI_METADATA).read_bytes():
+                return str(folder)
+    return None
 
 
 def would_find(source: PathLike, suffixes: Collection[str], file: PathLike) -> bool:

@@ -8,7 +8,7 @@ from gymnasium import spaces
 from gymnasium.envs.registration import EnvSpec, WrapperSpec
 from minari.data_collector import EpisodeBuffer
 
-from octrl_d3rlpy import DataWarning, read_minari
+from octrl_d3rlpy import DataWarning, read_log, read_minari
 from octrl_d3rlpy.data.episodes import to_transitions
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(set to None|not provided|env_spec):UserWarning")
@@ -136,3 +136,20 @@ def test_missing_steps_are_reported(metadata):
     metadata(total_steps=5)
     with pytest.warns(DataWarning, match="records 5 steps, but Minari gave 2"):
         read_minari("rig-v0")
+
+
+@pytest.mark.parametrize("place", ["rig-v0", "rig-v0/data", "rig-v0/data/main_data.hdf5", None])
+def test_read_log_knows_a_minari_dataset(record, tmp_path, place):
+    record(np.array([[0.0], [1.0], [3.0]]), np.ones((2, 1)))
+    source = tmp_path / place if place else "minari:rig-v0"
+    data = read_log(source, state="x", reward="next(x) - x")
+    assert to_transitions(data.episodes, data.columns).rewards.tolist() == [1, 2]
+    for others, options in (([source], {}), ([], {"time": "t"})):
+        with pytest.raises(ValueError, match="Minari dataset is read alone"):
+            read_log([source, *others], **options)
+
+
+def test_a_folder_of_tables_with_other_metadata_is_no_minari_dataset(tmp_path, spring):
+    (tmp_path / "metadata.json").write_text('{"rig": "spring"}')
+    spring.table(episodes=1).to_csv(tmp_path / "run.csv")
+    assert read_log(iter([tmp_path]), state="x,v", action="u").transition_count == 20
