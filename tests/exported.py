@@ -62,6 +62,15 @@ def _fitted_reward(**pinned):
     return fit(log, "r", {"measured": "y"}, pinned=LINEAR | {"observer": "kalman"} | pinned)
 
 
+@cache
+def _fitted_progress():
+    log = Lags().log(800)
+    log["fast"] += np.random.default_rng(2).normal(0, 0.01, 800)
+    log["r"] = np.exp(-4 * (log.y + 5 * log.y.diff().shift(-1) - 0.3) ** 2) - 0.01 * log.u**2
+    pinned = LINEAR | {"observer": "kalman", "reward_on_change": True, "reward_curves": 1}
+    return fit(log[:-1], "r", {"measured": "y,fast"}, pinned=pinned)
+
+
 _MAKERS = {
     "linear law": lambda: _feedback("quadratic"),
     "kernel law": lambda: _feedback("smooth", value_nodes=200),
@@ -77,11 +86,16 @@ _MAKERS = {
     ),
     "linear planner": _linear,
     "nonlinear planner": _nonlinear,
+    "planner with a formula of a step": lambda: _fitted_progress().with_reward(
+        "-hypot(0.1, next(y) - 0.3) - 20 * (next(fast) - fast)**2 - 0.01 * u**2"
+    ),
+    "planner with a fitted reward of a step": _fitted_progress,
     "planner with a formula": lambda: _linear().with_reward("-abs(y - target) - 0.01 * u**4"),
     "planner with a fitted reward": _fitted_reward,
     "planner with a reward of curves": lambda: _fitted_reward(reward_curves=1),
 }
-KINDS = list(_MAKERS)
+STEP_KINDS = [kind for kind in _MAKERS if kind.endswith("of a step")]
+KINDS = [kind for kind in _MAKERS if kind not in STEP_KINDS]
 
 
 @cache

@@ -18,8 +18,8 @@ KINDS = [
     "kernel law",
     "network law",
     "table",
-    "planner with a formula",
-    "planner with a fitted reward",
+    "planner with a formula of a step",
+    "planner with a fitted reward of a step",
     "planner with a reward of curves",
 ]
 

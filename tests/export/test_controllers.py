@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from exported import KINDS, policy, run
+from exported import KINDS, STEP_KINDS, policy, run
 from known_systems import python
 
 from octrl_d3rlpy import OCTRLConfig, PNormCost, runtime
@@ -19,7 +19,7 @@ from octrl_d3rlpy.cli import main
 pytestmark = pytest.mark.filterwarnings("ignore::octrl_d3rlpy.DataWarning")
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", KINDS + STEP_KINDS)
 def test_the_runtime_matches_the_algorithm_in_closed_loop(kind, tmp_path):
     policy(kind).save_policy(tmp_path / "policy.npz")
     _, expected, statuses = run(kind, policy(kind).controller(), [0.25])
@@ -50,12 +50,13 @@ def test_the_plain_arrays_are_the_fitted_tensors(kind):
     np.testing.assert_allclose(arrivals, expected, atol=1e-5)
 
 
-@pytest.mark.parametrize("kind", KINDS[-3:])
+@pytest.mark.parametrize("kind", KINDS[-3:] + STEP_KINDS)
 def test_a_plain_reward_is_the_objective(kind):
     model = policy(kind).model
     rows, reward = model.plant.data.sample[:100], model.specification.planner.cost.reward
-    found = reward(rows.states.numpy(), rows.actions.numpy())
-    np.testing.assert_allclose(found, model.reward(rows.states, rows.actions), atol=1e-7)
+    step = rows.states, rows.actions, rows.next_states
+    found = reward(*(part.numpy() for part in step))
+    np.testing.assert_allclose(found, model.problem.objective.reward(*step), atol=1e-7)
 
 
 @pytest.mark.parametrize("suffix", [".c", ".npz"])

@@ -1,3 +1,4 @@
+import os
 from dataclasses import replace
 
 import numpy as np
@@ -5,6 +6,9 @@ import pytest
 import torch
 from known_systems import box, log
 
+from evaluation.plants import pendulum
+from octrl_d3rlpy import OCTRLConfig
+from octrl_d3rlpy.data.episodes import LogDataset
 from octrl_d3rlpy.problem.fitting import fit_problem
 from octrl_d3rlpy.problem.settings import Settings
 from octrl_d3rlpy.simulation.evaluator import PolicyEvaluator
@@ -84,3 +88,27 @@ def test_no_margin_is_bought_with_failures(monkeypatch):
     most, kept = float(evaluator.run([sharp.act]).alive[-1].mean()), survivors()
     monkeypatch.setattr(robustness, "_MORE_FAILED", 1.0)
     assert kept > most - 0.02 and survivors() < most - 0.05
+
+
+def test_a_few_runs_that_the_model_loses_do_not_count_against_a_policy():
+    """From beyond 2, no action holds this plant."""
+    rows = log(lambda s, a: 1.05 * s + 0.1 * a, lambda s, a: -(s[:, 0] ** 2), box(100, 1), 3)
+    problem = fit_problem(rows, Settings())
+    sharp = design(problem, LQROptions(0.1, 0.0), Settings())
+
+    def score(lost):
+        starts = torch.tensor([3.0] * lost + [0.5] * (32 - lost)).double()[:, None]
+        evaluator = replace(PolicyEvaluator.create(problem, 1.0), starts=starts)
+        return robustness._performances(evaluator, [sharp])[0].score
+
+    assert score(1) == pytest.approx(score(0), rel=0.01)
+    assert score(16) < 100 * score(0) < 0
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not os.environ.get("OCTRL_DATA"), reason="needs d3rlpy's Pendulum files")
+def test_a_short_log_without_the_speed_still_swings_up():
+    algo = OCTRLConfig(memory="auto").create()
+    algo.fit(LogDataset(pendulum.dataset("pendulum-angle", 0).episodes[:60]))
+    optimum = -132.9  # By dynamic programming on the true plant: results/plants.csv.
+    assert pendulum.mean_return("pendulum-angle", algo.controller) > optimum - 10

@@ -6,7 +6,7 @@ These need gcc's sanitizers, gcc-arm-none-eabi with newlib, and qemu-system-arm.
 import gymnasium
 import numpy as np
 import pytest
-from exported import KINDS, policy, run, with_faults
+from exported import KINDS, STEP_KINDS, policy, run, with_faults
 
 from evaluation.exports import plant_rows
 from evaluation.harness.compiled import WARNINGS, Library, run_tool
@@ -94,6 +94,11 @@ def test_each_kind_matches_python_and_is_clean_under_sanitizers_and_on_the_board
     assert int(run_tool(tmp_path / "main", tmp_path / "rows")) == len(rows) + 600
     run_tool("cc", *WARNINGS, "-O3", "-c", sources[1], "-o", tmp_path / "fast.o")
     assert (assert_same_on_the_board(library, tmp_path, rows, 64_000).statuses & 1).any()
+
+
+@pytest.mark.parametrize("kind", STEP_KINDS)
+def test_a_reward_of_a_step_matches_python(kind, tmp_path):
+    assert_matches_python(kind, Library(policy(kind), tmp_path))
 
 
 def test_pendulum_fits_a_small_microcontroller(tmp_path):
