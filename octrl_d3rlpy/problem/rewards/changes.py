@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ...identification.normaliser import Normaliser
 from ...numerics.features import Design, Features
+from ...numerics.linalg import MAX_QUADRATIC_COLUMNS
 from ...numerics.model_selection import log_error
 from ...signals.transitions import Transitions
 from .regression import samples
@@ -48,24 +49,28 @@ def rewarded_changes(
     scales = change_scales(train)
     x, u, _ = samples(normaliser, train, None)
     base = Design(Features.polynomial(x, quadratic=True), u.shape[1], False, "quadratic")
+    is_wide = x.shape[1] > MAX_QUADRATIC_COLUMNS
 
     def terms(rows: Transitions) -> Tensor:
-        """The quadratic; then each column's change times 1, the state and itself."""
+        """The quadratic; then each column's change times 1, itself and the state, or its column."""
         x, u, _ = samples(normaliser, rows, None)
         ones, steps = torch.ones_like(x[:, :1]), (rows.next_states - rows.states) * scales
-        blocks = (step * torch.cat([ones, x, step], 1) for step in steps.split(1, 1))
+        blocks = (
+            step * torch.cat([ones, step, own if is_wide else x], 1)
+            for step, own in zip(steps.split(1, 1), x.split(1, 1), strict=True)
+        )
         return torch.cat([base(x, u), *blocks], 1)
 
     fitted, judged, size = terms(train), terms(held), x.shape[1]
     gram, cross = fitted.T @ fitted, fitted.T @ train.rewards
     gram.diagonal().mul_(1 + _RIDGE).add_(_RIDGE)
-    first = len(gram) - size * (size + 2)
+    first = len(gram) - size * (2 + (1 if is_wide else size))
     index = torch.arange(len(gram), device=x.device)
     blocks, spread = index[first:].view(size, -1), train.rewards.std(correction=0)
 
     def score(columns: list[int], width: int | None = None) -> float:
         used = torch.cat([index[:first], blocks[columns, :width].flatten()])
-        weights = torch.linalg.solve(gram[used][:, used], cross[used])
+        weights = torch.linalg.solve(gram[used[:, None], used], cross[used])
         return log_error((judged[:, used] @ weights - held.rewards).square().mean().sqrt() / spread)
 
     chosen: list[int] = []
