@@ -55,7 +55,9 @@ def fit_problem(
 
     def fitted(pins: dict[str, Any]) -> tuple[Dynamics, RewardRegression | None]:
         dynamics = choose_dynamics(summary, normaliser, landmarks, pins, settings.effort)
-        regression = None if formula else _regression(summary, dynamics, landmarks, settings)
+        regression = (
+            None if formula else _regression(summary, dynamics, landmarks, settings, columns)
+        )
         return _accumulate(source, summary, dynamics, regression)
 
     _warn_of_reward_pins(settings, formula)
@@ -143,9 +145,14 @@ def _summary(
 
 
 def _regression(
-    summary: DatasetSummary, dynamics: Dynamics, landmarks: Tensor, settings: Settings
+    summary: DatasetSummary,
+    dynamics: Dynamics,
+    landmarks: Tensor,
+    settings: Settings,
+    columns: Columns | None = None,
 ) -> RewardRegression:
-    return choose_regression(summary, dynamics, landmarks, dynamics.validation.runs, settings)
+    held = dynamics.validation.runs
+    return choose_regression(summary, dynamics, landmarks, held, settings, columns)
 
 
 def _warn_of_reward_pins(settings: Settings, formula: RewardFormula | None) -> None:
@@ -165,6 +172,7 @@ def scaled_objective(
     settings: Settings,
     formula: RewardFormula | None,
     scaling: RewardScaling,
+    columns: Columns | None = None,
 ) -> ObjectiveSpec:
     """The objective of the scaled rewards, on a plant that `fit_problem` identified."""
     settings = replace(
@@ -175,7 +183,9 @@ def scaled_objective(
     if formula and (scaled := scaling.formula(formula, plant.sample)):
         return _spec(settings, None, scaled)
     summary, held = scaling.summary(plant.summary), scaling.rows(plant.dynamics.validation.runs)
-    regression = choose_regression(summary, plant.dynamics, plant.unit_landmarks, held, settings)
+    regression = choose_regression(
+        summary, plant.dynamics, plant.unit_landmarks, held, settings, columns
+    )
     return _with_rewards(plant, _spec(settings, regression, None), source, scaling)
 
 

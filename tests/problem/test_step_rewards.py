@@ -127,6 +127,15 @@ def noisy_table(spring, runs=60, length=30):
     return pd.DataFrame(rows, columns=["x", "v", "u", "r", "run"])
 
 
+def test_a_window_that_holds_the_last_change_does_not_hide_a_reward_of_the_next(spring):
+    pinned = {"value_basis": "quadratic", "observer": "window", "lags": (1, 1), "dead_time": 0}
+    data = read_log(noisy_table(spring), reward="r", **ROLES)
+    problem = fitted(data, memory=2, pinned=pinned | LINEAR).model.problem
+    rows = problem.data.sample[:100]
+    rewards = problem.outcome(rows.states, rows.actions, rows.next_states)[0]
+    assert_allclose(rewards, rows.rewards, atol=1e-3)
+
+
 @pytest.mark.parametrize(
     "config",
     [

@@ -67,7 +67,7 @@ def one_step_problem(request: Request, source: Source, whole: Source) -> Control
     found = fit_problem(source, recipe.settings, recipe.device, whole, formula, columns)
     plant, spec = OneStepPlant.of(found.plant, columns, request.observer.window), found.spec
     if recipe.scaling:
-        scaled = scaled_objective(plant, source, recipe.settings, formula, recipe.scaling)
+        scaled = scaled_objective(plant, source, recipe.settings, formula, recipe.scaling, columns)
         spec = replace(spec, scaled=scaled)
     return ControlProblem(plant, spec)
 

@@ -78,7 +78,7 @@ class PaperMethod(Method):
 
 
 def _given(objective: Objective, states: Tensor, actions: Tensor) -> Tensor:
-    """What an action earns through the next state is in the convex cost, so it is left out."""
+    """Of a reward of a step, what the convex cost leaves: that may hold the action's share."""
     if objective.uses_next:
         return objective.running_reward(states, actions) + objective.cost(actions, states)
     return objective.state_reward(states, actions)
@@ -86,6 +86,7 @@ def _given(objective: Objective, states: Tensor, actions: Tensor) -> Tensor:
 
 def _state_rewards(problem: Problem[Any], rows: Transitions) -> Tensor:
     """Algorithm 1's targets: the given state reward, or else the logged reward without its cost."""
-    if problem.spec.reward is not None or problem.spec.regression is None:
+    spec = problem.spec
+    if spec.reward is not None or spec.regression is None or problem.objective.uses_next:
         return _given(problem.objective, rows.states, rows.actions)
-    return rows.rewards + problem.spec.regression.split(problem.data)[1](rows.actions)
+    return rows.rewards + spec.regression.split(problem.data)[1](rows.actions)

@@ -39,9 +39,9 @@ def change_scales(rows: Transitions) -> Tensor:
 
 
 def rewarded_changes(
-    normaliser: Normaliser, train: Transitions, held: Transitions
+    normaliser: Normaliser, train: Transitions, held: Transitions, candidates: list[int]
 ) -> RewardedChanges:
-    """By forward selection: at least one column, and as few as will do.
+    """By forward selection: at least one of the ``candidates``, and as few as will do.
 
     A change that the reward does not need could stand in for the action, and take over its cost.
     """
@@ -75,7 +75,7 @@ def rewarded_changes(
 
     chosen: list[int] = []
     best = plain = score(chosen)
-    while others := [j for j in normaliser.driven if j not in chosen]:
+    while others := [j for j in candidates if j not in chosen]:
         # The change alone is tried too, since a short log may not bear all of its terms.
         found, column = min((score([*chosen, j], w), j) for j in others for w in (1, None))
         if chosen and found > best - _GAIN:

@@ -22,6 +22,7 @@ from ...numerics.model_selection import (
 )
 from ...numerics.ridge import NormalEquations, Regression
 from ...numerics.sampling import Stream
+from ...signals.columns import Columns
 from ...signals.transitions import Transitions
 from ..settings import Settings
 from .changes import RewardedChanges, change_scales, rewarded_changes
@@ -63,15 +64,20 @@ def choose_regression(
     landmarks: Tensor,
     held: Transitions,
     settings: Settings,
+    columns: Columns | None = None,
 ) -> RewardRegression:
-    """Chooses whatever is not pinned. The result has seen no data yet: add them."""
+    """Chooses whatever is not pinned. The result has seen no data yet: add them.
+
+    The ``columns`` tell the observation from any window on the past, which follows it in a state.
+    """
     width, rounds, ridge, on_arrival, curves, network, on_change = map(settings.pin, REWARD_CHOICES)
     if network is None and (width or rounds or curves is not None or not settings.effort):
         network = False
     if curves is None and (width or rounds):  # They ask for a kernel, or for none.
         curves = 0
     fixed = FixedHyperparameters(width, rounds, ridge, curves=curves)
-    search = _Search(summary, dynamics, landmarks, fixed, on_arrival, settings.effort)
+    observed = len(columns.embedded) if columns else landmarks.shape[1]
+    search = _Search(summary, dynamics, landmarks, fixed, on_arrival, settings.effort, observed)
     if network is not False and not on_change and is_scarce(summary.kept.rewards):
         best = search.scarce()
     else:
@@ -100,7 +106,12 @@ class _Search:
     fixed: FixedHyperparameters
     on_arrival: bool | None
     effort: float
+    observed: int
     changes: Tensor | None = None
+
+    @property
+    def _sensors(self) -> list[int]:
+        return [j for j in self.dynamics.normaliser.driven if j < self.observed]
 
     def _samples(self, rows: Transitions, arrival: Regression | None) -> Samples:
         return samples(self.dynamics.normaliser, rows, arrival, self.changes)
@@ -141,14 +152,16 @@ class _Search:
         return whole if wins and beats(plain.trial.score) else plain
 
     def _changes(self, held: Transitions) -> RewardedChanges:
-        return rewarded_changes(self.dynamics.normaliser, *self._split(held))
+        return rewarded_changes(self.dynamics.normaliser, *self._split(held), self._sensors)
 
     def _at_logged_arrival(self, held: Transitions) -> float:
-        """The score of a reward of the logged next state alone."""
-        train, judging = (
-            self._samples(replace(rows, states=rows.next_states), None)
-            for rows in self._split(held)
-        )
+        """The score of a reward of the logged next observation alone, without its change."""
+
+        def arrived(rows: Transitions) -> Samples:
+            parts = rows.next_states[:, : self.observed], rows.states[:, self.observed :]
+            return self._samples(replace(rows, states=torch.cat(parts, 1)), None)
+
+        train, judging = map(arrived, self._split(held))
         return tune_function(train, judging, self.landmarks, "quadratic", self.fixed).score
 
     def _of_changes(self, held: Transitions, network: bool | None, changes: Tensor) -> _Fit:
@@ -168,7 +181,7 @@ class _Search:
     def _shaped(self, simple: _Fit) -> _Fit:
         """With the change of a learned potential, beside the action cost that ``simple`` found."""
         normaliser, train = self.dynamics.normaliser, self._network_rows(simple.held)
-        changes = change_scales(train).diag()[:, normaliser.driven]
+        changes = change_scales(train).diag()[:, self._sensors]
         rows, held = (samples(normaliser, part, None, changes) for part in (train, simple.held))
         (z, u, rewards), model = rows, simple.trial.model
         rewards = rewards - model.design.curve_terms(u) @ model.curve_weights
