@@ -36,7 +36,13 @@ class Stream(IntEnum):
     DYNAMICS_NETWORK = 11
     REWARD_NETWORK = 12
     VALUE_NETWORK = 13
+    CLONE = 14
+    REFEREE = 15
+    STUDENT = 16
+    LOGGER = 17
+    ORIGINS = 18
     ESTIMATE = 100
+    TRIAL = 200
     REPORT = 300
 
 

@@ -1,0 +1,226 @@
+"""Which policy a fit returns: the logging policy's clone, unless another is shown to be better."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import torch
+
+from ..data.quality.excitation import determined_action
+from ..imitation.clone import Clone
+from ..imitation.feedback import shows_feedback
+from ..imitation.merit import merit_weights
+from ..imitation.rows import logged_rows
+from ..numerics.sampling import Stream
+from ..ope.limits import breaches
+from ..ope.trial import Floor, Trial
+from ..ope.verdict import BREACH, figure, trial_horizon
+from ..plants.referee import Referee
+from ..policies.feedback import FeedbackPolicy
+from ..problem.control_problem import Problem
+from ..problem.settings import Settings
+from ..signals.transitions import Source, Transitions
+from ..solvers.anchored import improvements
+from ..solvers.auto import PESSIMISM, unsolved, with_critic
+from ..solvers.offset import offset_free
+from .methods.feedback import FeedbackMethod, for_solvers
+from .model import Decision, Model
+
+# The most dimensions in which a log fills the space that it spans, with no gaps to exploit.
+_FEW_DIMENSIONS = 6
+# Held-out error, as a share of that of predicting no change, under which a model is accurate.
+_ACCURATE = 0.03
+# The logged states from which an improvement's particles start: a budget.
+_ORIGINS = 6000
+
+
+def gated(
+    problem: Problem[Any],
+    settings: Settings,
+    source: Source | None,
+    previous: Model | None,
+    has_new_data: bool,
+) -> Model:
+    """The finished model, with its `Decision`. The arguments are `_Gate`'s."""
+    plant = problem.plant
+    if (has_feedback := shows_feedback(plant)) and plant.dimension > _FEW_DIMENSIONS:
+        coverage = plant.coverage.tightened(plant.normaliser.normalise(plant.sample.states))
+        problem = replace(problem, plant=replace(plant, coverage=coverage))
+    return _Gate(problem, settings, has_feedback, source, previous, has_new_data).choose()
+
+
+class _Candidate(NamedTuple):
+    kind: str
+    model: Model
+
+
+@dataclass(frozen=True)
+class _Gate:
+    """Most of its work is lazy, since a log that was made as an experiment needs none of it.
+
+    Attributes:
+        problem: On a one-step model.
+        settings: What was asked for.
+        has_feedback: Whether a controller made the log.
+        source: The whole log, if it is at hand.
+        previous: The model that this one is to replace, if any.
+        has_new_data: Whether the plant has changed since then, and not the objective.
+    """
+
+    problem: Problem[Any]
+    settings: Settings
+    has_feedback: bool
+    source: Source | None
+    previous: Model | None
+    has_new_data: bool
+
+    def choose(self) -> Model:
+        pinned, plant = self.settings.pin("policy"), self.problem.plant
+        if pinned == "solved":
+            return _decided(self._solved(self.settings.effort), "The solved policy was pinned.")
+        if pinned == "clone":
+            return self._finished(self._clone, "The clone of the logging policy was pinned.")
+        if self.has_feedback and not pinned:
+            log = plant.log or plant.sample
+            if name := determined_action(log, plant.columns):
+                reason = f"no other policy can be judged, since {name!r} follows from the state"
+                return self._finished(self._clone, f"This is the logging policy's clone: {reason}.")
+        if not pinned and (why := self._needs_no_trial()):
+            return _decided(self._first, why)
+        return self._winner(pinned)
+
+    @cached_property
+    def _is_trusted(self) -> bool:
+        """Whether the model leaves a solver little to exploit."""
+        plant = self.problem.plant
+        is_linear = not len(plant.dynamics.design.features.centres) and not self.has_feedback
+        return plant.dimension <= _FEW_DIMENSIONS or plant.error < _ACCURATE or is_linear
+
+    @cached_property
+    def _first(self) -> Model:
+        """The dearest solver is left out until the model has earned it."""
+        is_free = self._is_trusted and not self.has_feedback
+        return self._solved(self.settings.effort if is_free else 0)
+
+    def _solved(self, effort: float) -> Model:
+        problem, settings, method = self.problem, self.settings, FeedbackMethod()
+        asked = settings if settings.pin("value_basis") else replace(settings, effort=effort)
+        last = self.previous
+        if last is None or (last.decision and last.decision.policy != "solved"):
+            policy = method.design(problem, asked)
+        else:
+            policy = method.design(problem, asked, last.policy, self.has_new_data)
+        return Model(settings, problem, policy, method)
+
+    def _needs_no_trial(self) -> str | None:
+        """Why the solvers' policy can be returned as it is, if it can."""
+        plant, requirements = self.problem.plant, self.problem.objective.requirements
+        logged = plant.columns.restore(plant.sample.states).cpu().numpy()[None]
+        if max(breaches(requirements, plant.columns, plant, logged).values(), default=0) > BREACH:
+            return "The logging policy broke the limits, so its clone is no candidate."
+        if not self._is_trusted:
+            return None
+        model = self._first
+        if self.has_feedback:
+            is_final = not (model.policy.unfinished and self.settings.effort)
+            is_good = is_final and model.verdict(None, None, None).level == "good"
+            return "The solved policy's whole interval is above the logs." if is_good else None
+        is_doubtful = model.audit.refutes_dynamics or self.problem.can_fail
+        if is_doubtful and model.verdict(None, None, None).level == "poor":
+            return None
+        return "The logged actions do not follow the state, so there is no controller to clone."
+
+    @cached_property
+    def _rows(self) -> Transitions:
+        return logged_rows(self.problem, self.source)
+
+    @cached_property
+    @torch.no_grad()
+    def _floor(self) -> Floor:
+        """For another objective the referee stays; and the clone, if the log is not all kept."""
+        problem, effort, last = self.problem, self.settings.effort, self.previous
+        earlier = last.floor if last and not self.has_new_data else None
+        is_partial = len(self._rows) < problem.plant.count
+        if earlier and is_partial and earlier.clone.has_bounds(*problem.bounds):
+            clone = earlier.clone
+        else:
+            clone = Clone.fit(problem, self._rows, effort if self.has_feedback else None)
+        referee = earlier.referee if earlier else Referee.fit(problem.plant, self._rows, effort)
+        return Floor(clone, referee, offset_free(problem.plant, problem.spec))
+
+    def _of_law(self, kind: str, law: Any, rounds: int = 0) -> _Candidate:
+        solved = unsolved(law, kind, rounds, self.settings)
+        policy = FeedbackPolicy(self.problem.plant, solved, self._floor.wrapper)
+        return _Candidate(kind, Model(self.settings, self.problem, policy, FeedbackMethod()))
+
+    @cached_property
+    def _clone(self) -> _Candidate:
+        return self._of_law("clone", self._floor.clone.law)
+
+    def _improved(self) -> Iterator[_Candidate]:
+        """Ever further from the clone."""
+        problem, settings = for_solvers(self.problem).enforcing_limits(), self.settings
+        drawn = problem.plant.rng(Stream.ORIGINS).choice(merit_weights(self._rows), _ORIGINS)
+        arguments = (
+            settings.pin("pessimism", PESSIMISM),
+            self._floor.clone,
+            self._rows.states[drawn],
+        )
+        for law, rounds in improvements(problem, *arguments, settings.effort or 1):
+            yield self._of_law("improved", law, rounds)
+
+    @torch.no_grad()
+    def _winner(self, pinned: str | None) -> Model:
+        clone = self._clone.model
+        evaluation = replace(clone.evaluation, floor=self._floor)
+        trial: Trial = evaluation.trial(clone.audit, trial_horizon(self.problem, clone.gamma))
+        of_clone, best = trial.run(clone.actor), self._clone
+        most = -math.inf if pinned else 0.0
+
+        def wins(candidate: _Candidate) -> float:
+            nonlocal best, most
+            gain = trial.proven_gain(trial.run(candidate.model.actor), of_clone)
+            if gain > most:
+                best, most = candidate, gain
+            return gain
+
+        if not pinned and (self._is_trusted or not self.has_feedback):
+            wins(_Candidate("solved", self._first))
+        is_settled = best.kind == "solved" and not best.model.policy.unfinished
+        if pinned or (self.settings.effort and not is_settled):
+            last = -math.inf
+            for candidate in self._improved():
+                if (gain := wins(candidate)) < max(last, 0):
+                    break
+                last = gain
+            else:  # The evidence has kept up with every step, so the anchor may go.
+                if not pinned and self._is_trusted and self._first.policy.unfinished:
+                    wins(_Candidate("solved", self._solved(self.settings.effort)))
+        return self._finished(best, _reason(best.kind, most, trial.scenario.horizon))
+
+    def _finished(self, candidate: _Candidate, reason: str) -> Model:
+        kind, model = candidate
+        policy: Any = model.policy
+        if kind != "solved":
+            solved = with_critic(for_solvers(self.problem), policy.solved, self.settings)
+            policy = replace(policy, solved=solved)
+        return replace(model, policy=policy, decision=Decision(kind, reason, self._floor))
+
+
+def _decided(model: Model, reason: str) -> Model:
+    return replace(model, decision=Decision("solved", reason))
+
+
+def _reason(kind: str, gain: float, horizon: int) -> str:
+    if kind == "clone":
+        return (
+            "This is the logging policy's clone: no other policy was surely better in a model that "
+            "no solver saw. Log more runs, with more noise on the actions, to improve on it."
+        )
+    name = "the solved policy" if kind == "solved" else "an improvement on the clone"
+    return (
+        f"This is {name}. In a model that no solver saw, and with every doubt taken off, it gains "
+        f"{figure(gain, 3)} on the logging policy's clone over {horizon} steps."
+    )
