@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from exported import KINDS, policy, run
+from exported import KINDS, STEP_KINDS, policy, run
 from known_systems import python
 
 from octrl_d3rlpy import OCTRLConfig, PNormCost, runtime
@@ -20,7 +20,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::octrl_d3rlpy.DataWarning")
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", KINDS + STEP_KINDS)
 def test_the_runtime_matches_the_algorithm_in_closed_loop(kind, tmp_path):
     policy(kind).save_policy(tmp_path / "policy.npz")
     _, expected, statuses = run(kind, policy(kind).controller(), [0.25])
@@ -51,12 +51,13 @@ def test_the_plain_arrays_are_the_fitted_tensors(kind):
     np.testing.assert_allclose(arrivals, expected, atol=1e-5)
 
 
-@pytest.mark.parametrize("kind", KINDS[-3:])
+@pytest.mark.parametrize("kind", KINDS[-3:] + STEP_KINDS)
 def test_a_plain_reward_is_the_objective(kind):
     model = policy(kind).model
     rows, reward = model.plant.data.sample[:100], model.specification.planner.cost.reward
-    found = reward(rows.states.numpy(), rows.actions.numpy())
-    np.testing.assert_allclose(found, model.reward(rows.states, rows.actions), atol=1e-7)
+    step = rows.states, rows.actions, rows.next_states
+    found = reward(*(part.numpy() for part in step))
+    np.testing.assert_allclose(found, model.problem.objective.reward(*step), atol=1e-7)
 
 
 @pytest.mark.slow
@@ -113,7 +114,7 @@ def test_a_damaged_foreign_or_newer_file_is_named(tmp_path):
         (content[:middle] + b"x" + content[middle + 1 :], "damaged"),
         (pickled.getvalue(), "damaged.*allow_pickle"),
         (archive({"format": 1, "policy": {"kind": "os.system"}}), "no policy for the runtime"),
-        (archive({"format": 2}), "newer release"),
+        (archive({"format": 3}), "newer release"),
     ):
         (tmp_path / "bad.npz").write_bytes(data)
         with pytest.raises(ValueError, match=f"bad.npz.*{message}"):

@@ -13,6 +13,7 @@ from ...paper.validation import require_memory
 from ...policies.base import ControlPolicy
 from ...policies.feedback import FeedbackPolicy
 from ...problem.control_problem import ControlProblem, Problem
+from ...problem.objective import Objective
 from ...problem.scaling import RewardScaling
 from ...problem.settings import Settings
 from ...records import UNSAVED, copy_to, record
@@ -71,7 +72,7 @@ class PaperMethod(Method):
             solved = solve_paper(self.rows, rewards, objective.cost, dt, **self.keywords)
         else:
             samples, is_given = previous.solved.policy.model, optimised.spec.reward is not None
-            given = objective.state_reward(samples.states, samples.actions) if is_given else None
+            given = _given(objective, samples.states, samples.actions) if is_given else None
             solved = previous.solved.with_reward(given, objective.cost)
         return FeedbackPolicy(plant, solved, offset_free(plant, problem.spec))
 
@@ -79,8 +80,16 @@ class PaperMethod(Method):
         return policy.choices
 
 
+def _given(objective: Objective, states: Tensor, actions: Tensor) -> Tensor:
+    """Of a reward of a step, what the convex cost leaves: that may hold the action's share."""
+    if objective.uses_next:
+        return objective.running_reward(states, actions) + objective.cost(actions, states)
+    return objective.state_reward(states, actions)
+
+
 def _state_rewards(problem: Problem[Any], rows: Transitions) -> Tensor:
     """Algorithm 1's targets: the given state reward, or else the logged reward without its cost."""
-    if problem.spec.reward is not None or problem.spec.regression is None:
-        return problem.objective.state_reward(rows.states, rows.actions)
-    return rows.rewards + problem.spec.regression.split(problem.data)[1](rows.actions)
+    spec = problem.spec
+    if spec.reward is not None or spec.regression is None or problem.objective.uses_next:
+        return _given(problem.objective, rows.states, rows.actions)
+    return rows.rewards + spec.regression.split(problem.data)[1](rows.actions)
