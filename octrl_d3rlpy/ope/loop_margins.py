@@ -10,7 +10,6 @@ from ..numerics.margins import Margins, pulse_test
 from ..plants.base import Plant
 from ..runtime.batch_controller import BatchController
 from ..simulation.closed_loop import ClosedLoop
-from ..simulation.rollout import RUNAWAY
 from .returns import RolloutEvaluation
 
 # The most runs at whose ends the margins are taken: a budget.
@@ -24,7 +23,7 @@ def loop_margins(rollouts: RolloutEvaluation, plant: Plant) -> Margins | None:
     """The median over the ends of a few runs, with no noise and with inputs that hold still.
 
     None if the loop does not come to rest, rests with its actions at their bounds, or has fallen
-    over: its episode has ended, or it has left the data.
+    over, which ends its episode.
     """
     problem, scenario, bounds = rollouts.problem, rollouts.scenario, rollouts.problem.bounds_array
     points = np.unique(rollouts.runs[: min(_POINTS, rollouts.most_runs[1])])
@@ -41,8 +40,7 @@ def loop_margins(rollouts: RolloutEvaluation, plant: Plant) -> Margins | None:
         return actions
 
     tested = pulse_test(step, len(points), bounds, max(scenario.horizon // 2, _STEPS))
-    is_near = problem.data.normaliser.normalise(loop.simulation.states).abs().amax(1) <= RUNAWAY
-    stands = ((alive > 1 / 2) & is_near).view(len(points), -1).all(1).tolist()
+    stands = (alive > 1 / 2).view(len(points), -1).all(1).tolist()
     found = [
         point.margins
         for point, is_up in zip(tested, stands, strict=True)

@@ -74,6 +74,18 @@ class Outcome(NamedTuple):
     travel: tuple[float, ...]
 
 
+class Gain(NamedTuple):
+    """Of a controller over the clone.
+
+    Attributes:
+        expected: Less the risk, and less any underrating of the logging policy by the model.
+        proven: Less the spread between the variants too.
+    """
+
+    expected: float
+    proven: float
+
+
 class _Yardsticks(NamedTuple):
     """Returns, for the runs that the clone follows.
 
@@ -185,10 +197,10 @@ class Trial:
         chance = min(self.floor.referee.misfit * outcome.divergence, 1) ** 0.5
         return chance * self._yardsticks.stake
 
-    def proven_gain(self, outcome: Outcome, clone: Outcome) -> float:
-        """Over the clone, less the variants' spread, the risk and any underrating of the logs."""
+    def gain(self, outcome: Outcome, clone: Outcome) -> Gain:
         gains, denied = outcome.sure - clone.sure, max(self._yardsticks.bias, 0)
-        return float(gains.mean() - gains.std()) - self._risk(outcome) - denied
+        expected = float(gains.mean()) - self._risk(outcome) - denied
+        return Gain(expected, expected - float(gains.std()))
 
     def estimate(
         self, actor: Actor, scenario: Scenario | None = None, gamma: float = 1.0

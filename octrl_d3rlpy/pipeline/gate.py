@@ -1,7 +1,7 @@
 """Which policy a fit returns: the logging policy's clone, unless another is shown to be better."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -15,7 +15,7 @@ from ..imitation.merit import merit_weights
 from ..imitation.rows import logged_rows
 from ..numerics.sampling import Stream
 from ..ope.limits import breaches
-from ..ope.trial import Floor, Trial
+from ..ope.trial import Floor, Gain
 from ..ope.verdict import BREACH, figure, trial_horizon
 from ..plants.referee import Referee
 from ..policies.feedback import FeedbackPolicy
@@ -175,30 +175,32 @@ class _Gate:
     def _winner(self, pinned: str | None) -> Model:
         clone = self._clone.model
         evaluation = replace(clone.evaluation, floor=self._floor)
-        trial: Trial = evaluation.trial(clone.audit, trial_horizon(self.problem, clone.gamma))
-        of_clone, best = trial.run(clone.actor), self._clone
-        most = -math.inf if pinned else 0.0
-
-        def wins(candidate: _Candidate) -> float:
-            nonlocal best, most
-            gain = trial.proven_gain(trial.run(candidate.model.actor), of_clone)
-            if gain > most:
+        trial = evaluation.trial(clone.audit, trial_horizon(self.problem, clone.gamma))
+        of_clone, best, most = trial.run(clone.actor), self._clone, Gain(-math.inf, -math.inf)
+        for candidate, gain in self._judged(lambda m: trial.gain(trial.run(m.actor), of_clone)):
+            if (pinned or gain.proven > 0) and gain > most:
                 best, most = candidate, gain
-            return gain
+        reason = _reason(best.kind, most.proven, trial.scenario.horizon)
+        return self._finished(best, "An improvement on the clone was pinned." if pinned else reason)
 
+    def _judged(self, judge: Callable[[Model], Gain]) -> Iterator[tuple[_Candidate, Gain]]:
+        """The candidates that are worth their time, the cheapest first."""
+        pinned, last = self.settings.pin("policy"), -math.inf
         if not pinned and (self._is_trusted or not self.has_feedback):
-            wins(_Candidate("solved", self._first))
-        is_settled = best.kind == "solved" and not best.model.policy.unfinished
-        if pinned or (self.settings.effort and not is_settled):
-            last = -math.inf
-            for candidate in self._improved():
-                if (gain := wins(candidate)) < max(last, 0):
-                    break
-                last = gain
-            else:  # The evidence has kept up with every step, so the anchor may go.
-                if not pinned and self._is_trusted and self._first.policy.unfinished:
-                    wins(_Candidate("solved", self._solved(self.settings.effort)))
-        return self._finished(best, _reason(best.kind, most, trial.scenario.horizon))
+            yield _Candidate("solved", self._first), (gain := judge(self._first))
+            if gain.proven > 0 and self._is_trusted and not self._first.policy.unfinished:
+                return
+        if not (pinned or self.settings.effort):
+            return
+        for candidate in self._improved():
+            yield candidate, (gain := judge(candidate.model))
+            if gain.expected < max(last, 0):
+                return
+            last = gain.expected
+        # The evidence has kept up with every step, so the anchor may go.
+        if not pinned and self._is_trusted and self._first.policy.unfinished:
+            free = self._solved(self.settings.effort)
+            yield _Candidate("solved", free), judge(free)
 
     def _finished(self, candidate: _Candidate, reason: str) -> Model:
         kind, model = candidate

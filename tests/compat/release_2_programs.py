@@ -83,6 +83,11 @@ def proportional(_):
     return lambda observations: 0.5 * (observations[:, 1:2] - observations[:, :1])
 
 
+def fields_of(estimate):
+    """Those that it had then. Later ones come after them, and have defaults."""
+    return astuple(estimate)[:7]
+
+
 def uses_a_model_s_members():
     for name in ("scaled", "delayed", "paper", "priced"):
         model = model_of(name)
@@ -138,7 +143,7 @@ def uses_judge_and_compare():
         model = model_of(name)
         problem, act = model.problem, model.solved.policy.act
         estimate = estimate_return(problem, act, problem.plant.starts, 12, gamma=0.9, seed=1)
-        yield astuple(estimate), compare(problem, estimate, 12).logged_return
+        yield fields_of(estimate), compare(problem, estimate, 12).logged_return
         verdict = judge(problem, act, horizon=8)
         yield verdict.estimate.mean, verdict.level == "good"
     audit = Audit((), frozenset(), rival=None)
@@ -175,7 +180,7 @@ def uses_an_experiment():
     problem, world = model_of("scaled").problem, Halving()
     experiment = Experiment(problem, lambda s: -4 * s, Trial(X), 10, 0.9, most_runs=(8, 4))
     found = experiment.in_mean_model(world)
-    yield found.mean, found.world is world, astuple(experiment.interval(found, 0.1, dissent=0.2))
+    yield found.mean, found.world is world, fields_of(experiment.interval(found, 0.1, dissent=0.2))
     yield experiment.runs, experiment.begin(TWO), experiment.act(0, X)
     runs = rollout(problem, experiment.act, 5 * X, 4)
     yield experiment.at_stake(runs, 0 * X[:, 0]), experiment.out_of_support(5 * X, X)
@@ -190,7 +195,7 @@ def uses_an_examination():
         trial = Trial.taking_over(model.plant, 40)
         experiment = Experiment(model.problem, model.solved.act, trial, 12, most_runs=(8, 2))
         examined = Examination(experiment, FittedWorld(model.plant), model.audit)
-        yield astuple(examined.estimate()), examined.in_rival, examined.believed.variants
+        yield fields_of(examined.estimate()), examined.in_rival, examined.believed.variants
 
 
 def uses_a_delayed_controller():

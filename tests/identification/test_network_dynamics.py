@@ -34,7 +34,7 @@ def logged(seed):
 
 @pytest.fixture(scope="module")
 def problem():
-    return fit_problem(logged(2), Settings(effort=0.3))
+    return fit_problem(logged(3), Settings(effort=0.3))
 
 
 def error(problem, rows):
@@ -43,7 +43,7 @@ def error(problem, rows):
 
 
 def test_a_network_is_chosen_where_the_kernel_falls_short(problem):
-    kernel, unseen = fit_problem(logged(2), Settings(effort=0)), logged(1)
+    kernel, unseen = fit_problem(logged(3), Settings(effort=0)), logged(1)
     assert problem.plant.dynamics.choices["network"]
     assert not kernel.plant.dynamics.choices["network"]
     assert error(problem, unseen) < 0.3 * error(kernel, unseen)

@@ -89,6 +89,7 @@ def models():
     yield "reduced", fitted(method="paper", estimator="reduced_rank", rank=10)
     yield "nystrom", fitted(method="paper", estimator="nystrom", rank=20)
     yield "migrated", load(FIXTURES / "v2_local.d3")  # Its lookahead keeps an older record.
+    yield "clone", fitted(gamma=0.9, effort=0, pinned={"policy": "clone"})
     yield from laws_on_wider_plants()
     yield from planners()
 

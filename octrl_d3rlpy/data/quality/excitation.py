@@ -3,6 +3,8 @@
 If ``a = pi(s)`` on every row, then ``f(s) + G(s) a`` fits the data equally well for every ``G``.
 """
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial import KDTree
@@ -11,11 +13,13 @@ from scipy.spatial.distance import cdist
 from ...numerics.batches import Mask
 from ...numerics.least_squares import least_squares
 from ...signals.columns import Columns
-from ...signals.transitions import Transitions
 from ..findings import warn
 from ..rows import Array
 from . import step_tests
 from .quick_fits import polynomial, thin
+
+if TYPE_CHECKING:  # Logs are inspected without torch.
+    from ...signals.transitions import Transitions
 
 # Share of an action's standard deviation, unexplained by the state, that rounding alone leaves.
 # With no more than that, the action is a function of the state.
@@ -83,7 +87,7 @@ def determined(name: str) -> str:
     )
 
 
-def determined_action(rows: Transitions, columns: Columns) -> str | None:
+def determined_action(rows: "Transitions", columns: Columns) -> str | None:
     """The name of an action that is a function of the observation, if there is one."""
     states = rows.states[:, : len(columns.embedded)].cpu().numpy()
     acting = np.delete(states, columns.embedded_indices(columns.setpoints), axis=1)

@@ -189,9 +189,12 @@ def test_odd_columns_get_one_warning(change, message):
         (lambda x: np.sin(x[:, 0]) / (1 + x[:, 1] ** 2), "function of the state"),
     ],
 )
-def test_actions_without_exploration_are_refused(law, message):
+def test_actions_without_exploration_are_named(law, message):
     episodes = linear(lambda x, t, rng: law(x))
-    with pytest.raises(ValueError, match=f"'a0'.*{message}.*effect of acting cannot be learned"):
+    expect, kind = (
+        (pytest.raises, ValueError) if "never" in message else (pytest.warns, DataWarning)
+    )
+    with expect(kind, match=f"'a0'.*{message}.*effect of acting cannot be learned"):
         checked(episodes)
     rows, kept = checked(episodes, require_exploration=False)
     assert kept is rows

@@ -59,5 +59,5 @@ def test_a_staircase_with_transients_passes():
 
 def test_quantised_feedback_is_still_feedback():
     y = np.exp(-np.arange(4000) / 4000)
-    with pytest.raises(ValueError, match="under feedback"):
+    with pytest.warns(DataWarning, match="under feedback"):
         checked(pd.DataFrame({"t": np.arange(4000), "y": y, "u": (-800 * y).round()}))

@@ -103,7 +103,7 @@ def test_faults_are_repaired_and_reported_once(spring, tmp_path):
 def test_refusals(spring, tmp_path):
     frame, path = spring.table(), tmp_path / "log.parquet"
     for faulty, message in (
-        (frame.assign(u=-frame.x), "function of the state"),
+        (frame.assign(u=1.0), "never varies"),
         (frame.assign(v=frame.v.mask(frame.index == 555, np.inf)), "row 555, column 'v'"),
         (frame.assign(run=frame.index), "No episode has two rows"),
         (frame.drop(columns="u"), "no column 'u'"),
