@@ -1,20 +1,18 @@
 """Behaviour cloning: a law that does what the logging policy did, without its noise.
 
 The law is linear if that fits as well as a network, since a line is right beyond the data too.
-Otherwise an ensemble learns it, and one network learns the ensemble's mean in a tube around the
-logged states. There the members' errors cancel, and there a closed loop goes.
+Otherwise it is the mean of an ensemble, whose members' errors cancel where a loop strays from the
+data. One network that is taught that mean is smaller, but falls over more often.
 """
 
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any, Self
 
 import torch
 from torch import Tensor
 
-from ..numerics.ensemble import BATCH, GaussianEnsemble, learning_rates, training_steps
+from ..numerics.ensemble import GaussianEnsemble, training_steps
 from ..numerics.linalg import in_chunks
-from ..numerics.network import Trainer
 from ..numerics.ridge import NormalEquations
 from ..numerics.sampling import Rng, Stream
 from ..policies.linear import LinearPolicy
@@ -24,9 +22,9 @@ from ..records import record
 from ..signals.transitions import Transitions
 from .merit import merit_weights
 
-# Networks whose mean is the teacher. One alone keeps a gait up on some seeds and not on others.
+# Networks whose mean is the clone. One alone keeps a gait up on some seeds and not on others.
 _MEMBERS = 6
-# The share of the teacher's members and steps in the pilot, which a line is compared with.
+# The share of the clone's members and steps in the pilot, which a line is compared with.
 _PILOT_SHARE = 1 / 3
 # Consecutive rows that are held out together, since neighbours are nearly copies.
 _BLOCK = 25
@@ -36,10 +34,6 @@ _FOLDS = 6
 _HELD_ROWS = 6000
 # The share of a line's held-out error under which a network is preferred.
 _SURELY_LESS = 0.98
-# Units in each hidden layer of the one network: more than a member's, to hold their mean.
-_HIDDEN = (96, 96, 96)
-# The tube's widest standard deviation, in those of the state's columns.
-_TUBE = 0.3
 # The most rows to which a line is fitted: a budget.
 _LINE_ROWS = 50_000
 # Rounds of reweighted least squares, which bring a line near to the least absolute error.
@@ -84,8 +78,8 @@ class _Demonstrations:
 
     def __init__(self, problem: Problem[Any], rows: Transitions) -> None:
         self._rows, self._bounds = rows, problem.bounds
-        rng = problem.plant.rng(Stream.STUDENT)
-        self._blank = NetworkPolicy.blank(problem.plant, problem.bounds, _HIDDEN, rng)
+        rng = problem.plant.rng(Stream.CLONE)
+        self._blank = NetworkPolicy.blank(problem.plant, problem.bounds, (), rng)
         self._x = in_chunks(lambda states: self._blank.inputs(states).float(), rows.states)
         self._u = self._unit(rows.actions)
 
@@ -135,15 +129,5 @@ class _Demonstrations:
         return LinearPolicy(gain, solved[-1] - blank.centre @ gain, low, high)
 
     def network(self, chances: Tensor, steps: int, rng: Rng) -> NetworkPolicy:
-        teacher = GaussianEnsemble.fit(self._x, self._u, chances, _MEMBERS, steps, rng, True)
-        student, edges = Trainer(self._blank.network.copy()), chances.cumsum(0)
-        for rate in learning_rates(steps // 2, "Cloning"):
-            x = self._x[torch.searchsorted(edges, rng.uniform(BATCH) * edges[-1])]
-            x = x + (_TUBE * rng.uniform(BATCH, 1).square() * rng.normal(*x.shape)).float()
-            student.step(x, partial(_slope, teacher(x)[0].mean(0)), rate)
-        return replace(self._blank, network=student.network.copy(torch.float64))
-
-
-def _slope(targets: Tensor, outputs: Tensor) -> Tensor:
-    """Of the cross-entropy, which does not vanish where the tanh saturates."""
-    return outputs.tanh() - targets
+        fitted = GaussianEnsemble.fit(self._x, self._u, chances, _MEMBERS, steps, rng, True)
+        return replace(self._blank, network=fitted.mean_networks.copy(torch.float64))

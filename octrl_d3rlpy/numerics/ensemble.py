@@ -18,10 +18,10 @@ from .network import Network, Trainer
 from .progress import progress
 from .sampling import Rng
 
-#: Units in each hidden layer. More fit finer detail, and slow every step.
-HIDDEN = (64, 64, 64)
-#: Rows in each member's minibatch. More give a steadier gradient and a slower step.
-BATCH = 256
+# Units in each hidden layer. More fit finer detail, and slow every step.
+_HIDDEN = (64, 64, 64)
+# Rows in each member's minibatch. More give a steadier gradient and a slower step.
+_BATCH = 256
 # The peak learning rate: about how far a weight then moves in a step.
 _LEARNING_RATE = 0.01
 # Steps over which the learning rate rises to its peak.
@@ -44,9 +44,9 @@ def training_steps(rows: int, effort: float) -> int:
     return round(_STEPS * max(effort * min((rows / _ROWS) ** 0.5, most), least))
 
 
-def learning_rates(steps: int, label: str) -> Iterator[float]:
+def _learning_rates(steps: int) -> Iterator[float]:
     """One for each step: a short rise, and then a straight fall to zero."""
-    for step in progress(steps, label):
+    for step in progress(steps, "Learning an ensemble"):
         yield _LEARNING_RATE * min((step + 1) / _WARM_UP, 1 - step / steps)
 
 
@@ -85,12 +85,12 @@ class GaussianEnsemble:
             rng: Seeds the weights and the minibatches.
             bounded: See the class.
         """
-        sizes = [x.shape[1], *HIDDEN, 2 * y.shape[1]]
+        sizes = [x.shape[1], *_HIDDEN, 2 * y.shape[1]]
         fitted = cls(Network.stack([Network.random(sizes, rng) for _ in range(members)]), bounded)
         trainer, edges = Trainer(fitted.networks, _DECAY), chances.double().cumsum(0)
         x, y = x.float(), y.float()
-        for rate in learning_rates(steps, "Learning an ensemble"):
-            rows = torch.searchsorted(edges, rng.uniform(members, BATCH) * edges[-1])
+        for rate in _learning_rates(steps):
+            rows = torch.searchsorted(edges, rng.uniform(members, _BATCH) * edges[-1])
             trainer.step(x[rows], partial(fitted._slope, y[rows]), rate)
         return fitted
 
@@ -101,6 +101,12 @@ class GaussianEnsemble:
         """The means and the deviations, members first. ``x`` is for all, or has a part for each."""
         means, shares = self._split(self.networks(x.expand(len(self), -1, -1)))
         return means.to(x), _deviations(shares).to(x)
+
+    @property
+    def mean_networks(self) -> Network:
+        """Without the deviations, and before any tanh."""
+        *hidden, last = self.networks.layers
+        return Network((*hidden, last.chunk(2, -1)[0]))
 
     def _split(self, outputs: Tensor) -> tuple[Tensor, Tensor]:
         means, logits = outputs.chunk(2, -1)

@@ -54,6 +54,16 @@ class Network:
         """Networks of one shape, side by side, which run and train in the same calls."""
         return cls(tuple(map(torch.stack, zip(*(n.layers for n in networks), strict=True))))
 
+    def merged(self) -> Self:
+        """One network, with block-diagonal layers, that gives the mean of a stack's outputs."""
+        first, *inner, last = self.layers
+        blocks = [
+            torch.cat([torch.block_diag(*layer[:, :-1]), layer[:, -1].reshape(1, -1)])
+            for layer in inner
+        ]
+        head = torch.cat([last[:, :-1].flatten(0, 1) / len(last), last[:, -1:].mean(0)])
+        return type(self)((torch.cat(first.unbind(), 1), *blocks, head))
+
     def copy(self, dtype: torch.dtype = torch.float32) -> Self:
         return type(self)(tuple(layer.to(dtype, copy=True) for layer in self.layers))
 

@@ -38,9 +38,8 @@ class Stream(IntEnum):
     VALUE_NETWORK = 13
     CLONE = 14
     REFEREE = 15
-    STUDENT = 16
-    LOGGER = 17
-    ORIGINS = 18
+    LOGGER = 16
+    ORIGINS = 17
     ESTIMATE = 100
     TRIAL = 200
     REPORT = 300

@@ -187,20 +187,27 @@ class Trial:
         bias, _, stake = self._yardsticks
         return math.hypot(bias, self.floor.referee.misfit * stake)
 
-    def _risk(self, outcome: Outcome) -> float:
+    def _risk(self, divergence: float) -> float:
         """What the errors that both models share may cost a controller.
 
         A competent logger works near edges that its log never shows, such as a speed at which a
         gait fails. The chance of passing one is taken to grow with the models' misfit, and as the
         root of the divergence, as in Pinsker's inequality. It is a rule of thumb, and no bound.
         """
-        chance = min(self.floor.referee.misfit * outcome.divergence, 1) ** 0.5
+        chance = min(self.floor.referee.misfit * divergence, 1) ** 0.5
         return chance * self._yardsticks.stake
 
     def gain(self, outcome: Outcome, clone: Outcome) -> Gain:
         gains, denied = outcome.sure - clone.sure, max(self._yardsticks.bias, 0)
-        expected = float(gains.mean()) - self._risk(outcome) - denied
+        expected = float(gains.mean()) - self._risk(outcome.divergence) - denied
         return Gain(expected, expected - float(gains.std()))
+
+    def has_room(self, clone: Outcome, divergence: float) -> bool:
+        """Whether the best logged reward at every step would pay for such a divergence."""
+        objective, denied = self.problem.objective, max(self._yardsticks.bias, 0)
+        best = float(logged_rows(self.problem).rewards.max())
+        most = max(best * self.scenario.horizon, best) + max(objective.terminal_reward, 0)
+        return most - float(clone.sure.mean()) > self._risk(divergence) + denied
 
     def estimate(
         self, actor: Actor, scenario: Scenario | None = None, gamma: float = 1.0
@@ -210,7 +217,10 @@ class Trial:
         (bias, best, _), mean = self._yardsticks, float(outcome.returns.mean())
         alike = math.exp(-outcome.divergence / 4)  # The Bhattacharyya coefficient.
         shift = min(alike * bias, max(best - mean, 0))
-        doubt, risk = self.doubt, self._risk(outcome) + min(error, 1) ** 0.5 * max(mean - best, 0)
+        doubt, risk = (
+            self.doubt,
+            self._risk(outcome.divergence) + min(error, 1) ** 0.5 * max(mean - best, 0),
+        )
         if scenario is not None:
             steps, outcome = outcome.steps, self.run(actor, scenario, gamma)
             shift, doubt, risk = (part * outcome.steps / steps for part in (shift, doubt, risk))

@@ -1,7 +1,7 @@
 """Which policy a fit returns: the logging policy's clone, unless another is shown to be better."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -9,20 +9,21 @@ from typing import Any, NamedTuple
 import torch
 
 from ..data.quality.excitation import determined_action
+from ..identification.plant import PlantModel
 from ..imitation.clone import Clone
 from ..imitation.feedback import shows_feedback
 from ..imitation.merit import merit_weights
 from ..imitation.rows import logged_rows
 from ..numerics.sampling import Stream
 from ..ope.limits import breaches
-from ..ope.trial import Floor, Gain
+from ..ope.trial import Floor, Gain, Outcome, Trial
 from ..ope.verdict import BREACH, figure, trial_horizon
 from ..plants.referee import Referee
 from ..policies.feedback import FeedbackPolicy
 from ..problem.control_problem import Problem
 from ..problem.settings import Settings
 from ..signals.transitions import Source, Transitions
-from ..solvers.anchored import improvements
+from ..solvers.anchored import DISTANCES, improvements
 from ..solvers.auto import PESSIMISM, unsolved, with_critic
 from ..solvers.offset import offset_free
 from .methods.feedback import FeedbackMethod, for_solvers
@@ -45,10 +46,15 @@ def gated(
 ) -> Model:
     """The finished model, with its `Decision`. The arguments are `_Gate`'s."""
     plant = problem.plant
-    if (has_feedback := shows_feedback(plant)) and plant.dimension > _FEW_DIMENSIONS:
+    if (has_feedback := shows_feedback(plant)) and _is_narrow(plant):
         coverage = plant.coverage.tightened(plant.normaliser.normalise(plant.sample.states))
         problem = replace(problem, plant=replace(plant, coverage=coverage))
     return _Gate(problem, settings, has_feedback, source, previous, has_new_data).choose()
+
+
+def _is_narrow(plant: PlantModel) -> bool:
+    """Whether a controller's log leaves gaps. Its own dimension is no guide: a gait has few."""
+    return int(plant.moving[plant.normaliser.driven].sum()) > _FEW_DIMENSIONS
 
 
 class _Candidate(NamedTuple):
@@ -95,7 +101,9 @@ class _Gate:
     def _is_trusted(self) -> bool:
         """Whether the model leaves a solver little to exploit."""
         plant = self.problem.plant
-        is_linear = not len(plant.dynamics.design.features.centres) and not self.has_feedback
+        if self.has_feedback:
+            return not _is_narrow(plant) or plant.error < _ACCURATE
+        is_linear = not len(plant.dynamics.design.features.centres)
         return plant.dimension <= _FEW_DIMENSIONS or plant.error < _ACCURATE or is_linear
 
     @cached_property
@@ -177,20 +185,25 @@ class _Gate:
         evaluation = replace(clone.evaluation, floor=self._floor)
         trial = evaluation.trial(clone.audit, trial_horizon(self.problem, clone.gamma))
         of_clone, best, most = trial.run(clone.actor), self._clone, Gain(-math.inf, -math.inf)
-        for candidate, gain in self._judged(lambda m: trial.gain(trial.run(m.actor), of_clone)):
+        for candidate, gain in self._judged(trial, of_clone):
             if (pinned or gain.proven > 0) and gain > most:
                 best, most = candidate, gain
         reason = _reason(best.kind, most.proven, trial.scenario.horizon)
         return self._finished(best, "An improvement on the clone was pinned." if pinned else reason)
 
-    def _judged(self, judge: Callable[[Model], Gain]) -> Iterator[tuple[_Candidate, Gain]]:
+    def _judged(self, trial: Trial, of_clone: Outcome) -> Iterator[tuple[_Candidate, Gain]]:
         """The candidates that are worth their time, the cheapest first."""
         pinned, last = self.settings.pin("policy"), -math.inf
+
+        def judge(model: Model) -> Gain:
+            return trial.gain(trial.run(model.actor), of_clone)
+
         if not pinned and (self._is_trusted or not self.has_feedback):
             yield _Candidate("solved", self._first), (gain := judge(self._first))
             if gain.proven > 0 and self._is_trusted and not self._first.policy.unfinished:
                 return
-        if not (pinned or self.settings.effort):
+        least = len(self._floor.clone.noise) * DISTANCES[0] ** 2 / 2
+        if not (pinned or (self.settings.effort and trial.has_room(of_clone, least))):
             return
         for candidate in self._improved():
             yield candidate, (gain := judge(candidate.model))

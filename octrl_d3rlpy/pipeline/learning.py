@@ -70,7 +70,7 @@ def swap_reward(
     if swapped.choices.get("policy") == "clone" and not model.settings.pin("policy"):
         warn(
             "The log shows no policy to be surely better for the new objective, so this is the "
-            'logging policy\'s clone. To take the model\'s word, fit with pinned={"policy": "solved"}.'
+            "logging policy's clone. To take the model's word, pin policy to 'solved' in the fit."
         )
     return swapped
 

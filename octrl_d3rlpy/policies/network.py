@@ -26,7 +26,7 @@ class NetworkPolicy:
         most: The highest.
         centre: Of each state column.
         spread: Likewise.
-        network: Has one output for each action.
+        network: Has one output for each action. Of a stack, the mean output counts.
         low: The lowest actions.
         high: The highest.
     """
@@ -54,15 +54,24 @@ class NetworkPolicy:
             *bounds,
         )
 
+    @property
+    def is_stack(self) -> bool:
+        return self.network.layers[0].ndim == 3
+
     def inputs(self, states: Tensor) -> Tensor:
         return (states.maximum(self.least).minimum(self.most) - self.centre) / self.spread
 
     def act(self, states: Tensor) -> Tensor:
-        share = (self.network(self.inputs(states)).to(states.dtype).tanh() + 1) / 2
+        x = self.inputs(states)
+        if self.is_stack:
+            outputs = self.network(x.expand(len(self.network.layers[0]), -1, -1)).mean(0)
+        else:
+            outputs = self.network(x)
+        share = (outputs.to(states.dtype).tanh() + 1) / 2
         return torch.addcmul(self.low, share, self.high - self.low).minimum(self.high)
 
     def numpy_form(self) -> NetworkLaw:
         return NetworkLaw(
-            network=numpy_network(self.network),
+            network=numpy_network(self.network.merged() if self.is_stack else self.network),
             **fields_of(self, "least most centre spread low high"),
         )

@@ -7,7 +7,6 @@ KL-regularised control of Todorov, "Linearly-solvable Markov decision problems" 
 """
 
 from collections.abc import Iterator
-from dataclasses import replace
 
 from torch import Tensor
 
@@ -19,7 +18,8 @@ from .fitted_hjb import FittedHJB
 
 #: The root mean square distances from the clone that are tried, in the logger's deviations.
 DISTANCES = (0.5, 1.0, 2.0)
-# Rounds at each distance, at an effort of 1: a budget. As many again first value the clone.
+# Rounds at each distance, at an effort of 1: a budget. As many again first learn the clone
+# and its value.
 _ROUNDS = 25
 # A step so small that the maximiser is linear in it, in the logger's deviations.
 _PROBE = 1e-3
@@ -36,15 +36,12 @@ class AnchoredHJB(FittedHJB):
         self._clone, self.distance = clone, 0.0
         super().__init__(problem, pessimism, origins)
 
-    def _first_policy(self) -> NetworkPolicy:
-        law = self._clone.law
-        if not isinstance(law, NetworkPolicy):
-            return super()._first_policy()
-        return replace(law, network=law.network.copy())
-
     def _noise(self, done: float) -> Tensor:
         low, high = self._problem.bounds
         return self._clone.noise / (high - low)
+
+    def _other_slopes(self, states: Tensor, actions: Tensor) -> Tensor | float:
+        return super()._other_slopes(states, actions) if self.distance else 0.0
 
     def _proximal_step(
         self, states: Tensor, actions: Tensor, costates: Tensor, unit: Tensor

@@ -75,7 +75,7 @@ class FittedHJB:
         self._cost = objective.cost.through((low + high) / 2)
 
         states = plant.sample.states
-        self._policy = self._first_policy()
+        self._policy = NetworkPolicy.blank(plant, problem.bounds, _HIDDEN, rng)
         critic = Network.random([states.shape[1], *_HIDDEN, 1], rng)
         self._actor, self._critic = Trainer(self._policy.network), Trainer(critic)
         self._recent: deque[tuple[Tensor, Tensor, Tensor]] = deque(maxlen=_KEPT_ROUNDS)
@@ -89,9 +89,6 @@ class FittedHJB:
         self._floor, self._span = min(ends), max(ends) - min(ends) or objective.scale
         usual = reward(states, plant.sample.actions).mean() + free
         critic.layers[-1][-1] = self._share(usual).logit(_VALUE_MARGIN)
-
-    def _first_policy(self) -> NetworkPolicy:
-        return NetworkPolicy.blank(self._problem.plant, self._problem.bounds, _HIDDEN, self._rng)
 
     @property
     def policy(self) -> NetworkPolicy:

@@ -131,10 +131,12 @@ def test_an_improvement_moves_by_the_loggers_noise_and_towards_the_goal():
 
 def test_stacked_networks_act_as_each_does():
     rng = Rng(0, torch.device("cpu"))
-    networks = [Network(tuple(rng.normal(*s) for s in [(3, 5), (6, 1)])) for _ in range(3)]
+    networks = [Network(tuple(rng.normal(*s) for s in [(3, 5), (6, 4), (5, 1)])) for _ in range(3)]
     x = rng.normal(3, 7, 2)
     each = torch.stack([network(part) for network, part in zip(networks, x, strict=True)])
     assert Network.stack(networks)(x) == pytest.approx(each)
+    mean = torch.stack([network(x[0]) for network in networks]).mean(0)
+    assert Network.stack(networks).merged()(x[0]) == pytest.approx(mean)
 
 
 @pytest.mark.slow
