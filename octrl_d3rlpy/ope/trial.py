@@ -197,17 +197,22 @@ class Trial:
         chance = min(self.floor.referee.misfit * divergence, 1) ** 0.5
         return chance * self._yardsticks.stake
 
+    @property
+    def _denied(self) -> float:
+        """The bias, as far as the model's misfit explains it: the rest is the clone's own loss."""
+        return min(max(self._yardsticks.bias, 0), self._risk(1.0))
+
     def gain(self, outcome: Outcome, clone: Outcome) -> Gain:
-        gains, denied = outcome.sure - clone.sure, max(self._yardsticks.bias, 0)
-        expected = float(gains.mean()) - self._risk(outcome.divergence) - denied
+        gains = outcome.sure - clone.sure
+        expected = float(gains.mean()) - self._risk(outcome.divergence) - self._denied
         return Gain(expected, expected - float(gains.std()))
 
     def has_room(self, clone: Outcome, divergence: float) -> bool:
         """Whether the best logged reward at every step would pay for such a divergence."""
-        objective, denied = self.problem.objective, max(self._yardsticks.bias, 0)
+        objective = self.problem.objective
         best = float(logged_rows(self.problem).rewards.max())
         most = max(best * self.scenario.horizon, best) + max(objective.terminal_reward, 0)
-        return most - float(clone.sure.mean()) > self._risk(divergence) + denied
+        return most - float(clone.sure.mean()) > self._risk(divergence) + self._denied
 
     def estimate(
         self, actor: Actor, scenario: Scenario | None = None, gamma: float = 1.0

@@ -57,6 +57,15 @@ def _is_narrow(plant: PlantModel) -> bool:
     return int(plant.moving[plant.normaliser.driven].sum()) > _FEW_DIMENSIONS
 
 
+def _is_admissible(problem: Problem[Any]) -> bool:
+    """Whether the log keeps to the objective's limits, and but for a few rows to its bounds."""
+    plant, (low, high), rows = problem.plant, problem.bounds, problem.plant.sample
+    logged = plant.columns.restore(rows.states).cpu().numpy()[None]
+    shares = breaches(problem.objective.requirements, plant.columns, plant, logged).values()
+    is_out = (rows.actions - rows.actions.clamp(low, high)).abs() > BREACH * (high - low)
+    return max([*shares, float(is_out.double().mean())]) <= BREACH
+
+
 class _Candidate(NamedTuple):
     kind: str
     model: Model
@@ -107,10 +116,14 @@ class _Gate:
         return plant.dimension <= _FEW_DIMENSIONS or plant.error < _ACCURATE or is_linear
 
     @cached_property
+    def _is_free(self) -> bool:
+        """Whether the model is trusted, and there is no controller that could serve instead."""
+        return self._is_trusted and not (self.has_feedback and _is_admissible(self.problem))
+
+    @cached_property
     def _first(self) -> Model:
         """The dearest solver is left out until the model has earned it."""
-        is_free = self._is_trusted and not self.has_feedback
-        return self._solved(self.settings.effort if is_free else 0)
+        return self._solved(self.settings.effort if self._is_free else 0)
 
     def _solved(self, effort: float) -> Model:
         problem, settings, method = self.problem, self.settings, FeedbackMethod()
@@ -124,17 +137,19 @@ class _Gate:
 
     def _needs_no_trial(self) -> str | None:
         """Why the solvers' policy can be returned as it is, if it can."""
-        plant, requirements = self.problem.plant, self.problem.objective.requirements
-        logged = plant.columns.restore(plant.sample.states).cpu().numpy()[None]
-        if max(breaches(requirements, plant.columns, plant, logged).values(), default=0) > BREACH:
-            return "The logging policy broke the limits, so its clone is no candidate."
         if not self._is_trusted:
             return None
         model = self._first
+        if self._is_free and self.has_feedback:
+            return "The logging policy broke the limits or the bounds, so it is no candidate."
         if self.has_feedback:
-            is_final = not (model.policy.unfinished and self.settings.effort)
-            is_good = is_final and model.verdict(None, None, None).level == "good"
-            return "The solved policy's whole interval is above the logs." if is_good else None
+            if model.policy.unfinished and self.settings.effort:
+                return None
+            verdict = model.verdict(None, None, None)
+            is_above = (
+                verdict.estimate.low > verdict.logged_return and not verdict.estimate.diverged
+            )
+            return "The solved policy's whole interval is above the logs." if is_above else None
         is_doubtful = model.audit.refutes_dynamics or self.problem.can_fail
         if is_doubtful and model.verdict(None, None, None).level == "poor":
             return None

@@ -87,7 +87,9 @@ def solve(
 def unsolved(law: FeedbackLaw, solver: str, rounds: int, settings: Settings) -> SolvedPolicy:
     """A law from elsewhere, which needs `with_critic` before it has a value."""
     solution, critic = Solution("converged", rounds, 0.0, (), solver), cast(Critic, None)
-    return SolvedPolicy(law, critic, solution, {"pessimism": settings.pin("pessimism", PESSIMISM)})
+    choices = dict.fromkeys(("value_basis", "quadratic", "hold"))  # Every solved policy has these.
+    choices["pessimism"] = settings.pin("pessimism", PESSIMISM)
+    return SolvedPolicy(law, critic, solution, choices)
 
 
 @torch.no_grad()
