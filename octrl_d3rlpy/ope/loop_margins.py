@@ -1,5 +1,6 @@
 """The gain and delay margins of a controller, where it brings a simulated plant to rest."""
 
+from collections import deque
 from dataclasses import replace
 
 import numpy as np
@@ -16,6 +17,10 @@ from .returns import RolloutEvaluation
 _POINTS = 3
 # The fewest steps that a run is given to come to rest. It has half of the horizon if that is more.
 _STEPS = 150
+# The last steps of a test, over which a loop is seen to be at rest.
+_LAST = 10
+# The share of an action's range that it swings through in those steps only in a gait or a cycle.
+_SWING = 0.25
 
 
 @torch.no_grad()
@@ -30,21 +35,22 @@ def loop_margins(rollouts: RolloutEvaluation, plant: Plant) -> Margins | None:
     still = replace(scenario[points.repeat(2 * bounds.shape[1])], horizon=1)
     loop = ClosedLoop.start(problem, rollouts.actor, still, plant, noisy=False, seed=rollouts.seed)
 
-    alive = torch.ones_like(loop.simulation.states[:, 0])
+    alive, last = torch.ones_like(loop.simulation.states[:, 0]), deque[Array](maxlen=_LAST)
 
     def step(pulse: Array) -> Array:
         if pulse.any() and isinstance(loop.act, BatchController):
             loop.act.is_guarded = False
-        actions = loop.step(pulse).cpu().numpy()
+        last.append(loop.step(pulse).cpu().numpy())
         alive.mul_(1 - problem.plant.termination_probability(loop.simulation.states))
-        return actions
+        return last[-1]
 
     tested = pulse_test(step, len(points), bounds, max(scenario.horizon // 2, _STEPS))
-    stands = (alive > 1 / 2).view(len(points), -1).all(1).tolist()
+    is_still = (np.ptp(last, axis=0) < _SWING * np.ptp(bounds, axis=0)).all(1)
+    stands = ((alive > 1 / 2).cpu().numpy() & is_still).reshape(len(points), -1).all(1)
     found = [
         point.margins
         for point, is_up in zip(tested, stands, strict=True)
-        if is_up and point.settles and point.response.any() and point.margins.high_gain > 1
+        if is_up and point.settles and point.response.any()
     ]
     if 2 * len(found) < len(tested):
         return None

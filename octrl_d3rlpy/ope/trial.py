@@ -25,6 +25,7 @@ from ..plants.scenario import Scenario, require_horizon
 from ..problem.control_problem import Problem
 from ..records import record
 from ..runtime.feedback import Feedback
+from ..signals.transitions import Transitions
 from ..simulation.closed_loop import Actor, ClosedLoop
 from ..simulation.rollout import StateFeedback
 from .assumptions import Audit
@@ -74,30 +75,20 @@ class Outcome(NamedTuple):
     travel: tuple[float, ...]
 
 
-class Gain(NamedTuple):
-    """Of a controller over the clone.
-
-    Attributes:
-        expected: Less the risk, and less any underrating of the logging policy by the model.
-        proven: Less the spread between the variants too.
-    """
-
-    expected: float
-    proven: float
-
-
 class _Yardsticks(NamedTuple):
     """Returns, for the runs that the clone follows.
 
     Attributes:
-        bias: By how much the logging policy really did better than it does in the model.
+        logged: What they really earned.
+        bias: By how much that is more than the logging policy earns in the model.
         best: What the best of them earned.
-        stake: What they earned over a constant action: all that there is to lose.
+        idle: What a constant action earns in the model. All that is earned beyond it is at stake.
     """
 
+    logged: float
     bias: float
     best: float
-    stake: float
+    idle: float
 
 
 @dataclass(frozen=True)
@@ -165,8 +156,12 @@ class Trial:
         return float(self.run(lambda _: plain.start(None)).returns.mean())
 
     @cached_property
+    def _rows(self) -> Transitions:
+        return logged_rows(self.problem)
+
+    @cached_property
     def _yardsticks(self) -> _Yardsticks:
-        rows, clone, horizon = logged_rows(self.problem), self.floor.clone, self.scenario.horizon
+        rows, clone, horizon = self._rows, self.floor.clone, self.scenario.horizon
         rng, weights = self.problem.plant.rng(Stream.LOGGER), merit_weights(rows)
 
         def earned(weights: Tensor) -> float:
@@ -179,47 +174,46 @@ class Trial:
         logged, usual = earned(weights), rows.actions.mean(0)
         idle = self._of_law(lambda states: usual.expand(len(states), -1))
         best = max(earned(among_best(rows).to(weights)), logged)
-        return _Yardsticks(logged - self._of_law(logger), best, max(logged - idle, 0))
+        return _Yardsticks(logged, logged - self._of_law(logger), best, idle)
 
     @property
     def doubt(self) -> float:
         """About how far the model errs on a controller that acts as the logger does."""
-        bias, _, stake = self._yardsticks
-        return math.hypot(bias, self.floor.referee.misfit * stake)
+        logged, bias, _, idle = self._yardsticks
+        return math.hypot(bias, self.floor.referee.misfit * max(logged - idle, 0))
 
-    def _risk(self, divergence: float) -> float:
-        """What the errors that both models share may cost a controller.
+    def _risk(self, divergence: float, stake: float = 0.0) -> float:
+        """What errors that both models share may cost, of the logs' stake or of a larger one.
 
         A competent logger works near edges that its log never shows, such as a speed at which a
         gait fails. The chance of passing one is taken to grow with the models' misfit, and as the
         root of the divergence, as in Pinsker's inequality. It is a rule of thumb, and no bound.
         """
         chance = min(self.floor.referee.misfit * divergence, 1) ** 0.5
-        return chance * self._yardsticks.stake
+        return chance * max(self._yardsticks.logged - self._yardsticks.idle, stake)
 
-    @property
-    def _denied(self) -> float:
-        """The bias, as far as the model's misfit explains it: the rest is the clone's own loss."""
-        return min(max(self._yardsticks.bias, 0), self._risk(1.0))
+    def _burden(self, divergence: float, holder: Outcome) -> float:
+        """The risk; and the bias, as far as the misfit explains it and not the clone's own loss."""
+        stake = float(holder.sure.mean()) - self._yardsticks.idle
+        return self._risk(divergence, stake) + min(max(self._yardsticks.bias, 0), self._risk(1.0))
 
-    def gain(self, outcome: Outcome, clone: Outcome) -> Gain:
-        gains = outcome.sure - clone.sure
-        expected = float(gains.mean()) - self._risk(outcome.divergence) - self._denied
-        return Gain(expected, expected - float(gains.std()))
+    def proven_gain(self, challenger: Outcome, holder: Outcome) -> float:
+        """Less the spread between the variants, and the burden of proof."""
+        gains = challenger.sure - holder.sure
+        return float(gains.mean() - gains.std()) - self._burden(challenger.divergence, holder)
 
-    def has_room(self, clone: Outcome, divergence: float) -> bool:
+    def has_room(self, holder: Outcome, divergence: float) -> bool:
         """Whether the best logged reward at every step would pay for such a divergence."""
-        objective = self.problem.objective
-        best = float(logged_rows(self.problem).rewards.max())
-        most = max(best * self.scenario.horizon, best) + max(objective.terminal_reward, 0)
-        return most - float(clone.sure.mean()) > self._risk(divergence) + self._denied
+        best, ending = float(self._rows.rewards.max()), self.problem.objective.terminal_reward
+        most = max(best * self.scenario.horizon, best) + max(ending, 0)
+        return most - float(holder.sure.mean()) > self._burden(divergence, holder)
 
     def estimate(
         self, actor: Actor, scenario: Scenario | None = None, gamma: float = 1.0
     ) -> ReturnEstimate:
         """In another scenario than the trial's own, its doubts count by the step."""
         outcome, error = self.run(actor), self.plant.error
-        (bias, best, _), mean = self._yardsticks, float(outcome.returns.mean())
+        (_, bias, best, _), mean = self._yardsticks, float(outcome.returns.mean())
         alike = math.exp(-outcome.divergence / 4)  # The Bhattacharyya coefficient.
         shift = min(alike * bias, max(best - mean, 0))
         doubt, risk = (

@@ -1,6 +1,5 @@
 """Which policy a fit returns: the logging policy's clone, unless another is shown to be better."""
 
-import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -16,7 +15,7 @@ from ..imitation.merit import merit_weights
 from ..imitation.rows import logged_rows
 from ..numerics.sampling import Stream
 from ..ope.limits import breaches
-from ..ope.trial import Floor, Gain, Outcome, Trial
+from ..ope.trial import Floor, Outcome, Trial
 from ..ope.verdict import BREACH, figure, trial_horizon
 from ..plants.referee import Referee
 from ..policies.feedback import FeedbackPolicy
@@ -69,6 +68,45 @@ def _is_admissible(problem: Problem[Any]) -> bool:
 class _Candidate(NamedTuple):
     kind: str
     model: Model
+
+
+@dataclass
+class _Ladder:
+    """The best candidate so far, which stays until another is surely better.
+
+    Attributes:
+        outcome: The holder's.
+        gain: The sum of the gains that have been proven since the clone.
+    """
+
+    trial: Trial
+    holder: _Candidate
+    outcome: Outcome
+    gain: float = 0.0
+
+    def has_room(self, divergence: float) -> bool:
+        return self.trial.has_room(self.outcome, divergence)
+
+    def challenge(self, candidate: _Candidate, is_forced: bool = False) -> bool:
+        outcome = self.trial.run(candidate.model.actor)
+        gain = self.trial.proven_gain(outcome, self.outcome)
+        if wins := gain > 0 or is_forced:
+            self.holder, self.outcome, self.gain = candidate, outcome, self.gain + gain
+        return wins
+
+    @property
+    def reason(self) -> str:
+        if self.holder.kind == "clone":
+            return (
+                "This is the logging policy's clone: no other was surely better in a model that no "
+                "solver saw. Log more runs, with more noise on the actions, to improve on it."
+            )
+        name = "the solved policy" if self.holder.kind == "solved" else "an improved clone"
+        return (
+            f"This is {name}. In a model that no solver saw, and after allowing for its doubts, it "
+            f"gains {figure(self.gain, 3)} on the clone of the logging policy over "
+            f"{self.trial.scenario.horizon} steps."
+        )
 
 
 @dataclass(frozen=True)
@@ -199,36 +237,21 @@ class _Gate:
         clone = self._clone.model
         evaluation = replace(clone.evaluation, floor=self._floor)
         trial = evaluation.trial(clone.audit, trial_horizon(self.problem, clone.gamma))
-        of_clone, best, most = trial.run(clone.actor), self._clone, Gain(-math.inf, -math.inf)
-        for candidate, gain in self._judged(trial, of_clone):
-            if (pinned or gain.proven > 0) and gain > most:
-                best, most = candidate, gain
-        reason = _reason(best.kind, most.proven, trial.scenario.horizon)
-        return self._finished(best, "An improvement on the clone was pinned." if pinned else reason)
-
-    def _judged(self, trial: Trial, of_clone: Outcome) -> Iterator[tuple[_Candidate, Gain]]:
-        """The candidates that are worth their time, the cheapest first."""
-        pinned, last = self.settings.pin("policy"), -math.inf
-
-        def judge(model: Model) -> Gain:
-            return trial.gain(trial.run(model.actor), of_clone)
-
+        ladder = _Ladder(trial, self._clone, trial.run(clone.actor))
         if not pinned and (self._is_trusted or not self.has_feedback):
-            yield _Candidate("solved", self._first), (gain := judge(self._first))
-            if gain.proven > 0 and self._is_trusted and not self._first.policy.unfinished:
-                return
+            ladder.challenge(_Candidate("solved", self._first))
+        is_done = ladder.gain and self._is_trusted and not self._first.policy.unfinished
         least = len(self._floor.clone.noise) * DISTANCES[0] ** 2 / 2
-        if not (pinned or (self.settings.effort and trial.has_room(of_clone, least))):
-            return
-        for candidate in self._improved():
-            yield candidate, (gain := judge(candidate.model))
-            if gain.expected < max(last, 0):
-                return
-            last = gain.expected
-        # The evidence has kept up with every step, so the anchor may go.
-        if not pinned and self._is_trusted and self._first.policy.unfinished:
-            free = self._solved(self.settings.effort)
-            yield _Candidate("solved", free), judge(free)
+        if pinned or (self.settings.effort and not is_done and ladder.has_room(least)):
+            steps = self._improved()
+            if pinned:
+                ladder.challenge(next(steps), is_forced=True)
+            # If the evidence keeps up with every step, the anchor may go.
+            is_unbeaten = all(map(ladder.challenge, steps))
+            if is_unbeaten and not pinned and self._is_trusted and self._first.policy.unfinished:
+                ladder.challenge(_Candidate("solved", self._solved(self.settings.effort)))
+        reason = "An improvement on the clone was pinned." if pinned else ladder.reason
+        return self._finished(ladder.holder, reason)
 
     def _finished(self, candidate: _Candidate, reason: str) -> Model:
         kind, model = candidate
@@ -241,16 +264,3 @@ class _Gate:
 
 def _decided(model: Model, reason: str) -> Model:
     return replace(model, decision=Decision("solved", reason))
-
-
-def _reason(kind: str, gain: float, horizon: int) -> str:
-    if kind == "clone":
-        return (
-            "This is the logging policy's clone: no other policy was surely better in a model that "
-            "no solver saw. Log more runs, with more noise on the actions, to improve on it."
-        )
-    name = "the solved policy" if kind == "solved" else "an improvement on the clone"
-    return (
-        f"This is {name}. In a model that no solver saw, and with every doubt taken off, it gains "
-        f"{figure(gain, 3)} on the logging policy's clone over {horizon} steps."
-    )
