@@ -3,6 +3,8 @@
 import numpy as np
 import pandas as pd
 import pytest
+import torch
+from onnxruntime import InferenceSession
 
 from octrl_d3rlpy import DataWarning, OCTRLConfig, load, read_log
 from octrl_d3rlpy.runtime import load as load_runtime
@@ -19,7 +21,7 @@ def tank_log(gain, noise, seed=0, **layout):
     for run in range(30):
         level = rng.uniform(-1, 1)
         for _ in range(25):
-            pump = gain * level + rng.normal(0, noise)
+            pump = (gain(level) if callable(gain) else gain * level) + rng.normal(0, noise)
             rows.append((run, level, pump))
             level = 0.95 * level + 0.1 * pump + rng.normal(0, 0.005)
     table = pd.DataFrame(rows, columns=["run", "level", "pump"])
@@ -142,3 +144,18 @@ def test_terminals_among_timeouts_give_the_tasks_horizon_and_the_logs_own_return
     assert verdict.horizon in (59, 60)
     assert verdict.logged_return == pytest.approx(len(table) / 40, rel=0.03)
     assert algo.verdict(policy=lambda x: 0.5 - 0.1 * x).margins is None  # It rests, but has fallen.
+
+
+def test_a_cloned_ensemble_acts_alike_in_every_export(tmp_path):
+    log = tank_log(lambda level: -np.sin(4 * level), 0.05)
+    algo = fitted(log, pinned={"policy": "clone"})
+    assert algo.model.policy.solved.policy.is_stack
+    for suffix in "npz", "pt", "onnx":
+        algo.save_policy(str(tmp_path / f"clone.{suffix}"))
+    x, session = STARTS.astype(np.float32), InferenceSession(tmp_path / "clone.onnx")
+    for actions in (
+        [load_runtime(tmp_path / "clone.npz").controller().step(row) for row in x],
+        torch.jit.load(tmp_path / "clone.pt")(torch.tensor(x)).numpy(),
+        [session.run(None, {"input_0": row[None]})[0][0] for row in x],
+    ):
+        assert np.array(actions) == pytest.approx(algo.predict(x), abs=1e-4)

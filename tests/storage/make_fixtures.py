@@ -50,6 +50,7 @@ def fitted(log=None, **config):
 
 def models():
     """Between them they hold every record."""
+    yield "clone", fitted(gamma=0.9, effort=0, pinned={"policy": "clone"})
     nodes = {"value_basis": "local", "value_nodes": 100}
     parts = nodes | {"robust": True, "actuator_curve": True, "reward_on_arrival": True}
     yield "local", fitted(integrator_log(terminate=True), gamma=0.9, lookahead=2, pinned=parts)
@@ -89,7 +90,6 @@ def models():
     yield "reduced", fitted(method="paper", estimator="reduced_rank", rank=10)
     yield "nystrom", fitted(method="paper", estimator="nystrom", rank=20)
     yield "migrated", load(FIXTURES / "v2_local.d3")  # Its lookahead keeps an older record.
-    yield "clone", fitted(gamma=0.9, effort=0, pinned={"policy": "clone"})
     yield from laws_on_wider_plants()
     yield from planners()
 
