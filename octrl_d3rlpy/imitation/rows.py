@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..identification.stretches import keep_stretches
 from ..identification.summary import row_keys
+from ..identification.windowing import through
 from ..numerics.linalg import in_chunks
 from ..problem.control_problem import Problem
 from ..records import copy_to
@@ -26,6 +27,7 @@ def logged_rows(problem: Problem[Any], source: Source | None = None) -> Transiti
     """In logged order, and with the problem's rewards; with no source, those that it keeps."""
     plant, summary = problem.plant, problem.plant.summary
     rows = summary.stretches or Transitions.concatenate([summary.sample, summary.endings])
+    source = source and through(plant.window, source)
     if isinstance(source, Transitions):
         rows = source
     elif source is not None:

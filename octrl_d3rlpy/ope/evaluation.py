@@ -96,7 +96,7 @@ class OffPolicyEvaluation:
         if self.floor:
             believed = (trial := self.trial(audit, horizon)).plant
             estimate = trial.estimate(actor, None if starts is None else scenario)
-            verdict = with_trial(weigh(estimate, logged, believed.error, horizon), trial.doubt)
+            verdict = with_trial(weigh(estimate, logged, believed.error, horizon))
         else:
             believed = compared.believed
             verdict = weigh(compared.estimate(), logged, believed.error, horizon)

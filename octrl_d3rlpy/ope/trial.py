@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..identification.lifetimes import expected_steps
+from ..identification.lifetimes import episodes_of, expected_steps
 from ..imitation.clone import Clone
 from ..imitation.merit import among_best, merit_weights
 from ..imitation.rows import logged_rows
@@ -33,6 +33,8 @@ from .returns import ReturnEstimate, quantile_of
 
 # Runs of each controller, which the model's variants share out: a budget.
 _RUNS = 80
+# Those of an estimate, whose starts must also stand for all of the log's: a budget.
+_ESTIMATE_RUNS = 240
 # Steps between evaluations of the support and the distance, which change slowly: a budget.
 _STRIDE = 4
 # The most steps that are simulated at once: a budget for memory.
@@ -65,6 +67,7 @@ class Outcome(NamedTuple):
         off_support: As in `ReturnEstimate`.
         divergence: The mean Kullback-Leibler one from the logger, were it as noisy as that.
         travel: As in `ReturnEstimate`.
+        unsampled: The variance of the mean return that comes from leaving out starts.
     """
 
     returns: Tensor
@@ -73,6 +76,7 @@ class Outcome(NamedTuple):
     off_support: float
     divergence: float
     travel: tuple[float, ...]
+    unsampled: float
 
 
 class _Yardsticks(NamedTuple):
@@ -115,11 +119,14 @@ class Trial:
         return RefereePlant(fitted, self.floor.referee)
 
     @torch.no_grad()
-    def run(self, actor: Actor, scenario: Scenario | None = None, gamma: float = 1.0) -> Outcome:
+    def run(
+        self, actor: Actor, scenario: Scenario | None = None, gamma: float = 1.0, most: int = _RUNS
+    ) -> Outcome:
         problem, variants = self.problem, self.plant.variants
         require_horizon((scenario := scenario or self.scenario).horizon)
         order = np.random.default_rng(self.seed).permutation(len(scenario))
-        runs, members = scenario[np.resize(order, _RUNS // variants)], 1 + np.arange(variants)
+        count = min(math.ceil(_RUNS / variants / len(order)) * len(order), most // variants)
+        runs, members = scenario[np.resize(order, count)], 1 + np.arange(variants)
         loop = ClosedLoop.start(problem, actor, runs, self.plant, members, seed=self.seed)
         weight = torch.ones_like(loop.simulation.states[:, 0])
         lost, totals, moves = 0 * weight, [], []
@@ -136,16 +143,18 @@ class Trial:
             if (weight := weights[-1]).max() < _NEGLIGIBLE_WEIGHT:
                 break
             lost = gone[-1]
-        returns, sure, *sums = torch.stack(totals).sum(0).unflatten(1, (-1, variants)).mean(1)
+        each = torch.stack(totals).sum(0).unflatten(1, (-1, variants))
+        returns, sure, *sums = each.mean(1)
+        unsampled = max(1 / count - 1 / len(scenario), 0) * float(each[0].mean(1).var())
         steps, off, apart = (float(part.mean()) for part in sums)
         travel = tuple((torch.stack(moves).sum(0).mean(0) / steps).tolist())
-        return Outcome(returns, sure, steps, off / steps, apart / steps, travel)
+        return Outcome(returns, sure, steps, off / steps, apart / steps, travel, unsampled)
 
     def _apart(self, states: Tensor, actions: Tensor) -> Tensor:
         clone = self.floor.clone
         return ((actions - clone.law.act(states)) / clone.noise).square().sum(1) / 2
 
-    def _of_law(self, law: StateFeedback) -> float:
+    def _of_law(self, law: StateFeedback, scenario: Scenario) -> float:
         """The return of a law of the state, with nothing in its controller but its memory."""
         tensor = self.problem.plant.normaliser.centre.new_tensor
         plain = replace(
@@ -153,11 +162,30 @@ class Trial:
             law=lambda states: law(tensor(states)).cpu().numpy(),
             shift_for_error=0 * self.floor.wrapper.shift_for_error,
         )
-        return float(self.run(lambda _: plain.start(None)).returns.mean())
+        return float(self.run(lambda _: plain.start(None), scenario).returns.mean())
 
     @cached_property
     def _rows(self) -> Transitions:
         return logged_rows(self.problem)
+
+    def _logged_runs(self, weights: Tensor) -> tuple[Scenario, Tensor]:
+        """Runs drawn by these weights, and how often each row is in one.
+
+        The model must meet their own starts: a run may have done well only because it began well.
+        """
+        rows, horizon = self._rows, self.scenario.horizon
+        episode, ended = episodes_of(rows)
+        ends, heads = episode.bincount().cumsum(0), self.scenario.heads
+        firsts = (ends - episode.bincount()) if heads is None else ends.new_tensor(heads)
+        lasts = ends[episode[firsts]].minimum(firsts + horizon)
+        shares = weights[firsts] * torch.where(ended[episode[firsts]], horizon, lasts - firsts)
+        count, counts = _RUNS // self.plant.variants, torch.zeros_like(weights)
+        points = (torch.arange(count).to(shares) + 0.5) / count * shares.sum()
+        for run in (drawn := torch.searchsorted(shares.cumsum(0), points)):
+            counts[firsts[run] : lasts[run]] += 1
+        if heads is None:
+            return Scenario(rows.states[firsts[drawn]], horizon), counts
+        return self.scenario[drawn.cpu().numpy()], counts
 
     @cached_property
     def _yardsticks(self) -> _Yardsticks:
@@ -171,13 +199,14 @@ class Trial:
         def logger(states: Tensor) -> Tensor:
             return clone.law.act(states) + clone.noise * rng.normal(len(states), len(clone.noise))
 
-        logged, usual = earned(weights), rows.actions.mean(0)
-        idle = self._of_law(lambda states: usual.expand(len(states), -1))
+        scenario, counts = self._logged_runs(weights)
+        logged, usual = earned(counts), rows.actions.mean(0)
+        idle = self._of_law(lambda states: usual.expand(len(states), -1), scenario)
         best = max(earned(among_best(rows).to(weights)), logged)
-        return _Yardsticks(logged, logged - self._of_law(logger), best, idle)
+        return _Yardsticks(logged, logged - self._of_law(logger, scenario), best, idle)
 
     @property
-    def doubt(self) -> float:
+    def _doubt(self) -> float:
         """About how far the model errs on a controller that acts as the logger does."""
         logged, bias, _, idle = self._yardsticks
         return math.hypot(bias, self.floor.referee.misfit * max(logged - idle, 0))
@@ -212,18 +241,19 @@ class Trial:
         self, actor: Actor, scenario: Scenario | None = None, gamma: float = 1.0
     ) -> ReturnEstimate:
         """In another scenario than the trial's own, its doubts count by the step."""
-        outcome, error = self.run(actor), self.plant.error
+        outcome, error = self.run(actor, most=_ESTIMATE_RUNS), self.plant.error
         (_, bias, best, _), mean = self._yardsticks, float(outcome.returns.mean())
         alike = math.exp(-outcome.divergence / 4)  # The Bhattacharyya coefficient.
         shift = min(alike * bias, max(best - mean, 0))
         doubt, risk = (
-            self.doubt,
+            self._doubt,
             self._risk(outcome.divergence) + min(error, 1) ** 0.5 * max(mean - best, 0),
         )
         if scenario is not None:
-            steps, outcome = outcome.steps, self.run(actor, scenario, gamma)
+            steps, outcome = outcome.steps, self.run(actor, scenario, gamma, _ESTIMATE_RUNS)
             shift, doubt, risk = (part * outcome.steps / steps for part in (shift, doubt, risk))
-        spread = quantile_of(self.plant.variants) * float(outcome.returns.std())
+        variance = float(outcome.returns.var()) + outcome.unsampled
+        spread = quantile_of(self.plant.variants) * math.sqrt(variance)
         mean, margin = float(outcome.returns.mean()) + shift, math.hypot(spread, doubt)
         below = risk + float((outcome.returns - outcome.sure).mean())
         return ReturnEstimate(

@@ -63,6 +63,13 @@ class Verdict:
     needs_effort: bool = False
 
 
+def is_above_logs(verdict: Verdict) -> bool:
+    """Whether the whole interval is, in runs that keep to the data. "good" asks for more."""
+    estimate = verdict.estimate
+    is_known = estimate.off_support <= _MAX_OFF_SUPPORT and not estimate.diverged
+    return is_known and estimate.low > verdict.logged_return
+
+
 def logged_return(problem: Problem[Any], horizon: int) -> float:
     """The logging policy's mean reward times the steps that its episodes last within a horizon."""
     log, rows = problem.data.behaviour, problem.data.summary.stretches
@@ -160,13 +167,13 @@ def with_loop(
     return replace(verdict, reasons=reasons, margins=margins, logged_travel=logged_travel)
 
 
-def with_trial(verdict: Verdict, doubt: float) -> Verdict:
-    """Adds how the estimate was made. A shortfall within the model's ``doubt`` proves nothing."""
+def with_trial(verdict: Verdict) -> Verdict:
+    """Adds how the estimate was made. A shortfall within the interval proves nothing."""
     reason = (
-        "The return is that in a second model, which no solver saw. That is corrected by its error "
-        f"on the logging policy, and cannot tell returns apart that differ by {figure(doubt, 2)}."
+        "The return is that in a second model, which no solver saw, corrected by its error on the "
+        "logging policy."
     )
-    is_close = verdict.level == "poor" and verdict.estimate.mean + doubt > verdict.logged_return
+    is_close = verdict.level == "poor" and verdict.estimate.high > verdict.logged_return
     level = "uncertain" if is_close else verdict.level
     return replace(verdict, level=level, reasons=(*verdict.reasons, reason))
 

@@ -16,7 +16,7 @@ from ..imitation.rows import logged_rows
 from ..numerics.sampling import Stream
 from ..ope.limits import breaches
 from ..ope.trial import Floor, Outcome, Trial
-from ..ope.verdict import BREACH, figure, trial_horizon
+from ..ope.verdict import BREACH, figure, is_above_logs, trial_horizon
 from ..plants.referee import Referee
 from ..policies.feedback import FeedbackPolicy
 from ..problem.control_problem import Problem
@@ -183,10 +183,7 @@ class _Gate:
         if self.has_feedback:
             if model.policy.unfinished and self.settings.effort:
                 return None
-            verdict = model.verdict(None, None, None)
-            is_above = (
-                verdict.estimate.low > verdict.logged_return and not verdict.estimate.diverged
-            )
+            is_above = is_above_logs(model.verdict(None, None, None))
             return "The solved policy's whole interval is above the logs." if is_above else None
         is_doubtful = model.audit.refutes_dynamics or self.problem.can_fail
         if is_doubtful and model.verdict(None, None, None).level == "poor":

@@ -58,7 +58,7 @@ def test_the_verdict_on_a_clone_is_neither_good_nor_poor_and_says_why(cloned):
     assert verdict.level == "uncertain"
     assert any("logging policy's clone" in reason for reason in verdict.reasons)
     estimate = cloned.estimate_return(STARTS, 24)
-    assert 1.5 * estimate.mean < estimate.low < true_return(cloned.predict) < estimate.high
+    assert estimate.mean == pytest.approx(true_return(cloned.predict), rel=0.05)
 
 
 def test_a_clone_is_saved_and_exported_with_its_verdict(cloned, tmp_path):
@@ -72,7 +72,9 @@ def test_a_clone_is_saved_and_exported_with_its_verdict(cloned, tmp_path):
 
 def test_a_fit_with_memory_clones_such_a_log_too_and_the_papers_method_refuses_it():
     with pytest.warns(DataWarning, match="function of the state"):
-        assert fitted(tank_log(-1.5, 0), memory="auto").choices["policy"] == "clone"
+        algo = fitted(tank_log(-1.5, 0), memory="auto", action_rate_cost=0.1)
+    assert algo.choices["policy"] == "clone"
+    assert algo.controller().step([0.4]) == pytest.approx([-0.6], abs=0.01)
     with pytest.warns(DataWarning), pytest.raises(ValueError, match="that controller is cloned"):
         fitted(tank_log(-1.5, 0), method="paper", effort=1.0)
 
