@@ -45,8 +45,9 @@ class Solution:
         residual: Size of the last step's change, in the norm of the stopping rule.
         history: That size after every step.
         solver: ``"lqr"``, ``"imex"``, ``"policy_iteration"``, ``"predictive_control"``, or
-            ``"fitted_hjb"``, whose residual and history are shortfalls from the best reward. None
-            for a solve that release 1 saved, which did not record it.
+            ``"fitted_hjb"``, whose residual and history are shortfalls from the best reward;
+            ``"clone"`` or ``"improved"``, which take a set number of steps and have no residual.
+            None for a solve that release 1 saved, which did not record it.
 
     Examples:
         >>> algo.solution.status

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 
@@ -15,8 +15,8 @@ from ..imitation.merit import merit_weights
 from ..imitation.rows import logged_rows
 from ..numerics.sampling import Stream
 from ..ope.limits import breaches
-from ..ope.trial import Floor, Outcome, Trial
-from ..ope.verdict import BREACH, figure, is_above_logs, trial_horizon
+from ..ope.trial import Floor
+from ..ope.verdict import BREACH, is_above_logs, trial_horizon
 from ..plants.referee import Referee
 from ..policies.feedback import FeedbackPolicy
 from ..problem.control_problem import Problem
@@ -25,6 +25,7 @@ from ..signals.transitions import Source, Transitions
 from ..solvers.anchored import DISTANCES, improvements
 from ..solvers.auto import PESSIMISM, unsolved, with_critic
 from ..solvers.offset import offset_free
+from .ladder import Contender, Ladder
 from .methods.feedback import FeedbackMethod, for_solvers
 from .model import Decision, Model
 
@@ -63,50 +64,6 @@ def _is_admissible(problem: Problem[Any]) -> bool:
     shares = breaches(problem.objective.requirements, plant.columns, plant, logged).values()
     is_out = (rows.actions - rows.actions.clamp(low, high)).abs() > BREACH * (high - low)
     return max([*shares, float(is_out.double().mean())]) <= BREACH
-
-
-class _Candidate(NamedTuple):
-    kind: str
-    model: Model
-
-
-@dataclass
-class _Ladder:
-    """The best candidate so far, which stays until another is surely better.
-
-    Attributes:
-        outcome: The holder's.
-        gain: The sum of the gains that have been proven since the clone.
-    """
-
-    trial: Trial
-    holder: _Candidate
-    outcome: Outcome
-    gain: float = 0.0
-
-    def has_room(self, divergence: float) -> bool:
-        return self.trial.has_room(self.outcome, divergence)
-
-    def challenge(self, candidate: _Candidate, is_forced: bool = False) -> bool:
-        outcome = self.trial.run(candidate.model.actor)
-        gain = self.trial.proven_gain(outcome, self.outcome)
-        if wins := gain > 0 or is_forced:
-            self.holder, self.outcome, self.gain = candidate, outcome, self.gain + gain
-        return wins
-
-    @property
-    def reason(self) -> str:
-        if self.holder.kind == "clone":
-            return (
-                "This is the logging policy's clone: no other was surely better in a model that no "
-                "solver saw. Log more runs, with more noise on the actions, to improve on it."
-            )
-        name = "the solved policy" if self.holder.kind == "solved" else "an improved clone"
-        return (
-            f"This is {name}. In a model that no solver saw, and after allowing for its doubts, it "
-            f"gains {figure(self.gain, 3)} on the clone of the logging policy over "
-            f"{self.trial.scenario.horizon} steps."
-        )
 
 
 @dataclass(frozen=True)
@@ -208,25 +165,22 @@ class _Gate:
         referee = earlier.referee if earlier else Referee.fit(problem.plant, self._rows, effort)
         return Floor(clone, referee, offset_free(problem.plant, problem.spec))
 
-    def _of_law(self, kind: str, law: Any, rounds: int = 0) -> _Candidate:
+    def _of_law(self, kind: str, law: Any, rounds: int = 0) -> Contender:
         solved = unsolved(law, kind, rounds, self.settings)
         policy = FeedbackPolicy(self.problem.plant, solved, self._floor.wrapper)
-        return _Candidate(kind, Model(self.settings, self.problem, policy, FeedbackMethod()))
+        return Contender(kind, Model(self.settings, self.problem, policy, FeedbackMethod()))
 
     @cached_property
-    def _clone(self) -> _Candidate:
+    def _clone(self) -> Contender:
         return self._of_law("clone", self._floor.clone.law)
 
-    def _improved(self) -> Iterator[_Candidate]:
+    def _improved(self) -> Iterator[Contender]:
         """Ever further from the clone."""
         problem, settings = for_solvers(self.problem).enforcing_limits(), self.settings
         drawn = problem.plant.rng(Stream.ORIGINS).choice(merit_weights(self._rows), _ORIGINS)
-        arguments = (
-            settings.pin("pessimism", PESSIMISM),
-            self._floor.clone,
-            self._rows.states[drawn],
-        )
-        for law, rounds in improvements(problem, *arguments, settings.effort or 1):
+        pessimism, effort = settings.pin("pessimism", PESSIMISM), settings.effort or 1
+        clone, origins = self._floor.clone, self._rows.states[drawn]
+        for law, rounds in improvements(problem, pessimism, clone, origins, effort):
             yield self._of_law("improved", law, rounds)
 
     @torch.no_grad()
@@ -234,9 +188,9 @@ class _Gate:
         clone = self._clone.model
         evaluation = replace(clone.evaluation, floor=self._floor)
         trial = evaluation.trial(clone.audit, trial_horizon(self.problem, clone.gamma))
-        ladder = _Ladder(trial, self._clone, trial.run(clone.actor))
+        ladder = Ladder(trial, self._clone, trial.run(clone.actor))
         if not pinned and (self._is_trusted or not self.has_feedback):
-            ladder.challenge(_Candidate("solved", self._first))
+            ladder.challenge(Contender("solved", self._first))
         is_done = ladder.gain and self._is_trusted and not self._first.policy.unfinished
         least = len(self._floor.clone.noise) * DISTANCES[0] ** 2 / 2
         if pinned or (self.settings.effort and not is_done and ladder.has_room(least)):
@@ -246,11 +200,11 @@ class _Gate:
             # If the evidence keeps up with every step, the anchor may go.
             is_unbeaten = all(map(ladder.challenge, steps))
             if is_unbeaten and not pinned and self._is_trusted and self._first.policy.unfinished:
-                ladder.challenge(_Candidate("solved", self._solved(self.settings.effort)))
+                ladder.challenge(Contender("solved", self._solved(self.settings.effort)))
         reason = "An improvement on the clone was pinned." if pinned else ladder.reason
         return self._finished(ladder.holder, reason)
 
-    def _finished(self, candidate: _Candidate, reason: str) -> Model:
+    def _finished(self, candidate: Contender, reason: str) -> Model:
         kind, model = candidate
         policy: Any = model.policy
         if kind != "solved":

@@ -64,12 +64,11 @@ def improvements(
     problem: ControlProblem, pessimism: float, clone: Clone, origins: Tensor, effort: float
 ) -> Iterator[tuple[NetworkPolicy, int]]:
     """A policy for each of the `DISTANCES` in turn, with the rounds taken so far."""
-    iteration, rounds = (
-        AnchoredHJB(problem, pessimism, clone, origins),
-        max(round(effort * _ROUNDS), 2),
-    )
-    for stage, iteration.distance in enumerate((0.0, *DISTANCES), 1):
+    iteration = AnchoredHJB(problem, pessimism, clone, origins)
+    rounds = max(round(effort * _ROUNDS), 2)
+    for stage, distance in enumerate((0.0, *DISTANCES), 1):
+        iteration.distance = distance
         for done in progress(rounds, "Improving"):
             iteration.improve((done + 1) / rounds, is_first=False)
-        if iteration.distance:
+        if distance:
             yield iteration.policy, stage * rounds

@@ -85,6 +85,10 @@ def test_feedback_is_told_from_test_signals(seed):
     assert shows_feedback(problem_of(rows).plant)
 
 
+def test_a_linear_controller_of_a_noiseless_plant_is_feedback():
+    assert shows_feedback(problem_of(tank(lambda x, rng, _: -x, load=0)).plant)
+
+
 def test_a_saturating_line_is_recovered_through_wild_rows():
     rows = tank(lambda x, rng, _: np.clip(0.2 - 3 * x, -1, 1))
     rows.actions[::97] = 0.9

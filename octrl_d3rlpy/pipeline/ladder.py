@@ -1,0 +1,54 @@
+"""Policies that challenge the best so far, one by one, in a `Trial`."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from ..ope.trial import Outcome, Trial
+from ..ope.verdict import figure
+from .model import Model
+
+
+class Contender(NamedTuple):
+    """``kind`` is a `Decision`'s ``policy``."""
+
+    kind: str
+    model: Model
+
+
+@dataclass
+class Ladder:
+    """The best candidate so far, which stays until another is surely better.
+
+    Attributes:
+        outcome: The holder's.
+        gain: The sum of the gains that have been proven since the clone.
+    """
+
+    trial: Trial
+    holder: Contender
+    outcome: Outcome
+    gain: float = 0.0
+
+    def has_room(self, divergence: float) -> bool:
+        return self.trial.has_room(self.outcome, divergence)
+
+    def challenge(self, candidate: Contender, is_forced: bool = False) -> bool:
+        outcome = self.trial.run(candidate.model.actor)
+        gain = self.trial.proven_gain(outcome, self.outcome)
+        if wins := gain > 0 or is_forced:
+            self.holder, self.outcome, self.gain = candidate, outcome, self.gain + gain
+        return wins
+
+    @property
+    def reason(self) -> str:
+        if self.holder.kind == "clone":
+            return (
+                "This is the logging policy's clone: no other was surely better in a model that no "
+                "solver saw. Log more runs, with more noise on the actions, to improve on it."
+            )
+        name = "the solved policy" if self.holder.kind == "solved" else "an improved clone"
+        return (
+            f"This is {name}. In a model that no solver saw, and after allowing for its doubts, it "
+            f"gains {figure(self.gain, 3)} on the clone of the logging policy over "
+            f"{self.trial.scenario.horizon} steps."
+        )
