@@ -31,10 +31,13 @@ def expected_steps(rows: Transitions, horizon: int, weights: Tensor | None = Non
 
     Beyond the longest episode, they go on ending at their mean rate.
     """
-    episode, _ = episodes_of(rows)
+    episode, ended = episodes_of(rows)
     lengths = episode.bincount()
     age = torch.arange(len(rows), device=episode.device) - (lengths.cumsum(0) - lengths)[episode]
     weights = torch.ones_like(rows.rewards) if weights is None else weights
-    at_risk, ending = (age.bincount(w, horizon) for w in (weights, weights * rows.terminals))
+    size = max(horizon, int(lengths.max()) + 1)
+    at_risk, ending = (age.bincount(w, size) for w in (weights, weights * rows.terminals))
+    # An episode that was cut short has one more step than rows, in which it did not terminate.
+    at_risk += lengths.bincount(weights[lengths.cumsum(0) - 1] * ~ended, size)
     hazards = torch.where(at_risk > 0, ending / at_risk, ending.sum() / at_risk.sum())
     return 1 + float((1 - hazards[: horizon - 1]).cumprod(0).sum())

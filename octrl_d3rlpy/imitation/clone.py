@@ -100,7 +100,8 @@ class _Demonstrations:
         of_line = error(self._unit(self.line(known).act(self._rows.states[held])))
         if of_line <= _EXACT * error(self._u.mean(0)):
             return True
-        members, steps = round(_PILOT_SHARE * _MEMBERS), round(_PILOT_SHARE * steps)
+        members = round(_PILOT_SHARE * _MEMBERS)
+        steps = max(round(_PILOT_SHARE * steps), training_steps(count, effort=0))
         pilot = GaussianEnsemble.fit(self._x, self._u, known, members, steps, rng, True)
         return error(pilot(self._x[held])[0].mean(0)) > _SURELY_LESS * of_line
 

@@ -7,12 +7,17 @@ from ..identification.plant import PlantModel
 from ..identification.stretches import ages
 from ..numerics.linalg import in_chunks
 from ..numerics.ridge import NormalEquations
+from ..numerics.sampling import Stream
 
 # Earlier actions that explain a smooth or held test signal.
 _LAGS = 2
 # The most rows of the test: a budget.
 _ROWS = 4000
-# Rows for each term of the regression, with fewer than which the kernel's terms are left out.
+# Sinusoids of the state in the regression, beside the model's own features.
+_WAVES = 24
+# Their usual frequency, in radians a half-range.
+_FREQUENCY = 3.0
+# Rows for each term of the regression, with fewer than which only linear terms are used.
 _ROWS_PER_TERM = 5
 # The share of an action's innovation that the state must explain, beyond chance, for feedback.
 _FEEDBACK = 0.05
@@ -29,6 +34,13 @@ def _unexplained(terms: Tensor, targets: Tensor) -> Tensor:
     return errors.square().sum(0) / max(len(terms) - terms.shape[1], 1)
 
 
+def _waves(plant: PlantModel, x: Tensor) -> Tensor:
+    """Random Fourier features, since a linear plant may have a controller that is not."""
+    rng, size = plant.rng(Stream.FEEDBACK), x.shape[1]
+    frequencies = rng.normal(size, _WAVES) * _FREQUENCY / size**0.5
+    return (x @ frequencies + 2 * torch.pi * rng.uniform(_WAVES)).cos()
+
+
 def shows_feedback(plant: PlantModel) -> bool:
     """Whether the state predicts some action better than the earlier actions alone do.
 
@@ -41,7 +53,7 @@ def shows_feedback(plant: PlantModel) -> bool:
     index = index[:: len(index) // _ROWS + 1]
     past = torch.cat([torch.ones_like(u[index, :1]), *(u[index - lag] for lag in lags)], 1)
     x = normaliser.normalise(rows.states[index])
-    features = in_chunks(plant.dynamics.design.features, x)
+    features = torch.cat([in_chunks(plant.dynamics.design.features, x), _waves(plant, x)], 1)
     features = features if _ROWS_PER_TERM * features.shape[1] < len(x) else x
     alone, informed = (_unexplained(t, u[index]) for t in (past, torch.cat([past, features], 1)))
     # Without noise, earlier actions foretell a linear controller's next one as well as the state.

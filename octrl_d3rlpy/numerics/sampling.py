@@ -40,6 +40,7 @@ class Stream(IntEnum):
     REFEREE = 15
     LOGGER = 16
     ORIGINS = 17
+    FEEDBACK = 18
     ESTIMATE = 100
     TRIAL = 200
     REPORT = 300

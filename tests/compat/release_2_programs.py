@@ -139,6 +139,7 @@ def uses_a_planner_s_parts():
 
 
 def uses_judge_and_compare():
+    """One figure is not release 2's: where terminals and timeouts mix, its yardstick was wrong."""
     for name in ("scaled", "local", "switching"):
         model = model_of(name)
         problem, act = model.problem, model.solved.policy.act

@@ -52,7 +52,7 @@ def test_expected_steps_are_those_of_kaplan_and_meier():
     rng = np.random.default_rng(0)
     lives, cuts = rng.geometric(0.05, 60), rng.integers(5, 50, 60)
     lengths, ended = np.minimum(lives, cuts), lives <= cuts
-    survival = ecdf(CensoredData.right_censored(lengths, ~ended)).sf
+    survival = ecdf(CensoredData.right_censored(lengths + ~ended, ~ended)).sf
     steps = expected_steps(episodes(lengths, ended), 30)
     assert steps == pytest.approx(survival.evaluate(np.arange(30)).sum())
 
@@ -82,6 +82,11 @@ def test_feedback_is_told_from_test_signals(seed):
         rows = tank(lambda x, rng, step, signal=signal: signal[step], seed=seed)
         assert not shows_feedback(problem_of(rows).plant)
     rows = tank(lambda x, rng, _: -2 * x + rng.normal(0, 0.5, len(x)), seed=seed)
+    assert shows_feedback(problem_of(rows).plant)
+
+
+def test_a_controller_need_not_be_linear_as_its_plant_is():
+    rows = tank(lambda x, rng, _: np.cos(5 * x) + rng.normal(0, 0.1, len(x)), load=0.2)
     assert shows_feedback(problem_of(rows).plant)
 
 
