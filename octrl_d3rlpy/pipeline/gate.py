@@ -189,7 +189,9 @@ class _Gate:
         evaluation = replace(clone.evaluation, floor=self._floor)
         trial = evaluation.trial(clone.audit, trial_horizon(self.problem, clone.gamma))
         ladder = Ladder(trial, self._clone, trial.run(clone.actor))
-        if not pinned and (self._is_trusted or not self.has_feedback):
+        if not pinned and not self.has_feedback:  # The clone of an experiment is a constant.
+            ladder.offer(Contender("solved", self._first))
+        elif not pinned and self._is_trusted:
             ladder.challenge(Contender("solved", self._first))
         is_done = ladder.gain and self._is_trusted and not self._first.policy.unfinished
         least = len(self._floor.clone.noise) * DISTANCES[0] ** 2 / 2

@@ -21,7 +21,7 @@ class Ladder:
 
     Attributes:
         outcome: The holder's.
-        gain: The sum of the gains that have been proven since the clone.
+        gain: The sum of the gains that have been credited since the clone.
     """
 
     trial: Trial
@@ -33,11 +33,18 @@ class Ladder:
         return self.trial.has_room(self.outcome, divergence)
 
     def challenge(self, candidate: Contender, is_forced: bool = False) -> bool:
+        """Whether it takes the place."""
         outcome = self.trial.run(candidate.model.actor)
         gain = self.trial.proven_gain(outcome, self.outcome)
         if wins := gain > 0 or is_forced:
             self.holder, self.outcome, self.gain = candidate, outcome, self.gain + gain
         return wins
+
+    def offer(self, candidate: Contender) -> None:
+        """With no burden of proof, for a holder that nobody relies on."""
+        outcome = self.trial.run(candidate.model.actor)
+        if (gain := float((outcome.returns - self.outcome.returns).mean())) > 0:
+            self.holder, self.outcome, self.gain = candidate, outcome, self.gain + gain
 
     @property
     def reason(self) -> str:
@@ -48,7 +55,7 @@ class Ladder:
             )
         name = "the solved policy" if self.holder.kind == "solved" else "an improved clone"
         return (
-            f"This is {name}. In a model that no solver saw, and after allowing for its doubts, it "
-            f"gains {figure(self.gain, 3)} on the clone of the logging policy over "
+            f"This is {name}. A trial in a model that no solver saw credits it with a gain of "
+            f"{figure(self.gain, 3)} on the logging policy's clone, over "
             f"{self.trial.scenario.horizon} steps."
         )
