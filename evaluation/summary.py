@@ -66,6 +66,19 @@ def _control_suite() -> tuple[str, str, str]:
     )
 
 
+def _offline() -> tuple[str, str, str]:
+    runs = _rows("offline").dropna(subset="score")
+    means = runs.groupby(["method", "task"]).score.mean().groupby("method").mean()
+    ours, best = runs.query("method == 'octrl'"), means.drop("octrl").idxmax()
+    return (
+        "[D4RL](docs/tasks.md#logs-of-competent-policies), 8 subsets of 10,000 rows",
+        f"A mean score of {means['octrl']:.0f}. The logs: {ours.logs_score.mean():.0f}. The best "
+        f"baseline in as much time, {best.upper()}: {means[best]:.0f}",
+        f"{(ours.policy == 'clone').sum()} of {len(ours)} fits returned a clone of the better "
+        "runs. The baselines had far fewer steps than in their papers",
+    )
+
+
 def _verdicts() -> tuple[str, str, str]:
     rows = scored(_rows("calibration"))
     return (
@@ -137,7 +150,7 @@ def _diffusions() -> str:
 
 def blocks() -> dict[Path, dict[str, str]]:
     """The generated passages of each page."""
-    headlines = [row() for row in (_pendulum, _plants, _control_suite, _verdicts, _in_c)]
+    headlines = [row() for row in (_pendulum, _plants, _control_suite, _offline, _verdicts, _in_c)]
     return {
         ROOT / "README.md": {"headlines": markdown_table(["Test", "Result", "But"], headlines)},
         ROOT / "docs" / "results.md": {"machines": _machines()},
