@@ -231,6 +231,11 @@ class Trial:
         gains = challenger.sure - holder.sure
         return float(gains.mean() - gains.std()) - self._burden(challenger.divergence, holder)
 
+    @property
+    def has_stake(self) -> bool:
+        """Whether the logging policy earns more than a constant action."""
+        return self._yardsticks.logged > self._yardsticks.idle
+
     def has_room(self, holder: Outcome, divergence: float) -> bool:
         """Whether the best logged reward at every step would pay for such a divergence."""
         best, ending = float(self._rows.rewards.max()), self.problem.objective.terminal_reward

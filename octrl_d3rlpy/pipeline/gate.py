@@ -189,7 +189,8 @@ class _Gate:
         evaluation = replace(clone.evaluation, floor=self._floor)
         trial = evaluation.trial(clone.audit, trial_horizon(self.problem, clone.gamma))
         ladder = Ladder(trial, self._clone, trial.run(clone.actor))
-        if not pinned and not self.has_feedback:  # The clone of an experiment is a constant.
+        is_outdated = not self.problem.spec.as_logged and not trial.has_stake
+        if not pinned and (is_outdated or not self.has_feedback):
             ladder.offer(Contender("solved", self._first))
         elif not pinned and self._is_trusted:
             ladder.challenge(Contender("solved", self._first))
