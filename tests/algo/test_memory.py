@@ -51,6 +51,7 @@ def test_a_saved_or_copied_policy_acts_alike(tmp_path):
         assert (other.config, other.choices) == (algo.config, algo.choices)
 
 
+@pytest.mark.slow
 def test_pinned_choices_come_back(lags_algo):
     again = fit(Lags().log(seed=1), pinned=lags_algo.choices, **CONFIG)
     assert again.choices == lags_algo.choices

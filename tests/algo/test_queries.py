@@ -90,6 +90,7 @@ def test_every_continuous_evaluator(spring, spring_algo):
     assert -100 < score(metrics.EnvironmentEvaluator(spring_algo.as_env(20), n_trials=2)) < 0
 
 
+@pytest.mark.slow
 def test_fqe_learns_our_policy_s_value(spring, spring_algo, spring_data, spring_starts):
     d3rlpy.seed(0)
     config = d3rlpy.ope.FQEConfig(

@@ -28,6 +28,7 @@ def far_actions():
 
 
 @pytest.mark.parametrize("name", STEPS)
+@pytest.mark.slow
 def test_baselines_act_in_the_units_of_the_data(name, far_actions):
     algo = train_baseline(name, far_actions, 2)
     actions = algo.predict(far_actions.episodes[0].observations)

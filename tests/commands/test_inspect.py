@@ -52,6 +52,7 @@ def loop(rows=1500):
 @pytest.mark.parametrize(
     "name", sorted(FORMS.keys() - {"stated_unit", "tuples", "clock_for_each_signal"})
 )
+@pytest.mark.slow
 def test_the_suggested_command_reads_each_form(name, inspect, tmp_path):
     FORMS[name](lag(400), tmp_path)
     facts = inspect(tmp_path, "--json")

@@ -10,6 +10,7 @@ from octrl_d3rlpy.problem import fitting
 
 
 @pytest.mark.filterwarnings("ignore::octrl_d3rlpy.DataWarning")
+@pytest.mark.slow
 def test_a_model_without_memory_falls_back_to_linear_before_it_runs_away(monkeypatch):
     """A few slow steps of a plant with hidden state, on which a kernel fits the wrong thing."""
     actions = np.random.default_rng(1).uniform(-1, 1, 6).repeat(40)

@@ -17,6 +17,8 @@ from octrl_d3rlpy.problem.fitting import fit_problem, update_problem
 from octrl_d3rlpy.problem.settings import Settings
 from octrl_d3rlpy.signals.columns import Columns
 
+pytestmark = pytest.mark.slow
+
 
 def against_a_stop(states, actions):
     """A mass that meets a stiff, damped stop at ``x = 0.3``, beside four slow states."""

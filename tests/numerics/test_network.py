@@ -1,5 +1,6 @@
 from dataclasses import replace
 
+import pytest
 import torch
 from torch.testing import assert_close
 
@@ -20,6 +21,7 @@ def test_backpropagation_agrees_with_autograd():
         assert_close(torch.cat([inputs.T @ slopes, slopes.sum(0, keepdim=True)]), expected)
 
 
+@pytest.mark.slow
 def test_soap_fits_better_than_adam_in_the_same_steps():
     x, start = RNG.normal(256, 2).float(), Network.random([2, 32, 32, 1], RNG)
     y, trainer = (2 * x[:, :1]).sin() * x[:, 1:], Trainer(start.copy())

@@ -73,6 +73,7 @@ def test_the_cure_for_a_dead_time_leaves_no_finding():
     assert verdict.margins.high_gain > 1.4 and verdict.margins.delay >= 1
 
 
+@pytest.mark.slow
 def test_a_missing_velocity_is_named(spring):
     algo, warned = fit(spring.table(length=100).rename(columns={"x": "y"}), "-y**2")
     assert "--measured" in warned and algo.verdict().findings[0].test in ("state", "dead_time")

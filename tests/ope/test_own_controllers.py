@@ -27,6 +27,7 @@ class WithoutAnAction(PI):
         self.integral = 0.0
 
 
+@pytest.mark.slow
 def test_the_logging_controller_is_predicted_to_earn_what_it_did(lags_algo):
     pi = PI()
     verdict = lags_algo.verdict(policy=pi)

@@ -105,6 +105,7 @@ def test_a_saved_controller_is_small_and_still_swaps_rewards(controller):
 
 
 @pytest.mark.filterwarnings("error::torch.jit.TracerWarning", "ignore::DeprecationWarning")
+@pytest.mark.slow
 def test_the_policy_traces(controller):
     traced = torch.jit.trace(lambda states: controller.act(states), STATES[:1])
     np.testing.assert_allclose(traced(STATES), controller.act(STATES), atol=1e-9)

@@ -27,6 +27,7 @@ def lag(gains, seed=0, **roles):
     [({"state": "y"}, QUICK), ({"measured": "y"}, {"order": 1, "nonlinear": False})],
     ids=["law", "planner"],
 )
+@pytest.mark.slow
 def test_new_data_and_a_new_reward_meet_the_tests_of_a_fit(roles, pinned, recwarn):
     algo = OCTRLConfig(pinned=pinned).create()
     algo.fit(lag([0.7] * 4, **roles))

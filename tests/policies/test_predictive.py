@@ -24,6 +24,7 @@ def riccati(price, dead_time=3):
     return act
 
 
+@pytest.mark.slow
 def test_on_a_linear_quadratic_problem_it_takes_the_riccati_actions():
     plant, targets = Lags(noise=0), steps(0, 0.5, -0.3)
     algo = fit(plant.log(), action_rate_cost=0.05, gamma=1, pinned={"move_price": 0, "horizon": 60})

@@ -20,6 +20,8 @@ from octrl_d3rlpy.report.evidence import Forecast, SimulatedRuns, View
 from octrl_d3rlpy.report.plots import coordinates
 from octrl_d3rlpy.signals.columns import Columns
 
+pytestmark = pytest.mark.slow
+
 # Markup, mathtext that does not parse, a control character, and a script that the font lacks.
 NAMES = Columns(("<script>alert(1)</script>", "$\\frac{$ 速度\x01"), ('_u" & {{ 7 }}',), dt=0.1)
 
@@ -85,7 +87,6 @@ def test_the_page_opens_with_the_verdict(page, named):
     assert 'class="caution"' not in page
 
 
-@pytest.mark.slow
 def test_the_page_names_the_solver_and_shows_a_formula_as_text(each_solver_algo, tmp_path):
     algo = each_solver_algo.with_reward("-s0**2 - (s1<-9) - (s1>9)")
     text = words(report_of(algo, tmp_path))
@@ -170,7 +171,6 @@ def test_one_state_in_single_transitions_by_the_paper_method(tmp_path):
     assert "max_iterations 5 (set by hand)" in text
 
 
-@pytest.mark.slow
 def test_twelve_states_three_actions_and_terminations(tmp_path):
     logs = linear_logs(12, 3, episodes=40, length=14, fails_beyond=1.0)
     algo = fit(logs, pinned={"value_basis": "quadratic", "quadratic": (0.1, 0.0)})
@@ -183,7 +183,6 @@ def test_twelve_states_three_actions_and_terminations(tmp_path):
     assert "A cross marks a termination" in words(page)
 
 
-@pytest.mark.slow
 def test_the_command_reads_logs_by_the_policys_columns(spring, workdir, capsys):
     table = spring.table()
     table.to_csv("old.csv", index=False)

@@ -55,6 +55,7 @@ def test_diffusion_lowers_the_value_by_the_known_amount():
     assert values[0] - values[1] == pytest.approx(9 * 2 * epsilon * system.p[0, 0], rel=0.25)
 
 
+@pytest.mark.slow
 def test_the_pendulum_swings_up_nearly_as_well_as_dynamic_programming(swing_up):
     starts, optimum = pendulum_starts(200, seed=3), optimal_policy(200)
     ours, ends = run(pendulum_step, pendulum_reward, swing_up[1].act, starts, 200)
