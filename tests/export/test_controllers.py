@@ -16,10 +16,9 @@ from known_systems import python
 from octrl_d3rlpy import OCTRLConfig, PNormCost, runtime
 from octrl_d3rlpy.cli import main
 
-pytestmark = pytest.mark.filterwarnings("ignore::octrl_d3rlpy.DataWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::octrl_d3rlpy.DataWarning")]
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS + STEP_KINDS)
 def test_the_runtime_matches_the_algorithm_in_closed_loop(kind, tmp_path):
     policy(kind).save_policy(tmp_path / "policy.npz")
@@ -60,7 +59,6 @@ def test_a_plain_reward_is_the_objective(kind):
     np.testing.assert_allclose(found, model.problem.objective.reward(*step), atol=1e-7)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("suffix", [".c", ".npz"])
 def test_what_cannot_be_exported_is_refused_by_name(suffix, spring, tmp_path):
     planner = policy("linear planner")
