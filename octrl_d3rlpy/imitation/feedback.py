@@ -21,10 +21,10 @@ _FREQUENCY = 3.0
 _ROWS_PER_TERM = 5
 # The share of an action's innovation that the state must explain, beyond chance, for feedback.
 _FEEDBACK = 0.05
-# The share of an action's variance under which earlier actions leave nothing to explain.
-_EXACT = 1e-4
 # Standard deviations of that share under chance alone, which it must also exceed.
 _CHANCE = 4.0
+# The share of an action's variance under which earlier actions leave nothing to explain.
+_EXACT = 1e-4
 
 
 def _unexplained(terms: Tensor, targets: Tensor) -> Tensor:
@@ -57,7 +57,9 @@ def shows_feedback(plant: PlantModel) -> bool:
     features = features if _ROWS_PER_TERM * features.shape[1] < len(x) else x
     alone, informed = (_unexplained(t, u[index]) for t in (past, torch.cat([past, features], 1)))
     # Without noise, earlier actions foretell a linear controller's next one as well as the state.
-    spread, by_state = u[index].var(0), torch.cat([past[:, :1], features], 1)
-    is_law = (alone < _EXACT * spread) & (_unexplained(by_state, u[index]) < _FEEDBACK * spread)
+    spread = u[index].var(0)
+    if (is_law := alone < _EXACT * spread).any():
+        by_state = _unexplained(torch.cat([past[:, :1], features], 1), u[index])
+        is_law &= by_state < _FEEDBACK * spread
     by_chance = _CHANCE * (2 * features.shape[1]) ** 0.5 / len(x)
     return bool((is_law | (informed < (1 - _FEEDBACK - by_chance) * alone)).any())

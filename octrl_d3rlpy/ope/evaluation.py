@@ -14,7 +14,7 @@ from ..problem.control_problem import Problem
 from ..simulation.closed_loop import Actor, ClosedLoop, Trajectories
 from .assumptions import Audit
 from .comparison import ModelComparison
-from .limits import breaches
+from .limits import breaches, logged_breaches
 from .loop_margins import loop_margins
 from .returns import ReturnEstimate, RolloutEvaluation
 from .trial import Floor, Trial
@@ -110,9 +110,9 @@ class OffPolicyEvaluation:
             return verdict
         scenario = self.scenario(starts, verdict.horizon)
         runs = self._loop(actor, scenario.thinned(self.budget.starts(verdict.horizon)))
-        plant = self.problem.plant
-        logged = plant.columns.restore(plant.data.sample.states).cpu().numpy()[None]
-        return with_limits(verdict, self.breaches(runs.observations), self.breaches(logged))
+        plant, requirements = self.problem.plant, self.problem.objective.requirements
+        logged = logged_breaches(requirements, plant.columns, plant.data)
+        return with_limits(verdict, self.breaches(runs.observations), logged)
 
     def breaches(self, observations: Array) -> dict[str, float]:
         plant, requirements = self.problem.plant, self.problem.objective.requirements

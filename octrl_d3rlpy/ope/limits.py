@@ -34,3 +34,11 @@ def breaches(
             2 * plant.normaliser.radius[place]
         )
     return found
+
+
+def logged_breaches(
+    requirements: Requirements, columns: Columns, data: LoggedData
+) -> dict[str, float]:
+    """`breaches` of the log itself."""
+    logged = columns.restore(data.sample.states).cpu().numpy()[None]
+    return breaches(requirements, columns, data, logged)

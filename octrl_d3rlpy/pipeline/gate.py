@@ -14,7 +14,7 @@ from ..imitation.feedback import shows_feedback
 from ..imitation.merit import merit_weights
 from ..imitation.rows import logged_rows
 from ..numerics.sampling import Stream
-from ..ope.limits import breaches
+from ..ope.limits import logged_breaches
 from ..ope.trial import Floor
 from ..ope.verdict import BREACH, is_above_logs, trial_horizon
 from ..plants.referee import Referee
@@ -60,8 +60,7 @@ def _is_narrow(plant: PlantModel) -> bool:
 def _is_admissible(problem: Problem[Any]) -> bool:
     """Whether the log keeps to the objective's limits, and but for a few rows to its bounds."""
     plant, (low, high), rows = problem.plant, problem.bounds, problem.plant.sample
-    logged = plant.columns.restore(rows.states).cpu().numpy()[None]
-    shares = breaches(problem.objective.requirements, plant.columns, plant, logged).values()
+    shares = logged_breaches(problem.objective.requirements, plant.columns, plant).values()
     is_out = (rows.actions - rows.actions.clamp(low, high)).abs() > BREACH * (high - low)
     return max([*shares, float(is_out.double().mean())]) <= BREACH
 

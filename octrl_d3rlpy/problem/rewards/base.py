@@ -1,6 +1,6 @@
 """What the solvers need of a reward, wherever it came from."""
 
-from typing import Protocol
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
@@ -44,3 +44,21 @@ class StateReward(Protocol):
 def defined(rewards: Tensor, fallback: float) -> Tensor:
     """Puts ``fallback`` where a known reward is NaN or infinite, as it may be off the data."""
     return torch.where(rewards.abs() <= LARGEST, rewards, torch.full_like(rewards, fallback))
+
+
+class WrappedReward:
+    """A reward that has the range and the error of another, which it holds as ``reward``."""
+
+    reward: Any
+
+    @property
+    def low(self) -> float:
+        return self.reward.low
+
+    @property
+    def high(self) -> float:
+        return self.reward.high
+
+    @property
+    def error(self) -> float:
+        return self.reward.error

@@ -8,7 +8,7 @@ from torch import Tensor
 from ...identification.plant import PlantModel
 from ...records import record
 from ..requirements import move_cost
-from .base import StateReward
+from .base import StateReward, WrappedReward
 
 # Saved lookahead policies depend on these three.
 
@@ -43,25 +43,13 @@ class Penalties:
 
 
 @dataclass(frozen=True)
-class PenalisedReward:
+class PenalisedReward(WrappedReward):
     """A `StateReward`. Its range is that of ``reward``, which keeps the scale of the objective."""
 
     reward: StateReward
     penalties: Penalties
     plant: PlantModel
     scale: float
-
-    @property
-    def low(self) -> float:
-        return self.reward.low
-
-    @property
-    def high(self) -> float:
-        return self.reward.high
-
-    @property
-    def error(self) -> float:
-        return self.reward.error
 
     @property
     def on_arrival(self) -> bool:

@@ -6,12 +6,13 @@ from typing import ClassVar, Self
 
 from torch import Tensor
 
+from .base import WrappedReward
 from .formula import FormulaReward
 from .regression import RegressedReward
 
 
 @dataclass(frozen=True)
-class StepReward:
+class StepReward(WrappedReward):
     """A `StateReward` that pays for the step which the model expects.
 
     Attributes:
@@ -26,18 +27,6 @@ class StepReward:
     reward: FormulaReward | RegressedReward
     step: Callable[[Tensor, Tensor], Tensor]
     is_foreseen: bool = False
-
-    @property
-    def low(self) -> float:
-        return self.reward.low
-
-    @property
-    def high(self) -> float:
-        return self.reward.high
-
-    @property
-    def error(self) -> float:
-        return self.reward.error
 
     def __call__(self, states: Tensor, actions: Tensor) -> Tensor:
         return self.reward(states, actions, self.step(states, actions))
