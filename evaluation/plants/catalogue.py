@@ -5,13 +5,18 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 from scipy.optimize import least_squares
 
 from baselines.pid import Gains
 
 from . import dynamics
 from .dynamics import Transition, runge_kutta, zero_order_hold
+
+# Degrees C about which the room's weather moves.
+MEAN_OUTDOOR = 3.0
+
+Range = tuple[float, float] | tuple[tuple[float, ...], tuple[float, ...]]
 
 
 @dataclass(frozen=True)
@@ -22,19 +27,20 @@ class Plant:
         title: For the table.
         transition: One step, from the state and the inputs.
         dt: Seconds a row.
-        dead_time: Rows before an action reaches the plant.
+        dead_time: Rows before an action reaches the plant, whose paths may add their own.
         measured: The sensors. The first ``len(action)`` follow set-points.
         action: The actions, in the order of the sensors that a PID pairs them with.
-        bounds: Of each action.
-        span: Of each set-point.
+        bounds: The lowest and the highest action: of all, or of each.
+        span: The same of the set-points.
         noise: Each sensor's standard deviation.
-        load: The size of the unmeasured step in the test.
-        logger: The cautious PI that wrote the log.
+        loads: The size of each unmeasured load.
+        logger: The PI or PID that writes the log.
         guess: Near the state at rest in the middle of ``span``.
         disturbance: The measured disturbance, if any: the outdoor temperature.
         sensor: The true outputs from the state; by default its first columns.
         limits: As in ``OCTRLConfig``.
-        nonlinear: Whether the target for strongly nonlinear plants applies.
+        resolution: Readings are rounded to a multiple of this, unless it is 0.
+        bad_days: Whether the log has a frozen sensor, a shutdown and spikes.
     """
 
     title: str
@@ -43,16 +49,17 @@ class Plant:
     dead_time: int
     measured: tuple[str, ...]
     action: tuple[str, ...]
-    bounds: tuple[float, float]
-    span: tuple[float, float]
+    bounds: Range
+    span: Range
     noise: float
-    load: float
+    loads: tuple[float, ...]
     logger: Gains
     guess: tuple[float, ...]
     disturbance: tuple[str, ...] = ()
     sensor: Callable[[NDArray], NDArray] | None = None
     limits: dict[str, tuple[None, float]] = field(default_factory=dict)
-    nonlinear: bool = False
+    resolution: float = 0.0
+    bad_days: bool = False
 
     @property
     def setpoint(self) -> tuple[str, ...]:
@@ -64,31 +71,44 @@ class Plant:
         return " ".join(f"-({name} - {target})**2" for name, target in pairs)
 
     @property
+    def width(self) -> float:
+        """Of a set-point's span."""
+        return float(np.ptp(self.span, axis=0).mean())
+
+    @property
     def action_rate_cost(self) -> float:
         """Bryson's rule: a move across the bounds costs as much as an error across the span."""
-        return float(np.ptp(self.span) / np.ptp(self.bounds)) ** 2
+        return float(self.width / np.ptp(self.bounds, axis=0).mean()) ** 2
 
     def output(self, state: NDArray) -> NDArray:
         return self.sensor(state) if self.sensor else state[:, : len(self.measured)]
 
+    def within_span(self, shares: ArrayLike) -> NDArray:
+        """The set-points that lie these shares of the way up their spans."""
+        return np.add(self.span[0], np.multiply(shares, np.ptp(self.span, axis=0)))
+
     @cached_property
     def rest(self) -> tuple[NDArray, NDArray]:
         """The state and the action that hold the middle of the span, with no load."""
+        return self.rest_at(0.5)
+
+    def rest_at(self, share: float) -> tuple[NDArray, NDArray]:
+        """The state and the action that hold this share of the span, with no load."""
         n, m, scale = len(self.guess), len(self.action), np.abs(self.guess)
         scale[scale == 0] = 1
+        others = [MEAN_OUTDOOR] * len(self.disturbance) + [0] * len(self.loads)
 
         def residual(point: NDArray) -> NDArray:
             state = point[None, :n] * scale
-            inputs = np.r_[point[n:], [MEAN_OUTDOOR] * len(self.disturbance), 0][None]
-            drift = (self.transition(state, inputs) - state) / scale
-            return np.r_[drift[0], self.output(state)[0, :m] - np.mean(self.span)]
+            drift = (self.transition(state, np.r_[point[n:], others][None]) - state) / scale
+            return np.r_[drift[0], self.output(state)[0, :m] - self.within_span(share)]
 
-        start = np.r_[self.guess / scale, [np.mean(self.bounds)] * m]
+        start = np.r_[self.guess / scale, np.broadcast_to(np.mean(self.bounds, axis=0), m)]
         point = least_squares(residual, start, xtol=1e-14, ftol=1e-14, gtol=1e-14).x
         return point[:n] * scale, point[n:]
 
 
-MEAN_OUTDOOR = 3.0
+_WOOD_BERRY, _SHELL = dynamics.wood_berry(), dynamics.shell_column()
 
 PLANTS = {
     "heater": Plant(
@@ -101,8 +121,9 @@ PLANTS = {
         bounds=(0, 100),
         span=(30, 55),
         noise=0.1,
-        load=-5,
-        logger=Gains(2.3, 30),
+        loads=(-8,),
+        resolution=0.1,
+        logger=Gains(3.5, 28),
         guess=(42, 42, 25),
     ),
     "room": Plant(
@@ -115,8 +136,9 @@ PLANTS = {
         bounds=(0, 8),
         span=(18, 22),
         noise=0.05,
-        load=-1,
-        logger=Gains(0.8, 36),
+        loads=(-1,),
+        resolution=0.1,
+        logger=Gains(1.6, 24),
         guess=(20, 17, 23),
         disturbance=("outdoor",),
     ),
@@ -130,8 +152,8 @@ PLANTS = {
         bounds=(-2, 2),
         span=(-1, 1),
         noise=0.005,
-        load=1.5e-3,
-        logger=Gains(0.3, 70),
+        loads=(1.5e-3,),
+        logger=Gains(0.5, 48, setpoint_weight=0.7),
         guess=(0, 0),
     ),
     "tanks": Plant(
@@ -144,8 +166,8 @@ PLANTS = {
         bounds=(0, 10),
         span=(10, 15),
         noise=0.05,
-        load=1.5,
-        logger=Gains(0.3, 16),
+        loads=(1.5,),
+        logger=Gains(1.0, 14),
         guess=(12.4, 12.7, 1.8, 1.4),
     ),
     "drum": Plant(
@@ -158,8 +180,8 @@ PLANTS = {
         bounds=(-100, 100),
         span=(-20, 20),
         noise=0.2,
-        load=10,
-        logger=Gains(0.4, 70),
+        loads=(10,),
+        logger=Gains(0.55, 60, setpoint_weight=0.7),
         guess=(0, 0, 0),
     ),
     "ph": Plant(
@@ -172,11 +194,11 @@ PLANTS = {
         bounds=(0, 30),
         span=(6, 9),
         noise=0.02,
-        load=1,
-        logger=Gains(0.35, 9),
+        loads=(1.5,),
+        resolution=0.01,
+        logger=Gains(0.6, 9),
         guess=(-4.9e-4, 5.28e-4, 14),
         sensor=dynamics.ph,
-        nonlinear=True,
     ),
     "reactor": Plant(
         "exothermic reactor",
@@ -188,15 +210,88 @@ PLANTS = {
         bounds=(80, 112),
         span=(60, 125),
         noise=0.5,
-        load=-2,
+        loads=(-3,),
         logger=Gains(0.03, 3),
         guess=(92, 440),
-        nonlinear=True,
+    ),
+    "wood-berry": Plant(
+        "Wood-Berry column",
+        _WOOD_BERRY,
+        dt=60,
+        dead_time=0,
+        measured=("distillate", "bottoms"),
+        action=("reflux", "steam"),
+        bounds=((1.45, 1.21), (2.45, 2.21)),
+        span=((95.5, 2), (96.5, 3)),
+        noise=0.01,
+        loads=(0.2, 0.02),
+        logger=Gains(np.array([0.375, -0.075]), np.array([8.29, 23.6])),  # Luyben's BLT tuning.
+        guess=(0,) * len(_WOOD_BERRY.a),
+    ),
+    "shell": Plant(
+        "Shell column",
+        _SHELL,
+        dt=240,
+        dead_time=0,
+        measured=("top", "side", "bottom"),
+        action=("top_draw", "side_draw", "reflux_duty"),
+        bounds=(-0.5, 0.5),
+        span=(-0.15, 0.15),
+        noise=0.003,
+        loads=(0.2, 0.2, 0.08),
+        logger=Gains(np.array([0.2, 0.2, 0.25]), np.array([13.0, 15.0, 6.0])),
+        guess=(0,) * len(_SHELL.a),
+    ),
+    "sticky": Plant(
+        "sticky valve",
+        dynamics.StickyValve(stick=3.5, short=1.5),
+        dt=1,
+        dead_time=10,
+        measured=("flow",),
+        action=("opening",),
+        bounds=(0, 100),
+        span=(120, 180),
+        noise=0.5,
+        loads=(6,),
+        resolution=0.1,
+        logger=Gains(0.15, 10),
+        guess=(150, 50),
+    ),
+    "cart": Plant(
+        "double integrator",
+        zero_order_hold(dynamics.cart(), 0.1),
+        dt=0.1,
+        dead_time=1,
+        measured=("travel",),
+        action=("force",),
+        bounds=(-5, 5),
+        span=(-1, 1),
+        noise=0.003,
+        loads=(0.6,),
+        resolution=0.005,
+        logger=Gains(1.5, 40, 12, 1, setpoint_weight=0.6),
+        guess=(0, 0),
+    ),
+    "unstable": Plant(
+        "unstable reactor",
+        zero_order_hold(dynamics.runaway(), 1),
+        dt=1,
+        dead_time=1,
+        measured=("excess_temperature",),
+        action=("heat",),
+        bounds=(-5, 5),
+        span=(-1, 1),
+        noise=0.01,
+        loads=(0.8,),
+        logger=Gains(3.2, 30, 1.5, 0.5, setpoint_weight=0.3),
+        guess=(0, 0),
     ),
 }
 PLANTS["limit"] = replace(
     PLANTS["heater"],
     title="heater, element at most 60 °C",
     measured=("temperature", "element"),
+    logger=Gains(2.3, 30),  # Gentler, to spare the element.
     limits={"element": (None, 60.0)},
 )
+PLANTS["bad-days"] = replace(PLANTS["tanks"], title="quadruple tank, with bad days", bad_days=True)

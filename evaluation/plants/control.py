@@ -25,11 +25,11 @@ BIAS_SPEEDS = (0.1, 0.3, 1.0, 3.0, 10.0, 30.0, 100.0)
 DETUNING = (1, 10, 100, 1000)
 
 
-def fit(name: str, seed: int) -> tuple[OCTRL, float]:
+def fit(name: str, seed: int, loads: bool = True) -> tuple[OCTRL, float]:
     """OCTRL, told only the roles, the bounds and the objective; and the seconds that it took."""
     plant = PLANTS[name]
     data = read_log(
-        log(name, seed),
+        log(name, seed, loads),
         time="time",
         action=list(plant.action),
         measured=list(plant.measured),

@@ -1,7 +1,7 @@
 """The plants' equations. docs/plants.md gives their sources.
 
 A state has shape (batch, n). The inputs, shape (batch, m), are the actions, then the measured
-disturbances, then the unmeasured load.
+disturbances, then the unmeasured loads.
 """
 
 from collections.abc import Callable
@@ -48,6 +48,95 @@ def runge_kutta(derivative: Callable[..., tuple], dt: float, substeps: int) -> T
         return x.T
 
     return transition
+
+
+def paths(gains: ArrayLike, lags: ArrayLike, dead_times: ArrayLike, dt: float) -> Affine:
+    """Discretises a matrix of paths ``gain exp(-dead_time s) / (lag s + 1)`` exactly.
+
+    Args:
+        gains: Shape (outputs, inputs), as are the lags and the dead times.
+        lags: In the unit of ``dt``.
+        dead_times: In the unit of ``dt``, of which they need not be multiples.
+        dt: The length of a row.
+
+    Returns:
+        A transition whose state is the outputs, then each path's share, then the past inputs.
+    """
+    gain, lag = np.asarray(gains), np.asarray(lags) / dt
+    whole, part = np.divmod(np.asarray(dead_times) / dt, 1)
+    (p, m), depth = gain.shape, int(whole.max()) + 1
+    past = p + p * m
+    n = past + m * depth
+    # The columns of `step` are the state and then the inputs; `taps[k]` has those k rows ago.
+    step, taps = np.zeros((n, n + m)), np.r_[n : n + m, past:n].reshape(depth + 1, m)
+    step[taps[1:], taps[:-1]] = 1
+    for i, j in np.ndindex(p, m):
+        row, late = p + i * m + j, int(whole[i, j])
+        decay, recent = np.exp(-np.array([1, 1 - part[i, j]]) / lag[i, j])
+        step[row, row] = decay
+        step[row, taps[late : late + 2, j]] = gain[i, j] * np.array([1 - recent, recent - decay])
+        step[i] += step[row]
+    return Affine(step[:, :n], step[:, n:], np.zeros(n))
+
+
+def about(transition: Affine, outputs: ArrayLike, actions: ArrayLike) -> Affine:
+    """Moves the origin of `paths` to an operating point."""
+    a, b = transition.a, transition.b
+    state, inputs = np.zeros(len(a)), np.zeros(b.shape[1])
+    state[: np.size(outputs)], inputs[: np.size(actions)] = outputs, actions
+    return Affine(a, b, state - a @ state - b @ inputs)
+
+
+def wood_berry() -> Affine:
+    """Top and bottom compositions (%); reflux, steam; a change of feed, steam lost (lb/min)."""
+    gains = [[12.8, -18.9, 3.8, 18.9], [6.6, -19.4, 4.9, 19.4]]
+    lags = [[16.7, 21, 14.9, 21], [10.9, 14.4, 13.2, 14.4]]
+    dead_times = [[1, 3, 8.1, 3], [7, 3, 3.4, 3]]
+    return about(paths(gains, lags, dead_times, 1), (96, 2.5), (1.95, 1.71))
+
+
+def shell_column() -> Affine:
+    """Top and side end points, bottom temperature; top draw, side draw, bottom reflux duty.
+
+    The loads are the intermediate and upper reflux duties, and an error in the top draw. Every
+    signal is scaled, and times are in minutes.
+    """
+    gains = [
+        [4.05, 1.77, 5.88, 1.2, 1.44, 4.05],
+        [5.39, 5.72, 6.9, 1.52, 1.83, 5.39],
+        [4.38, 4.42, 7.2, 1.14, 1.26, 4.38],
+    ]
+    lags = [[50, 60, 50, 45, 40, 50], [50, 60, 40, 25, 20, 50], [33, 44, 19, 27, 32, 33]]
+    dead_times = [[27, 28, 27, 27, 27, 27], [18, 14, 15, 15, 15, 18], [20, 22, 0, 0, 0, 20]]
+    return paths(gains, lags, dead_times, 4)
+
+
+@dataclass(frozen=True)
+class StickyValve:
+    """Flow and the stem (%), a second apart; the stem's command, a load worth so much stem (%).
+
+    The stem stays until its command is over ``stick`` from it, then stops ``short`` of the command.
+    """
+
+    stick: float
+    short: float
+
+    def __call__(self, state: NDArray, inputs: NDArray) -> NDArray:
+        (flow, stem), (command, load) = state.T, inputs.T
+        gap = command - stem
+        stem = np.where(np.abs(gap) > self.stick, command - self.short * np.sign(gap), stem)
+        settled = 3 * (stem + load)
+        return np.array([settled + np.exp(-1 / 10) * (flow - settled), stem]).T
+
+
+def cart() -> ArrayLike:
+    """A frictionless kilogram, in seconds: position (m), speed; force, load (N)."""
+    return [[0, 1, 0, 0, 0], [0, 0, 1, 1, 0]]
+
+
+def runaway() -> ArrayLike:
+    """``1 / ((20 s - 1) (2 s + 1))``, in seconds: the sensor, the unstable mode; heat, load."""
+    return [[-1 / 2, 1 / 2, 0, 0, 0], [0, 1 / 20, 1 / 20, 1 / 20, 0]]
 
 
 def heater() -> ArrayLike:

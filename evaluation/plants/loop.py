@@ -54,9 +54,10 @@ class Playback:
 
 @dataclass(frozen=True)
 class Trajectory:
-    """True outputs and commanded actions, shape (rows, batch, columns), and each mean cost."""
+    """True outputs, readings and actions, shape (rows, batch, columns), and each mean cost."""
 
     outputs: NDArray
+    readings: NDArray
     actions: NDArray
     cost: NDArray
 
@@ -75,42 +76,55 @@ def close_loop(
     shown = np.hstack([scenario.setpoint, scenario.disturbance])[:, None].repeat(count, 1)
     acting = np.hstack([scenario.disturbance, scenario.load])[:, None].repeat(count, 1)
     outputs, actions = [], [held] * (plant.dead_time + 1)
+    readings: list[NDArray] = []
+    low, high = np.array(plant.bounds)
     for row, noise in enumerate(scenario.noise):
         outputs.append(plant.output(state))
-        observation = np.hstack([outputs[-1] + noise, shown[row]])
+        reading = outputs[-1] + noise
+        if scenario.resolution:
+            reading = scenario.resolution * np.rint(reading / scenario.resolution)
+        if row in scenario.frozen:
+            reading[:, m - 1] = readings[-1][:, m - 1]
+        readings.append(reading)
+        observation = np.concatenate([reading, shown[row]], 1)
         action = np.reshape(controller.step(observation if batch else observation[0]), (count, m))
         if not np.isfinite(action).all():
             raise FloatingPointError(f"The controller gave NaN or infinity at row {row}.")
-        actions.append(np.clip(action, *plant.bounds))
-        state = plant.transition(state, np.hstack([actions[-1 - plant.dead_time], acting[row]]))
+        if row in scenario.stopped:
+            action = np.zeros_like(held)
+            controller.reset(action=action if batch else action[0])
+        actions.append(np.minimum(np.maximum(action, low), high))
+        inputs = np.concatenate([actions[-1 - plant.dead_time], acting[row]], 1)
+        state = plant.transition(state, inputs)
     y, u = np.array(outputs), np.array(actions[plant.dead_time :])
     errors, moves = y[..., :m] - scenario.setpoint[:, None], np.diff(u, axis=0)
-    return Trajectory(y, u[1:], (errors**2 + plant.action_rate_cost * moves**2).sum(2).mean(0))
+    cost = (errors**2 + plant.action_rate_cost * moves**2).sum(2).mean(0)
+    return Trajectory(y, np.array(readings), u[1:], cost)
 
 
 def pid(plant: Plant, gains: Gains) -> PID:
     return PID(gains, plant.bounds, len(plant.measured))
 
 
-def log(name: str, seed: int) -> pd.DataFrame:
-    """10,000 rows under the plant's cautious PI, with a column ``time`` in seconds."""
-    return _log(name, seed).copy()
+def log(name: str, seed: int, loads: bool = True) -> pd.DataFrame:
+    """10,000 rows under the plant's logging controller, with a column ``time`` in seconds."""
+    return _log(name, seed, loads).copy()
 
 
 @cache
-def _log(name: str, seed: int) -> pd.DataFrame:
+def _log(name: str, seed: int, loads: bool) -> pd.DataFrame:
     plant = PLANTS[name]
-    scenario = scenarios.logged(plant, seed)
+    scenario = scenarios.logged(plant, seed, loads)
     run = close_loop(plant, scenario, pid(plant, plant.logger))
-    time, readings = plant.dt * np.arange(len(scenario.noise)), run.outputs[:, 0] + scenario.noise
-    values = [time, readings, scenario.setpoint, scenario.disturbance, run.actions[:, 0]]
+    time = plant.dt * np.arange(len(scenario.noise))
+    values = [time, run.readings[:, 0], scenario.setpoint, scenario.disturbance, run.actions[:, 0]]
     names = ["time", *plant.measured, *plant.setpoint, *plant.disturbance, *plant.action]
     return pd.DataFrame(np.column_stack(values), columns=names)
 
 
 def trial(name: str, seed: int, tuning: bool = False) -> Scenario:
     """The test that goes with ``log(name, seed)``, or another like it on which to tune."""
-    return scenarios.stepped(PLANTS[name], _log(name, seed), seed, tuning)
+    return scenarios.stepped(PLANTS[name], seed, tuning)
 
 
 def judge(name: str, controller: Controller, seed: int) -> Json:
@@ -118,7 +132,7 @@ def judge(name: str, controller: Controller, seed: int) -> Json:
 
     Returns:
         ``cost``, the mean of squared true error plus the price on moves; ``offset``, the largest
-        mean error of a loop once the load has settled, beside the sensor's ``noise``; and, for a
+        mean error of a loop once the loads have settled, beside the sensor's ``noise``; and, for a
         plant with limits, ``excess``, the worst true one as a share of the signal's logged range.
     """
     plant = PLANTS[name]
@@ -128,5 +142,5 @@ def judge(name: str, controller: Controller, seed: int) -> Json:
     figures = {"cost": run.cost[0], "offset": np.abs(errors.mean(0)).max(), "noise": plant.noise}
     for signal, (_, high) in plant.limits.items():
         excess = run.outputs[:, 0, plant.measured.index(signal)].max() - high
-        figures["excess"] = max(figures.get("excess", 0), excess / np.ptp(_log(name, seed)[signal]))
+        figures["excess"] = max(figures.get("excess", 0), excess / np.ptp(log(name, seed)[signal]))
     return {key: float(value) for key, value in figures.items()}

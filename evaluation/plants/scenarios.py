@@ -1,77 +1,131 @@
-"""What happens to a plant, whoever controls it: set-points, weather, load and sensor noise."""
+"""What happens to a plant, whoever controls it: set-points, weather, loads, noise and faults."""
 
 import zlib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
-import pandas as pd
 from numpy.typing import NDArray
 from scipy.signal import lfilter
 
 from .catalogue import MEAN_OUTDOOR, Plant
 
+# Rows in a log.
 LOG_ROWS = 10_000
+# Rows with which every scenario starts, before the first set-point change.
 REST = 30
-"""Rows at rest with which every scenario starts."""
+# Rows between set-point changes; in a log, on average.
 HOLD = 100
-"""Rows between set-point changes; in a log, on average."""
+# Set-point changes in a test.
 STEPS = 8
-LOADED = 300
-"""Rows under load at the end of a test. The offset is taken over the last `HOLD`."""
+# Rows at the end of a test in which the loads are constant. The offset is over the last `HOLD`.
+SETTLING = 300
+# Mean rows between a load's jumps, each to a level drawn uniformly within the load's size.
+JUMP_ROWS = 200
+# Rows in the time constant of a load's drift.
+DRIFT_ROWS = 500
+# The standard deviation of a load's drift, over the load's size.
+DRIFT = 0.4
+# The share of a log with bad days in which the last controlled sensor repeats one reading.
+FROZEN = 0.08
+# The share of such a log in which the plant is shut down, with every action at zero.
+STOPPED = 0.04
+# How many single readings of such a log are wrong by the width of the set-points.
+SPIKES = 5
 
 
 @dataclass(frozen=True)
 class Scenario:
-    """Arrays with a row for each step, and a column for each signal."""
+    """Arrays with a row for each step, and a column for each signal.
+
+    Attributes:
+        setpoint: What the controlled sensors should read.
+        disturbance: The measured disturbances.
+        load: The unmeasured ones.
+        noise: Added to the true outputs.
+        resolution: Readings are rounded to a multiple of this, unless it is 0.
+        frozen: The rows in which the last controlled sensor repeats its reading.
+        stopped: The rows in which the controller is off, and every action is zero.
+    """
 
     setpoint: NDArray
     disturbance: NDArray
     load: NDArray
     noise: NDArray
+    resolution: float = 0.0
+    frozen: range = range(0)
+    stopped: range = range(0)
 
 
-def logged(plant: Plant, seed: int) -> Scenario:
-    """Uniform set-points, each loop's changed at its own random times, and no load."""
+def logged(plant: Plant, seed: int, loads: bool = True) -> Scenario:
+    """Uniform set-points, each loop's changed at its own random times, under moving loads."""
     random, columns = _generator(plant, 1, seed), []
     for _ in plant.setpoint:
         holds = random.integers(HOLD // 2, 3 * HOLD // 2 + 1, 2 * LOG_ROWS // HOLD)
-        columns.append(np.repeat(random.uniform(*plant.span, len(holds)), holds)[: LOG_ROWS - REST])
-    return _complete(plant, np.stack(columns, 1), 0, random)
+        columns.append(np.repeat(random.random(len(holds)), holds)[: LOG_ROWS - REST])
+    scenario = _complete(plant, np.stack(columns, 1), random)
+    if not loads:
+        scenario = replace(scenario, load=0 * scenario.load)
+    return _with_bad_days(plant, scenario, random) if plant.bad_days else scenario
 
 
-def stepped(plant: Plant, log: pd.DataFrame, seed: int, tuning: bool = False) -> Scenario:
-    """One set-point from each eighth of the logged range, in random order, and then the load.
+def stepped(plant: Plant, seed: int, tuning: bool = False) -> Scenario:
+    """One set-point from each eighth of the span, in random order, under moving loads.
+
+    Each load then stays at its size for `SETTLING` rows, which shows any steady offset.
 
     Args:
         plant: The plant.
-        log: The range is what both its set-point and its sensor covered.
         seed: That of the log.
-        tuning: Gives another draw than the test's, on which to tune a baseline.
+        tuning: Gives another draw than any test's, on which to tune a baseline.
     """
     random, columns = _generator(plant, 3 if tuning else 2, seed), []
-    for pair in zip(plant.measured, plant.setpoint, strict=False):
-        low, high = log[list(pair)].min().max(), log[list(pair)].max().min()
+    for _ in plant.setpoint:
         shares = (random.permutation(STEPS) + random.random(STEPS)) / STEPS
-        holds = [HOLD] * (STEPS - 1) + [HOLD + LOADED]
-        columns.append(np.repeat(low + shares * (high - low), holds))
-    return _complete(plant, np.stack(columns, 1), LOADED, random)
+        columns.append(np.repeat(shares, [HOLD] * (STEPS - 1) + [HOLD + SETTLING]))
+    scenario = _complete(plant, np.stack(columns, 1), random)
+    scenario.load[-SETTLING:] = plant.loads
+    return scenario
+
+
+def moving_load(rows: int, random: np.random.Generator) -> NDArray:
+    """A load of size 1 that starts at zero, drifts and jumps."""
+    decay = np.exp(-1 / DRIFT_ROWS)
+    drift = lfilter([DRIFT * np.sqrt(1 - decay**2)], [1, -decay], random.normal(size=rows))
+    levels = np.r_[0, random.uniform(-1, 1, rows)]
+    return drift + levels[np.cumsum(random.random(rows) < 1 / JUMP_ROWS)]
 
 
 def _generator(plant: Plant, purpose: int, seed: int) -> np.random.Generator:
-    """Plants share no draws."""
+    """Plants with different sensors share no draws."""
     return np.random.default_rng([purpose, seed, zlib.crc32(" ".join(plant.measured).encode())])
 
 
-def _complete(plant: Plant, steps: NDArray, loaded: int, random: np.random.Generator) -> Scenario:
-    setpoint = np.vstack([np.full((REST, steps.shape[1]), np.mean(plant.span)), steps])
-    rows = np.arange(len(setpoint))[:, None]
+def _complete(plant: Plant, shares: NDArray, random: np.random.Generator) -> Scenario:
+    setpoint = plant.within_span(np.vstack([np.full((REST, shares.shape[1]), 0.5), shares]))
+    rows = len(setpoint)
     # The weather: a daily cycle of 4 K, and fronts of 3 K that last about two days.
-    days, decay = rows * plant.dt / 86_400, np.exp(-plant.dt / (2 * 86_400))
-    shocks = random.normal(size=(len(rows), len(plant.disturbance)))
+    days, decay = np.arange(rows)[:, None] * plant.dt / 86_400, np.exp(-plant.dt / (2 * 86_400))
+    shocks = random.normal(size=(rows, len(plant.disturbance)))
     fronts = lfilter([3 * np.sqrt(1 - decay**2)], [1, -decay], shocks, axis=0)
     return Scenario(
         setpoint,
         MEAN_OUTDOOR + 4 * np.sin(2 * np.pi * days) + fronts,
-        plant.load * (rows >= len(rows) - loaded),
-        random.normal(0, plant.noise, (len(rows), len(plant.measured))),
+        np.column_stack([size * moving_load(rows, random) for size in plant.loads]),
+        random.normal(0, plant.noise, (rows, len(plant.measured))),
+        plant.resolution,
     )
+
+
+def _with_bad_days(plant: Plant, scenario: Scenario, random: np.random.Generator) -> Scenario:
+    """A frozen sensor in one half of the log, a shutdown in the other, and spikes anywhere."""
+    half, stretches = LOG_ROWS // 2, []
+    for first, share in zip(random.permutation([0, half]), (FROZEN, STOPPED), strict=True):
+        rows = round(share * LOG_ROWS)
+        start = first + random.integers(HOLD, half - rows - HOLD)
+        stretches.append(range(start, start + rows))
+    frozen, stopped = stretches
+    load, noise = scenario.load.copy(), scenario.noise.copy()
+    load[stopped] = 0
+    spiked = random.integers(0, noise.shape, (SPIKES, 2))
+    noise[tuple(spiked.T)] += plant.width * random.choice([-1, 1], SPIKES)
+    return replace(scenario, load=load, noise=noise, frozen=frozen, stopped=stopped)

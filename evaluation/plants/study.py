@@ -26,9 +26,6 @@ def methods(row: str) -> dict[str, Callable[[str, int], Json]]:
     if row in pendulum.PENDULUMS:
         return {"optimum": pendulum.run_optimum, "octrl": pendulum.run_octrl}
     rivals: Json = {"pid": control.run_pid, "sippy-mpc": control.run_sippy_mpc}
-    if PLANTS[row].nonlinear:
-        rivals["detuned-mpc"] = partial(control.run_sippy_mpc, detuning=control.DETUNING)
-        rivals["oracle"] = control.run_oracle
     if PLANTS[row].limits:
         ignoring = partial(control.run_true_mpc, constrained=False)
         rivals = {"unconstrained": ignoring, "true-mpc": control.run_true_mpc}

@@ -45,7 +45,7 @@ class Target:
 
 def targets() -> Iterator[Target]:
     for name, plant in PLANTS.items():
-        bounds = {"pid": 1, "sippy-mpc": 0.7 if plant.nonlinear else 1.05}
+        bounds = {"pid": 1, "sippy-mpc": 1.05}
         for method, bound in ({"true-mpc": 1.1} if plant.limits else bounds).items():
             yield Target(name, f"cost over that of {METHODS[method]}", "cost", bound, method)
         if plant.limits:
