@@ -13,7 +13,6 @@ from torch import Tensor
 
 from ..numerics.ensemble import GaussianEnsemble, training_steps
 from ..numerics.linalg import in_chunks
-from ..numerics.ridge import NormalEquations
 from ..numerics.sampling import Rng, Stream
 from ..policies.linear import LinearPolicy
 from ..policies.network import NetworkPolicy
@@ -21,6 +20,7 @@ from ..problem.control_problem import Problem
 from ..records import record
 from ..signals.transitions import Transitions
 from .merit import merit_weights
+from .saturating import saturating_line
 
 # Networks whose mean is the clone. One alone keeps a gait up on some seeds and not on others.
 _MEMBERS = 6
@@ -36,8 +36,6 @@ _HELD_ROWS = 6000
 _SURELY_LESS = 0.98
 # The most rows to which a line is fitted: a budget.
 _LINE_ROWS = 50_000
-# Rounds of reweighted least squares, which bring a line near to the least absolute error.
-_REWEIGHTINGS = 5
 # The share of the actions' spread under which a line's error leaves a network nothing to add.
 _EXACT = 0.005
 # The least noise, as a share of an action's range: a guard against division by zero.
@@ -106,26 +104,11 @@ class _Demonstrations:
         return error(pilot(self._x[held])[0].mean(0)) > _SURELY_LESS * of_line
 
     def line(self, chances: Tensor) -> LinearPolicy:
-        """A row at a bound says only that the line passes beyond it, and a wild row little."""
         blank, (low, high) = self._blank, self._bounds
         some = slice(None, None, len(chances) // _LINE_ROWS + 1)
         x, chances = blank.inputs(self._rows.states[some]), chances[some]
         terms = torch.cat([x, torch.ones_like(x[:, :1])], 1)
-        columns = []
-        for action in self._rows.actions[some].T:
-            least, most = action.aminmax()
-            weights = chances
-            for _ in range(_REWEIGHTINGS):
-                gram = terms.T * weights @ terms
-                equations = NormalEquations(gram, (terms.T @ (weights * action))[:, None])
-                column = equations.solve(1e-9 * weights.sum().expand(len(gram)))[:, 0]
-                fitted = terms @ column
-                errors = (fitted.clamp(least, most) - action).abs()
-                typical = errors.mean() + 1e-9 * (most - least) + 1e-300
-                weights = chances * typical / errors.clamp(min=typical)
-                weights = weights * ((errors > 0) | (fitted == action)) + 1e-12
-            columns.append(column)
-        solved = torch.stack(columns, 1)
+        solved = torch.stack([saturating_line(terms, a, chances)[0] for a in self._rows.actions[some].T], 1)
         gain = solved[:-1] / blank.spread[:, None]
         return LinearPolicy(gain, solved[-1] - blank.centre @ gain, low, high)
 

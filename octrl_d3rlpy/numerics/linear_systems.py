@@ -11,6 +11,8 @@ from .differences import central_differences
 # Length that a unit vector must have outside the directions already reached to count as a new one:
 # a guard against rounding.
 _RANK_TOLERANCE = 1e-7
+# The log of the growth at which an unstable system's step response is cut short.
+_GROWTH = 3.0
 
 
 class Matrices(NamedTuple):
@@ -37,6 +39,13 @@ def slopes_of(
     slopes = central_differences(lambda w: np.hstack(step(w[:, :n], w[:, n:])), point, nudges)
     slopes = slopes[:, 0].T
     return Matrices(slopes[:n, :n], slopes[:n, n:], slopes[n:, :n], slopes[n:, n:])
+
+
+def step_response(a: Array, b: Array, c: Array, rows: int) -> Array:
+    """The outputs so many rows after a unit step of each input, shape (p, m); always finite."""
+    step = np.block([[a, b], [np.zeros_like(b.T), np.eye(b.shape[1])]])
+    growth = np.log(max(np.abs(np.linalg.eigvals(a)).max(), 1 + 1e-9))
+    return c @ np.linalg.matrix_power(step, min(rows, int(_GROWTH / growth) + 1))[: len(a), len(a) :]
 
 
 def minimal(system: Matrices) -> Matrices:

@@ -1,6 +1,6 @@
 """Off-policy evaluation of any controller on a problem: its runs, its return and the verdict."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from ..problem.control_problem import Problem
 from ..simulation.closed_loop import Actor, ClosedLoop, Trajectories
 from .assumptions import Audit
 from .comparison import ModelComparison
+from .hunting import hunting
 from .limits import breaches, logged_breaches
 from .loop_margins import loop_margins
 from .returns import ReturnEstimate, RolloutEvaluation
@@ -24,6 +25,7 @@ from .verdict import (
     usual_horizon,
     weigh,
     with_audit,
+    with_doubt,
     with_limits,
     with_loop,
     with_trial,
@@ -101,6 +103,9 @@ class OffPolicyEvaluation:
             believed = compared.believed
             verdict = weigh(compared.estimate(), logged, believed.error, horizon)
         verdict = with_audit(verdict, audit, isinstance(believed, NarxPlant))
+        verdict = replace(verdict, reasons=(*verdict.reasons, *hunting(compared.rollouts)))
+        if plant.sign_doubt:
+            return with_doubt(verdict, plant.sign_doubt)
         margins = loop_margins(compared.rollouts, believed)
         return with_loop(verdict, margins, self._logged_travel, plant.columns)
 

@@ -7,8 +7,9 @@ from typing import Any
 from ..identification.lifetimes import expected_steps, time_limit
 from ..identification.logged_data import LoggedData
 from ..numerics.margins import MAX_DELAY, MAX_GAIN, Margins
+from ..policies.base import ControlPolicy
 from ..problem.control_problem import Problem
-from ..problem.settings import DEFAULT_GAMMA
+from ..problem.settings import DEFAULT_GAMMA, Settings
 from ..signals.columns import Columns
 from .assumptions import Audit, Finding
 from .returns import ReturnEstimate
@@ -29,6 +30,7 @@ _MAX_HORIZON = 1_000
 _MAX_DISCOUNT_HORIZON = 5_000
 # The share of the predicted gain over the logs that the whole interval must keep, for "good".
 _SURE_GAIN = 0.5
+_AT_REST = "At rest the loop stays stable"
 
 
 @dataclass(frozen=True)
@@ -154,7 +156,7 @@ def with_loop(
         or_more = " or more" if margins.high_gain >= MAX_GAIN else ""
         at_least = "at least " if margins.delay >= MAX_DELAY else ""
         reason = (
-            f"At rest the loop stays stable with {margins.low_gain:.2g} to {margins.high_gain:.2g}"
+            f"{_AT_REST} with {margins.low_gain:.2g} to {margins.high_gain:.2g}"
             f"{or_more} times the plant's gain, or with {at_least}{steps} of further delay."
         )
     moves = [
@@ -167,15 +169,44 @@ def with_loop(
     return replace(verdict, reasons=reasons, margins=margins, logged_travel=logged_travel)
 
 
+def with_doubt(verdict: Verdict, reason: str) -> Verdict:
+    """Adds a reason for which it cannot be "good"."""
+    level = "uncertain" if verdict.level == "good" else verdict.level
+    return replace(verdict, level=level, reasons=(*verdict.reasons, reason))
+
+
+def with_design(verdict: Verdict, policy: ControlPolicy, settings: Settings) -> Verdict:
+    """Adds what the design of a planner could not achieve."""
+    if not policy.is_stabilising:
+        reason = (
+            "No tuning makes the loop stable in every model that the log allows, so do not run "
+            "this planner. Log larger and more varied changes of the actions."
+        )
+        reasons = [each for each in verdict.reasons if not each.startswith(_AT_REST)]
+        return replace(verdict, level="poor", margins=None, reasons=(reason, *reasons))
+    if policy.keeps_margins:
+        return verdict
+    reason = (
+        f"No tuning keeps gain_margin={settings.gain_margin:g} and "
+        f"delay_margin={settings.delay_margin} in every model that the log allows. This one keeps "
+        "as much as it can. Ask for less with with_tuning, if the plant will not change so much."
+    )
+    return with_doubt(verdict, reason)
+
+
+def as_clone(verdict: Verdict) -> Verdict:
+    """A shortfall within the interval proves nothing of a policy that copies the logging one."""
+    is_close = verdict.level == "poor" and verdict.estimate.high > verdict.logged_return
+    return replace(verdict, level="uncertain") if is_close else verdict
+
+
 def with_trial(verdict: Verdict) -> Verdict:
-    """Adds how the estimate was made. A shortfall within the interval proves nothing."""
+    """Adds how the estimate was made."""
     reason = (
         "The return is that in a second model, which no solver saw, corrected by its error on the "
         "logging policy."
     )
-    is_close = verdict.level == "poor" and verdict.estimate.high > verdict.logged_return
-    level = "uncertain" if is_close else verdict.level
-    return replace(verdict, level=level, reasons=(*verdict.reasons, reason))
+    return replace(as_clone(verdict), reasons=(*verdict.reasons, reason))
 
 
 def with_effort(verdict: Verdict, effort: float) -> Verdict:

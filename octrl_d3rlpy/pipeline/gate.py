@@ -57,10 +57,10 @@ def _is_narrow(plant: PlantModel) -> bool:
     return int(plant.moving[plant.normaliser.driven].sum()) > _FEW_DIMENSIONS
 
 
-def _is_admissible(problem: Problem[Any]) -> bool:
+def is_admissible(problem: Problem[Any]) -> bool:
     """Whether the log keeps to the objective's limits, and but for a few rows to its bounds."""
-    plant, (low, high), rows = problem.plant, problem.bounds, problem.plant.sample
-    shares = logged_breaches(problem.objective.requirements, plant.columns, plant).values()
+    plant, (low, high), rows = problem.plant, problem.bounds, problem.data.sample
+    shares = logged_breaches(problem.objective.requirements, plant.columns, problem.data).values()
     is_out = (rows.actions - rows.actions.clamp(low, high)).abs() > BREACH * (high - low)
     return max([*shares, float(is_out.double().mean())]) <= BREACH
 
@@ -112,7 +112,7 @@ class _Gate:
     @cached_property
     def _is_free(self) -> bool:
         """Whether the model is trusted, and there is no controller that could serve instead."""
-        return self._is_trusted and not (self.has_feedback and _is_admissible(self.problem))
+        return self._is_trusted and not (self.has_feedback and is_admissible(self.problem))
 
     @cached_property
     def _first(self) -> Model:

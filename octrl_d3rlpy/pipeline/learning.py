@@ -21,6 +21,7 @@ from .gate import gated
 from .methods import METHODS
 from .methods.base import Method
 from .model import Model
+from .replay_gate import held_against
 from .request import Recipe, Request
 
 #: A formula, or a function of the embedded states.
@@ -76,6 +77,13 @@ def swap_reward(
 
 
 @single_threaded_numpy()
+def retune(model: Model, settings: Settings) -> Model:
+    """Designs a model's policy again, for other margins or another price on moves."""
+    problem = model.problem.changed(requirements=settings.requirements)
+    return _finish(model.method, problem, settings, model)
+
+
+@single_threaded_numpy()
 def restrict_actions(model: Model, low: tuple[float, ...], high: tuple[float, ...]) -> Model:
     """Solves a model again within other action bounds."""
     problem = model.problem.changed(action_low=low, action_high=high)
@@ -103,6 +111,8 @@ def _finish(
     else:
         policy = method.design(problem, settings, previous and previous.policy, has_new_data)
         model = Model(settings, problem, policy, method)
+        if problem.plant.replays_log:
+            model = held_against(model, method.clone(problem))
     if problem.objective.requirements.limits:
         runs = model.trajectories(None, None, model.usual_horizon)
         for name, share in model.evaluation.breaches(runs.observations).items():

@@ -15,7 +15,7 @@ from ..ope.assumptions import Audit, audit
 from ..ope.evaluation import OffPolicyEvaluation
 from ..ope.returns import ReturnEstimate
 from ..ope.trial import Floor
-from ..ope.verdict import Verdict, with_effort
+from ..ope.verdict import Verdict, as_clone, with_design, with_effort
 from ..plants.base import NEEDS_PAST, FittedPlant
 from ..plants.scenario import Scenario
 from ..policies.base import ControlPolicy
@@ -201,7 +201,11 @@ class Model:
         verdict = evaluation.verdict(judged, starts, horizon or self.usual_horizon, self.audit)
         if actor is None and self.policy.unfinished:
             verdict = with_effort(verdict, self.settings.effort)
-        if actor is None and self.decision and self.floor:
+        if actor is None:
+            verdict = with_design(verdict, self.policy, self.settings)
+        if actor is None and self.decision and self.decision.policy == "clone":
+            verdict = as_clone(verdict)
+        if actor is None and self.decision and (self.floor or self.plant.replays_log):
             verdict = replace(verdict, reasons=(*verdict.reasons, self.decision.reason))
         return evaluation.with_limits(verdict, judged, starts)
 

@@ -20,8 +20,10 @@ from ..signals.columns import Columns
 from ..signals.transitions import Source, Transitions
 
 #: The pins of a Kalman filter and a planner; a window takes those of the one-step model instead.
-KALMAN_PINS = frozenset({"order", "nonlinear", "horizon", "move_price", "load_drift"})
-_SHARED_PINS = frozenset({"observer", "dead_time"})
+KALMAN_PINS = frozenset(
+    {"order", "nonlinear", "horizon", "move_price", "load_drift", "sensor_doubt"}
+)
+_SHARED_PINS = frozenset({"observer", "dead_time", "policy"})
 # Rows ahead at which the state-space model's forecast is judged. A window's must reach over half.
 _LEAD = 16
 # Its error there, as a share of that of predicting no change, above which a window is also tried.
@@ -64,7 +66,7 @@ def select_observer(source: Source, columns: Columns, settings: Settings) -> Obs
         settings.memory if isinstance(settings.memory, int) and settings.memory else None,
         settings.seed,
     )
-    plant = None if refusal or wanted == "window" else StateSpacePlant.identify(*arguments)
+    plant = None if refusal or wanted == "window" else StateSpacePlant.identify(*arguments, settings.gain_signs, bool(settings.memory))
     if plant is None or (
         wanted is None and not columns.setpoints and plant.relative_error(_LEAD) > _POOR_ERROR
     ):

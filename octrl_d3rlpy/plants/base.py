@@ -138,6 +138,26 @@ class FittedPlant(Plant):
         return find_reference(self.data)
 
     @property
+    def has_loads(self) -> bool:
+        """Whether it models loads that drift, which a reference would take for a changing plant."""
+        return False
+
+    @property
+    def sign_doubt(self) -> str | None:
+        """A sentence, if its variants differ on the way in which an action moves the sensors."""
+        return None
+
+    @property
+    def sticking(self) -> Plant | None:
+        """Itself with its sticking parts but no noise, if it has any."""
+        return None
+
+    @property
+    def faults(self) -> dict[str, str]:
+        """Sentences on what it found wrong with the plant, by the name of the test."""
+        return {}
+
+    @property
     def second_opinions(self) -> tuple[Plant, ...]:
         """Other fits that no solver saw, if the variants share errors that a policy may exploit."""
         return ()

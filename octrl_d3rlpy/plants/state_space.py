@@ -12,6 +12,7 @@ from ..identification.state_space.forecasting import filtered
 from ..identification.state_space.plant import PLAUSIBLE_MODELS, StateSpacePlant
 from ..identification.state_space.scaling import normalised_rows, signals_of
 from ..identification.state_space.signals import Signals
+from ..identification.state_space.stiction import Stiction
 from ..identification.stretches import rows_left
 from ..numerics.batches import Array, Index
 from ..records import record
@@ -20,7 +21,7 @@ from ..runtime.delays import DelayLine
 from ..runtime.state_space import FAR
 from ..signals.columns import Columns
 from ..signals.transitions import Transitions
-from .base import FIT, FittedPlant
+from .base import FIT, FittedPlant, Plant
 from .scenario import Scenario
 from .simulation import ResumableSimulation
 
@@ -95,6 +96,30 @@ class HiddenStatePlant(FittedPlant):
         return not self.is_observed
 
     @property
+    def has_loads(self) -> bool:
+        return bool(self.fit.loads)
+
+    @cached_property
+    def sign_doubt(self) -> str | None:
+        if (action := self.fit.action_in_doubt()) is None:
+            return None
+        return (
+            f"The log leaves in doubt which way {self.columns.action[action]!r} moves the sensors, "
+            "so no loop can be called stable. Log larger changes of the set-points or of that "
+            "action, or give gain_signs."
+        )
+
+    @property
+    def sticking(self) -> Plant | None:
+        return _Sticking(self) if self.fit.stiction else None
+
+    @property
+    def faults(self) -> dict[str, str]:
+        if not (stiction := self.fit.stiction):
+            return {}
+        return {"stiction": stiction.described(self.columns.action, self.fit.scales.action_radius)}
+
+    @property
     def sizes(self) -> tuple[Array, Array]:
         return self.fit.scales.spread, self.fit.scales.action_radius
 
@@ -128,8 +153,9 @@ class HiddenStatePlant(FittedPlant):
     def start(
         self, scenario: Scenario, members: Index = FIT, noisy: bool = True, seed: int = 0
     ) -> "_StateSpaceSimulation":
-        replay = self.replay(scenario, noisy)
-        return _StateSpaceSimulation(self, scenario.repeated(len(members)), replay, members)
+        """A run without noise is also without stiction, so that it has slopes and margins."""
+        replay, runs = self.replay(scenario, noisy), scenario.repeated(len(members))
+        return _StateSpaceSimulation(self, runs, replay, members, self.fit.stiction if noisy else None)
 
     def replay(self, scenario: Scenario, noisy: bool = True) -> Replay:
         """From given starts the plant is as nearly at rest as they allow."""
@@ -156,7 +182,9 @@ class HiddenStatePlant(FittedPlant):
 
     @cached_property
     def _signals(self) -> Signals:
-        return signals_of(self.fit.scales, self.log)
+        """With the stems, if any sticks."""
+        signals = signals_of(self.fit.scales, self.log)
+        return self.fit.stiction.behind(signals) if self.fit.stiction else signals
 
     def _logged(self, index: Index) -> Replay:
         """The log's own rows ``index``, shape (steps, runs), with all that disturbed them."""
@@ -177,13 +205,38 @@ class HiddenStatePlant(FittedPlant):
         return Replay(states[0], signals.actions[past], rows, errors)
 
 
+@dataclass(frozen=True)
+class _Sticking(Plant):
+    """With its sticking valves, and with no noise or loads."""
+
+    variants: ClassVar[int] = PLAUSIBLE_MODELS
+
+    plant: HiddenStatePlant
+
+    @property
+    def error(self) -> float:
+        return self.plant.error
+
+    def start(
+        self, scenario: Scenario, members: Index = FIT, noisy: bool = True, seed: int = 0
+    ) -> "_StateSpaceSimulation":
+        plant, runs = self.plant, scenario.repeated(len(members))
+        replay = plant.replay(scenario, noisy=False)
+        return _StateSpaceSimulation(plant, runs, replay, members, plant.fit.stiction)
+
+
 class _StateSpaceSimulation(ResumableSimulation):
     """Its own state is the identified model's, which has no physical meaning."""
 
     pays_on_arrival = False
 
     def __init__(
-        self, plant: HiddenStatePlant, scenario: Scenario, replay: Replay, members: Index
+        self,
+        plant: HiddenStatePlant,
+        scenario: Scenario,
+        replay: Replay,
+        members: Index,
+        stiction: Stiction | None = None,
     ) -> None:
         fit, self._plant, self._scales = plant.fit, plant, plant.fit.scales
         past = self._scales.denormalise_actions(replay.actions).repeat(len(members), 1)
@@ -192,6 +245,7 @@ class _StateSpaceSimulation(ResumableSimulation):
         self._pending = DelayLine(pending)
         self._models = [(fit.model, *fit.plausible)[member] for member in members]
         self._replay, self._x = replay, [replay.state] * len(members)
+        self._stiction, self._stems = stiction, replay.actions[0].repeat(len(members), 0)
         self._read(0)
 
     def _read(self, time: int) -> Tensor:
@@ -208,6 +262,8 @@ class _StateSpaceSimulation(ResumableSimulation):
 
     def _advance(self, actions: Tensor, time: int) -> Tensor:
         u = self._scales.normalise_actions(actions.cpu().numpy())
+        if self._stiction:
+            u = self._stems = self._stiction.moved(self._stems, u)
         each = u.reshape(-1, len(self._models), u.shape[1]).swapaxes(0, 1)
         self._x = [
             (m.step(features, m.drive(own)) + self._noise @ m.innovation_gain.T).clip(-FAR, FAR)

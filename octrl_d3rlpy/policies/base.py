@@ -107,6 +107,16 @@ class ControlPolicy(ABC):
         return False
 
     @property
+    def is_stabilising(self) -> bool:
+        """False if its own design found its loop unstable in some plausible model."""
+        return True
+
+    @property
+    def keeps_margins(self) -> bool:
+        """False if that design could not keep the margins that were asked for."""
+        return True
+
+    @property
     def gamma(self) -> float | None:
         """The discount that it plans by, if that is not the objective's."""
         return None

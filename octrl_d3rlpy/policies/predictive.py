@@ -28,6 +28,8 @@ _STEPS = 3200
 _VARIED_STEPS = 600
 # The most runs in any one model: a budget.
 _RUNS = 32
+#: All of those.
+PLANNER_BUDGET = Budget(_RUNS, _RUNS, _STEPS, _VARIED_STEPS, _HORIZON)
 
 
 @record("PredictivePolicy")
@@ -36,7 +38,7 @@ class PredictivePolicy(ControlPolicy):
     """A planner, with the tuning of its filter. Every array is in the plant's normalised units.
 
     Attributes:
-        plant: The model.
+        plant: The model, with the K and the noise that the filter assumes.
         problem: Gives the objective and the bounds.
         horizon: Its blocks and discount.
         price: Of each action's squared move, in reward scales: the user's, or more for robustness.
@@ -45,6 +47,8 @@ class PredictivePolicy(ControlPolicy):
         loads: What the filter allows for.
         tuning: What was chosen, under the names that `Settings.pinned` takes.
         cost: What it plans for.
+        margin_share: How much of the margins that were asked for it keeps in every plausible
+            model; negative if one of those is unstable as it stands.
     """
 
     plant: StateSpacePlant
@@ -56,6 +60,7 @@ class PredictivePolicy(ControlPolicy):
     loads: Loads
     tuning: dict[str, Any]
     cost: StageCost
+    margin_share: float = 1.0
 
     @property
     def solution(self) -> Solution:
@@ -111,8 +116,17 @@ class PredictivePolicy(ControlPolicy):
     @property
     def budget(self) -> Budget:
         """Half as many steps for a cost that is no quadratic, which is slower to plan for."""
-        share = 1 if self.planner.cost.is_quadratic else 2
-        return Budget(_RUNS, _RUNS, _STEPS // share, _VARIED_STEPS // share, _HORIZON)
+        if self.planner.cost.is_quadratic:
+            return PLANNER_BUDGET
+        return replace(PLANNER_BUDGET, steps=_STEPS // 2, varied_steps=_VARIED_STEPS // 2)
+
+    @property
+    def is_stabilising(self) -> bool:
+        return self.margin_share >= 0
+
+    @property
+    def keeps_margins(self) -> bool:
+        return self.margin_share >= 1
 
     @np.errstate(all="ignore")
     def act(self, observations: Tensor) -> Tensor:

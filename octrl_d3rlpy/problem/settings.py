@@ -76,6 +76,7 @@ PINNABLE: dict[str, _Rule] = {
     "horizon": (lambda v: _COUNT[0](v) and 1 <= v <= 10_000, "from 1 to 10,000"),
     "move_price": (_number, "a number from 0 up"),
     "load_drift": _POSITIVE,
+    "sensor_doubt": (_number, "a number from 0 up"),
 }
 
 
@@ -102,6 +103,9 @@ class Settings:
         requirements: Limits, and what is asked of the actions' moves.
         may_lengthen: Whether ``gamma`` is only the default, which a fit may bring nearer to 1.
         effort: Multiplies the training of networks; at 0 none is used unless it is pinned.
+        gain_margin: The least factor on the plant's gain, up or down, that a planner must survive.
+        delay_margin: The least rows of further dead time that it must survive.
+        gain_signs: The known signs of steady gains: a sensor's number, an action's, and 1 or -1.
     """
 
     gamma: float = DEFAULT_GAMMA
@@ -121,6 +125,9 @@ class Settings:
     requirements: Requirements = field(default_factory=Requirements)
     may_lengthen: bool = False
     effort: float = 1.0
+    gain_margin: float = 2.0
+    delay_margin: int = 1
+    gain_signs: tuple[tuple[int, int, int], ...] = ()
 
     def __post_init__(self) -> None:
         if unknown := sorted(set(self.pinned) - set(PINNABLE)):

@@ -76,6 +76,17 @@ class Horizon:
         )
         return nodes, blocks
 
+    def responses(self, a: Array) -> Array:
+        """Of the states at the nodes to a push that lasts each block, if ``a`` is that of them all.
+
+        Returns:
+            Shape (1 + blocks, n, blocks, n).
+        """
+        (n, _), shape = a.shape, (1, len(self), *a.shape)
+        step, pushes = np.broadcast_to(a, shape), np.broadcast_to(np.eye(n), shape)
+        maps = self.condense(step, pushes, np.zeros(shape[:-1]), np.zeros((1, n)))
+        return maps[0, ..., :-1].reshape(-1, n, len(self), n)
+
     def condense(self, a: Array, b: Array, c: Array, start: Array) -> Array:
         """The states at the nodes as an affine map of the actions.
 

@@ -161,9 +161,8 @@ class Planner:
         self, now: InitialCondition, plan: Plan, derivatives: Derivatives
     ) -> tuple[Program, Array, Array]:
         """The program about a plan, the states that its actions give, and their slopes."""
-        u, maps = plan.actions.reshape(len(plan.actions), -1), self._linearised(now, plan)
-        slopes = maps[..., :-1]
-        states = maps[..., -1] + times(slopes, u[:, None])
+        slopes, free = self._exact(now) if self.model.is_linear else self._linearised(now, plan)
+        states = free + times(slopes, plan.actions.reshape(len(plan.actions), 1, -1))
         # The sensors are linearised on the last plan, which is nearer to the next than `states`.
         near = plan.states.clip(-NEAR, NEAR)
         around = self._features(now, near)
@@ -196,8 +195,21 @@ class Planner:
             states, np.broadcast_to(held, (*states.shape[:-1], held.shape[-1]))
         )
 
-    def _linearised(self, now: InitialCondition, plan: Plan) -> Array:
-        """`Horizon.condense` for the model's tangents in the middle of each block."""
+    @cached_property
+    def _responses(self) -> tuple[Array, Array, Array]:
+        """Of a linear model's nodes: to the actions, to a lasting push, and to a single one."""
+        pushed = self.horizon.responses(self.model.drift[:, 1 : 1 + self.model.order])
+        slopes = (pushed @ self.model.gain[:, :, 0].T).reshape(*pushed.shape[:2], -1)
+        return slopes, pushed.sum(2), pushed[:, :, 0].copy()
+
+    def _exact(self, now: InitialCondition) -> tuple[Array, Array]:
+        """`_linearised` for a linear model, of which nearly all is the same in every row."""
+        (slopes, lasting, single), x = self._responses, now.state[:, None]
+        push = self.model.step(self._features(now, x), now.load[:, None]) - x
+        return slopes[None], x + times(lasting, push) + times(single, now.noise_estimate[:, None])
+
+    def _linearised(self, now: InitialCondition, plan: Plan) -> tuple[Array, Array]:
+        """The nodes' slopes by the actions and their values under none, by each block's tangent."""
         model, lengths = self.model, np.array(self.horizon.lengths)[:, None]
         x = plan.states[:, :-1] + np.diff(plan.states, axis=1) * (lengths - 1) / (2 * lengths)
         x[:, 0] = now.state
@@ -208,7 +220,8 @@ class Planner:
         b = tangent.drive * model.drive_slope(plan.actions)[:, :, None]
         c = tangent.arrival - times(tangent.state, x) - times(b, plan.actions)
         c[:, 0] += now.noise_estimate
-        return self.horizon.condense(tangent.state, b, c, now.state)
+        maps = self.horizon.condense(tangent.state, b, c, now.state)
+        return maps[..., :-1], maps[..., -1]
 
     def _moves(self, now: InitialCondition, actions: Array) -> tuple[Array, Array]:
         """The moves, and the weight of each one's square."""

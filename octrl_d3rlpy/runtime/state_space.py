@@ -154,6 +154,13 @@ class StateSpace:
             units,
         )
 
+    def mean_tangent(self, x: Array, u: Array, d: Array) -> tuple[Array, Array, Array]:
+        """A, B and C, averaged over states, with their delayed actions and their disturbances."""
+        features = self.features(x, d)
+        tangent, c = self.tangent(features, self.drive(u)), self.output_slopes(features)[0]
+        b = tangent.drive * self.drive_slope(u)[:, None]
+        return tangent.state.mean(0), b.mean(0), c.mean(0)
+
     def output_slopes(self, features: Array) -> tuple[Array, Array]:
         """The output's derivatives by the state, and by the argument of each hidden unit."""
         states = slice(1, 1 + self.order)
@@ -173,6 +180,13 @@ class StateSpace:
         return replace(
             self, drift=drift, gain=gain, sensor=sensor, units=np.vstack([self.units, units])
         )
+
+    def leading(self, order: int) -> Self:
+        """A linear model without its later states."""
+        later = slice(1 + order, 1 + self.order)
+        drift, sensor = (np.delete(part, later, 1) for part in (self.drift[:order], self.sensor))
+        b, k = self.gain[:, :order, 0].T, self.innovation_gain[:order]
+        return self.linear(drift, b, sensor, k, self.dead_time)
 
     def in_basis(self, centre: Array, basis: Array) -> Self:
         """The same map on the state ``z`` for which ``x = centre + basis @ z``."""

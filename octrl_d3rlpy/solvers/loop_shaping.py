@@ -4,12 +4,13 @@ With the plant P, the loop is ``u = Q (y - P u) + F r`` (the Youla parametrisati
 planner's response and one filter's combine by a product. A dead time of any length is then a phase.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
+from ..identification.state_space.subspace import kalman_gain
 from ..numerics.batches import Array, transposed
 from ..numerics.riccati import steady_covariance
 from ..runtime.horizon import Horizon
@@ -19,6 +20,8 @@ Response = Array
 # The largest modulus of a pole that counts as stable. It is over 1, since an integrator that the
 # reward leaves free may be estimated just outside the unit circle.
 _MAX_POLE = 1.001
+# The radius of the circle on which responses are taken: just clear of an integrator's pole.
+_RADIUS = 1 + 1e-6
 # Frequencies on a logarithmic scale, over which the loop's cost is integrated: a budget.
 _LOG_FREQUENCIES = 120
 # The period of the lowest of them, in rows. Slower motion is left out of the cost.
@@ -58,27 +61,42 @@ class LinearLoop:
     @cached_property
     def frequencies(self) -> Array:
         even = np.linspace(0, np.pi, min(_PER_DELAY_ROW * self.dead_time, _MAX_FOR_DELAY) + 24)[1:]
-        return np.unique(
-            np.append(np.geomspace(2 * np.pi / _LONGEST_PERIOD, 3, _LOG_FREQUENCIES), even)
-        )
+        spaced = np.geomspace(2 * np.pi / _LONGEST_PERIOD, 3, _LOG_FREQUENCIES)
+        return np.unique(np.concatenate([[0], spaced, even]))
 
     @cached_property
     def z(self) -> Response:
-        return np.exp(1j * self.frequencies)[:, None, None]
+        return _RADIUS * np.exp(1j * self.frequencies)[:, None, None]
 
-    def _resolvent(self, matrix: Array) -> Response:
-        return np.linalg.inv(self.z * np.eye(len(matrix)) - matrix)
+    def _seen(self, rows: Array, step: Array) -> Response:
+        """``rows @ inv(z - step)``."""
+        return transposed(np.linalg.solve(self.z * np.eye(len(step)) - step.T, rows.T[None]))
+
+    @cached_property
+    def _sensed(self) -> Response:
+        return self._seen(self.c, self.a)
+
+    @cached_property
+    def unstable_poles(self) -> int:
+        return int((np.abs(np.linalg.eigvals(self.a)) > _RADIUS).sum())
 
     @cached_property
     def plant(self) -> Response:
-        return self.c @ self._resolvent(self.a) @ self.b * self.z**-self.dead_time
+        return self._sensed @ self.b * self.z**-self.dead_time
 
     @cached_property
     def _colour(self) -> Response:
         """From standard white noise to the readings."""
-        return (np.eye(len(self.c)) + self.c @ self._resolvent(self.a) @ self.k) * np.sqrt(
-            self.noise
-        )
+        return (np.eye(len(self.c)) + self._sensed @ self.k) * np.sqrt(self.noise)
+
+    def doubting(self, factor: float) -> Self:
+        """With the K and the noise of sensors whose variance is so many times the innovations' more."""
+        if not factor:
+            return self
+        shocks = np.vstack([self.k, np.eye(len(self.c))])
+        further = np.diag(np.append(np.zeros(len(self.a)), factor * self.noise))
+        k = kalman_gain(self.a, self.c, shocks * self.noise @ shocks.T + further)
+        return replace(self, k=k, noise=(1 + factor) * self.noise)
 
     def gain_over(self, rows: float) -> Array:
         """About the outputs' answer to a step, after this many rows; shape (p, m)."""
@@ -88,17 +106,14 @@ class LinearLoop:
         """From news of ``[state, load, offset, noise]`` to the action; None if it is unstable."""
         (n, m), p, count = self.b.shape, len(self.c), len(horizon)
         size, (nodes, _, weights) = 2 * n + m + p, horizon.points
-        # One run for each thing that a plan starts from.
-        start, load, offset, noise_estimate = np.split(np.eye(size), np.cumsum([n, m, p]), axis=1)
-        drift = (load @ self.b.T)[:, None].repeat(count, 1)
-        drift[:, 0] += noise_estimate
-        a, b = (np.broadcast_to(part, (size, count, *part.shape)) for part in (self.a, self.b))
-        outputs = self.c @ horizon.condense(a, b, drift, start)[:, nodes]
-        slopes, free = outputs[0, ..., :-1], outputs[..., -1] + offset[:, None]
+        pushed = np.einsum("pn,tnbk->tpbk", self.c, horizon.responses(self.a)[nodes], optimize=True)
+        slopes, lasting = (pushed @ self.b).reshape(len(nodes), p, -1), pushed.sum(2)
+        start, offset = self.c + lasting @ (self.a - np.eye(n)), np.tile(np.eye(p), (len(nodes), 1, 1))
+        free = np.concatenate([start, lasting @ self.b, offset, pushed[:, :, 0]], 2)
         pulled = (transposed(slopes) * weights[:, None, None]) @ self.weights
         moves = np.kron(horizon.differences, np.eye(m))
         priced = 2 * moves.T * np.outer(horizon.move_weights, price).ravel()
-        forces = np.hstack([-np.einsum("tup,stp->us", pulled, free), priced[:, :m]])
+        forces = np.hstack([-(pulled @ free).sum(0), priced[:, :m]])
         gain = np.linalg.lstsq((pulled @ slopes).sum(0) + priced @ moves, forces, rcond=1e-14)[0][
             :m
         ]
@@ -111,7 +126,7 @@ class LinearLoop:
         moving = np.r_[:n, size : size + m]
         if np.abs(np.linalg.eigvals(step[np.ix_(moving, moving)])).max() > _MAX_POLE:
             return None
-        return (gain @ self._resolvent(step) * self.z)[..., :size]
+        return (self._seen(gain, step) * self.z)[..., :size]
 
     def steady_covariance(self, on_drive: Array, on_output: Array, drift: Array) -> Array:
         """Of the filter's error."""
@@ -133,7 +148,7 @@ class LinearLoop:
         correction, noise_estimate = cross @ inverse, self.k * self.noise @ inverse
         gain = step @ correction
         gain[:n] += noise_estimate
-        whitening = np.eye(len(sensed)) - sensed @ self._resolvent(step - gain @ sensed) @ gain
+        whitening = np.eye(len(sensed)) - self._seen(sensed, step - gain @ sensed) @ gain
         if self.dead_time:
             correction, noise_estimate = (
                 np.linalg.matrix_power(step, self.dead_time - 1) @ gain,
@@ -178,8 +193,20 @@ class LinearLoop:
         misses = unforced + errors * (plant @ u)
         density = (misses.conj() * (self.weights / 2 @ misses)).real.sum((-1, -2))
         density += (np.abs(u / lasting) ** 2).sum(-1) @ price
-        # Nyquist's criterion: the loop stays stable if this never circles 0.
-        phase = np.unwrap(np.angle(turning))
-        circles = np.abs(phase[..., -1] - phase[..., 0]) > np.pi / 2
-        total = (density[..., 1:] + density[..., :-1]) @ np.diff(self.frequencies) / (2 * np.pi)
-        return np.where(circles | ~np.isfinite(total), np.inf, total)
+        total = (density[..., 2:] + density[..., 1:-1]) @ np.diff(self.frequencies[1:]) / (2 * np.pi)
+        return np.where((_half_turns(turning) > 0) | ~np.isfinite(total), np.inf, total)
+
+    def survives(self, youla: Response, true: Self, errors: Response) -> bool:
+        """Whether the loop is stable on another plant, times each of the ``errors``.
+
+        ``youla`` is a planner's response times a filter's. An integrator's pole may lie on either
+        side of the unit circle in the two plants, which Nyquist's criterion must allow for.
+        """
+        wrong = errors * (youla @ true.plant) - youla @ self.plant
+        turns = _half_turns(np.linalg.det(np.eye(youla.shape[1]) - wrong))
+        return bool((turns <= abs(true.unstable_poles - self.unstable_poles)).all())
+
+
+def _half_turns(curve: Response) -> Array:
+    """About 0, along the last axis. By Nyquist's criterion each is an unstable pole of the loop."""
+    return np.abs(np.angle(curve[..., 1:] * curve[..., :-1].conj()).sum(-1) / np.pi).round()

@@ -1,13 +1,14 @@
 """Designs a predictive controller: its horizon, its price on moves and the speed of its filter.
 
-Each is chosen on the linearised loop, for the least mean cost of set-point steps, load steps and
-noise, over several operating points and over plants whose gain and dead time are not the model's.
+Each is chosen on the linearised loop, for the least mean cost of set-point steps, loads and noise,
+over several operating points. The loop must keep its margins in every plausible model.
 """
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from itertools import product
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.optimize import least_squares
@@ -23,7 +24,8 @@ from ..problem.stage_cost import stage_cost
 from ..runtime.horizon import Horizon
 from ..runtime.planner import Loads
 from ..runtime.stage_cost import StageCost
-from .loop_shaping import DesignDisturbances, LinearLoop
+from ..runtime.state_space import StateSpace
+from .loop_shaping import DesignDisturbances, LinearLoop, Response
 
 # The most blocks in a plan, each of which holds one action: a budget for a controller's step.
 _BLOCKS = 20
@@ -40,8 +42,19 @@ _PRICES = np.append(0.0, 10.0 ** np.arange(-5, 2.1, 0.5))
 # Variances of a load's drift in a row to try; a larger one gives a faster filter. The unit is that
 # which would show through the noise while the plant moves across its range.
 _DRIFTS = 10.0 ** np.arange(-2, 9)
-# Factors by which the best price and the best drift are varied in a second, finer search.
-_FINE_FACTORS = 2.0 ** np.arange(-2, 2.1, 2 / 3)
+# Further variances that the filter ascribes to the sensors, as multiples of the innovations'. A
+# larger one gives a slower answer to the logged loads, and a more robust loop.
+_DOUBTS = np.append(0.0, 10.0 ** np.arange(0, 6))
+# Factors by which the best price is varied in a second, finer search.
+_FINE_FACTORS = 2.0 ** np.arange(-4 / 3, 1.4, 2 / 3)
+# The same for the best drift and the best doubt.
+_FINE_SPEEDS = 3.0 ** np.arange(-1, 1.1)
+# Shares of the margins to settle for, in turn. At 0 the loop is only stable in each plausible model.
+_SHARES = (1.0, 0.7, 0.4, 0.0)
+# Factors on the gain at which a margin is checked, as powers of that margin.
+_GAIN_POWERS = (1.0, 0.5, 0.0, -1.0)
+# Room to spare on the gain margin: the verdict's resolution.
+_SPARE = 1.03
 # Costs within this share of the best are a tie, which the shorter horizon wins. Within a fifth of
 # it, the higher price on moves wins.
 _TIE = 0.005
@@ -51,7 +64,6 @@ _ERRORS = (
     (1, 0, 0.9),
     (1.4, 0, 0.03),
     (0.7, 0, 0.03),
-    (2.0, 0, 0.002),
     (1, 1, 0.02),
     (1, -1, 0.02),
 )
@@ -77,25 +89,37 @@ _FLAT_CURVATURE = 1e-4
 _DEFAULT_CURVATURE = 0.1
 
 
+class _Tuning(NamedTuple):
+    """Under the names that `Settings.pinned` takes. The drift is relative to the doubted noise."""
+
+    move_price: float
+    load_drift: float
+    sensor_doubt: float
+
+
 def design_predictive(
     plant: StateSpacePlant, problem: Problem[Any], settings: Settings
 ) -> PredictivePolicy:
-    """Chooses whichever of ``horizon``, ``move_price`` and ``load_drift`` are not pinned."""
+    """Chooses whichever of the horizon and the entries of a `_Tuning` are not pinned."""
     with np.errstate(all="ignore"):
         design = _Design(plant, problem, settings)
-        extra, drift = design.tuning
+        tuning, share = design.tuning
         on_drive, on_output, unit = design.load_directions
-        covariance = design.loops[0].steady_covariance(on_drive, on_output, drift * unit)
+        observed = design.loops[0].doubting(tuning.sensor_doubt)
+        drift = tuning.load_drift * (1 + tuning.sensor_doubt) * unit
+        covariance = observed.steady_covariance(on_drive, on_output, drift)
+    model = replace(plant.model, innovation_gain=observed.k)
     policy = PredictivePolicy(
-        plant=plant,
+        plant=replace(plant, model=model, noise=observed.noise),
         problem=problem,
         horizon=design.horizon(design.rows),
-        price=design.price(extra),
+        price=design.price(tuning.move_price),
         requirements=settings.requirements,
         limits=design.limits,
-        loads=Loads(on_drive, on_output, drift * unit, covariance),
-        tuning={"horizon": design.rows, "move_price": extra, "load_drift": drift},
+        loads=Loads(on_drive, on_output, drift, covariance),
+        tuning={"horizon": design.rows} | tuning._asdict(),
         cost=design.cost,
+        margin_share=share,
     )
     if not settings.may_lengthen and (1 - settings.gamma) * design.slew > 1:
         warn_of_discount(settings.gamma, 1 - float(f"{_HORIZON_DISCOUNT / design.slew:.1g}"))
@@ -108,28 +132,41 @@ class _Design:
     plant: StateSpacePlant
     problem: Problem[Any]
     settings: Settings
+    _known: dict[Any, Any] = field(default_factory=dict)
 
     @cached_property
     def cost(self) -> StageCost:
         return stage_cost(self.problem, self.plant.scales)
 
-    @cached_property
-    def loops(self) -> list[LinearLoop]:
-        """At the operating points, the most typical first."""
-        model, anchors, p = self.plant.model, self.plant.anchors, len(self.plant.noise)
-        u, disturbances = np.split(anchors.rows[:, p:], [len(model.gain)], axis=1)
-        features = model.features(anchors.states, disturbances)
+    def _tangents(self, model: StateSpace, points: list[int]) -> list[LinearLoop]:
+        """At these of the anchors."""
+        anchors, p = self.plant.anchors, len(self.plant.noise)
+        u, disturbances = np.split(anchors.rows[points, p:], [len(model.gain)], axis=1)
+        features = model.features(anchors.states[points], disturbances)
         tangent, c = model.tangent(features, model.drive(u)), model.output_slopes(features)[0]
         weights = self.cost.curvature[:p, :p]
         weights = weights if np.trace(weights) > _FLAT_CURVATURE else _DEFAULT_CURVATURE * np.eye(p)
         b = tangent.drive * model.drive_slope(u)[:, None]
         rest = model.innovation_gain, self.plant.noise, model.dead_time, weights
-        loops = [LinearLoop(tangent.state[i], b[i], c[i], *rest) for i in range(len(b))]
-        loops.sort(key=lambda loop: float(np.linalg.norm(loop.gain_over(_HORIZONS[0]))))
-        return [
-            loops[int(share * len(loops))]
-            for share in _OPERATING_POINTS[: 1 if model.is_linear else None]
-        ]
+        return [LinearLoop(tangent.state[i], b[i], c[i], *rest) for i in range(len(b))]
+
+    @cached_property
+    def _points(self) -> list[int]:
+        """The anchors that are operating points, the most typical first."""
+        if self.plant.model.is_linear:
+            return [0]
+        loops = self._tangents(self.plant.model, list(range(len(self.plant.anchors.rows))))
+        order = np.argsort([np.linalg.norm(loop.gain_over(_HORIZONS[0])) for loop in loops])
+        return [int(order[int(share * len(order))]) for share in _OPERATING_POINTS]
+
+    @cached_property
+    def loops(self) -> list[LinearLoop]:
+        return self._tangents(self.plant.model, self._points)
+
+    @cached_property
+    def _plausible(self) -> list[list[LinearLoop]]:
+        """The loops of the fit, and then of each other model."""
+        return [self.loops, *(self._tangents(m, self._points) for m in self.plant.plausible)]
 
     @cached_property
     def _own_price(self) -> Array:
@@ -184,24 +221,58 @@ class _Design:
             wear * (self.plant.scales.action_radius / spans) ** 2,
         )
 
-    def _costs(self, plans: list[tuple[int, float]], drifts: list[float], errors: Array) -> Array:
-        """The mean cost for each horizon and further price, under each drift, over the best."""
-        on_drive, on_output, unit = self.load_directions
+    def _planner(self, point: int, rows: int, extra: float) -> Response | None:
+        if (key := ("planner", point, rows, extra)) not in self._known:
+            self._known[key] = self.loops[point].planner(self.horizon(rows), self.price(extra))
+        return self._known[key]
+
+    def _filter(self, point: int, drift: float, doubt: float) -> Response:
+        """Its K is that of the typical operating point, as the controller's is."""
+        if doubt not in self._known:
+            self._known[doubt] = self.loops[0].doubting(doubt)
+        if (key := ("filter", point, drift, doubt)) not in self._known:
+            (on_drive, on_output, unit), observed = self.load_directions, self._known[doubt]
+            loop = replace(self.loops[point], k=observed.k, noise=observed.noise)
+            self._known[key] = loop.filter(on_drive, on_output, drift * (1 + doubt) * unit)
+        return self._known[key]
+
+    @cached_property
+    def _tests(self) -> DesignDisturbances:
+        """The logged loads count for as many rows as went to a set-point step in the log."""
         steps = np.linalg.svd(self.loops[0].gain_over(self.slew), full_matrices=False)[0]
-        tests = DesignDisturbances(steps, _LOAD * on_drive, 4 * self.slew)
-        total = np.zeros((len(plans), len(drifts)))
-        for loop in self.loops:
-            filters = np.array([loop.filter(on_drive, on_output, drift * unit) for drift in drifts])
+        rows = (self.plant.loads and self.plant.rows_per_step) or 4 * self.slew
+        return DesignDisturbances(steps, _LOAD * self.load_directions[0], rows)
+
+    def _costs(
+        self, plans: list[tuple[int, float]], speeds: list[tuple[float, float]], errors: Array
+    ) -> Array:
+        """The mean cost for each horizon and price, under each drift and doubt, over the best."""
+        total = np.zeros((len(plans), len(speeds)))
+        for point, loop in enumerate(self.loops):
+            filters = np.array([self._filter(point, *speed) for speed in speeds])
             late = 0.5 + _DEAD_TIME_ERROR * loop.dead_time
             factors = np.array([gain * loop.z ** -(late * delay) for gain, delay, _ in errors])
             costs = np.full((*total.shape, len(errors)), np.inf)
-            for cases, (rows, extra) in zip(costs, plans, strict=True):
-                if (planner := loop.planner(self.horizon(rows), self.price(extra))) is not None:
-                    cases[:] = loop.costs(planner, filters, factors, self._least_price, tests)
+            for cases, plan in zip(costs, plans, strict=True):
+                if (planner := self._planner(point, *plan)) is not None:
+                    cases[:] = loop.costs(planner, filters, factors, self._least_price, self._tests)
             if np.isfinite(best := costs[..., 0].min()):
                 costs[..., 1:] = costs[..., 1:].clip(max=_UNSTABLE_COST * best)
                 total += costs @ errors[:, 2] / best
         return np.where(total > 0, total, np.inf)
+
+    def _keeps(self, tuning: _Tuning, share: float) -> bool:
+        """Whether the loop has this share of its margins, at each point of each plausible model."""
+        z, (extra, *speed) = self.loops[0].z, tuning
+        gain, delay = _SPARE * self.settings.gain_margin, share * self.settings.delay_margin
+        errors = [gain ** (share * power) + 0 * z for power in _GAIN_POWERS]
+        errors += [z**-rows for rows in np.unique(np.linspace(0, np.ceil(delay), 5).round())[1:]]
+        return all(
+            self.loops[point].survives(planner @ self._filter(point, *speed), true, np.array(errors))
+            for loops in self._plausible
+            for point, true in enumerate(loops)
+            if (planner := self._planner(point, self.rows, extra)) is not None
+        )
 
     @cached_property
     def rows(self) -> int:
@@ -210,34 +281,45 @@ class _Design:
             return pinned
         growth = np.log(np.abs(np.linalg.eigvals(self.loops[0].a)).max().clip(1))
         tried = _HORIZONS[: max((_HORIZONS * growth < np.log(_MAX_GROWTH)).sum(), 1)].tolist()
-        costs = self._costs([(rows, _PRICES[3]) for rows in tried], [1.0], np.array(_ERRORS[:1]))
+        costs = self._costs([(rows, _PRICES[3]) for rows in tried], [(1, 0)], np.array(_ERRORS[:1]))
         enough = tried[int(np.argmax(costs <= (1 + _TIE) * costs.min()))]
         return min(round(max(2 * enough, 4 * self.slew)), tried[-1])
 
+    def _ranked(self, *grids: Array) -> list[_Tuning]:
+        """The stable tunings on a grid, the cheapest first. A higher price wins a near tie."""
+        extras, *axes = (
+            np.unique(self.settings.pin(name, grid)).astype(float).tolist()
+            for name, grid in zip(_Tuning._fields, grids, strict=True)
+        )
+        speeds = [(drift, doubt) for drift, doubt in product(*axes)]
+        costs = self._costs([(self.rows, extra) for extra in extras], speeds, np.array(_ERRORS))
+        costs = costs * (1 - _TIE / 5 * np.linspace(0, 1, len(extras)))[:, None]
+        order = zip(*np.unravel_index(costs.argsort(None), costs.shape), strict=True)
+        return [_Tuning(extras[i], *speeds[j]) for i, j in order if np.isfinite(costs[i, j])]
+
     @cached_property
-    def tuning(self) -> tuple[float, float]:
-        """The further price on moves, and the loads' drift: on a coarse grid, then a fine one."""
-        options = [_PRICES, _DRIFTS]
-        for _ in range(2):
-            extras, drifts = (
-                [self.settings.pin(name)]
-                if name in self.settings.pins
-                else np.unique(grid).tolist()
-                for name, grid in zip(("move_price", "load_drift"), options, strict=True)
-            )
-            costs = self._costs([(self.rows, e) for e in extras], drifts, np.array(_ERRORS))
-            if not np.isfinite(costs).any():
-                warnings.warn(
-                    "No planner makes the identified plant stable. Check that the reward holds "
-                    "every sensor that can run away, and that an action moves it; or raise gamma.",
-                    ConvergenceWarning,
-                    stacklevel=2,
-                )
-                return extras[len(extras) // 2], drifts[0]
-            column = int(costs.min(0).argmin())
-            row = np.flatnonzero(costs[:, column] <= (1 + _TIE / 5) * costs.min())[-1]
-            options = [extras[row] * _FINE_FACTORS, drifts[column] * _FINE_FACTORS]
-        return extras[row], drifts[column]
+    def tuning(self) -> tuple[_Tuning, float]:
+        """The cheapest that keeps the most of the margins, and that share; negative if none holds.
+
+        A filter that was fitted to the logged loads is slowed by doubt, and any other by its drift.
+        """
+        speeds = (_DRIFTS[::2], _DOUBTS) if self.plant.loads else (_DRIFTS, _DOUBTS[:1])
+        ranked = self._ranked(_PRICES, *speeds)
+        for share in _SHARES:
+            if best := next((each for each in ranked if self._keeps(each, share)), None):
+                factors = _FINE_FACTORS, _FINE_SPEEDS, _FINE_SPEEDS
+                near = self._ranked(*(v * each for v, each in zip(best, factors, strict=True)))
+                return next((each for each in near if self._keeps(each, share)), best), share
+        if ranked:
+            return ranked[0], -1.0
+        warnings.warn(
+            "No planner makes the identified plant stable. Check that the reward holds "
+            "every sensor that can run away, and that an action moves it; or raise gamma.",
+            ConvergenceWarning,
+            stacklevel=2,
+        )
+        middle = _PRICES[len(_PRICES) // 2], _DRIFTS[0], 0.0
+        return _Tuning(*map(self.settings.pin, _Tuning._fields, middle)), -1.0
 
     @cached_property
     def limits(self) -> Array:

@@ -149,18 +149,19 @@ class Fitter:
             model=model.with_units(units), structure=structure, keep_stable=keep_stable
         )
 
+    def mean_tangent(self, estimate: Estimate) -> tuple[Array, Array, Array]:
+        """A, B and C of a model, averaged along the log."""
+        model, s = estimate.model, self.signals
+        along = estimate.states, s.delayed(model.dead_time), s.disturbances
+        return model.mean_tangent(*(part[self.usable] for part in along))
+
     def far_sighted(self, start: Estimate, steps: int) -> Estimate:
         """Fits to free runs, and then K alone to the one-step errors."""
         estimate = self.improved(start.afresh(), steps, FREE_RUN)
         if not np.isfinite(estimate.deviance):
             return estimate
         model, (index, valid) = estimate.model, self.one_step.segments
-        features = model.features(estimate.states, self.signals.disturbances)[self.usable]
-        drive = model.drive(self.signals.delayed(model.dead_time))[self.usable]
-        a, c = (
-            model.tangent(features, drive).state.mean(0),
-            model.output_slopes(features)[0].mean(0),
-        )
+        a, _, c = self.mean_tangent(estimate)
         moves = (np.diff(estimate.states[index], axis=0)[valid[1:]] ** 2).mean(0) + 1e-12
 
         def guess(share: float) -> Estimate:

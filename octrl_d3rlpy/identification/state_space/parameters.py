@@ -35,10 +35,11 @@ class Nonlinearities(NamedTuple):
 
 @dataclass(frozen=True)
 class Parameters:
-    """The free weights of a model as one vector."""
+    """The weights of a model as one vector. Its last ``loads`` states answer only the readings."""
 
     template: StateSpace
     structure: Nonlinearities
+    loads: int = 0
 
     @cached_property
     def columns(self) -> tuple[Index, Index, Index]:
@@ -83,6 +84,13 @@ class Parameters:
         """Which of the weights belong to K."""
         marked = np.full_like(self.template.innovation_gain, np.nan)
         return np.isnan(self.vector(replace(self.template, innovation_gain=marked)))
+
+    @cached_property
+    def is_free(self) -> Mask:
+        """Which of the weights a fit may move: all but those of the loads' own step."""
+        drift, gain = self.template.drift.copy(), self.template.gain.copy()
+        drift[len(drift) - self.loads :] = gain[:, len(drift) - self.loads :] = np.nan
+        return ~np.isnan(self.vector(replace(self.template, drift=drift, gain=gain)))
 
     def prior(self, steps: Array) -> Array:
         """The precision of each weight, given the size of each state's usual step.

@@ -1,6 +1,6 @@
 """The identified plant with hidden state, in the user's own columns."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -8,6 +8,7 @@ import numpy as np
 from scipy.optimize import least_squares
 
 from ...numerics.batches import Array
+from ...numerics.linear_systems import step_response
 from ...observers.kalman import Belief, KalmanFilter
 from ...records import record
 from ...runtime.anchors import Anchors
@@ -18,10 +19,12 @@ from ...runtime.state_space import StateSpace
 from ...signals.columns import Columns
 from ...signals.transitions import Transitions
 from .candidates import Fitter
+from .closed_loop import ClosedLoopSelection, has_signs
 from .forecasting import anchors_of, filtered, free_run
 from .prediction_error import Criterion, plausible_models
-from .scaling import scales_of, signals_of
+from .scaling import rows_per_step, scales_of, signals_of
 from .selection import Selection
+from .stiction import Stiction
 from .subspace import Predictor
 
 #: The most sensors, actions and disturbances of a state-space model, each: a budget.
@@ -37,6 +40,10 @@ _SENSOR_STEPS = 3
 # Weight that ties a state of rest to the most similar logged one, against 1 on its motion: small,
 # so that it only breaks ties. Its inverse root weighs the error in the readings.
 _TETHER = 1e-3
+# Rows beyond twice the dead time at which the sign of a step response is compared between models.
+_SIGN_ROWS = 100
+# The share of the largest gain under which a direction is too weak for its sign to matter.
+_WEAK = 0.1
 
 
 @record("StateSpacePlant")
@@ -53,6 +60,12 @@ class StateSpacePlant:
         errors: Of held-out forecasts, over leads 1, 2, 3 to 4, 5 to 8, ...; shape (bands, p).
         linear_errors: The same of the best linear model.
         unchanged: The same of predicting no change.
+        loads: How many of the states, the last ones, stand for unmeasured loads.
+        stiction: Between the actions and the model, if any sticks.
+        rows_per_step: In which a logged set-point moved by about its spread; None if none moved.
+        is_closed_loop: Whether a controller made the log.
+        signs: Those that the fit was given.
+        paths: Whether the model is a Box-Jenkins one, whose order cannot be pinned.
     """
 
     scales: Scales
@@ -63,6 +76,12 @@ class StateSpacePlant:
     errors: Array
     linear_errors: Array
     unchanged: Array
+    loads: int = 0
+    stiction: Stiction | None = None
+    rows_per_step: float | None = None
+    is_closed_loop: bool = False
+    signs: tuple[tuple[int, int, int], ...] = ()
+    paths: bool = False
 
     @classmethod
     def identify(
@@ -72,6 +91,8 @@ class StateSpacePlant:
         pins: Mapping[str, Any],
         memory: int | None,
         seed: int,
+        signs: Sequence[tuple[int, int, int]] = (),
+        is_hidden: bool = True,
     ) -> Self:
         """Finds whichever of ``order``, ``dead_time`` and ``nonlinear`` are not pinned.
 
@@ -81,6 +102,8 @@ class StateSpacePlant:
             pins: What the user fixed.
             memory: The longest dead time to look for; by default, what the log allows.
             seed: Of every random choice.
+            signs: As `Settings.gain_signs`.
+            is_hidden: Whether the model may have states that no sensor shows, such as loads.
         """
         scales = scales_of(columns, rows)
         signals = signals_of(scales, rows)
@@ -88,25 +111,45 @@ class StateSpacePlant:
         predictor.require_excitation(columns.action)
         fitter = Fitter(predictor, pins.get("dead_time"), seed)
         selection = Selection(fitter, pins.get("order"), pins.get("nonlinear"))
-        chosen, linear = selection.run()
-        fit = chosen.estimate.whitened(fitter.usable)
-        criterion = Criterion(signals, fitter.usable, chosen.free_run)
+        known = {(sensor, action): sign for sensor, action, sign in signs}
+        closed = None
+        is_closed_loop = bool(columns.setpoints) or selection.is_closed_loop
+        if is_closed_loop and is_hidden:
+            chosen, linear = (closed := ClosedLoopSelection.of(selection, known)).run()
+        else:
+            chosen, linear = selection.run()
+            if not has_signs(chosen.estimate, fitter, known):
+                chosen, linear = (closed := ClosedLoopSelection.of(selection, known)).run()
+        fit, plausible = chosen.estimate, None
+        if closed:
+            selection, plausible = closed.plain, closed.draws(fit, PLAUSIBLE_MODELS, seed)
+        usable, signals = selection.fitter.usable, selection.fitter.signals
+        paths = plausible is not None
+        if plausible is None:
+            fit, criterion = fit.whitened(usable), Criterion(signals, usable, chosen.free_run)
+            plausible = plausible_models(criterion, fit, PLAUSIBLE_MODELS, seed)
         return cls(
             scales=scales,
             model=fit.model,
-            plausible=tuple(plausible_models(criterion, fit, PLAUSIBLE_MODELS, seed)),
-            noise=fitter.one_step.noise(fit),
-            anchors=anchors_of(signals, fit.model.dead_time, fit.states, fitter.usable),
+            plausible=tuple(plausible),
+            noise=selection.fitter.one_step.noise(fit),
+            anchors=anchors_of(signals, fit.model.dead_time, fit.states, usable),
             errors=chosen.errors,
             linear_errors=linear.errors,
             unchanged=selection.everywhere.unchanged[: len(chosen.errors)],
+            loads=fit.loads,
+            paths=paths,
+            stiction=(closed and closed.stiction) or None,
+            rows_per_step=rows_per_step(scales, rows),
+            is_closed_loop=is_closed_loop,
+            signs=tuple(signs),
         )
 
     @property
     def choices(self) -> dict[str, Any]:
         model = self.model
         return {
-            "order": model.order,
+            "order": None if self.paths else model.order - self.loads,
             "dead_time": model.dead_time,
             "nonlinear": not model.is_linear,
         }
@@ -117,9 +160,37 @@ class StateSpacePlant:
         return np.sqrt((self.errors[band] ** 2 - self.noise).clip(0))
 
     def relative_error(self, lead: int) -> float:
-        """`misfit` as a share of the error of predicting no change, for the median sensor."""
+        """`misfit` as a share of the error of predicting no change, for the median sensor.
+
+        Loads spoil the true model's forecasts too. With them it is instead the spread of the
+        plausible models' step responses, as a share of the fit's.
+        """
+        if self.loads:
+            own, *others = self._step_responses(lead)
+            spreads = np.sqrt(np.mean((others - own) ** 2, 0).sum(1))
+            return float(np.median(spreads / (np.linalg.norm(own, axis=1) + 1e-12)))
         band = min(int(np.ceil(np.log2(max(lead, 1)))), len(self.errors) - 1)
         return float(np.median(self.misfit(lead) / (self.unchanged[band] + 1e-12)))
+
+    def _step_responses(self, rows: int) -> Array:
+        """Of the fit's mean tangent and then each other model's, shape (models, p, m)."""
+        u, disturbances = np.split(self.anchors.rows[:, len(self.noise) :], [len(self.model.gain)], 1)
+        known = self.anchors.states, u, disturbances
+        return np.array(
+            [step_response(*m.mean_tangent(*known), rows) for m in (self.model, *self.plausible)]
+        )
+
+    def action_in_doubt(self) -> int | None:
+        """The action that most drives a direction which some plausible model reverses, if any."""
+        own, *others = self._step_responses(2 * self.model.dead_time + _SIGN_ROWS)
+        seen, strengths, driven = np.linalg.svd(own, full_matrices=False)
+        if not (strong := strengths > _WEAK * strengths[0]).any():
+            return 0
+        ratios = seen[:, strong].T @ others @ driven[strong].T / strengths[strong, None]
+        gains, directions = np.linalg.eig(ratios)
+        model, worst = np.unravel_index(gains.real.argmin(), gains.shape)
+        moved = np.abs(directions[model, :, worst] @ driven[strong])
+        return None if gains.real.min() > 0 else int(moved.argmax())
 
     def anchors_near(self, rows: Array) -> tuple[Array, Array]:
         """The state and the action of the logged row whose observation is most like each."""
@@ -186,7 +257,8 @@ class StateSpacePlant:
         angles = list(scales.columns.angles)
         observations[:warmup, angles] = np.unwrap(observations[:warmup, angles], axis=0)
         rows = scales.normalise(observations)[:, None]
-        u = delayed(scales.normalise_actions(actions), self.model.dead_time)[:, None]
+        u = scales.normalise_actions(actions)
+        u = delayed(self.stiction.stems(u) if self.stiction else u, self.model.dead_time)[:, None]
         x = self.state_after(self.model, rows[:warmup], u[:warmup])
         outputs = free_run(self.model, x, u[warmup:], scales.disturbances(rows[warmup:]))
         return scales.denormalise(scales.with_outputs(rows[warmup:], outputs))[:, 0]

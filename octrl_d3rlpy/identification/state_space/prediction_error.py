@@ -9,9 +9,10 @@ from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from ...numerics.batches import Array, Index, Mask, solve, times, transposed
-from ...runtime.state_space import StateSpace
+from ...runtime.state_space import FAR, StateSpace
 from ..lags import NOISE_FLOOR
 from .initial_state import InitialStatePenalty
 from .parameters import Nonlinearities, Parameters
@@ -23,12 +24,14 @@ _SEGMENT = 256
 # Prior spread of a free run's first state about the predictor's, in standard deviations of the
 # state. Left free, that state could be made to foretell the run.
 _TETHER = 0.3
+# A ridge on a first state, for states of about unit size: a sensor's noise variance, roughly.
+_FIRST_RIDGE = 1e-4
 # Stopping tolerance: the deviance that a lightly damped step must gain for the search to go on.
 _LEAST_GAIN = 0.5
 # The same for each row, which takes over on a long log.
 _LEAST_GAIN_PER_ROW = 1e-4
-# Factor that widens the posterior's draws, since the posterior assumes that the model is true.
-_INFLATION = 2.0
+#: Factor that widens the posterior's draws, since the posterior assumes that the model is true.
+INFLATION = 2.0
 # The most deviance that a draw may add, as a multiple of what is expected of it.
 _MAX_DEVIANCE_RATIO = 3.0
 # The most by which a draw may multiply the squared errors, whatever is expected of it.
@@ -63,16 +66,18 @@ class Criterion:
         free_run: The errors are those of free runs of this many rows: an output-error fit, which
             leaves K alone. If 0 they are those of one step, and the fit is by maximum likelihood.
         held_out: Rows that the segments run through, but whose errors do not count.
+        length: The most rows in a segment of a one-step fit.
     """
 
     signals: Signals
     rows: Mask
     free_run: int = 0
     held_out: Mask | None = None
+    length: int = _SEGMENT
 
     @cached_property
     def segments(self) -> tuple[Index, Mask]:
-        return self.signals.segments(self.rows, self.free_run or _SEGMENT)
+        return self.signals.segments(self.rows, self.free_run or self.length)
 
     @cached_property
     def counted(self) -> Mask:
@@ -98,6 +103,22 @@ class Criterion:
         """The variance of each sensor's error."""
         return self.variances(self.run(estimate.model, estimate.states[self.segments[0][0]]))
 
+    @np.errstate(all="ignore")
+    def started(self, model: StateSpace) -> "Estimate":
+        """A linear model's states along the log, from the likeliest first one of each segment."""
+        (index, valid), n = self.segments, model.order
+        errors = self.run(model, np.zeros((index.shape[1], n))).errors[:_SEGMENT]
+        c = model.sensor[:, 1 : 1 + n]
+        seen, step = [c], model.drift[:, 1 : 1 + n] - model.innovation_gain @ c
+        for _ in errors[1:]:
+            seen.append((seen[-1] @ step).clip(-FAR, FAR))
+        slopes = np.array(seen)
+        grams = (transposed(slopes) @ slopes).cumsum(0)[valid[:_SEGMENT].sum(0) - 1]
+        firsts = solve(grams + _FIRST_RIDGE * np.eye(n), np.einsum("tpn,tsp->sn", slopes, errors))
+        states = np.zeros((len(self.signals), n))
+        states[index[valid]] = self.run(model, firsts).features[valid][:, 1 : 1 + n]
+        return Estimate(model, Nonlinearities(), states)
+
     def jacobian(self, parameters: Parameters, model: StateSpace, run: _Run) -> Array:
         """The `sensitivities` of the predictions that count."""
         actions = self.signals.delayed(model.dead_time)[self.segments[0]]
@@ -119,6 +140,7 @@ class Estimate:
         deviance: Minus twice the log posterior, up to a constant, under the last criterion.
         converged: Whether more steps under that criterion would gain nothing.
         damping: Where the next step's search would start.
+        loads: How many of the states, the last ones, stand for unmeasured loads.
     """
 
     model: StateSpace
@@ -128,25 +150,29 @@ class Estimate:
     deviance: float = np.inf
     converged: bool = False
     damping: float = _DAMPING
+    loads: int = 0
 
     @property
     def parameters(self) -> Parameters:
-        return Parameters(self.model, self.structure)
+        return Parameters(self.model, self.structure, self.loads)
 
     @property
     def degrees_of_freedom(self) -> int:
         """The free weights, less those that only change the basis of the state."""
-        return self.parameters.slices[-1].stop - self.model.order * (self.model.order + 1)
+        n, own = self.model.order, self.model.order - self.loads
+        return int(self.parameters.is_free.sum()) - (n * n - own * self.loads + own)
 
     def afresh(self, **changes: object) -> Self:
         """A start for another search."""
         return replace(self, converged=False, damping=_DAMPING, **changes)  # type: ignore[arg-type]
 
     def whitened(self, rows: Mask) -> Self:
-        """The same fit in a basis in which the states of these rows are white."""
-        centre = self.states[rows].mean(0)
-        _, spreads, axes = np.linalg.svd(self.states[rows] - centre, full_matrices=False)
-        basis = axes.T * (spreads.clip(1e-6 * spreads[0] + 1e-12) / np.sqrt(rows.sum()))
+        """The same fit in a basis in which the states of these rows are white, and its loads too."""
+        centre, blocks = self.states[rows].mean(0), []
+        for part in np.split(self.states[rows] - centre, [-self.loads] if self.loads else [], 1):
+            _, spreads, axes = np.linalg.svd(part, full_matrices=False)
+            blocks.append(axes.T * (spreads.clip(1e-6 * spreads[0] + 1e-12) / np.sqrt(rows.sum())))
+        basis = block_diag(*blocks)
         states = np.linalg.solve(basis, (self.states - centre).T).T
         return replace(self, model=self.model.in_basis(centre, basis), states=states)
 
@@ -184,11 +210,11 @@ class _NormalEquations:
         change[free] = solve(gram[np.ix_(free, free)], pull[free])
         return change, times(inverse, self.own_pull) - eliminated @ change
 
-    def draw(self, damping: float, normal: Array) -> tuple[Array, Array]:
+    def draw(self, damping: float, normal: Array, free: Mask) -> tuple[Array, Array]:
         """Changes with the inverse of the damped Gram matrix as their covariance."""
         gram, _, eliminated = self._reduced(damping)
-        strengths, axes = np.linalg.eigh(gram)
-        change = axes / np.sqrt(np.abs(strengths) + 1e-300) @ normal
+        (strengths, axes), change = np.linalg.eigh(gram[np.ix_(free, free)]), np.zeros(len(free))
+        change[free] = axes / np.sqrt(np.abs(strengths) + 1e-300) @ normal
         return change, -eliminated @ change
 
 
@@ -249,7 +275,8 @@ def minimise(
     """Takes up to ``steps`` steps of Levenberg-Marquardt, in every free weight or in K alone."""
     if start.converged:
         return start
-    posterior, free = _Posterior(criterion, start), start.parameters.in_gain | (not only_gain)
+    posterior = _Posterior(criterion, start)
+    free = posterior.parameters.in_gain if only_gain else posterior.parameters.is_free
     point, damping, converged = posterior.origin, start.damping, False
     for _ in range(steps if np.isfinite(point.misfit) else 0):
         terms = posterior.terms(point.run)
@@ -281,18 +308,19 @@ def minimise(
 def plausible_models(
     criterion: Criterion, fit: Estimate, count: int, seed: int
 ) -> list[StateSpace]:
-    """Draws from Laplace's approximation of the posterior, widened by `_INFLATION`.
+    """Draws from Laplace's approximation of the posterior, widened by `INFLATION`.
 
     Along the directions that the log barely fixes, that approximation fails. They are damped until
     a draw fits the log about as well as it should. Each is given in the fit's basis of the state.
     """
     posterior, random = _Posterior(criterion, fit), np.random.default_rng(seed)
-    centre, spread = posterior.origin, _INFLATION * np.sqrt(posterior.redundancy)
-    equations, size = posterior.equations(centre, posterior.terms(centre.run)), len(centre.weights)
+    centre, spread = posterior.origin, INFLATION * np.sqrt(posterior.redundancy)
+    equations, free = posterior.equations(centre, posterior.terms(centre.run)), fit.parameters.is_free
+    size = int(free.sum())
     models, damping = list[StateSpace](), _MIN_DAMPING
     most = min(_MAX_DEVIANCE_RATIO * spread**2 * size, criterion.count * np.log(_MAX_ERROR_RATIO))
     while len(models) < count:
-        change, shift = equations.draw(damping, spread * random.normal(size=size))
+        change, shift = equations.draw(damping, spread * random.normal(size=size), free)
         trial = posterior.at(centre.weights + change, centre.firsts + shift)
         if trial.misfit - centre.misfit < most:
             models.append(_aligned(criterion, fit, centre, trial))

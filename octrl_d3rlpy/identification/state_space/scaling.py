@@ -33,6 +33,13 @@ def signals_of(scales: Scales, logged: Transitions) -> Signals:
     return Signals(scales.outputs(rows), actions, scales.disturbances(rows), _starts(logged))
 
 
+def rows_per_step(scales: Scales, logged: Transitions) -> float | None:
+    """The rows in which the squares of a set-point's changes sum to its variance."""
+    setpoints = normalised_rows(scales, logged)[:, scales.columns.setpoints]
+    changes = np.diff(setpoints, axis=0)[~_starts(logged)[1:]]
+    return float(1 / (changes**2).mean()) if changes.any() else None
+
+
 def _starts(rows: Transitions) -> Mask:
     return ages(rows).cpu().numpy() == 0
 

@@ -1,14 +1,14 @@
 """Chooses among state-space models: the linear one gives way only to better held-out forecasts."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import chain, islice
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
 
-from ...numerics.batches import Array
+from ...numerics.batches import Array, Mask
 from ...runtime.state_space import StateSpace
 from .candidates import FREE_RUN, Fitter
 from .forecasting import RESOLUTION, HeldOutForecasts, anchors_of, score
@@ -95,6 +95,14 @@ class Selection:
         fits = self.fitter.linear_fits(self.order)
         return list(islice(fits, self.fitter.signals.outputs.shape[1] + 2)), fits
 
+    def linear_fits(self) -> Iterator[Estimate]:
+        """Of each order in turn. Each is fitted once, however often it is asked for."""
+        fitted, rest = self._linear_fits
+        yield from list(fitted)
+        for estimate in rest:
+            fitted.append(estimate)
+            yield estimate
+
     @cached_property
     def _lead(self) -> int:
         """How far ahead forecasts are scored; not far for an unstable plant."""
@@ -118,7 +126,9 @@ class Selection:
 
     def run(self) -> tuple[Choice, Choice]:
         """The chosen fit and the best linear one, each with its held-out errors."""
-        linear, rich = [self._linear], self._nonlinear_fits()
+        linear, is_exact = [self._linear], self._is_within(1 + _MARGIN, self._linear)
+        bases = [base.estimate for base in self._bases if self.nonlinear or not is_exact]
+        rich = list(map(self.judged, self.nonlinear_fits(bases)))
         if not any(self._is_within(_EXACT, choice) for choice in linear + rich):
             # One-step errors weigh high frequencies most, which does harm when no model is true.
             refits = [self._far_sighted(base.estimate, _LINEAR_STEPS) for base in self._bases]
@@ -128,10 +138,10 @@ class Selection:
             starts = [start for draw in range(tries) for start in self._starts(base, draw)[-1:]]
             if found := [self._far_sighted(start, _NONLINEAR_STEPS) for start in starts]:
                 rich = [self._better((rich or [self._preferred(linear)])[0], _simplest(found, 0))]
-        plain = self._preferred([self._cross_validated(choice) for choice in linear])
+        plain = self._preferred([self.cross_validated(choice) for choice in linear])
         if not (rich := [choice for choice in rich if any(choice.estimate.structure)]):
             return plain, plain
-        best = self._cross_validated(rich[0])
+        best = self.cross_validated(rich[0])
         return best if self.nonlinear or best.score < plain.score - _MARGIN else plain, plain
 
     def _preferred(self, choices: list[Choice]) -> Choice:
@@ -140,15 +150,15 @@ class Selection:
         Feedback biases forecasts and not the likelihood, so the last, the likeliest, wins a tie.
         """
         best = _simplest(choices, _MARGIN * min(_SHORT_LOG / self.fitter.one_step.count, 1))
-        tied = self._is_closed_loop and choices[-1].score < best.score + _MARGIN
+        tied = self.is_closed_loop and choices[-1].score < best.score + _MARGIN
         return choices[-1] if tied else best
 
     @cached_property
     def _orders(self) -> list[Choice]:
         """The linear fit of each order up to the likeliest."""
         fits, sensors = list[Choice](), self.fitter.signals.outputs.shape[1]
-        for estimate in chain(*self._linear_fits):
-            fits.append(self._judged(estimate))
+        for estimate in self.linear_fits():
+            fits.append(self.judged(estimate))
             likeliest = min(fits, key=lambda fit: self.fitter.penalised(fit.estimate))
             kept = [fit for fit in fits if fit.order <= likeliest.order]
             useful = max(self._preferred(kept).order, sensors)
@@ -187,35 +197,40 @@ class Selection:
         starts = (self.fitter.with_units(linear, structure, draw) for structure in _STRUCTURES)
         return [start for start in starts if start.degrees_of_freedom <= most]
 
-    def _nonlinear_fits(self) -> list[Choice]:
-        """The likeliest, if it beats the linear ones, by successive halving."""
+    def nonlinear_fits(self, bases: list[Estimate]) -> list[Estimate]:
+        """The likeliest, if it beats these linear ones, by successive halving."""
         fitter = self.fitter
-        if not self.nonlinear and self._is_within(1 + _MARGIN, self._linear):
-            return []
-        bar = np.inf if self.nonlinear else min(fitter.penalised(b.estimate) for b in self._bases)
-        fits = [start for base in self._bases for start in self._starts(base.estimate)]
+        bar = np.inf if self.nonlinear else min(map(fitter.penalised, bases), default=np.inf)
+        fits = [start for base in bases for start in self._starts(base)]
         for number, steps in enumerate(_ROUNDS):
             fits = sorted((fitter.improved(fit, steps) for fit in fits), key=fitter.penalised)
             fits = [fit for fit in fits if not number or fitter.penalised(fit) < bar]
             fits = fits[: max(-(-len(fits) // 2), 2)]
-        return [self._judged(fitter.retimed(fit, _ROUNDS[0])) for fit in fits[:1]]
+        return [fitter.retimed(fit, _ROUNDS[0]) for fit in fits[:1]]
 
     def _errors(self, held: HeldOutForecasts, estimate: Estimate, model: StateSpace) -> Array:
         anchors = anchors_of(held.signals, model.dead_time, estimate.states, self.fitter.usable)
         return held.errors(held.forecasts(model, self.fitter.one_step.noise(estimate), anchors))
 
-    def _judged(self, estimate: Estimate, free_run: int = 0) -> Choice:
+    def judged(self, estimate: Estimate, free_run: int = 0) -> Choice:
         return Choice(estimate, free_run, self._errors(self.everywhere, estimate, estimate.model))
 
     def _far_sighted(self, start: Estimate, steps: int) -> Choice:
-        return self._judged(self.fitter.far_sighted(start, steps), FREE_RUN)
+        return self.judged(self.fitter.far_sighted(start, steps), FREE_RUN)
 
-    def _cross_validated(self, choice: Choice) -> Choice:
-        estimate, squares = choice.estimate, []
-        for fold in self._folds:
-            criterion = Criterion(fold.signals, self.fitter.usable, choice.free_run, fold.rows)
-            refit = minimise(criterion, estimate.afresh(), _REFIT_STEPS)
-            squares.append(self._errors(fold, estimate, refit.model) ** 2)
+    def cross_validated(
+        self, choice: Choice, refit: Callable[[Mask], StateSpace] | None = None
+    ) -> Choice:
+        """``refit`` fits the model without some rows, if the prediction-error method does not."""
+        estimate, fitter = choice.estimate, self.fitter
+
+        def without(rows: Mask) -> StateSpace:
+            criterion = Criterion(fitter.signals, fitter.usable, choice.free_run, rows)
+            return minimise(criterion, estimate.afresh(), _REFIT_STEPS).model
+
+        squares = [
+            self._errors(fold, estimate, (refit or without)(fold.rows)) ** 2 for fold in self._folds
+        ]
         bands = min(map(len, squares))
         return choice._replace(errors=np.sqrt(np.mean([s[:bands] for s in squares], 0)))
 
@@ -225,11 +240,11 @@ class Selection:
         return bool((choice.errors[len(choice.errors) // 2 :] < factor * noise + RESOLUTION).all())
 
     def _better(self, fit: Choice, refit: Choice) -> Choice:
-        upset = min(fit.errors.max() / _LARGE_LOAD, 1) if self._is_closed_loop else 0
+        upset = min(fit.errors.max() / _LARGE_LOAD, 1) if self.is_closed_loop else 0
         return refit if refit.score < fit.score - _FEEDBACK_MARGIN * upset else fit
 
     @cached_property
-    def _is_closed_loop(self) -> bool:
+    def is_closed_loop(self) -> bool:
         """Whether the actions answer what was unforeseen in the readings."""
         criterion, estimate = self.fitter.one_step, self._linear_fits[0][-1]
         index, valid = criterion.segments

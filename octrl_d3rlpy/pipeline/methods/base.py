@@ -16,7 +16,7 @@ class Method(ABC):
 
     Attributes:
         is_incremental: Whether `update` can add data without the old.
-        has_floor: Whether its policy is held against the clone of the logging policy.
+        has_floor: Whether its policy is a feedback law, which a trial holds against a clone.
     """
 
     is_incremental: ClassVar[bool] = True
@@ -49,6 +49,10 @@ class Method(ABC):
             previous: The policy that it designed last, if any.
             has_new_data: Whether the plant has changed since then, and not the objective.
         """
+
+    def clone(self, problem: Problem[Any]) -> ControlPolicy | None:
+        """The logging controller of a plant that replays its log, if a controller made that."""
+        return None
 
     def discount(self, problem: Problem[Any], settings: Settings) -> float:
         """The discount per step that the task needs."""

@@ -5,7 +5,9 @@ from dataclasses import dataclass, replace
 from typing import Any, Self
 
 from ...identification.state_space.plant import StateSpacePlant
+from ...imitation.linear_controller import clone_controller
 from ...plants.state_space import HiddenStatePlant
+from ...policies.cloned import ClonedController
 from ...policies.predictive import PredictivePolicy
 from ...problem.control_problem import Problem
 from ...problem.fitting import fit_objective, update_objective
@@ -43,7 +45,7 @@ class PredictiveMethod(Method):
         (data, spec), old = update_objective(problem, source), problem.plant
         plant = replace(old, data=data)
         fit = StateSpacePlant.identify(
-            plant.log, old.columns, old.fit.choices, None, data.summary.seed
+            plant.log, old.columns, old.fit.choices, None, data.summary.seed, old.fit.signs
         )
         return Problem(replace(plant, fit=fit), spec)
 
@@ -55,3 +57,7 @@ class PredictiveMethod(Method):
         has_new_data: bool = False,
     ) -> PredictivePolicy:
         return design_predictive(problem.plant.fit, problem, settings)
+
+    def clone(self, problem: Problem[Any]) -> ClonedController | None:
+        plant = problem.plant
+        return clone_controller(problem) if plant.fit.is_closed_loop and plant.has_memory else None

@@ -1,0 +1,162 @@
+"""Chooses a model of a log that a controller made: by the likelihood, and with loads.
+
+The controller answers loads that nobody measured, so the actions foretell them. A model gains in a
+free run by reading the loads off the actions, and that is a bias. One-step errors are free of it,
+if the loads have a model of their own (Forssell and Ljung, "Closed-loop identification revisited",
+1999).
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from ...numerics.batches import Mask
+from ...numerics.linear_systems import step_response
+from ...runtime.state_space import StateSpace
+from .box_jenkins import BoxJenkins, Changes, Signs
+from .candidates import Fitter
+from .loads import with_loads
+from .prediction_error import INFLATION, Criterion, Estimate
+from .realisation import Realisation
+from .selection import Choice, Selection
+from .stiction import Stiction, find_stiction
+
+# The most paths, sensors times inputs, for which a Box-Jenkins model is fitted: a budget.
+_MAX_PATHS = 30
+# The most rows over which a predictor runs from one first state, when models are compared.
+_LONG_SEGMENT = 4096
+# Levenberg-Marquardt steps of a linear fit with loads: a budget.
+_STEPS = 12
+# States beyond the sensors up to which a model is worth making nonlinear, or freeing of its paths.
+_FEW_STATES = 3
+# The deviance a row that a nonlinear model must gain. Less is also gained on loads that jump.
+_NONLINEAR_GAIN = 0.04
+# Rows after a step at which a path's sign is taken to be the steady one.
+_STEADY = 512
+
+
+@dataclass(frozen=True)
+class ClosedLoopSelection:
+    """The choice on one log.
+
+    Attributes:
+        plain: Makes and scores the models without loads, on the stems if an action sticks.
+        paths: The Box-Jenkins model, unless it would be too large or the pins rule it out.
+    """
+
+    plain: Selection
+    paths: BoxJenkins | None
+    stiction: Stiction
+    signs: Signs
+
+    @classmethod
+    def of(cls, plain: Selection, signs: Signs) -> Self:
+        fitter, signals = plain.fitter, plain.fitter.signals
+        (_, p), (_, m) = signals.outputs.shape, signals.actions.shape
+        if p * (m + signals.disturbances.shape[1]) > _MAX_PATHS and not signs:
+            return cls(plain, None, Stiction.none(m), signs)
+        log = Changes(signals, fitter.predictor.longest, fitter.dead_time, signs)
+        stiction, paths = find_stiction(BoxJenkins.fit(log))
+        if stiction:
+            predictor = replace(fitter.predictor, signals=paths.log.signals)
+            plain = replace(plain, fitter=Fitter(predictor, fitter.dead_time, fitter.seed))
+        return cls(plain, paths, stiction, signs)
+
+    @cached_property
+    def _whole(self) -> Criterion:
+        return replace(self.plain.fitter.one_step, length=_LONG_SEGMENT)
+
+    def _penalised(self, estimate: Estimate) -> float:
+        """Schwarz's criterion, with few first states: each is as good as a weight."""
+        whole, is_paths = self._whole, estimate is self._of_paths
+        weights = self.paths.size if self.paths and is_paths else estimate.degrees_of_freedom
+        weights += whole.segments[0].shape[1] * estimate.model.order // 4
+        with np.errstate(all="ignore"):
+            deviance = whole.count * np.log(whole.noise(estimate)).sum()
+        is_sound = np.isfinite(deviance) and self.keeps_signs(estimate)
+        return deviance + np.log(whole.count) * weights if is_sound else np.inf
+
+    def keeps_signs(self, estimate: Estimate) -> bool:
+        return estimate is self._of_paths or has_signs(estimate, self.plain.fitter, self.signs)
+
+    @cached_property
+    def _of_paths(self) -> Estimate | None:
+        if self.paths is None:
+            return None
+        model = Realisation(self.paths)(self.paths.sensors)
+        return replace(self._whole.started(model), loads=model.order - self._plant_order)
+
+    @property
+    def _plant_order(self) -> int:
+        return Realisation(self.paths).plant_order if self.paths else 0
+
+    def _loaded(self, linear: Estimate) -> Estimate:
+        fitter = self.plain.fitter
+        return fitter.retimed(fitter.improved(with_loads(fitter.one_step, linear), _STEPS), _STEPS)
+
+    def _black_boxes(self) -> Iterator[Estimate]:
+        """Of each order, with and without loads, until more states gain nothing."""
+        fitter, sensors = self.plain.fitter, self.plain.fitter.signals.outputs.shape[1]
+        paths, order, best, found = self._of_paths, self._plant_order, np.inf, 0
+        if paths and 0 < order <= sensors + _FEW_STATES and self.plain.order in (None, order):
+            yield self._loaded(fitter.one_step.started(paths.model.leading(order)))
+        for linear in self.plain.linear_fits():
+            if not np.isfinite(linear.deviance):
+                continue
+            order = linear.model.order
+            fits = [linear, self._loaded(linear)] if order >= sensors or self.plain.order else [linear]
+            yield from fits
+            if (score := min(map(fitter.penalised, fits))) < best:
+                best, found = score, order
+            is_behind = paths and self._penalised(paths) < min(map(self._penalised, fits))
+            if order > sensors and (order > found or (is_behind and order > sensors + 1)):
+                break
+
+    def run(self) -> tuple[Choice, Choice]:
+        """The chosen fit and the best linear one, each with its held-out errors."""
+        plain, boxes = self.plain, list(self._black_boxes())
+        is_open = plain.order is None or not any(map(self.keeps_signs, boxes))
+        rivals = [*boxes, *[self._of_paths] * (self._of_paths is not None and is_open)]
+        linear = min(filter(None, rivals), key=self._penalised)
+        if not np.isfinite(self._penalised(linear)):
+            raise ValueError("No model of these signals stays finite. Look for wild readings.")
+        most = plain.order or plain.fitter.signals.outputs.shape[1] + _FEW_STATES
+        small = [box for box in boxes if box.model.order - box.loads <= most]
+        rich = plain.nonlinear_fits(self._bases(small, linear))
+        bar = np.inf if plain.nonlinear else self._penalised(linear)
+        bar -= _NONLINEAR_GAIN * self._whole.count
+        chosen = self._cross_validated(linear)
+        if rich and self._penalised(rich[0]) < bar:
+            return self._cross_validated(rich[0]), chosen
+        return chosen, chosen
+
+    def _bases(self, boxes: list[Estimate], linear: Estimate) -> list[Estimate]:
+        """Those to make nonlinear: the likeliest of each of the two least orders that come near."""
+        fitter, loaded = self.plain.fitter, [box for box in boxes if box.loads]
+        return sorted(loaded, key=fitter.penalised)[:1]
+
+    def _cross_validated(self, estimate: Estimate) -> Choice:
+        if not (paths := self.paths) or estimate is not self._of_paths:
+            return self.plain.cross_validated(self.plain.judged(estimate))
+
+        def refit(held_out: Mask) -> StateSpace:
+            return Realisation(paths)(paths.refitted(replace(paths.log, held_out=held_out)).sensors)
+
+        return self.plain.cross_validated(self.plain.judged(estimate), refit)
+
+    def draws(self, estimate: Estimate, count: int, seed: int) -> list[StateSpace] | None:
+        """Plausible models, if the fit is the Box-Jenkins one."""
+        if not self.paths or estimate is not self._of_paths:
+            return None
+        return list(map(Realisation(self.paths), self.paths.draws(count, INFLATION, seed)))
+
+
+def has_signs(estimate: Estimate, fitter: Fitter, signs: Signs) -> bool:
+    """Whether the model's mean tangent along the log has these, long after a step."""
+    if not signs:
+        return True
+    gains = step_response(*fitter.mean_tangent(estimate), _STEADY)
+    return all(sign * gains[path] > 0 for path, sign in signs.items())

@@ -1,0 +1,106 @@
+"""A valve that sticks, or a linkage with slack: the stem follows the action only in jumps.
+
+It is the two-parameter model of He, Wang, Pottmann and Qin, "A curve fitting method for detecting
+valve stiction in oscillating control loops" (2007), found by a search as in a Hammerstein model.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from ...numerics.batches import Array, Mask
+from ...records import record
+from .box_jenkins import BoxJenkins
+from .signals import Signals
+
+# The bands first tried, in half-ranges of the logged action.
+_BANDS = np.geomspace(0.004, 0.4, 25)
+# The shares of the band by which the stem may fall short: from pure stiction to pure backlash.
+_SHORTFALLS = np.linspace(0, 1, 5)
+# The half-widths of ever finer searches about the best so far, as shares of its band.
+_ZOOMS = (0.25, 0.08, 0.025)
+# Points across each side of such a search: a budget.
+_POINTS = 11
+# The deviance a row that the first search must gain for the finer ones to run.
+_PROMISING = 0.004
+# That which they must gain in all. Less is also gained on plants that are merely not linear.
+_PROVEN = 0.03
+# The share of the band by which a stem falls short, from which that is backlash and not stiction.
+_BACKLASH = 0.8
+
+
+@record("Stiction")
+@dataclass(frozen=True)
+class Stiction:
+    """Of each action, in half-ranges; both are 0 for one that moves freely.
+
+    Attributes:
+        band: The stem stays until the action is further than this from it.
+        shortfall: It then jumps to this far short of the action. Under backlash the two are equal.
+    """
+
+    band: Array
+    shortfall: Array
+
+    @classmethod
+    def none(cls, actions: int) -> Self:
+        return cls(np.zeros(actions), np.zeros(actions))
+
+    def __bool__(self) -> bool:
+        return bool(self.band.any())
+
+    def moved(self, stems: Array, actions: Array) -> Array:
+        gaps = actions - stems
+        return np.where(np.abs(gaps) > self.band, actions - np.sign(gaps) * self.shortfall, stems)
+
+    def stems(self, actions: Array, starts: Mask | None = None) -> Array:
+        """Along the first axis. At a start the stem is taken to be where the action is."""
+        if not self:
+            return actions
+        stems = np.empty(np.broadcast_shapes(actions.shape, self.band.shape))
+        for row, action in enumerate(actions):
+            is_first = not row or (starts is not None and starts[row])
+            stems[row] = action if is_first else self.moved(stems[row - 1], action)
+        return stems
+
+    def described(self, names: tuple[str, ...], half_ranges: Array) -> str:
+        """In the user's units."""
+        found = [
+            f"{name!r} has backlash: it must turn back by {2 * band:.2g} before the plant feels it."
+            if short > _BACKLASH * band
+            else f"{name!r} sticks: the plant feels no change until it is {band:.2g} from where it "
+            f"stuck, and then a jump of {band - short:.2g}."
+            for name, band, short in zip(
+                names, self.band * half_ranges, self.shortfall * half_ranges, strict=True
+            )
+            if band
+        ]
+        return " ".join([*found, "The model allows for that. Have the actuator serviced."])
+
+    def behind(self, signals: Signals) -> Signals:
+        """The log with the stems in the actions' place."""
+        return replace(signals, actions=self.stems(signals.actions, signals.starts))
+
+
+def find_stiction(fit: BoxJenkins) -> tuple[Stiction, BoxJenkins]:
+    """And the fit to the stems, given that to the actions."""
+    signals = fit.log.signals
+    found, rows = Stiction.none(signals.actions.shape[1]), len(signals)
+    for action, logged in enumerate(signals.actions.T):
+        bands, shares = np.meshgrid(_BANDS, _SHORTFALLS)
+        trial, refit, tried = found, fit, Stiction(bands.ravel(), (bands * shares).ravel())
+        for zoom in (*_ZOOMS, 0):
+            deviances = refit.deviances_with(action, tried.stems(logged[:, None], signals.starts))
+            band, shortfall = tried.band[deviances.argmin()], tried.shortfall[deviances.argmin()]
+            own = np.arange(len(found.band)) == action
+            trial = Stiction(found.band + own * band, found.shortfall + own * shortfall)
+            refit = refit.refitted(replace(fit.log, signals=trial.behind(signals)))
+            if refit.penalised > fit.penalised - _PROMISING * rows:
+                break
+            wider, further = np.meshgrid(*[band * zoom * np.linspace(-1, 1, _POINTS)] * 2)
+            bands = (band + wider).ravel()
+            tried = Stiction(bands, (shortfall + further.ravel()).clip(0, bands))
+        if refit.penalised < fit.penalised - _PROVEN * rows:
+            found, fit = trial, refit.swept(1)
+    return found, fit

@@ -1,0 +1,73 @@
+"""A planner against the logging controller, under the logged set-points and loads.
+
+Both run in the fitted model and in each plausible one. The planner was tuned on their linear loops
+alone, so these runs add the bounds, any sticking valve and the loads as they really came.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from ..numerics.batches import Array
+from ..ope.verdict import figure
+from ..plants.scenario import Scenario
+from ..policies.base import ControlPolicy
+from ..simulation.closed_loop import ClosedLoop
+from .gate import is_admissible
+from .model import Decision, Model
+
+# Parts of the log that are played again, in each model: a budget.
+_RUNS = 3
+# Standard deviations of the gain, over the models, by which its mean must be above 0.
+_SURE = 2.0
+
+
+def held_against(model: Model, clone: ControlPolicy | None) -> Model:
+    """The model as it is, or with the clone in its policy's place; with its `Decision`."""
+    pinned = model.settings.pin("policy")
+    if clone is None:
+        if pinned == "clone":
+            raise ValueError("No controller made this log, so none can be cloned. Unpin policy.")
+        return _with(model, "solved", "The log shows no controller to hold the planner against.")
+    cloned = replace(model, policy=clone)
+    if pinned:
+        kind = "clone" if pinned == "clone" else "solved"
+        return _with(cloned if pinned == "clone" else model, kind, f"policy={pinned!r} was pinned.")
+    if not is_admissible(model.problem):
+        reason = "The logging controller broke the limits or the bounds, so it is no candidate."
+        return _with(model, "solved", reason)
+    if model.plant.sign_doubt or not model.policy.is_stabilising:
+        return _cloned(cloned, "no planner is stable in every model that the log allows")
+    if model.audit.failed("excitation"):
+        return _cloned(cloned, "the log cannot fix a model")
+    scenario = model.evaluation.scenario(None, model.usual_horizon).thinned(_RUNS)
+    gains = _returns(model, scenario) - _returns(cloned, scenario)
+    if not min(gains.min(), gains.mean() - _SURE * gains.std()) > 0:
+        return _cloned(cloned, "the planner was not surely better in the models that the log allows")
+    reason = (
+        f"Under the logged set-points and loads the planner beats the logging controller in all "
+        f"{len(gains)} plausible models, by {figure(gains.min(), 3)} or more over "
+        f"{scenario.horizon} steps."
+    )
+    return _with(model, "solved", reason)
+
+
+@torch.no_grad()
+def _returns(model: Model, scenario: Scenario) -> Array:
+    """The mean in each model."""
+    members = np.arange(1 + model.plant.variants)
+    runs = ClosedLoop.start(model.problem, model.actor, scenario, members=members).run(scenario.horizon)
+    return runs.rewards.sum(0).view(-1, len(members)).mean(0).cpu().numpy()
+
+
+def _cloned(model: Model, why: str) -> Model:
+    reason = (
+        f"This is the logging controller's clone: {why}. Log more and larger set-point changes to "
+        "improve on it."
+    )
+    return _with(model, "clone", reason)
+
+
+def _with(model: Model, kind: str, reason: str) -> Model:
+    return replace(model, decision=Decision(kind, reason))

@@ -1,0 +1,48 @@
+"""The logging controller of a process, as a policy."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+from ..numerics.batches import Array
+from ..numerics.iteration import Solution
+from ..records import record
+from ..runtime.feedback import Feedback
+from ..runtime.laws import LinearLaw
+from .base import Budget, ControlPolicy
+from .predictive import PLANNER_BUDGET
+
+
+@record("ClonedController")
+@dataclass(frozen=True)
+class ClonedController(ControlPolicy):
+    """``clip(state @ gain + offset)``, where the state is a window on the past.
+
+    Attributes:
+        wrapper: All else of the controller; its own ``law`` is None.
+    """
+
+    wrapper: Feedback
+    gain: Array
+    offset: Array
+
+    @property
+    def solution(self) -> Solution:
+        return Solution("converged", 0, 0.0, (), "clone")
+
+    @property
+    def choices(self) -> dict[str, Any]:
+        return {}
+
+    @cached_property
+    def specification(self) -> Feedback:
+        return replace(self.wrapper, law=LinearLaw(self.gain, self.offset, *self.wrapper.bounds))
+
+    @property
+    def has_memory(self) -> bool:
+        return True
+
+    @property
+    def budget(self) -> Budget:
+        """That of a planner, so that the two are judged on the same runs."""
+        return PLANNER_BUDGET
