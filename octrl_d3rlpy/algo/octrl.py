@@ -34,7 +34,7 @@ from ..numerics.progress import showing_progress
 from ..ope.returns import ReturnEstimate
 from ..ope.verdict import Verdict
 from ..pipeline.description import describe
-from ..pipeline.learning import Reward, extend, learn, restrict_actions, swap_reward
+from ..pipeline.learning import Reward, extend, learn, restrict_actions, retune, swap_reward
 from ..pipeline.model import Model
 from ..problem.costs import ActionCost
 from ..problem.rewards.formula import RewardFormula
@@ -311,9 +311,46 @@ class OCTRL(QLearningAlgoBase[OCTRLImpl, Options]):
                 f"reward must be a formula or a function of the observations, not {reward!r}."
             )
         config = copy.deepcopy(replace(self._config, action_cost=cost or kept))
+        return self._holding(config, swap_reward(model, given, cost, reward_scaling(config)))
+
+    def with_tuning(
+        self,
+        action_rate_cost: float | list[float] | None = None,
+        gain_margin: float | None = None,
+        delay_margin: int | None = None,
+    ) -> "OCTRL":
+        """Returns a new OCTRL whose planner is tuned again on this plant model.
+
+        It needs no dataset and leaves this one as it is. The arguments are the config's, and any
+        that is left out stays as it was.
+
+        Examples:
+            >>> gentler = algo.with_tuning(gain_margin=3)  # doctest: +SKIP
+        """
+        model, given = (
+            self.model,
+            dict(
+                action_rate_cost=action_rate_cost,
+                gain_margin=gain_margin,
+                delay_margin=delay_margin,
+            ),
+        )
+        if not model.plant.replays_log:
+            raise ValueError(
+                "Only a planner can be tuned again, and this policy is a feedback law. Fit again "
+                "with the new action_rate_cost, or read the log with measured for a planner."
+            )
+        changes: dict[str, Any] = {
+            name: value for name, value in given.items() if value is not None
+        }
+        config = copy.deepcopy(replace(self._config, **changes))
+        asked = make_recipe(config, model.columns, (None, None), "cpu").settings
+        return self._holding(config, retune(model, asked))
+
+    def _holding(self, config: Options, model: Model) -> "OCTRL":
         other = type(self)(config, self._device)
         other.create_impl((self._built.state_size,), self._built.action_size)
-        other._built.model = swap_reward(model, given, cost, reward_scaling(config))
+        other._built.model = model
         return other
 
     def save(self, fname: PathLike) -> None:

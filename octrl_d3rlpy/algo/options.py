@@ -11,13 +11,15 @@ import numpy as np
 from d3rlpy.base import LearnableConfig
 from dataclasses_json import config as json_options
 
+from ..numerics.margins import MAX_DELAY, MAX_GAIN
 from ..problem.costs import ActionCost, QuadraticCost
-from ..problem.settings import DEFAULT_GAMMA
+from ..problem.settings import DEFAULT_GAMMA, Settings
 from ..records import pack, unpack
 
 Numbers = float | Sequence[float]
 
 Limits = Mapping[Any, tuple[float | None, float | None]]
+Signs = Mapping[Any, int]
 # The longest memory that may be asked for, in rows: a budget.
 _MAX_MEMORY = 1000
 
@@ -41,6 +43,8 @@ _RANGES = {
     "exploration_noise": (False, 0, True),
     "refit_interval": (True, 1, True),
     "effort": (False, 0, True),
+    "gain_margin": (False, 1, True),
+    "delay_margin": (True, 0, True),
 }
 
 
@@ -63,10 +67,10 @@ def _with_tuples(value: Any) -> Any:
 
 # For fields that may hold records and tuples, which JSON alone cannot carry.
 _PACKED = json_options(encoder=pack, decoder=lambda value: unpack(_with_tuples(value)))
-# JSON would turn a key that is an index into text.
+# JSON would turn a key that is an index into text, and has no pairs as keys.
 _PAIRS = json_options(
     encoder=lambda limits: limits and list(limits.items()),
-    decoder=lambda pairs: pairs and dict(pairs),
+    decoder=lambda pairs: pairs and dict(_with_tuples(pairs)),
 )
 
 
@@ -119,6 +123,23 @@ def _limits(limits: Any) -> Limits | None:
             low if math.isfinite(low) else None,
             high if math.isfinite(high) else None,
         )
+    return found or None
+
+
+def _signs(signs: Any) -> Signs | None:
+    example = 'as in gain_signs={("level", "drain"): -1}'
+    if not isinstance(signs, Mapping | None):
+        raise ValueError(f"gain_signs must map pairs to 1 or -1, {example}; not {signs!r}.")
+    found = {}
+    for key, sign in (signs or {}).items():
+        is_pair = isinstance(key, tuple) and len(key) == 2
+        is_sign = isinstance(sign, Real) and sign in (1, -1)
+        if not (is_pair and is_sign and all(isinstance(name, str | Integral) for name in key)):
+            raise ValueError(
+                f"A gain's sign is a sensor and an action, by name or index, with 1 or -1, "
+                f"{example}; not {key!r}: {sign!r}."
+            )
+        found[tuple(name if isinstance(name, str) else int(name) for name in key)] = int(sign)
     return found or None
 
 
@@ -175,6 +196,9 @@ class Options(LearnableConfig):
     action_rate_cost: Numbers | None = field(default=None, metadata=_PACKED)
     max_action_change: Numbers | None = field(default=None, metadata=_PACKED)
     effort: float = 1.0
+    gain_margin: float = Settings.gain_margin
+    delay_margin: int = Settings.delay_margin
+    gain_signs: Signs | None = field(default=None, metadata=_PAIRS)
 
     def __post_init__(self) -> None:
         """Checks every field and makes it a plain value, so that saving cannot fail later."""
@@ -192,6 +216,12 @@ class Options(LearnableConfig):
                 setattr(self, name, _numbers(name, getattr(self, name)))
         self.action_cost = as_cost(self.action_cost)
         self.memory, self.limits = _memory(self.memory), _limits(self.limits)
+        self.gain_signs = _signs(self.gain_signs)
+        if self.gain_margin > MAX_GAIN or self.delay_margin > MAX_DELAY:
+            raise ValueError(
+                f"gain_margin is a factor of at most {MAX_GAIN:g}, and delay_margin counts up to "
+                f"{MAX_DELAY} rows; not {self.gain_margin:g} and {self.delay_margin}."
+            )
         if np.min(self.action_rate_cost or 0) < 0:
             raise ValueError(f"action_rate_cost must be at least 0, not {self.action_rate_cost}.")
         if self.max_action_change is not None and np.min(self.max_action_change) <= 0:

@@ -10,6 +10,7 @@ from ..problem.requirements import Requirements
 from ..problem.scaling import RewardScaling
 from ..problem.settings import Settings
 from ..signals.columns import Columns
+from ..signals.names import position
 from .options import PAPER_ONLY, DefaultGamma, Options, as_cost
 
 Bounds = tuple[tuple[float, ...] | None, tuple[float, ...] | None]
@@ -65,6 +66,25 @@ def reward_scaling(config: Options) -> RewardScaling | None:
     return RewardScaling(scaler) if scaler and scaler.built else None
 
 
+def _gain_signs(config: Options, columns: Columns) -> tuple[tuple[int, int, int], ...]:
+    """With each sensor's number among the sensors, and each action's."""
+    found: dict[tuple[int, int], int] = {}
+    for (sensor, action), sign in (config.gain_signs or {}).items():
+        i = position(sensor, columns.state, "the observation", "gain_signs")
+        if i in columns.exogenous:
+            raise ValueError(
+                f"In gain_signs, {columns.state[i]!r} is a set-point or a disturbance, which no "
+                "action moves. Name a sensor."
+            )
+        path = (
+            columns.sensors.index(i),
+            position(action, columns.action, "the action", "gain_signs"),
+        )
+        if found.setdefault(path, sign) != sign:
+            raise ValueError(f"gain_signs gives {(sensor, action)!r} both signs. Keep one.")
+    return tuple((*path, sign) for path, sign in found.items())
+
+
 def make_recipe(config: Options, columns: Columns, env_bounds: Bounds, device: str) -> Recipe:
     dt, rate = columns.dt or 1.0, config.discount_rate
     low, high = action_bounds(config, len(columns.action), env_bounds)
@@ -81,6 +101,9 @@ def make_recipe(config: Options, columns: Columns, env_bounds: Bounds, device: s
         memory=("auto" if columns.measured else 0) if config.memory is None else config.memory,
         effort=config.effort if config.method == "auto" else 0.0,
         requirements=Requirements.on(columns, config.limits or {}, *moves),
+        gain_margin=config.gain_margin,
+        delay_margin=config.delay_margin,
+        gain_signs=_gain_signs(config, columns),
         may_lengthen=rate is None and isinstance(config.gamma, DefaultGamma),
     )
     if config.method == "paper" and (settings.memory or settings.requirements):

@@ -3,6 +3,7 @@
 import argparse
 import json
 import math
+import re
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -44,6 +45,18 @@ def numbers(text: str) -> float | list[float]:
 def memory(text: str) -> int | str:
     """An argument that is ``auto`` or a number of rows."""
     return int(text) if text.isdecimal() else text
+
+
+def signs(text: str) -> dict[tuple[str, str], int]:
+    """An argument such as ``level:drain=-1,level:pump=1``."""
+    found = {}
+    for part in text.split(","):
+        if not (match := re.fullmatch(r"(.+):(.+)=\s*([+-]?1)\s*", part)):
+            raise argparse.ArgumentTypeError(
+                f"expected SENSOR:ACTION=SIGN, as in level:drain=-1, not {part!r}"
+            )
+        found[match[1].strip(), match[2].strip()] = int(match[3])
+    return found
 
 
 def limits(text: str) -> list[tuple[str, tuple[float | None, float | None]]]:

@@ -108,7 +108,9 @@ class _Demonstrations:
         some = slice(None, None, len(chances) // _LINE_ROWS + 1)
         x, chances = blank.inputs(self._rows.states[some]), chances[some]
         terms = torch.cat([x, torch.ones_like(x[:, :1])], 1)
-        solved = torch.stack([saturating_line(terms, a, chances)[0] for a in self._rows.actions[some].T], 1)
+        solved = torch.stack(
+            [saturating_line(terms, a, chances)[0] for a in self._rows.actions[some].T], 1
+        )
         gain = solved[:-1] / blank.spread[:, None]
         return LinearPolicy(gain, solved[-1] - blank.centre @ gain, low, high)
 

@@ -39,7 +39,11 @@ _REACH = 1.5
 
 def clone_controller(problem: Problem[Any]) -> ClonedController | None:
     """None if the log's runs are too short to tell."""
-    log, normaliser, columns = problem.data.summary.stretches, problem.data.normaliser, problem.plant.columns
+    log, normaliser, columns = (
+        problem.data.summary.stretches,
+        problem.data.normaliser,
+        problem.plant.columns,
+    )
     assert log is not None
     index = (ages(log) >= _LAGS).nonzero()[:_ROWS, 0]
     (_, d), m = log.states.shape, log.actions.shape[1]
@@ -51,11 +55,20 @@ def clone_controller(problem: Problem[Any]) -> ClonedController | None:
     window = Window(d, tuple(range(d)), m, (_LAGS, _LAGS))
     law = torch.stack([_law(states, u[index, j], window, j) for j in range(m)], 1)
     middle, half, centre, radius, weights, seen = arrays(
-        normaliser.action_centre, normaliser.action_radius, normaliser.centre, normaliser.radius, law, states
+        normaliser.action_centre,
+        normaliser.action_radius,
+        normaliser.centre,
+        normaliser.radius,
+        law,
+        states,
     )
     centre = np.concatenate([centre, np.zeros(_LAGS * d), np.tile(middle, _LAGS)])
     radius = np.concatenate([np.tile(radius, 1 + _LAGS), np.tile(half, _LAGS)])
-    gain, size, requirements = weights[:-1] * half / radius[:, None], len(centre), problem.spec.requirements
+    gain, size, requirements = (
+        weights[:-1] * half / radius[:, None],
+        len(centre),
+        problem.spec.requirements,
+    )
     wrapper = Feedback(
         columns=columns,
         law=None,
@@ -86,7 +99,9 @@ def _law(states: Tensor, action: Tensor, window: Window, column: int) -> Tensor:
         return score, own[0] + weights @ terms
 
     forms = [(lags, earlier) for lags in range(_LAGS + 1) for earlier in {0, max(lags - 1, 0)}]
-    return min((fitted(*form, leaks) for form, leaks in product(forms, (0, 1))), key=lambda f: f[0])[1]
+    return min(
+        (fitted(*form, leaks) for form, leaks in product(forms, (0, 1))), key=lambda f: f[0]
+    )[1]
 
 
 def _unchanging(
@@ -101,7 +116,9 @@ def _unchanging(
         radius=radius,
         action_centre=usual,
         action_radius=half,
-        affine=Expansion(np.zeros(outputs), np.zeros((d, outputs)), np.eye(d), none, np.zeros((0, outputs))),
+        affine=Expansion(
+            np.zeros(outputs), np.zeros((d, outputs)), np.eye(d), none, np.zeros((0, outputs))
+        ),
         knots=np.zeros(0),
         curve=none,
         hessians=np.zeros((0, d, d)),

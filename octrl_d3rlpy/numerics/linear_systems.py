@@ -45,7 +45,9 @@ def step_response(a: Array, b: Array, c: Array, rows: int) -> Array:
     """The outputs so many rows after a unit step of each input, shape (p, m); always finite."""
     step = np.block([[a, b], [np.zeros_like(b.T), np.eye(b.shape[1])]])
     growth = np.log(max(np.abs(np.linalg.eigvals(a)).max(), 1 + 1e-9))
-    return c @ np.linalg.matrix_power(step, min(rows, int(_GROWTH / growth) + 1))[: len(a), len(a) :]
+    return (
+        c @ np.linalg.matrix_power(step, min(rows, int(_GROWTH / growth) + 1))[: len(a), len(a) :]
+    )
 
 
 def minimal(system: Matrices) -> Matrices:

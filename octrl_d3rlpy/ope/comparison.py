@@ -40,7 +40,11 @@ class ModelComparison:
         """In the model that is believed, and then in any other that counts."""
         run, fitted = self.rollouts.in_mean_model, self.rollouts.problem.plant
         reference = self.audit.reference
-        if reference is None or fitted.has_loads or (self._is_exact and not self.audit.refutes_dynamics):
+        if (
+            reference is None
+            or fitted.has_loads
+            or (self._is_exact and not self.audit.refutes_dynamics)
+        ):
             return [run(fitted)]
         other = run(NarxPlant(fitted, reference))
         if self.audit.refutes_dynamics:

@@ -21,7 +21,10 @@ def hunting(rollouts: RolloutEvaluation) -> tuple[str, ...]:
     problem, fitted = rollouts.problem, rollouts.problem.plant
     if (sticking := fitted.sticking) is None:
         return ()
-    still, steps = replace(rollouts.scenario.thinned(_RUNS), horizon=1), max(_STEPS, rollouts.scenario.horizon)
+    still, steps = (
+        replace(rollouts.scenario.thinned(_RUNS), horizon=1),
+        max(_STEPS, rollouts.scenario.horizon),
+    )
     runs = ClosedLoop.start(problem, rollouts.actor, still, sticking).trajectories(steps)
     swings = np.ptp(runs.observations[steps // 2 :], axis=0).max(0)
     if not (shares := swings / fitted.sizes[0]).max() > _STILL:

@@ -20,7 +20,7 @@ def describe(model: Model) -> list[str]:
             f"A discount of {DEFAULT_GAMMA} a step is too short to see this task, so it was "
             f"lengthened to {model.gamma:.6g}, which looks {ahead} ahead."
         )
-    if model.decision and model.decision.floor:
+    if model.decision and (model.decision.floor or model.decision.policy == "clone"):
         sentences.append(model.decision.reason)
     if "observer" not in choices:
         return sentences
@@ -29,7 +29,11 @@ def describe(model: Model) -> list[str]:
     late = f"a dead time of {_counted(rows, 'step')}{seconds}" if rows else "no dead time"
     if choices["observer"] == "kalman":
         kind = "nonlinear" if choices["nonlinear"] else "linear"
-        return [*sentences, f"The model is {kind}, of order {choices['order']}, with {late}."]
+        form = f"of order {choices['order']}, with {late}"
+        if choices["order"] is None:
+            form = "with a lag and a dead time of its own for each path"
+        loads = " It allows for unmeasured loads." * model.plant.has_loads
+        return [*sentences, f"The model is {kind}, {form}.{loads}"]
     changes, actions = choices["lags"]
     if not changes and not actions:
         return [*sentences, f"The observation is the whole state, with {late}."]

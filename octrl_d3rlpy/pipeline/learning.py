@@ -1,5 +1,6 @@
 """The ways in which a `Model` is made: from nothing, with more data, or for another objective."""
 
+import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -26,6 +27,7 @@ from .request import Recipe, Request
 
 #: A formula, or a function of the embedded states.
 Reward = RewardFormula | Callable[[Tensor], Tensor]
+_MARGINS = "gain_margin", "delay_margin"
 
 
 @single_threaded_numpy()
@@ -47,6 +49,13 @@ def learn(
     """
     request = Request(source, columns, recipe, formula)
     method, problem = next(filter(None, (method.identify(request) for method in METHODS)))
+    for name in () if problem.plant.replays_log else (*_MARGINS, "gain_signs"):
+        if getattr(recipe.settings, name) != getattr(Settings, name):
+            warnings.warn(
+                f"{name} is not used, since the policy is a feedback law and no planner. Leave it "
+                "out, or read the log with measured.",
+                stacklevel=2,
+            )
     if inherited is not None:
         problem = replace(problem, spec=problem.spec.inheriting(inherited.problem.spec))
     return _finish(method, problem, recipe.settings, source=source)
@@ -77,9 +86,11 @@ def swap_reward(
 
 
 @single_threaded_numpy()
-def retune(model: Model, settings: Settings) -> Model:
-    """Designs a model's policy again, for other margins or another price on moves."""
-    problem = model.problem.changed(requirements=settings.requirements)
+def retune(model: Model, asked: Settings) -> Model:
+    """Designs a planner again, for the margins and the price on moves of other settings."""
+    margins: dict[str, Any] = {name: getattr(asked, name) for name in _MARGINS}
+    settings = replace(model.settings, requirements=asked.requirements, **margins)
+    problem = model.problem.changed(requirements=asked.requirements)
     return _finish(model.method, problem, settings, model)
 
 

@@ -66,7 +66,11 @@ def select_observer(source: Source, columns: Columns, settings: Settings) -> Obs
         settings.memory if isinstance(settings.memory, int) and settings.memory else None,
         settings.seed,
     )
-    plant = None if refusal or wanted == "window" else StateSpacePlant.identify(*arguments, settings.gain_signs, bool(settings.memory))
+    plant = (
+        None
+        if refusal or wanted == "window"
+        else StateSpacePlant.identify(*arguments, settings.gain_signs, bool(settings.memory))
+    )
     if plant is None or (
         wanted is None and not columns.setpoints and plant.relative_error(_LEAD) > _POOR_ERROR
     ):

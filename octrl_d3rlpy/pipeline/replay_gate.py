@@ -44,7 +44,9 @@ def held_against(model: Model, clone: ControlPolicy | None) -> Model:
     scenario = model.evaluation.scenario(None, model.usual_horizon).thinned(_RUNS)
     gains = _returns(model, scenario) - _returns(cloned, scenario)
     if not min(gains.min(), gains.mean() - _SURE * gains.std()) > 0:
-        return _cloned(cloned, "the planner was not surely better in the models that the log allows")
+        return _cloned(
+            cloned, "the planner was not surely better in the models that the log allows"
+        )
     reason = (
         f"Under the logged set-points and loads the planner beats the logging controller in all "
         f"{len(gains)} plausible models, by {figure(gains.min(), 3)} or more over "
@@ -57,7 +59,9 @@ def held_against(model: Model, clone: ControlPolicy | None) -> Model:
 def _returns(model: Model, scenario: Scenario) -> Array:
     """The mean in each model."""
     members = np.arange(1 + model.plant.variants)
-    runs = ClosedLoop.start(model.problem, model.actor, scenario, members=members).run(scenario.horizon)
+    runs = ClosedLoop.start(model.problem, model.actor, scenario, members=members).run(
+        scenario.horizon
+    )
     return runs.rewards.sum(0).view(-1, len(members)).mean(0).cpu().numpy()
 
 

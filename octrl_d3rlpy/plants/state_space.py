@@ -155,7 +155,9 @@ class HiddenStatePlant(FittedPlant):
     ) -> "_StateSpaceSimulation":
         """A run without noise is also without stiction, so that it has slopes and margins."""
         replay, runs = self.replay(scenario, noisy), scenario.repeated(len(members))
-        return _StateSpaceSimulation(self, runs, replay, members, self.fit.stiction if noisy else None)
+        return _StateSpaceSimulation(
+            self, runs, replay, members, self.fit.stiction if noisy else None
+        )
 
     def replay(self, scenario: Scenario, noisy: bool = True) -> Replay:
         """From given starts the plant is as nearly at rest as they allow."""

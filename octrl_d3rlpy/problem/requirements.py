@@ -3,7 +3,6 @@
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
-from numbers import Integral
 from typing import Any, Self
 
 import numpy as np
@@ -12,7 +11,7 @@ from torch import Tensor
 from ..numerics.batches import Array
 from ..records import record
 from ..signals.columns import Columns
-from ..signals.names import locate
+from ..signals.names import position
 
 
 class LimitWarning(UserWarning):
@@ -65,12 +64,7 @@ class Requirements:
         for key, (low, high) in limits.items():
             if key in columns.action:
                 raise ValueError(f"{key!r} is an action. Bound it with action_low and action_high.")
-            numbered = isinstance(key, Integral) or (key not in columns.state and key.isdecimal())
-            i = int(key) if numbered else locate(key, columns.state, "the observation")
-            if not 0 <= i < len(columns.state):
-                raise ValueError(
-                    f"limits has column {i}, but the columns are 0 to {len(columns.state) - 1}."
-                )
+            i = position(key, columns.state, "the observation", "limits")
             for wrong, fault in (
                 (
                     i in columns.exogenous,

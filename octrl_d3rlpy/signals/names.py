@@ -63,6 +63,15 @@ def locate(name: str, header: Sequence[str], origin: str) -> int:
     return found[0]
 
 
+def position(key: str | int, header: Sequence[str], origin: str, setting: str) -> int:
+    """`locate` for a key of a setting, which may also be a column's index."""
+    is_name = isinstance(key, str) and (key in header or not key.isdecimal())
+    i = locate(str(key), header, origin) if is_name else int(key)
+    if not 0 <= i < len(header):
+        raise ValueError(f"{setting} has column {i}, but the columns are 0 to {len(header) - 1}.")
+    return i
+
+
 def absent(name: str, header: Sequence[str], origin: str) -> ValueError:
     """The error for a name that matches nothing."""
     labels = [label.strip()[:40] for label in header if label.strip()]

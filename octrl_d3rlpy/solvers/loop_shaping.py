@@ -90,13 +90,13 @@ class LinearLoop:
         return (np.eye(len(self.c)) + self._sensed @ self.k) * np.sqrt(self.noise)
 
     def doubting(self, factor: float) -> Self:
-        """With the K and the noise of sensors whose variance is so many times the innovations' more."""
+        """With the K for further noise on the sensors, of so many times the innovations' variance."""
         if not factor:
             return self
         shocks = np.vstack([self.k, np.eye(len(self.c))])
         further = np.diag(np.append(np.zeros(len(self.a)), factor * self.noise))
         k = kalman_gain(self.a, self.c, shocks * self.noise @ shocks.T + further)
-        return replace(self, k=k, noise=(1 + factor) * self.noise)
+        return replace(self, k=k)
 
     def gain_over(self, rows: float) -> Array:
         """About the outputs' answer to a step, after this many rows; shape (p, m)."""
@@ -108,7 +108,10 @@ class LinearLoop:
         size, (nodes, _, weights) = 2 * n + m + p, horizon.points
         pushed = np.einsum("pn,tnbk->tpbk", self.c, horizon.responses(self.a)[nodes], optimize=True)
         slopes, lasting = (pushed @ self.b).reshape(len(nodes), p, -1), pushed.sum(2)
-        start, offset = self.c + lasting @ (self.a - np.eye(n)), np.tile(np.eye(p), (len(nodes), 1, 1))
+        start, offset = (
+            self.c + lasting @ (self.a - np.eye(n)),
+            np.tile(np.eye(p), (len(nodes), 1, 1)),
+        )
         free = np.concatenate([start, lasting @ self.b, offset, pushed[:, :, 0]], 2)
         pulled = (transposed(slopes) * weights[:, None, None]) @ self.weights
         moves = np.kron(horizon.differences, np.eye(m))
@@ -193,7 +196,9 @@ class LinearLoop:
         misses = unforced + errors * (plant @ u)
         density = (misses.conj() * (self.weights / 2 @ misses)).real.sum((-1, -2))
         density += (np.abs(u / lasting) ** 2).sum(-1) @ price
-        total = (density[..., 2:] + density[..., 1:-1]) @ np.diff(self.frequencies[1:]) / (2 * np.pi)
+        total = (
+            (density[..., 2:] + density[..., 1:-1]) @ np.diff(self.frequencies[1:]) / (2 * np.pi)
+        )
         return np.where((_half_turns(turning) > 0) | ~np.isfinite(total), np.inf, total)
 
     def survives(self, youla: Response, true: Self, errors: Response) -> bool:

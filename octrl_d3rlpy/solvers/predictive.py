@@ -90,7 +90,7 @@ _DEFAULT_CURVATURE = 0.1
 
 
 class _Tuning(NamedTuple):
-    """Under the names that `Settings.pinned` takes. The drift is relative to the doubted noise."""
+    """Under the names that `Settings.pinned` takes."""
 
     move_price: float
     load_drift: float
@@ -106,11 +106,11 @@ def design_predictive(
         tuning, share = design.tuning
         on_drive, on_output, unit = design.load_directions
         observed = design.loops[0].doubting(tuning.sensor_doubt)
-        drift = tuning.load_drift * (1 + tuning.sensor_doubt) * unit
+        drift = tuning.load_drift * unit
         covariance = observed.steady_covariance(on_drive, on_output, drift)
     model = replace(plant.model, innovation_gain=observed.k)
     policy = PredictivePolicy(
-        plant=replace(plant, model=model, noise=observed.noise),
+        plant=replace(plant, model=model),
         problem=problem,
         horizon=design.horizon(design.rows),
         price=design.price(tuning.move_price),
@@ -232,8 +232,8 @@ class _Design:
             self._known[doubt] = self.loops[0].doubting(doubt)
         if (key := ("filter", point, drift, doubt)) not in self._known:
             (on_drive, on_output, unit), observed = self.load_directions, self._known[doubt]
-            loop = replace(self.loops[point], k=observed.k, noise=observed.noise)
-            self._known[key] = loop.filter(on_drive, on_output, drift * (1 + doubt) * unit)
+            loop = replace(self.loops[point], k=observed.k)
+            self._known[key] = loop.filter(on_drive, on_output, drift * unit)
         return self._known[key]
 
     @cached_property
@@ -268,7 +268,9 @@ class _Design:
         errors = [gain ** (share * power) + 0 * z for power in _GAIN_POWERS]
         errors += [z**-rows for rows in np.unique(np.linspace(0, np.ceil(delay), 5).round())[1:]]
         return all(
-            self.loops[point].survives(planner @ self._filter(point, *speed), true, np.array(errors))
+            self.loops[point].survives(
+                planner @ self._filter(point, *speed), true, np.array(errors)
+            )
             for loops in self._plausible
             for point, true in enumerate(loops)
             if (planner := self._planner(point, self.rows, extra)) is not None

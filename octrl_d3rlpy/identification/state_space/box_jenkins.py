@@ -313,5 +313,7 @@ class BoxJenkins:
     def draws(self, count: int, spread: float, seed: int) -> list[list[SensorModel]]:
         """Sets of sensors' models that the log cannot rule out, ``spread`` times as far apart."""
         normal = spread * np.random.default_rng(seed).normal(size=(count, _BLOCKS))
-        each = (fit.draws(model, normal) for fit, model in zip(self.fits, self.sensors, strict=True))
+        each = (
+            fit.draws(model, normal) for fit, model in zip(self.fits, self.sensors, strict=True)
+        )
         return [list(models) for models in zip(*each, strict=True)]

@@ -107,10 +107,10 @@ class Fitter:
         )
         return self.improved(start, _LINEAR_STEPS)
 
-    def linear_fits(self, order: int | None) -> Iterator[Estimate]:
+    def linear_fits(self, order: int | None, least: int = 1) -> Iterator[Estimate]:
         """The best one-step fit of the given order, or of each in turn."""
         sensors, dead_times = self.signals.outputs.shape[1], self._dead_times
-        for size in [order] if order else range(1, MAX_ORDER + 1):
+        for size in [order] if order else range(least, MAX_ORDER + 1):
             best = min((self._linear(size, delay) for delay in dead_times), key=self.penalised)
             yield (best := self.retimed(best, _LINEAR_STEPS) if size >= sensors else best)
             if size > sensors:  # More states could only hide the dead time.

@@ -7,7 +7,7 @@ if the loads have a model of their own (Forssell and Ljung, "Closed-loop identif
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Self
 
@@ -34,6 +34,9 @@ _STEPS = 12
 _FEW_STATES = 3
 # The deviance a row that a nonlinear model must gain. Less is also gained on loads that jump.
 _NONLINEAR_GAIN = 0.04
+# The deviance a row by which a model trails the best, from which neither more states nor
+# nonlinearity are tried on it: a budget.
+_HOPELESS = 0.3
 # Rows after a step at which a path's sign is taken to be the steady one.
 _STEADY = 512
 
@@ -51,6 +54,7 @@ class ClosedLoopSelection:
     paths: BoxJenkins | None
     stiction: Stiction
     signs: Signs
+    _scores: dict[int, tuple[Estimate, float]] = field(default_factory=dict)
 
     @classmethod
     def of(cls, plain: Selection, signs: Signs) -> Self:
@@ -70,6 +74,11 @@ class ClosedLoopSelection:
         return replace(self.plain.fitter.one_step, length=_LONG_SEGMENT)
 
     def _penalised(self, estimate: Estimate) -> float:
+        if id(estimate) not in self._scores:
+            self._scores[id(estimate)] = estimate, self._schwarz(estimate)
+        return self._scores[id(estimate)][1]
+
+    def _schwarz(self, estimate: Estimate) -> float:
         """Schwarz's criterion, with few first states: each is as good as a weight."""
         whole, is_paths = self._whole, estimate is self._of_paths
         weights = self.paths.size if self.paths and is_paths else estimate.degrees_of_freedom
@@ -103,49 +112,60 @@ class ClosedLoopSelection:
         paths, order, best, found = self._of_paths, self._plant_order, np.inf, 0
         if paths and 0 < order <= sensors + _FEW_STATES and self.plain.order in (None, order):
             yield self._loaded(fitter.one_step.started(paths.model.leading(order)))
-        for linear in self.plain.linear_fits():
+        for linear in fitter.linear_fits(self.plain.order, sensors):
             if not np.isfinite(linear.deviance):
                 continue
             order = linear.model.order
-            fits = [linear, self._loaded(linear)] if order >= sensors or self.plain.order else [linear]
-            yield from fits
-            if (score := min(map(fitter.penalised, fits))) < best:
+            yield from (fits := [linear, self._loaded(linear)])
+            if (score := min(map(self._penalised, fits))) < best:
                 best, found = score, order
-            is_behind = paths and self._penalised(paths) < min(map(self._penalised, fits))
-            if order > sensors and (order > found or (is_behind and order > sensors + 1)):
+            behind = (best - self._penalised(paths)) / self._whole.count if paths else 0
+            if order > found or (order > sensors and behind > _HOPELESS):
                 break
 
     def run(self) -> tuple[Choice, Choice]:
-        """The chosen fit and the best linear one, each with its held-out errors."""
+        """The chosen fit and the best linear one, each with its held-out errors.
+
+        A model without loads may spend a state on one, and then gets the steady gain wrong. So it
+        competes only if it has no more states than the best with loads has besides.
+        """
         plain, boxes = self.plain, list(self._black_boxes())
-        is_open = plain.order is None or not any(map(self.keeps_signs, boxes))
-        rivals = [*boxes, *[self._of_paths] * (self._of_paths is not None and is_open)]
-        linear = min(filter(None, rivals), key=self._penalised)
-        if not np.isfinite(self._penalised(linear)):
+        rivals = [box for box in boxes if box.loads]
+        if self._of_paths and not (plain.order and any(map(self.keeps_signs, rivals))):
+            rivals.append(self._of_paths)
+        loaded = min(rivals, key=self._penalised, default=None)
+        if loaded is None or not np.isfinite(self._penalised(loaded)):
             raise ValueError("No model of these signals stays finite. Look for wild readings.")
+        simple = [box for box in boxes if box.model.order <= loaded.model.order - loaded.loads]
+        linear = min([loaded, *simple], key=self._penalised)
         most = plain.order or plain.fitter.signals.outputs.shape[1] + _FEW_STATES
-        small = [box for box in boxes if box.model.order - box.loads <= most]
-        rich = plain.nonlinear_fits(self._bases(small, linear))
+        like = [box for box in boxes if bool(box.loads) == bool(linear.loads)]
+        small = [box for box in like if box.model.order - box.loads <= most]
+        bases = sorted(small, key=self._penalised)[:1]
+        is_near = (
+            bases
+            and self._penalised(bases[0]) < self._penalised(linear) + _HOPELESS * self._whole.count
+        )
+        rich = plain.nonlinear_fits(bases) if is_near or plain.nonlinear else []
         bar = np.inf if plain.nonlinear else self._penalised(linear)
-        bar -= _NONLINEAR_GAIN * self._whole.count
-        chosen = self._cross_validated(linear)
-        if rich and self._penalised(rich[0]) < bar:
-            return self._cross_validated(rich[0]), chosen
+        chosen = self._cross_validated(linear, linear)
+        if rich and self._penalised(rich[0]) < bar - _NONLINEAR_GAIN * self._whole.count:
+            return self._cross_validated(rich[0], linear), chosen
         return chosen, chosen
 
-    def _bases(self, boxes: list[Estimate], linear: Estimate) -> list[Estimate]:
-        """Those to make nonlinear: the likeliest of each of the two least orders that come near."""
-        fitter, loaded = self.plain.fitter, [box for box in boxes if box.loads]
-        return sorted(loaded, key=fitter.penalised)[:1]
+    def judge(self, estimate: Estimate) -> Selection:
+        """Scores forecasts as far ahead as suits this fit."""
+        return replace(self.plain, pilot=estimate)
 
-    def _cross_validated(self, estimate: Estimate) -> Choice:
+    def _cross_validated(self, estimate: Estimate, linear: Estimate) -> Choice:
+        judge = self.judge(linear)
         if not (paths := self.paths) or estimate is not self._of_paths:
-            return self.plain.cross_validated(self.plain.judged(estimate))
+            return judge.cross_validated(judge.judged(estimate))
 
         def refit(held_out: Mask) -> StateSpace:
             return Realisation(paths)(paths.refitted(replace(paths.log, held_out=held_out)).sensors)
 
-        return self.plain.cross_validated(self.plain.judged(estimate), refit)
+        return judge.cross_validated(judge.judged(estimate), refit)
 
     def draws(self, estimate: Estimate, count: int, seed: int) -> list[StateSpace] | None:
         """Plausible models, if the fit is the Box-Jenkins one."""

@@ -23,9 +23,7 @@ def with_loads(criterion: Criterion, linear: Estimate) -> Estimate:
     model, noise = linear.model, criterion.noise(linear)
     n, p, b = model.order, len(noise), model.gain[:, :, 0].T
     a, c = model.drift[:, 1 : 1 + n], model.sensor[:, 1 : 1 + n]
-    seen, strengths, driven = np.linalg.svd(
-        c @ np.linalg.solve((1 + 1 / _ROWS) * np.eye(n) - a, b)
-    )
+    seen, strengths, driven = np.linalg.svd(c @ np.linalg.solve((1 + 1 / _ROWS) * np.eye(n) - a, b))
     rank = int((strengths > 1e-3 * strengths[0]).sum())
     on_state = np.pad(b @ driven[:rank].T / strengths[:rank], ((0, 0), (0, p - rank)))
     on_output = seen * (np.arange(p) >= rank)

@@ -122,7 +122,10 @@ class StateSpacePlant:
                 chosen, linear = (closed := ClosedLoopSelection.of(selection, known)).run()
         fit, plausible = chosen.estimate, None
         if closed:
-            selection, plausible = closed.plain, closed.draws(fit, PLAUSIBLE_MODELS, seed)
+            selection, plausible = (
+                closed.judge(linear.estimate),
+                closed.draws(fit, PLAUSIBLE_MODELS, seed),
+            )
         usable, signals = selection.fitter.usable, selection.fitter.signals
         paths = plausible is not None
         if plausible is None:
@@ -174,7 +177,9 @@ class StateSpacePlant:
 
     def _step_responses(self, rows: int) -> Array:
         """Of the fit's mean tangent and then each other model's, shape (models, p, m)."""
-        u, disturbances = np.split(self.anchors.rows[:, len(self.noise) :], [len(self.model.gain)], 1)
+        u, disturbances = np.split(
+            self.anchors.rows[:, len(self.noise) :], [len(self.model.gain)], 1
+        )
         known = self.anchors.states, u, disturbances
         return np.array(
             [step_response(*m.mean_tangent(*known), rows) for m in (self.model, *self.plausible)]

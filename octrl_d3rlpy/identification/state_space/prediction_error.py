@@ -315,7 +315,10 @@ def plausible_models(
     """
     posterior, random = _Posterior(criterion, fit), np.random.default_rng(seed)
     centre, spread = posterior.origin, INFLATION * np.sqrt(posterior.redundancy)
-    equations, free = posterior.equations(centre, posterior.terms(centre.run)), fit.parameters.is_free
+    equations, free = (
+        posterior.equations(centre, posterior.terms(centre.run)),
+        fit.parameters.is_free,
+    )
     size = int(free.sum())
     models, damping = list[StateSpace](), _MIN_DAMPING
     most = min(_MAX_DEVIANCE_RATIO * spread**2 * size, criterion.count * np.log(_MAX_ERROR_RATIO))

@@ -78,7 +78,9 @@ class Realisation:
         loads, gain = states[self.plant_order :].reshape(p, LOAD_LAGS + 1, -1), np.zeros((n, p))
         for sensor, model in enumerate(sensors):
             moving, lagged = self._load_polynomials(sensor, model)
-            gain[len(steps) : len(steps) + len(lagged)] = np.outer(moving, np.eye(p)[sensor]) - lagged
+            gain[len(steps) : len(steps) + len(lagged)] = (
+                np.outer(moving, np.eye(p)[sensor]) - lagged
+            )
             steps += list(_observer(loads[sensor], -lagged @ loads[:, 0]))
         drift, b = np.split(np.array(steps), [-m], axis=1)
         return StateSpace.linear(drift, b, (outputs + loads[:, 0])[:, :-m], gain, self.dead_time)

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import islice
+from itertools import chain, islice
 from typing import NamedTuple
 
 import numpy as np
@@ -83,11 +83,13 @@ class Selection:
         fitter: Makes the candidates.
         order: The number of states, if it is pinned.
         nonlinear: Whether the model is, if that is pinned.
+        pilot: A fit that shows whether the plant is unstable, if one is at hand.
     """
 
     fitter: Fitter
     order: int | None = None
     nonlinear: bool | None = None
+    pilot: Estimate | None = None
 
     @cached_property
     def _linear_fits(self) -> tuple[list[Estimate], Iterator[Estimate]]:
@@ -95,18 +97,10 @@ class Selection:
         fits = self.fitter.linear_fits(self.order)
         return list(islice(fits, self.fitter.signals.outputs.shape[1] + 2)), fits
 
-    def linear_fits(self) -> Iterator[Estimate]:
-        """Of each order in turn. Each is fitted once, however often it is asked for."""
-        fitted, rest = self._linear_fits
-        yield from list(fitted)
-        for estimate in rest:
-            fitted.append(estimate)
-            yield estimate
-
     @cached_property
     def _lead(self) -> int:
         """How far ahead forecasts are scored; not far for an unstable plant."""
-        model = min(self._linear_fits[0], key=self.fitter.penalised).model
+        model = (self.pilot or min(self._linear_fits[0], key=self.fitter.penalised)).model
         rate = np.log(max(model.spectral_radius, 1 + 1e-9))
         return int(np.clip(np.log(_MAX_GROWTH) / rate, 2, _MAX_LEAD))
 
@@ -157,7 +151,7 @@ class Selection:
     def _orders(self) -> list[Choice]:
         """The linear fit of each order up to the likeliest."""
         fits, sensors = list[Choice](), self.fitter.signals.outputs.shape[1]
-        for estimate in self.linear_fits():
+        for estimate in chain(*self._linear_fits):
             fits.append(self.judged(estimate))
             likeliest = min(fits, key=lambda fit: self.fitter.penalised(fit.estimate))
             kept = [fit for fit in fits if fit.order <= likeliest.order]

@@ -14,14 +14,17 @@ from ...records import record
 from .box_jenkins import BoxJenkins
 from .signals import Signals
 
-# The bands first tried, in half-ranges of the logged action.
-_BANDS = np.geomspace(0.004, 0.4, 25)
-# The shares of the band by which the stem may fall short: from pure stiction to pure backlash.
-_SHORTFALLS = np.linspace(0, 1, 5)
-# The half-widths of ever finer searches about the best so far, as shares of its band.
-_ZOOMS = (0.25, 0.08, 0.025)
-# Points across each side of such a search: a budget.
-_POINTS = 11
+# The stem's mean lag behind a moving action, as first tried, in half-ranges of the logged action.
+_LAGS = np.geomspace(0.003, 0.4, 30)
+# The later searches: changes of that lag and of the jump, as shares of the best lag so far. The lag
+# is found from afar, but a jump fits only if it is within a few percent.
+_SEARCHES = (
+    (np.linspace(-0.2, 0.2, 21), np.zeros(1)),
+    (np.linspace(-0.1, 0.1, 11), np.linspace(0, 2, 81)),
+    (np.linspace(-0.02, 0.02, 9), np.linspace(-0.03, 0.03, 9)),
+)
+# The most stems that are followed at once: a budget for memory.
+_AT_ONCE = 300
 # The deviance a row that the first search must gain for the finer ones to run.
 _PROMISING = 0.004
 # That which they must gain in all. Less is also gained on plants that are merely not linear.
@@ -87,20 +90,28 @@ def find_stiction(fit: BoxJenkins) -> tuple[Stiction, BoxJenkins]:
     """And the fit to the stems, given that to the actions."""
     signals = fit.log.signals
     found, rows = Stiction.none(signals.actions.shape[1]), len(signals)
-    for action, logged in enumerate(signals.actions.T):
-        bands, shares = np.meshgrid(_BANDS, _SHORTFALLS)
-        trial, refit, tried = found, fit, Stiction(bands.ravel(), (bands * shares).ravel())
-        for zoom in (*_ZOOMS, 0):
-            deviances = refit.deviances_with(action, tried.stems(logged[:, None], signals.starts))
-            band, shortfall = tried.band[deviances.argmin()], tried.shortfall[deviances.argmin()]
-            own = np.arange(len(found.band)) == action
-            trial = Stiction(found.band + own * band, found.shortfall + own * shortfall)
+    for action in range(len(found.band)):
+        own, refit, lag, jump = np.arange(len(found.band)) == action, fit, 0.0, 0.0
+        for search in (None, *_SEARCHES):
+            axes = (lag * (1 + search[0]), jump + lag * search[1]) if search else (_LAGS, [0.0])
+            lag, jump = _likeliest(refit, signals, action, *map(np.ravel, np.meshgrid(*axes)))
+            trial = Stiction(
+                found.band + own * (lag + jump / 2), found.shortfall + own * (lag - jump / 2)
+            )
             refit = refit.refitted(replace(fit.log, signals=trial.behind(signals)))
             if refit.penalised > fit.penalised - _PROMISING * rows:
                 break
-            wider, further = np.meshgrid(*[band * zoom * np.linspace(-1, 1, _POINTS)] * 2)
-            bands = (band + wider).ravel()
-            tried = Stiction(bands, (shortfall + further.ravel()).clip(0, bands))
         if refit.penalised < fit.penalised - _PROVEN * rows:
             found, fit = trial, refit.swept(1)
     return found, fit
+
+
+def _likeliest(
+    fit: BoxJenkins, signals: Signals, action: int, lags: Array, jumps: Array
+) -> tuple[float, float]:
+    jumps, logged, deviances = jumps.clip(0, 2 * lags), signals.actions[:, [action]], []
+    for some in np.array_split(np.arange(len(lags)), len(lags) // _AT_ONCE + 1):
+        tried = Stiction(lags[some] + jumps[some] / 2, lags[some] - jumps[some] / 2)
+        deviances.append(fit.deviances_with(action, tried.stems(logged, signals.starts)))
+    best = np.concatenate(deviances).argmin()
+    return lags[best], jumps[best]

@@ -37,7 +37,7 @@ class PredictiveMethod(Method):
         data, spec = fit_objective(
             request.source, settings, recipe.device, request.formula, request.columns
         )
-        return cls(), Problem(HiddenStatePlant(data, fit, not settings.memory), spec)
+        return cls(), Problem(HiddenStatePlant(data, fit, not (settings.memory or fit.loads)), spec)
 
     def update(
         self, problem: Problem[Any], source: Source, scaling: RewardScaling | None
@@ -45,7 +45,13 @@ class PredictiveMethod(Method):
         (data, spec), old = update_objective(problem, source), problem.plant
         plant = replace(old, data=data)
         fit = StateSpacePlant.identify(
-            plant.log, old.columns, old.fit.choices, None, data.summary.seed, old.fit.signs
+            plant.log,
+            old.columns,
+            old.fit.choices,
+            None,
+            data.summary.seed,
+            old.fit.signs,
+            plant.has_memory,
         )
         return Problem(replace(plant, fit=fit), spec)
 
