@@ -208,9 +208,9 @@ PLANTS = {
         measured=("concentration",),
         action=("coolant",),
         bounds=(80, 112),
-        span=(60, 125),
+        span=(60, 105),
         noise=0.5,
-        loads=(-3,),
+        loads=(-2.5,),
         logger=Gains(0.03, 3),
         guess=(92, 440),
     ),
@@ -291,6 +291,9 @@ PLANTS["limit"] = replace(
     PLANTS["heater"],
     title="heater, element at most 60 °C",
     measured=("temperature", "element"),
+    transition=zero_order_hold(dynamics.heater(draught=True), 5),
+    span=(30, 52),
+    loads=(-6,),
     logger=Gains(2.3, 30),  # Gentler, to spare the element.
     limits={"element": (None, 60.0)},
 )

@@ -139,13 +139,18 @@ def runaway() -> ArrayLike:
     return [[-1 / 2, 1 / 2, 0, 0, 0], [0, 1 / 20, 1 / 20, 1 / 20, 0]]
 
 
-def heater() -> ArrayLike:
-    """TCLab at 21 C, in seconds: sensor 1, elements 1 and 2; power (%), a change of ambient (K)."""
+def heater(draught: bool = False) -> ArrayLike:
+    """TCLab at 21 C, in seconds: sensor 1, elements 1 and 2; power (%), a change of ambient (K).
+
+    With ``draught``, the load acts on the sensor and not on the elements. A jump of the ambient
+    would take an element past a limit before any action could arrive.
+    """
     sensor, ambient, across = 1 / 140, 1 / 20, 1 / 100
+    on_sensor, on_elements = (sensor, 0.0) if draught else (0.0, ambient)
     return [
-        [-sensor, sensor, 0, 0, 0, 0],
-        [0, -ambient - across, across, 200 / 5720, ambient, 21 * ambient],
-        [0, across, -ambient - across, 0, ambient, 21 * ambient],
+        [-sensor, sensor, 0, 0, on_sensor, 0],
+        [0, -ambient - across, across, 200 / 5720, on_elements, 21 * ambient],
+        [0, across, -ambient - across, 0, on_elements, 21 * ambient],
     ]
 
 
