@@ -52,6 +52,19 @@ def as_run(observations: Any, actions: Any, warmup: Any, columns: Columns) -> tu
     return rows, taken
 
 
+def as_sizes(size: Any, count: int) -> Array | None:
+    """Checks a step's size, which is one number or one for each action, and gives each its own."""
+    if size is None:
+        return None
+    with suppress(TypeError, ValueError):
+        sizes = np.broadcast_to(np.array(size, dtype=np.float64), count)
+        if (np.isfinite(sizes) & (sizes > 0)).all():
+            return sizes
+    raise ValueError(
+        f"size must be a positive number, or a list of {count}, one for each action, not {size!r}."
+    )
+
+
 def evaluate(function: Callable[..., Tensor], device: str, *batches: Array) -> Array:
     """Applies a tensor function to float64 batches, `CHUNK` rows at a time."""
     rows = len(batches[0])

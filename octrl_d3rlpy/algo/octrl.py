@@ -42,9 +42,10 @@ from ..runtime.controller import Controller
 from ..signals.columns import Columns
 from ..signals.transitions import Transitions
 from ..simulation.closed_loop import Actor
+from ..simulation.step_response import require_rows
 from ..storage.container import write_container
 from .actors import Steppable, function_actor, steppable_actor
-from .arrays import Array, as_batch, as_run, evaluate, on_tensors
+from .arrays import Array, as_batch, as_run, as_sizes, evaluate, on_tensors
 from .env import WorldEnv
 from .impl import OCTRLImpl
 from .inputs import checked_source, continued_columns, dataset_columns, env_bounds, logged_formula
@@ -452,6 +453,47 @@ class OCTRL(QLearningAlgoBase[OCTRLImpl, Options]):
             >>> print(loop.plant.A.round(2), loop.plant.B.round(2))
             [[0.95]] [[0.1]]
         """
+        return self.model.linearise(*self._operating_point(observation, action))
+
+    def step_response(
+        self,
+        rows: int = 200,
+        observation: Any = None,
+        action: Any = None,
+        *,
+        size: Any = None,
+        interval: bool = False,
+    ) -> Array | tuple[Array, Array, Array]:
+        """Returns the change of each sensor per unit step of each action, with no controller.
+
+        It is the mean of a step up and a step down in the model, from rest and without noise. If
+        the plant runs far beyond the logged range, as an unstable one does, this warns, and the
+        response holds its last value from there.
+
+        Args:
+            rows: At most 10,000. The step is made in row 0, so row 1 is the first that can show it.
+            observation: One row, at which the plant rests. By default a typical logged one.
+            action: The one that holds it there; by default the model's.
+            size: Of the step, in the action's units: one number, or one for each action. By default
+                5% of the logged range; or 15% or 50%, if a dead band weakens a smaller step.
+            interval: Whether to add the least and the greatest response of the plausible models.
+
+        Returns:
+            Shape (rows, sensors, actions), in the user's units. The sensors are the columns of an
+            observation that are neither set-points nor disturbances. With ``interval``, three such
+            arrays: ``response, low, high``.
+
+        Examples:
+            >>> print(algo.step_response()[[0, 1, -1], 0, 0].round(2))
+            [0.  0.1 2. ]
+            >>> response, low, high = algo.step_response(50, interval=True)
+        """
+        rows, point = require_rows(rows), self._operating_point(observation, action)
+        test = self.model.step_test(*point, as_sizes(size, self._built.action_size))
+        each = test.response(rows, varied=interval)
+        return (each[:, 0], each.min(1), each.max(1)) if interval else each[:, 0]
+
+    def _operating_point(self, observation: Any, action: Any) -> tuple[Array | None, Array | None]:
         if observation is None and action is not None:
             raise ValueError("Give the observation that this action holds, or leave both out.")
         impl = self._built
@@ -462,7 +504,7 @@ class OCTRL(QLearningAlgoBase[OCTRLImpl, Options]):
                 (action, impl.action_size, "action"),
             )
         )
-        return self.model.linearise(row, held)
+        return row, held
 
     def simulate(self, observations: Array, actions: Array, warmup: int = 30) -> Array:
         """Returns the model's free run under logged actions, shaped as ``observations``.

@@ -26,6 +26,7 @@ from ..runtime.batch_controller import Specification
 from ..signals.columns import Columns
 from ..signals.transitions import Transitions
 from ..simulation.closed_loop import Actor, Trajectories
+from ..simulation.step_response import StepTest
 from ..storage import model_file
 from .methods.base import Method
 
@@ -166,6 +167,12 @@ class Model:
     def linearise(self, row: Array | None, action: Array | None) -> Linearisation:
         """About a row; by default, where the loop comes to rest from the first logged start."""
         return linearise_loop(self.problem, self.specification, row, action)
+
+    def step_test(
+        self, row: Array | None = None, action: Array | None = None, size: Array | None = None
+    ) -> StepTest:
+        """From rest at a row; by default, at a typical logged one."""
+        return StepTest.at(self.plant, self.problem.actions, row, action, size)
 
     def actor(self, action: Array | None) -> Callable[[Array], Array]:
         """The controller that ships, for a batch of plants.
