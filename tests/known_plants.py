@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
+from scipy.signal import lfilter
 
 from octrl_d3rlpy import OCTRLConfig, read_log
 
@@ -73,3 +74,48 @@ def fit(log, reward=TRACKING, roles=None, **config):
     algo = OCTRLConfig(**{"action_low": -4, "action_high": 4} | config).create()
     algo.fit(read_log(log, time="t", action="u", reward=reward, **roles))
     return algo
+
+
+def wandering(rows, size, seed=0):
+    """An unmeasured load that drifts, and jumps about every 200 rows."""
+    random = np.random.default_rng(seed)
+    jumps = random.normal(size=rows) * (random.random(rows) < 0.005)
+    return size * lfilter([1], [1, -0.998], 0.03 * random.normal(size=rows) + 0.6 * jumps)
+
+
+@dataclass
+class Sticky:
+    """A valve for `Lags`: it stays until the action is ``band`` away, then stops ``short``."""
+
+    band: float
+    short: float
+    stem: float = 0.0
+
+    def __call__(self, action):
+        if abs(action - self.stem) > self.band:
+            self.stem = action - self.short * np.sign(action - self.stem)
+        return self.stem
+
+
+class Column:
+    """Two loops that interact, with a lag and a dead time for each path, and a load on both."""
+
+    gains = np.array([[2.0, -1.2], [0.9, -2.5]])
+    poles = np.array([[0.9, 0.94], [0.85, 0.92]])
+    delays = np.array([[1, 4], [14, 2]])
+
+    def log(self, rows=2400, seed=0):
+        random, load = np.random.default_rng(seed), wandering(rows, 0.5, seed)
+        targets = random.uniform(-0.5, 0.5, (rows // 120, 2)).repeat(120, 0)
+        targets[:, 1] = np.roll(targets[:, 1], 60)
+        loads = [lfilter([0] * late + [0.1], [1, -0.9], load) for late in (4, 1)]
+        x, u, y, loops = np.zeros((2, 2)), np.zeros((rows, 2)), [], (pi(0.5, 12), pi(-0.4, 14))
+        for t, pushed in enumerate(np.transpose(loads)):
+            y.append(x.sum(1) + pushed + 0.005 * random.normal(size=2))
+            u[t] = [loop(*pair, 0) for loop, *pair in zip(loops, y[-1], targets[t], strict=True)]
+            x += (1 - self.poles) * (self.gains * u[t - self.delays, [0, 1]] - x)
+        return pd.DataFrame(np.hstack([y, targets, u]), columns="y1 y2 r1 r2 u1 u2".split())
+
+    def data(self, **options):
+        roles = {"measured": "y1,y2", "setpoint": "r1,r2", "action": "u1,u2"}
+        return read_log(self.log(**options), reward="-(y1 - r1)**2 - (y2 - r2)**2", **roles)

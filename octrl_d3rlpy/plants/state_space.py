@@ -115,9 +115,15 @@ class HiddenStatePlant(FittedPlant):
 
     @property
     def faults(self) -> dict[str, str]:
-        if not (stiction := self.fit.stiction):
-            return {}
-        return {"stiction": stiction.described(self.columns.action, self.fit.scales.action_radius)}
+        fit, found = self.fit, {}
+        if fit.stiction:
+            found["stiction"] = fit.stiction.described(self.columns.action, fit.scales.action_radius)
+        if fit.gain_drift:
+            found["drift"] = (
+                f"The plant's gain drifts by about {fit.gain_drift:.0%} from one part of the log "
+                "to another. Fit on the recent runs, or raise gain_margin to cover it."
+            )
+        return found
 
     @property
     def sizes(self) -> tuple[Array, Array]:

@@ -70,7 +70,8 @@ class ClosedLoopSelection:
         return cls(plain, paths, stiction, signs)
 
     @cached_property
-    def _whole(self) -> Criterion:
+    def whole(self) -> Criterion:
+        """With few first states, so that a predictor must stand on its own."""
         return replace(self.plain.fitter.one_step, length=_LONG_SEGMENT)
 
     def _penalised(self, estimate: Estimate) -> float:
@@ -80,7 +81,7 @@ class ClosedLoopSelection:
 
     def _schwarz(self, estimate: Estimate) -> float:
         """Schwarz's criterion, with few first states: each is as good as a weight."""
-        whole, is_paths = self._whole, estimate is self._of_paths
+        whole, is_paths = self.whole, estimate is self._of_paths
         weights = self.paths.size if self.paths and is_paths else estimate.degrees_of_freedom
         weights += whole.segments[0].shape[1] * estimate.model.order // 4
         with np.errstate(all="ignore"):
@@ -96,7 +97,7 @@ class ClosedLoopSelection:
         if self.paths is None:
             return None
         model = Realisation(self.paths)(self.paths.sensors)
-        return replace(self._whole.started(model), loads=model.order - self._plant_order)
+        return replace(self.whole.started(model), loads=model.order - self._plant_order)
 
     @property
     def _plant_order(self) -> int:
@@ -119,7 +120,7 @@ class ClosedLoopSelection:
             yield from (fits := [linear, self._loaded(linear)])
             if (score := min(map(self._penalised, fits))) < best:
                 best, found = score, order
-            behind = (best - self._penalised(paths)) / self._whole.count if paths else 0
+            behind = (best - self._penalised(paths)) / self.whole.count if paths else 0
             if order > found or (order > sensors and behind > _HOPELESS):
                 break
 
@@ -144,12 +145,12 @@ class ClosedLoopSelection:
         bases = sorted(small, key=self._penalised)[:1]
         is_near = (
             bases
-            and self._penalised(bases[0]) < self._penalised(linear) + _HOPELESS * self._whole.count
+            and self._penalised(bases[0]) < self._penalised(linear) + _HOPELESS * self.whole.count
         )
         rich = plain.nonlinear_fits(bases) if is_near or plain.nonlinear else []
         bar = np.inf if plain.nonlinear else self._penalised(linear)
         chosen = self._cross_validated(linear, linear)
-        if rich and self._penalised(rich[0]) < bar - _NONLINEAR_GAIN * self._whole.count:
+        if rich and self._penalised(rich[0]) < bar - _NONLINEAR_GAIN * self.whole.count:
             return self._cross_validated(rich[0], linear), chosen
         return chosen, chosen
 

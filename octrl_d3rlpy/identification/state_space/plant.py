@@ -20,6 +20,7 @@ from ...signals.columns import Columns
 from ...signals.transitions import Transitions
 from .candidates import Fitter
 from .closed_loop import ClosedLoopSelection, has_signs
+from .drift import gain_drift
 from .forecasting import anchors_of, filtered, free_run
 from .prediction_error import Criterion, plausible_models
 from .scaling import rows_per_step, scales_of, signals_of
@@ -66,6 +67,7 @@ class StateSpacePlant:
         is_closed_loop: Whether a controller made the log.
         signs: Those that the fit was given.
         paths: Whether the model is a Box-Jenkins one, whose order cannot be pinned.
+        gain_drift: Over the log, as a share; looked for only if there are loads.
     """
 
     scales: Scales
@@ -82,6 +84,7 @@ class StateSpacePlant:
     is_closed_loop: bool = False
     signs: tuple[tuple[int, int, int], ...] = ()
     paths: bool = False
+    gain_drift: float = 0.0
 
     @classmethod
     def identify(
@@ -142,6 +145,7 @@ class StateSpacePlant:
             unchanged=selection.everywhere.unchanged[: len(chosen.errors)],
             loads=fit.loads,
             paths=paths,
+            gain_drift=gain_drift(closed.whole, fit) if closed and fit.loads else 0.0,
             stiction=(closed and closed.stiction) or None,
             rows_per_step=rows_per_step(scales, rows),
             is_closed_loop=is_closed_loop,
