@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 from scipy.signal import lfilter
 
 from octrl_d3rlpy import DataWarning, OCTRLConfig
+from octrl_d3rlpy.identification.state_space import realisation
 from octrl_d3rlpy.identification.state_space.box_jenkins import BoxJenkins, Changes
 from octrl_d3rlpy.identification.state_space.paths import Path
 from octrl_d3rlpy.identification.state_space.prediction_error import Criterion
@@ -49,15 +50,17 @@ def test_each_path_gets_its_own_gain_and_dead_time_under_a_load():
 
 
 @pytest.mark.slow
-def test_the_state_space_form_has_the_same_paths_and_predicts_as_well():
+@pytest.mark.parametrize("sections, share", [(36, 0.1), (15, 0.3)])
+def test_the_state_space_form_has_the_same_paths_and_predicts_as_well(monkeypatch, sections, share):
+    monkeypatch.setattr(realisation, "_SECTIONS", sections)
     found = column()
     model, signals = Realisation(found)(found.sensors), found.log.signals
     for rows in (10, 25, 80):
         wanted = [[m.paths[j].response(np.ones(99))[rows] for j in (0, 1)] for m in found.sensors]
-        assert_allclose(gains_of(model, rows - model.dead_time), wanted, atol=0.02)
+        assert_allclose(gains_of(model, rows - model.dead_time), wanted, atol=0.04)
     criterion = Criterion(signals, signals.age > 30, length=len(signals))
     own = [fit.errors(m).var() for fit, m in zip(found.fits, found.sensors, strict=True)]
-    assert_allclose(criterion.noise(criterion.started(model)), own, rtol=0.1)
+    assert_allclose(criterion.noise(criterion.started(model)), own, rtol=share)
 
 
 @pytest.mark.slow

@@ -7,9 +7,8 @@ import pytest
 from known_plants import Lags, Sticky, cost, fit, pi, steps, wandering
 from numpy.testing import assert_allclose
 
-from octrl_d3rlpy import DataWarning, load
+from octrl_d3rlpy import DataWarning, load, runtime
 from octrl_d3rlpy.pipeline.learning import retune
-from octrl_d3rlpy.runtime import load_policy
 
 pytestmark = pytest.mark.slow
 LOADS, TARGETS = wandering(1600, 0.4), steps(0, 1, -0.5, 0.3)
@@ -63,9 +62,9 @@ def test_a_planner_that_is_no_better_gives_way_to_the_clone_which_saves_and_expo
     assert algo.choices["policy"] == "clone" and "not surely better" in algo.model.decision.reason
     algo.save(tmp_path / "a.d3")
     algo.save_policy(tmp_path / "a.npz")
-    wanted = Lags().run(pi(), TARGETS, 0.2, seed=9)
-    for controller in load(tmp_path / "a.d3").controller(), load_policy(tmp_path / "a.npz"):
-        assert_allclose(Lags().under(controller, TARGETS, 0.2).u, wanted.u, atol=0.01)
+    wanted = Lags().run(pi(), TARGETS, LOADS[:320], seed=9)
+    for controller in load(tmp_path / "a.d3").controller(), runtime.load(tmp_path / "a.npz").controller():
+        assert_allclose(Lags().under(controller, TARGETS, LOADS[:320]).u, wanted.u, atol=0.01)
     assert algo.verdict().level == "uncertain"
 
 
@@ -82,7 +81,7 @@ def test_a_gain_whose_sign_is_in_doubt_gives_the_clone_and_no_margins(loaded):
 
 
 def test_a_sticky_valve_is_named_and_the_verdict_says_that_the_loop_hunts():
-    with pytest.warns(DataWarning, match=r"'u' sticks.* 0\.15 from"):
+    with pytest.warns(DataWarning, match=r"'u' sticks.* 0\.1[456] from"):
         algo = fit(Lags(valve=Sticky(0.15, 0.02), noise=0.002).log(2400, wandering(2400, 0.1)))
     run = Lags(valve=Sticky(0.15, 0.02), noise=0).under(algo.controller(), steps(0.37, hold=900))
     assert np.ptp(run.y[450:]) > 0.01

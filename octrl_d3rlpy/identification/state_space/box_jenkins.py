@@ -23,6 +23,9 @@ from .signals import Signals
 
 #: Lags of the changes of the loads in their own model: enough for a load behind two lags.
 LOAD_LAGS = 2
+# The lags at which blocks of the other sensors' loads end. A load may show in one sensor long before
+# it does in the next, and a fit that missed that would credit it to the controller's answer.
+_CROSS_EDGES = np.array([*range(LOAD_LAGS + 1), 3, 5, 8, 13])
 # Time constants, in rows, from which the search for a path starts.
 _TIME_CONSTANTS = np.geomspace(1, 512, 7)
 # Passes over all the paths. The first has no terms between the sensors' loads. A budget.
@@ -70,9 +73,9 @@ class SensorModel:
         return replace(self, paths=others | ({source: path} if path else {}))
 
     def polynomials(self, radius: float) -> tuple[Array, Array, Array]:
-        """C, the own part of D, and the weights of the other sensors' lags."""
+        """C, the own part of D, and the weights of each other sensor's blocks."""
         moving, own, others = np.split(self.noise, [LOAD_LAGS + 1, 2 * LOAD_LAGS + 1])
-        return stable_polynomial(moving, radius), stable_polynomial(own, radius), others
+        return stable_polynomial(moving, radius), stable_polynomial(own, radius), others.reshape(-1, len(_CROSS_EDGES) - 1)
 
 
 @dataclass(frozen=True)
@@ -135,7 +138,8 @@ class SensorFit:
     @classmethod
     def beside(cls, log: Changes, sensor: int, models: list[SensorModel]) -> Self:
         loads = [log.unexplained(i, model) for i, model in enumerate(models) if i != sensor]
-        lagged = [shifted(load, lag + 1) for load in loads for lag in range(LOAD_LAGS)]
+        sums = [[shifted(load.cumsum(), lag + 1) for lag in _CROSS_EDGES] for load in loads]
+        lagged = [-np.diff(each, axis=0) for each in sums]
         return cls(log, sensor, np.reshape(lagged, (-1, len(log.signals))))
 
     def _response(self, source: int, path: Path) -> Array:
@@ -155,7 +159,7 @@ class SensorFit:
         moving, own, weights = model.polynomials(self.log.radius)
         responses = (self._response(*pair) for pair in model.paths.items())
         left = self.log.centred(self.log.outputs[self.sensor] - sum(responses))
-        driven = np.convolve(left, own)[: len(left)] + weights @ self.others
+        driven = np.convolve(left, own)[: len(left)] + weights.ravel() @ self.others
         return lfilter([1.0], moving, driven) * self.log.counted
 
     def penalised(self, model: SensorModel) -> float:
@@ -189,6 +193,18 @@ class SensorFit:
             max_nfev=steps,
         )
         return model.at(found.x)
+
+    def shortened(self, model: SensorModel) -> Array:
+        """The best ``noise`` for these paths that reads no further back than `LOAD_LAGS`."""
+        own, blocks = 2 * LOAD_LAGS + 1, np.arange(len(self.others)) % (len(_CROSS_EDGES) - 1)
+        kept = np.eye(len(model.noise))[np.append(np.ones(own, bool), blocks < LOAD_LAGS)]
+        found = least_squares(
+            lambda vector: self.errors(replace(model, noise=vector @ kept)),
+            kept @ model.noise,
+            x_scale="jac",
+            max_nfev=_STEPS[1],
+        )
+        return found.x @ kept
 
     def slopes(self, model: SensorModel) -> Array:
         """Of the errors by the weights, shape (rows, weights)."""
@@ -251,7 +267,7 @@ class SensorFit:
                 draw = model.at((model.vector + share * change).clip(*bounds))
                 if np.sum(self.errors(draw) ** 2) <= allowed:
                     break
-            yield replace(draw, noise=model.noise)
+            yield draw
 
 
 @dataclass(frozen=True)
@@ -264,11 +280,11 @@ class BoxJenkins:
     @classmethod
     @np.errstate(all="ignore")
     def fit(cls, log: Changes) -> Self:
-        count = len(log.outputs)
-        noise = np.append(shape_of(0.5), np.zeros(2 * LOAD_LAGS + (count - 1) * LOAD_LAGS))
+        count, cross = len(log.outputs), (len(log.outputs) - 1) * (len(_CROSS_EDGES) - 1)
+        noise = np.append(shape_of(0.5), np.zeros(2 * LOAD_LAGS + cross))
         models = []
         for sensor in range(count):
-            alone = SensorFit(log, sensor, np.zeros(((count - 1) * LOAD_LAGS, len(log.signals))))
+            alone = SensorFit(log, sensor, np.zeros((cross, len(log.signals))))
             models.append(alone.swept(alone.improved(SensorModel({}, noise), _STEPS[0])))
         return cls(log, models).swept(_SWEEPS - 1)
 
@@ -304,6 +320,12 @@ class BoxJenkins:
     @cached_property
     def fits(self) -> list[SensorFit]:
         return [SensorFit.beside(self.log, i, self.sensors) for i in range(len(self.sensors))]
+
+    @cached_property
+    @np.errstate(all="ignore")
+    def short_noises(self) -> list[Array]:
+        """Models of the loads that take few states, for a filter."""
+        return [fit.shortened(model) for fit, model in zip(self.fits, self.sensors, strict=True)]
 
     @cached_property
     def penalised(self) -> float:

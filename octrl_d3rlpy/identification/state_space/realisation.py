@@ -12,8 +12,8 @@ from ...numerics.batches import Array
 from ...runtime.state_space import StateSpace
 from .box_jenkins import LOAD_LAGS, BoxJenkins, SensorModel
 
-# The most states in an input's chain. A longer dead time is shared out among all-pass sections.
-_SECTIONS = 10
+# The most states in all the chains: a budget. Longer dead times are made of all-pass sections.
+_SECTIONS = 36
 
 
 @dataclass(frozen=True)
@@ -48,10 +48,16 @@ class Realisation:
         return [max(int(np.ceil(end - 1e-3)) - self._start(j), 0) for j, end in enumerate(ends)]
 
     @cached_property
+    def _sections(self) -> list[int]:
+        """The states of each chain. The longest are shortened first."""
+        fitting = (k for k in range(_SECTIONS, 0, -1) if np.minimum(self._spans, k).sum() <= _SECTIONS)
+        return np.minimum(self._spans, next(fitting, 1)).tolist()
+
+    @cached_property
     def plant_order(self) -> int:
         """The states before the loads'."""
         own = sum(path.order for model in self.fit.sensors for path in model.paths.values())
-        return own + sum(min(span, _SECTIONS) for span in self._spans)
+        return own + sum(self._sections)
 
     def __call__(self, sensors: list[SensorModel]) -> StateSpace:
         """A signal is here a row of weights on ``[1, state, disturbances, actions]``."""
@@ -62,7 +68,7 @@ class Realisation:
         inputs[:, 0] = -np.hstack([signals.actions, signals.disturbances]).mean(0)
         states, steps, outputs = terms[1 : 1 + n], list[Array](), np.zeros((p, len(terms)))
         for source, (signal, span) in enumerate(zip(inputs, self._spans, strict=True)):
-            taps, sections = [signal], min(span, _SECTIONS)
+            taps, sections = [signal], self._sections[source]
             pole = (span - sections) / max(span + sections, 1)
             for _ in range(sections):
                 taps.append(states[len(steps)] - pole * taps[-1])
@@ -76,8 +82,8 @@ class Realisation:
                     steps += list(_observer(own, driven - np.outer(path.denominator[1:], own[0])))
                     outputs[sensor] += own[0]
         loads, gain = states[self.plant_order :].reshape(p, LOAD_LAGS + 1, -1), np.zeros((n, p))
-        for sensor, model in enumerate(sensors):
-            moving, lagged = self._load_polynomials(sensor, model)
+        for sensor in range(p):
+            moving, lagged = self._load_polynomials(sensor)
             gain[len(steps) : len(steps) + len(lagged)] = (
                 np.outer(moving, np.eye(p)[sensor]) - lagged
             )
@@ -85,11 +91,11 @@ class Realisation:
         drift, b = np.split(np.array(steps), [-m], axis=1)
         return StateSpace.linear(drift, b, (outputs + loads[:, 0])[:, :-m], gain, self.dead_time)
 
-    def _load_polynomials(self, sensor: int, model: SensorModel) -> tuple[Array, Array]:
+    def _load_polynomials(self, sensor: int) -> tuple[Array, Array]:
         """The weights of its past errors, and of every load's past; the integrator leaks."""
         radius = self.fit.log.radius
-        moving, own, others = model.polynomials(radius)
-        columns = [np.append(0, weights) for weights in others.reshape(-1, LOAD_LAGS)]
+        moving, own, others = SensorModel({}, self.fit.short_noises[sensor]).polynomials(radius)
+        columns = [np.append(0, weights) for weights in others[:, :LOAD_LAGS]]
         columns.insert(sensor, own)
         return moving[1:], np.array([np.convolve(c, [1, -radius])[1:] for c in columns]).T
 
