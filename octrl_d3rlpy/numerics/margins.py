@@ -8,6 +8,7 @@ Nyquist's criterion. Nothing need be known of what is inside the controller.
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 
@@ -51,6 +52,9 @@ class Margins:
     high_gain: float
     delay: int
 
+    # The pulse test that gave them, for a plot. It is no field, so is not compared or put in JSON.
+    _source: ClassVar["Sensitivity | None"] = None
+
 
 @dataclass(frozen=True)
 class Sensitivity:
@@ -63,13 +67,21 @@ class Sensitivity:
         energy = (self.response**2).sum((1, 2))
         return bool(energy[-len(energy) // 3 :].sum() <= _RINGING * energy.sum() + _SETTLED**2)
 
+    @staticmethod
+    def behind(margins: Margins | None) -> "Sensitivity | None":
+        """That from which these margins were read, if they were."""
+        return margins._source if margins else None
+
+    @property
+    def tapered(self) -> Array:
+        """With its last third faded out, so that its end leaves no ripple in its spectrum."""
+        return self.response * np.linspace(3, 0, len(self.response)).clip(max=1)[:, None, None]
+
     @cached_property
     def _spectrum(self) -> tuple[Array, Array]:
         """One step's delay, and the eigenvalues of T, at each frequency up to Nyquist's."""
-        steps = len(self.response)
-        taper = np.linspace(3, 0, steps).clip(max=1)[:, None, None]
-        size = 1 << (4 * (steps + MAX_DELAY)).bit_length()
-        transfer = np.fft.rfft(self.response * taper, size, axis=0)
+        size = 1 << (4 * (len(self.response) + MAX_DELAY)).bit_length()
+        transfer = np.fft.rfft(self.tapered, size, axis=0)
         poles = transfer[:, 0] if transfer.shape[1] == 1 else np.linalg.eigvals(transfer)
         return np.exp(-2j * np.pi * np.fft.rfftfreq(size))[:, None], poles
 
@@ -85,11 +97,13 @@ class Sensitivity:
             failed = (i for i, case in enumerate(cases) if not self.survives(*case))
             return [(1.0, 0), *cases][next(failed, len(cases))]
 
-        return Margins(
+        margins = Margins(
             float(last([(1 / gain, 0) for gain in _GAINS])[0]),
             float(last([(gain, 0) for gain in _GAINS])[0]),
             last([(1.0, delay) for delay in range(1, MAX_DELAY + 1)])[1],
         )
+        object.__setattr__(margins, "_source", self)
+        return margins
 
 
 def pulse_test(

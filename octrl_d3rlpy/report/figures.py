@@ -23,8 +23,8 @@ from .plots import Coordinate, draw_map, slice_through
 
 #: Simulated runs that are drawn over time. More would hide one another.
 SHOWN_RUNS = 8
-# The width of every figure, in inches, so that their text is all of one size on the page.
-_WIDTH = 10.0
+#: The width of every figure, in inches, so that their text is all of one size on the page.
+WIDTH = 10.0
 # Points along each axis of a map of the value or the policy: a budget.
 _MAP_POINTS = 121
 
@@ -61,15 +61,16 @@ def data_uri(figure: Figure) -> str:
     return "data:image/svg+xml;base64," + base64.b64encode(svg.getvalue()).decode()
 
 
-def label(name: str) -> str:
+def label(name: str, most: int = 30) -> str:
     """A user's name as a figure can hold it: short, and without control characters."""
     name = "".join(letter if letter.isprintable() else " " for letter in name)
-    return name if len(name) <= 30 else f"{name[:16]}…{name[-13:]}"
+    most = min(most, 30)
+    return name if len(name) <= most else f"{name[: most // 2 + 1]}…{name[2 - (most + 1) // 2 :]}"
 
 
 def panels_of(count: int, across: int, height: float) -> tuple[Figure, list[Axes]]:
     down = math.ceil(count / across)
-    figure = Figure(figsize=(_WIDTH, height * down + 0.3))
+    figure = Figure(figsize=(WIDTH, height * down + 0.3))
     return figure, [figure.add_subplot(down, across, i + 1) for i in range(count)]
 
 
@@ -91,7 +92,7 @@ def forecast(view: View, found: Forecast) -> Figure:
     """For each coordinate, a few stretches over time if any are long, and all as a cloud."""
     count, long = len(view.coordinates), found.lengths.max() >= 5
     if long:
-        figure = Figure(figsize=(_WIDTH, (1.7 if count < 5 else 1.35) * count + 0.5))
+        figure = Figure(figsize=(WIDTH, (1.7 if count < 5 else 1.35) * count + 0.5))
         grid = figure.subplots(count, 2, width_ratios=[4, 1], squeeze=False)
         _stretches(grid[:, 0].tolist(), view, found)
         clouds = grid[:, 1].tolist()
@@ -219,7 +220,7 @@ def coverage(
     states, actions = loop.states[loop.running], loop.actions[loop.running]
     visited = project(view.read(states), actions.cpu().numpy())
     off = (loop.support[loop.running] < MIN_SUPPORT).cpu().numpy()
-    figure = Figure(figsize=(_WIDTH, 3.7))
+    figure = Figure(figsize=(WIDTH, 3.7))
     logs, policy = figure.subplots(1, 2, sharex=True, sharey=True)
     dots: dict[str, Any] = {"marker": ".", "ls": "", "ms": 3.5, "mew": 0, "rasterized": True}
     logs.plot(*logged, color="#6b7785", **dots)

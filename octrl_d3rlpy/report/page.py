@@ -24,9 +24,11 @@ from ..problem.rewards.formula import RewardFormula
 from ..problem.rewards.function import FunctionReward
 from ..signals.names import Names, locate, split_names
 from ..signals.transitions import Transitions
-from . import figures, traces
+from . import figures, linear_figures, traces
 from .evidence import MAX_STEPS, Forecast, SimulatedRuns, View, fitted_share
 from .free_run import FreeRun
+from .loci import Loci
+from .paths import Paths
 from .plots import Coordinate, coordinates, logged_observations, slice_through
 
 #: What a page's template is given, and its figures.
@@ -71,6 +73,7 @@ def write_report(
     along = _plotted(algo, coordinates(algo), split_names(plot)) if is_feedback_law else []
     verdict = algo.verdict(horizon=horizon)
     runs = {"own_run": FreeRun.of(model, model.log), "given_run": FreeRun.of(model, rows)}
+    paths, loci = Paths.of(model.step_test()), Loci.behind(verdict.margins)
     with figures.style():
         facts, drawn = (
             _on_feedback_law(algo, verdict, along, rows)
@@ -79,6 +82,8 @@ def write_report(
         )
         drawn |= {name: run and traces.free_run(run) for name, run in runs.items()}
         drawn["returns"] = figures.returns(verdict)
+        drawn["steps"] = linear_figures.step_responses(paths)
+        drawn["bode"] = loci and linear_figures.bode(loci, model.columns.dt)
         images = {name: figures.data_uri(figure) for name, figure in drawn.items() if figure}
     page = _template("page.html" if is_feedback_law else "controller.html").render(
         title=title,
@@ -90,6 +95,8 @@ def write_report(
         replayed=model.plant.replays_log,
         verdict=verdict,
         images=images,
+        paths=paths,
+        loci=loci,
         choices=algo.choices,
         reward=_reward_source(model.problem.spec),
         action_cost=_cost_source(model),

@@ -102,6 +102,7 @@ def test_a_new_kind_is_judged_reported_linearised_and_saved(tmp_path):
     loop = algo.linearise()
     assert_allclose([loop.plant.A[0, 0], loop.plant.B[0, 0]], [0.95, 0.1], atol=1e-6)
     assert_allclose(np.sort(np.linalg.eigvals(loop.closed_loop.A)), [0.75, 0.95], atol=1e-6)
+    assert_allclose(algo.step_response(50).ravel(), 2 - 2 * 0.95 ** np.arange(50), atol=1e-4)
     algo.save(tmp_path / "new.d3")
     assert load(tmp_path / "new.d3").controller().step([0.4]) == pytest.approx(-1.0, abs=1e-6)
     with pytest.raises(ValueError, match="needs the past"):

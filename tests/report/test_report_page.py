@@ -113,6 +113,16 @@ def test_names_stay_text(page):
     assert {"<script>alert(1)</script>", "$\\frac{$ 速度 ", 'Policy: _u" & {{ 7 }}'} <= set(labels)
 
 
+def test_the_page_has_the_gains_and_the_verdicts_margins_on_a_bode_plot(page, named):
+    texts, margins = figure_texts(page), named.verdict(horizon=30).margins
+    steps = texts["The response of each sensor to a step of each action"]
+    assert {"<script>ale…</script>", *NAMES.action} <= set(steps)
+    # A force moves the spring's rest by as much, and leaves it no speed.
+    assert re.search(r"</script> 1 1 to 1 .* ≈ 0 .* Stepped between", words(page))
+    bode = texts["The Bode plot of the loop, with its margins"]
+    assert f"delay margin {margins.delay} steps" in bode and "Phase margin" in words(page)
+
+
 def test_the_page_needs_no_other_file(page):
     assert all(
         link.startswith(("data:", "#")) for link in re.findall(r'(?:src|href)="(.*?)"', page)
