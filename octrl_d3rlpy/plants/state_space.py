@@ -18,7 +18,7 @@ from ..numerics.batches import Array, Index
 from ..records import record
 from ..runtime.actions import ActionSet
 from ..runtime.delays import DelayLine
-from ..runtime.state_space import FAR
+from ..runtime.state_space import FAR, StateSpace
 from ..signals.columns import Columns
 from ..signals.transitions import Transitions
 from .base import FIT, FittedPlant, Plant
@@ -39,7 +39,8 @@ class Replay(NamedTuple):
 
     Attributes:
         state: Shape (runs, n).
-        actions: The last ``dead_time + 1``, the oldest first; shape (rows, runs, m).
+        actions: The last ``dead_time + 1``, the oldest first and as the stem stood;
+            shape (rows, runs, m).
         rows: Observations, for their set-points and disturbances; shape (steps, runs, columns).
         innovations: Shape (steps, runs, p); they repeat.
     """
@@ -160,10 +161,19 @@ class HiddenStatePlant(FittedPlant):
         self, scenario: Scenario, members: Index = FIT, noisy: bool = True, seed: int = 0
     ) -> "_StateSpaceSimulation":
         """A run without noise is also without stiction, so that it has slopes and margins."""
-        replay, runs = self.replay(scenario, noisy), scenario.repeated(len(members))
-        return _StateSpaceSimulation(
-            self, runs, replay, members, self.fit.stiction if noisy else None
-        )
+        return self._start(scenario, members, noisy, self.fit.stiction if noisy else None)
+
+    def _start(
+        self, scenario: Scenario, members: Index, noisy: bool, stiction: Stiction | None
+    ) -> "_StateSpaceSimulation":
+        """Each model meets the loads that would explain the log, were it the true one."""
+        if self.has_loads and noisy and scenario.heads is not None:
+            index, models = scenario.logged_rows(self.data), (self.fit.model, *self.fit.plausible)
+            replays = [self._logged(index, models[member]) for member in members]
+        else:
+            replays = [self.replay(scenario, noisy)] * len(members)
+        runs = scenario.repeated(len(members))
+        return _StateSpaceSimulation(self, runs, replays, members, stiction)
 
     def replay(self, scenario: Scenario, noisy: bool = True) -> Replay:
         """From given starts the plant is as nearly at rest as they allow."""
@@ -194,9 +204,9 @@ class HiddenStatePlant(FittedPlant):
         signals = signals_of(self.fit.scales, self.log)
         return self.fit.stiction.behind(signals) if self.fit.stiction else signals
 
-    def _logged(self, index: Index) -> Replay:
+    def _logged(self, index: Index, model: StateSpace | None = None) -> Replay:
         """The log's own rows ``index``, shape (steps, runs), with all that disturbed them."""
-        fit, model, signals = self.fit, self.fit.model, self._signals
+        fit, model, signals = self.fit, model or self.fit.model, self._signals
         first, states = index[0] - signals.age[index[0]], np.empty((*index.shape, model.order))
         warm_ups, u = np.minimum(index[0] - first, _WARM_UP), signals.delayed(model.dead_time)
         for warm_up in np.unique(warm_ups):
@@ -210,7 +220,8 @@ class HiddenStatePlant(FittedPlant):
         errors = signals.outputs[index] - model.output(features)
         past = np.maximum(index[0] + np.arange(-model.dead_time - 1, 0)[:, None], first)
         rows = normalised_rows(fit.scales, self.log)[index]
-        return Replay(states[0], signals.actions[past], rows, errors)
+        given = fit.scales.normalise_actions(self.log.actions.cpu().numpy()[past[1:]])
+        return Replay(states[0], np.concatenate([signals.actions[past[:1]], given]), rows, errors)
 
 
 @dataclass(frozen=True)
@@ -228,9 +239,7 @@ class _Sticking(Plant):
     def start(
         self, scenario: Scenario, members: Index = FIT, noisy: bool = True, seed: int = 0
     ) -> "_StateSpaceSimulation":
-        plant, runs = self.plant, scenario.repeated(len(members))
-        replay = plant.replay(scenario, noisy=False)
-        return _StateSpaceSimulation(plant, runs, replay, members, plant.fit.stiction)
+        return self.plant._start(scenario, members, False, self.plant.fit.stiction)
 
 
 class _StateSpaceSimulation(ResumableSimulation):
@@ -242,24 +251,25 @@ class _StateSpaceSimulation(ResumableSimulation):
         self,
         plant: HiddenStatePlant,
         scenario: Scenario,
-        replay: Replay,
+        replays: list[Replay],
         members: Index,
-        stiction: Stiction | None = None,
+        stiction: Stiction | None,
     ) -> None:
         fit, self._plant, self._scales = plant.fit, plant, plant.fit.scales
+        replay = replays[0]
         past = self._scales.denormalise_actions(replay.actions).repeat(len(members), 1)
         _, *pending = given = scenario.starts.new_tensor(past)
         super().__init__(plant.data, plant.columns, scenario, resting=given[-1])
         self._pending = DelayLine(pending)
         self._models = [(fit.model, *fit.plausible)[member] for member in members]
-        self._replay, self._x = replay, [replay.state] * len(members)
+        self._rows, self._x = replay.rows, [each.state for each in replays]
+        self._innovations = np.stack([each.innovations for each in replays], 1)
         self._stiction, self._stems = stiction, replay.actions[0].repeat(len(members), 0)
         self._read(0)
 
     def _read(self, time: int) -> Tensor:
-        replay, scales = self._replay, self._scales
-        rows = replay.rows[min(time, len(replay.rows) - 1)]
-        self._noise = replay.innovations[time % len(replay.innovations)]
+        rows, scales = self._rows[min(time, len(self._rows) - 1)], self._scales
+        self._noise = self._innovations[time % len(self._innovations)]
         self._features = [
             model.features(x, scales.disturbances(rows))
             for model, x in zip(self._models, self._x, strict=True)
@@ -274,8 +284,8 @@ class _StateSpaceSimulation(ResumableSimulation):
             u = self._stems = self._stiction.moved(self._stems, u)
         each = u.reshape(-1, len(self._models), u.shape[1]).swapaxes(0, 1)
         self._x = [
-            (m.step(features, m.drive(own)) + self._noise @ m.innovation_gain.T).clip(-FAR, FAR)
-            for m, features, own in zip(self._models, self._features, each, strict=True)
+            (m.step(features, m.drive(own)) + noise @ m.innovation_gain.T).clip(-FAR, FAR)
+            for m, features, own, noise in zip(self._models, self._features, each, self._noise, strict=True)
         ]
         return self._read(time + 1)
 
@@ -284,6 +294,6 @@ class _StateSpaceSimulation(ResumableSimulation):
         return x, np.ones(x.shape[1])
 
     def _resume(self, state: Array, observations: Array) -> Tensor:
-        rows, quiet = self._scales.normalise(observations), 0 * self._noise[None, :1]
-        self._replay, self._x = self._replay._replace(rows=rows[None], innovations=quiet), [state]
+        self._rows, self._x = self._scales.normalise(observations)[None], [state]
+        self._innovations = 0 * self._noise[None, :, :1]
         return self._read(0)

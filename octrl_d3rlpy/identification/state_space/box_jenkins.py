@@ -12,6 +12,7 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.fft import irfft, next_fast_len, rfft
 from scipy.optimize import approx_fprime, least_squares
 from scipy.signal import lfilter
@@ -38,8 +39,10 @@ _GAIN_PER_WEIGHT = 1e-3
 _MAX_SHAPE = 9.0
 # Rows after a break whose errors do not count, since the actions before it are unknown.
 _SETTLING = 10
-# Blocks of the log whose pulls on the weights count as independent, in a draw.
-_BLOCKS = 30
+# Blocks of the log that count as independent, in a draw.
+_BLOCKS = 40
+# The weight that each keeps, so that a draw never loses the only step of some set-point.
+_LEAST_WEIGHT = 0.01
 
 #: The sign of the steady gain, by the number of the sensor and of the action.
 Signs = Mapping[tuple[int, int], int]
@@ -181,10 +184,10 @@ class SensorFit:
             ends += [(first, last + 1e-6), gain, *[shape] * path.order, *[free] * (path.order - 1)]
         return np.transpose(ends)
 
-    def improved(self, model: SensorModel, steps: int) -> SensorModel:
-        bounds = self._bounds(model)
+    def improved(self, model: SensorModel, steps: int, weights: ArrayLike = 1.0) -> SensorModel:
+        bounds, roots = self._bounds(model), np.sqrt(weights)
         found = least_squares(
-            lambda vector: self.errors(model.at(vector)),
+            lambda vector: roots * self.errors(model.at(vector)),
             model.vector.clip(*bounds),
             bounds=bounds,
             x_scale="jac",
@@ -251,24 +254,6 @@ class SensorFit:
             model = min([*kept, *trials], key=self.penalised)
         return self.improved(model, _STEPS[1])
 
-    def draws(self, model: SensorModel, normal: Array) -> Iterator[SensorModel]:
-        """Other paths, by the wild bootstrap over blocks: one for each row of ``normal``.
-
-        It holds when the loads jump, or the model is not true. A draw is shortened until it fits
-        the log about as well as its slopes promised.
-        """
-        slopes, errors, bounds = self.slopes(model), self.errors(model), self._bounds(model)
-        sizes = np.linalg.norm(slopes, axis=0) + 1e-300
-        inverse = np.linalg.pinv((slopes / sizes).T @ (slopes / sizes), 1e-10, hermitian=True)
-        pulls = [part.sum(0) for part in np.array_split(slopes / sizes * errors[:, None], _BLOCKS)]
-        for change in normal @ pulls @ inverse / sizes:
-            allowed = errors @ errors + 3 * np.sum((slopes @ change) ** 2)
-            for share in (*0.5 ** np.arange(8), 0):
-                draw = model.at((model.vector + share * change).clip(*bounds))
-                if np.sum(self.errors(draw) ** 2) <= allowed:
-                    break
-            yield draw
-
 
 @dataclass(frozen=True)
 class BoxJenkins:
@@ -333,9 +318,19 @@ class BoxJenkins:
 
     @np.errstate(all="ignore")
     def draws(self, count: int, spread: float, seed: int) -> list[list[SensorModel]]:
-        """Sets of sensors' models that the log cannot rule out, ``spread`` times as far apart."""
-        normal = spread * np.random.default_rng(seed).normal(size=(count, _BLOCKS))
-        each = (
-            fit.draws(model, normal) for fit, model in zip(self.fits, self.sensors, strict=True)
-        )
-        return [list(models) for models in zip(*each, strict=True)]
+        """Sets of sensors' models that the log cannot rule out, ``spread`` times as far apart.
+
+        Each is a refit with random weights on blocks of the log: the Bayesian bootstrap of Rubin
+        (1981). Unlike the likelihood's curvature, it holds when the loads jump.
+        """
+        rows, random = len(self.log.signals), np.random.default_rng(seed)
+        weights = random.gamma(spread**-2, size=(count, _BLOCKS)) + _LEAST_WEIGHT
+        return [self._drawn(each) for each in weights[:, np.arange(rows) * _BLOCKS // rows]]
+
+    def _drawn(self, weights: Array) -> list[SensorModel]:
+        """There and back, since an error in one sensor's paths passes to those that share its load."""
+        models, order = list(self.sensors), range(len(self.sensors))
+        for sensor in [*order, *reversed(order[:-1])]:
+            fit = SensorFit.beside(self.log, sensor, models)
+            models[sensor] = fit.improved(models[sensor], _STEPS[0], weights)
+        return models

@@ -32,6 +32,8 @@ _LONG_SEGMENT = 4096
 _STEPS = 12
 # States beyond the sensors up to which a model is worth making nonlinear, or freeing of its paths.
 _FEW_STATES = 3
+# The deviance a row that each state must gain, however long the log is.
+_GAIN_PER_STATE = 0.003
 # The deviance a row that a nonlinear model must gain. Less is also gained on loads that jump.
 _NONLINEAR_GAIN = 0.04
 # The deviance a row by which a model trails the best, from which neither more states nor
@@ -87,7 +89,8 @@ class ClosedLoopSelection:
         with np.errstate(all="ignore"):
             deviance = whole.count * np.log(whole.noise(estimate)).sum()
         is_sound = np.isfinite(deviance) and self.keeps_signs(estimate)
-        return deviance + np.log(whole.count) * weights if is_sound else np.inf
+        penalty = np.log(whole.count) * weights + _GAIN_PER_STATE * whole.count * estimate.model.order
+        return deviance + penalty if is_sound else np.inf
 
     def keeps_signs(self, estimate: Estimate) -> bool:
         return estimate is self._of_paths or has_signs(estimate, self.plain.fitter, self.signs)
