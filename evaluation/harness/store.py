@@ -7,6 +7,7 @@ import os
 import platform
 import resource
 import sys
+import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from importlib.metadata import version
@@ -75,6 +76,33 @@ class Store:
             except BlockingIOError:
                 descriptor = None
             yield descriptor
+
+    def share_out(self, runs: list[Json], work: Callable[[Json], Json | None]) -> list[Json]:
+        """Does the runs that no other process has, then waits for the others.
+
+        Args:
+            runs: Their settings.
+            work: Gives a run's result, or None if there is nothing to do. It holds the run's claim.
+
+        Returns:
+            The runs that raised.
+        """
+        failed = []
+        for wait in (False, True):
+            taken = []
+            for run in runs:
+                with self.claim(run, wait) as claim:
+                    try:
+                        if claim is None:
+                            taken.append(run)
+                        elif result := work(run):
+                            self.save(run, result)
+                            print(run, result, flush=True)
+                    except Exception:  # The other runs may take hours, and need not be lost too.
+                        traceback.print_exc()
+                        failed.append(run)
+            runs = taken
+        return failed
 
 
 def environment() -> Json:

@@ -7,8 +7,7 @@ commands may run at once: each takes the runs that no other has.
 import argparse
 import multiprocessing
 import sys
-import traceback
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 
@@ -72,26 +71,6 @@ def _train(store: Store, args: argparse.Namespace, run: Json) -> Json | None:
     return _in_own_process(run, seconds, args.steps)
 
 
-def _share_out(store: Store, runs: list[Json], work: Callable[[Json], Json | None]) -> list[Json]:
-    """Does the runs that are free, then waits for the others. Returns those that raised."""
-    failed = []
-    for wait in (False, True):
-        taken = []
-        for run in runs:
-            with store.claim(run, wait) as claim:
-                try:
-                    if claim is None:
-                        taken.append(run)
-                    elif result := work(run):
-                        store.save(run, result)
-                        print(run, result, flush=True)
-                except Exception:  # The other runs may take hours, and need not be lost with it.
-                    traceback.print_exc()
-                    failed.append(run)
-        runs = taken
-    return failed
-
-
 def _report(store: Store, seeds: Sequence[int], obstacles: dict[str, str]) -> None:
     """Publishes every finished run; or only prints, if any seed is not a published one."""
     if not set(seeds) <= set(SEEDS):
@@ -126,8 +105,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
         for run in runs:
             store.retire(run)
     fits = [run for run in runs if run["method"] == "octrl"]
-    failed = _share_out(store, fits, partial(_fit, store))
-    failed += _share_out(store, [r for r in runs if r not in fits], partial(_train, store, args))
+    failed = store.share_out(fits, partial(_fit, store))
+    failed += store.share_out([r for r in runs if r not in fits], partial(_train, store, args))
     _report(store, sorted(set(args.seeds)), obstacles)
     if failed:
         sys.exit(f"These runs failed, and are missing from the results: {failed}")

@@ -130,5 +130,5 @@ def test_the_study_resumes_keeps_baselines_fair_and_names_what_is_missing(tmp_pa
 
 def test_a_failed_run_stays_missing_and_the_others_go_on(tmp_path):
     store, runs = Store(tmp_path), [{"n": 0}, {"n": 1}]
-    assert study._share_out(store, runs, lambda run: {"inverse": 1 / run["n"]}) == runs[:1]
+    assert store.share_out(runs, lambda run: {"inverse": 1 / run["n"]}) == runs[:1]
     assert [run in store for run in runs] == [False, True]
