@@ -24,7 +24,7 @@ class Objective:
 
     actions: int
     rate_cost: float
-    bounds: tuple[float, float]
+    bounds: tuple[Any, Any]
     ceilings: dict[int, float] = field(default_factory=dict)
 
 

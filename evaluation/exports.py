@@ -43,8 +43,8 @@ def pendulum_rows(library: Library, episodes: int = 1) -> list[np.ndarray]:
 def plant_rows(library: Library, name: str) -> np.ndarray:
     """The observations of a plant's test."""
     scenario = loop.trial(name, 0)
-    outputs = loop.close_loop(PLANTS[name], scenario, library.controller()).outputs[:, 0]
-    return np.hstack([outputs + scenario.noise, scenario.setpoint]).astype(np.float32)
+    readings = loop.close_loop(PLANTS[name], scenario, library.controller()).readings[:, 0]
+    return np.hstack([readings, scenario.setpoint]).astype(np.float32)
 
 
 def fit_pendulum() -> OCTRL:

@@ -8,6 +8,7 @@ import json
 from collections import defaultdict
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 from .benchmark.report import RESULTS, read_records
@@ -42,13 +43,15 @@ def _pendulum() -> tuple[str, str, str]:
 
 def _plants() -> tuple[str, str, str]:
     rows = _rows("plants").set_index(["row", "seed"])
-    ours, pid, mpc, arx = (rows[rows.method == m] for m in ("octrl", "pid", "sippy-mpc", "arx"))
-    to_pid, to_mpc = ((ours.cost / r.cost).dropna().groupby("row").mean() for r in (pid, mpc))
+    ours, pid, logger, arx = (rows[rows.method == m] for m in ("octrl", "pid", "logger", "arx"))
+    cost = ours.cost.fillna(np.inf)  # A run that diverged has none.
+    to_pid = (cost / pid.cost).dropna().groupby("row").median()
     errors = (ours[["rmse1", "rmse2"]] / arx[["rmse1", "rmse2"]]).groupby("row").mean()
     return (
         "[Process plants](docs/plants.md), routine PI logs",
-        f"Beats a PID tuned on the test on {(to_pid < 1).sum()} of {len(to_pid)}. Costs "
-        f"{to_mpc.min():.2f} to {to_mpc.max():.2f} of a linear MPC's",
+        f"Beats a PID tuned on the true plant on {(to_pid < 1).sum()} of {len(to_pid)}, at "
+        f"{to_pid.mean():.2f} of its cost on average. The worst log's controller costs "
+        f"{(cost / logger.cost).max():.2f} of the logging one's",
         "Simulated. On real logs its model loses to ARX on "
         f"{(errors > 1).sum().sum()} sensors of {errors.count().sum()}",
     )

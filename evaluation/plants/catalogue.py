@@ -15,6 +15,8 @@ from .dynamics import Transition, runge_kutta, zero_order_hold
 
 # Degrees C about which the room's weather moves.
 MEAN_OUTDOOR = 3.0
+# The plants whose steady gains are compared with those of the model.
+COLUMNS = ("wood-berry", "shell")
 
 Range = tuple[float, float] | tuple[tuple[float, ...], tuple[float, ...]]
 
@@ -41,6 +43,7 @@ class Plant:
         limits: As in ``OCTRLConfig``.
         resolution: Readings are rounded to a multiple of this, unless it is 0.
         bad_days: Whether the log has a frozen sensor, a shutdown and spikes.
+        operating_points: The shares of the span at which margins are tested.
     """
 
     title: str
@@ -60,6 +63,7 @@ class Plant:
     limits: dict[str, tuple[None, float]] = field(default_factory=dict)
     resolution: float = 0.0
     bad_days: bool = False
+    operating_points: tuple[float, ...] = (0.5,)
 
     @property
     def setpoint(self) -> tuple[str, ...]:
@@ -90,10 +94,6 @@ class Plant:
     @cached_property
     def rest(self) -> tuple[NDArray, NDArray]:
         """The state and the action that hold the middle of the span, with no load."""
-        return self.rest_at(0.5)
-
-    def rest_at(self, share: float) -> tuple[NDArray, NDArray]:
-        """The state and the action that hold this share of the span, with no load."""
         n, m, scale = len(self.guess), len(self.action), np.abs(self.guess)
         scale[scale == 0] = 1
         others = [MEAN_OUTDOOR] * len(self.disturbance) + [0] * len(self.loads)
@@ -101,7 +101,7 @@ class Plant:
         def residual(point: NDArray) -> NDArray:
             state = point[None, :n] * scale
             drift = (self.transition(state, np.r_[point[n:], others][None]) - state) / scale
-            return np.r_[drift[0], self.output(state)[0, :m] - self.within_span(share)]
+            return np.r_[drift[0], self.output(state)[0, :m] - self.within_span(0.5)]
 
         start = np.r_[self.guess / scale, np.broadcast_to(np.mean(self.bounds, axis=0), m)]
         point = least_squares(residual, start, xtol=1e-14, ftol=1e-14, gtol=1e-14).x
@@ -199,6 +199,7 @@ PLANTS = {
         logger=Gains(0.6, 9),
         guess=(-4.9e-4, 5.28e-4, 14),
         sensor=dynamics.ph,
+        operating_points=(0.1, 0.5, 0.75),  # The last is where the titration curve is steepest.
     ),
     "reactor": Plant(
         "exothermic reactor",
@@ -213,6 +214,7 @@ PLANTS = {
         loads=(-2.5,),
         logger=Gains(0.03, 3),
         guess=(92, 440),
+        operating_points=(0.1, 0.5, 0.9),
     ),
     "wood-berry": Plant(
         "Wood-Berry column",

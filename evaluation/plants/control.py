@@ -1,28 +1,27 @@
 """Each method's controller for a simulated plant, and its figures on the test."""
 
-from collections.abc import Sequence
-from dataclasses import replace
-from functools import cache, partial
-from itertools import product
-
 import numpy as np
 from numpy.typing import NDArray
 
-from baselines.linear_model import LinearModel, identify
+from baselines.linear_model import LinearModel
 from baselines.mpc import MPC, Bias, ClippedLQG, Objective
-from baselines.oracle import best_actions
-from baselines.pid import Gains, search
 from octrl_d3rlpy import OCTRL, OCTRLConfig, read_log
 
 from ..harness.back_ends import compare
 from ..harness.store import Json
-from .catalogue import PLANTS, Plant
+from .catalogue import COLUMNS, PLANTS
 from .dynamics import Affine
 from .fitting import timed_fit
-from .loop import Playback, SideBySide, close_loop, judge, log, pid, trial
+from .loop import SideBySide, close_loop, judge, log, pid, trial
+from .margins import linearised, stays_stable
+from .tuning import best_pid
 
+# The speeds of its estimate of the load, among which the MPC on the true model chooses.
 BIAS_SPEEDS = (0.1, 0.3, 1.0, 3.0, 10.0, 30.0, 100.0)
-DETUNING = (1, 10, 100, 1000)
+# The factor on the true gain, and the further rows of dead time, that a "good" loop must bear.
+MORE_GAIN, MORE_DELAY = 1.8, 1
+# Rows after which a model's step response is taken for its steady gain: 40 of the longest lag.
+SETTLED_ROWS = 800
 
 
 def fit(name: str, seed: int, loads: bool = True) -> tuple[OCTRL, float]:
@@ -48,11 +47,31 @@ def fit(name: str, seed: int, loads: bool = True) -> tuple[OCTRL, float]:
 
 
 def run_octrl(name: str, seed: int) -> Json:
-    algo, seconds = fit(name, seed)
-    result = judge(name, algo.controller(), seed) | {"fit_seconds": seconds}
-    return (
-        result if seed else result | compare(algo, lambda make: judge(name, make(), seed)["cost"])
-    )
+    """The figures of `judge`, the verdict and the true margins; on seed 0, the exports' too."""
+    (algo, seconds), plant = fit(name, seed), PLANTS[name]
+    result = judge(name, algo.controller(), seed) | {
+        "fit_seconds": seconds,
+        "verdict": algo.verdict().level,
+        "policy": algo.choices.get("policy"),
+        "bears_gain": stays_stable(plant, algo.controller(), gain=MORE_GAIN),
+        "bears_delay": stays_stable(plant, algo.controller(), delay=MORE_DELAY),
+    }
+    if name in COLUMNS:
+        result |= gain_errors(name, np.asarray(algo.step_response(rows=SETTLED_ROWS))[-1])
+    if seed == 0:
+        result |= compare(algo, lambda make: judge(name, make(), seed)["cost"])
+    return result
+
+
+def gain_errors(name: str, gains: NDArray) -> Json:
+    """Compares steady gains, shape (sensors, actions), with a stable plant's true ones."""
+    true = linearised(PLANTS[name])
+    ratios = gains / (true.c @ np.linalg.solve(np.eye(len(true.a)) - true.a, true.b))
+    return {
+        "gains": _listed(gains),
+        "wrong_signs": int((~(ratios > 0)).sum()),
+        "gain_error": float(np.median(np.abs(ratios - 1))),
+    }
 
 
 def run_logger(name: str, seed: int) -> Json:
@@ -60,103 +79,35 @@ def run_logger(name: str, seed: int) -> Json:
 
 
 def run_pid(name: str, seed: int) -> Json:
-    """The search is on the test itself, noise and all."""
-    plant, scenario = PLANTS[name], trial(name, seed)
-
-    def cost(gains: Gains) -> np.ndarray:
-        return close_loop(plant, scenario, pid(plant, gains), len(np.asarray(gains.gain))).cost
-
-    best = search(cost, plant.logger, len(plant.action), seed)
-    tuning = "; ".join(
-        f"{key} {' '.join(f'{value:.3g}' for value in np.ravel(values))}"
-        for key, values in best._asdict().items()
-    )
-    return judge(name, pid(plant, best), seed) | {"choice": tuning}
+    """The first call for a plant tunes its PID, which takes up to a minute or two."""
+    if (best := best_pid(name)) is None:
+        return {"failure": "No PID has the margins."}
+    tuning = "; ".join(f"{key} {_listed(values)}" for key, values in best._asdict().items())
+    return judge(name, pid(PLANTS[name], best), seed) | {"choice": tuning}
 
 
-def run_sippy_mpc(name: str, seed: int, detuning: Sequence[float] = (1,)) -> Json:
-    """The planner's price on moves is the objective's, times the best of ``detuning``."""
-    designs, goal = {}, _objective(PLANTS[name])
-    for choice, model in _identified(name, seed).items():
-        (p, n), m = model.c.shape, goal.actions
-        channels = {
-            "input": (model.b[:, :m], np.zeros((p, m))),
-            "output": (np.zeros((n, p)), np.eye(p)),
-        }
-        for kind, speed, factor in product(channels, BIAS_SPEEDS, detuning):
-            designs[f"{choice}; {kind} bias, speed {speed:g}; price times {factor:g}"] = (
-                model,
-                Bias(*channels[kind], speed),
-                replace(goal, rate_cost=factor * goal.rate_cost),
-            )
-    return _run_best(name, seed, designs)
+def run_true_mpc(name: str, seed: int) -> Json:
+    """MPC on a linear plant's own equations, from the same noisy sensors as any other method.
 
-
-def run_true_mpc(name: str, seed: int, constrained: bool = True) -> Json:
-    """MPC on a linear plant's own equations, from the same noisy sensors as any other method."""
-    return _run_best(name, seed, true_designs(name, constrained))
-
-
-def true_designs(
-    name: str, constrained: bool = True
-) -> dict[str, tuple[LinearModel, Bias, Objective]]:
-    plant = PLANTS[name]
-    true, (state, action) = plant.transition, plant.rest
-    assert isinstance(true, Affine) and not plant.disturbance
-    m, c = len(action), plant.output(np.eye(len(state))).T
-    noise = plant.noise**2 * np.eye(len(c))
-    model = LinearModel(true.a, true.b[:, :m], c, 0 * c.T, noise, c @ state, action)
-    model = model.delayed(m, plant.dead_time)
-    load = np.pad(true.b[:, m:], ((0, m * plant.dead_time), (0, 0))), np.zeros((len(c), 1))
-    goal = _objective(plant) if constrained else replace(_objective(plant), ceilings={})
-    return {f"speed {speed:g}": (model, Bias(*load, speed), goal) for speed in BIAS_SPEEDS}
-
-
-def run_oracle(name: str, seed: int) -> Json:
-    """Knows the true plant, its state and its load, but sees no set-point or load coming."""
-    plant, scenario = PLANTS[name], trial(name, seed)
-    (state, (previous,)), late = plant.rest, plant.dead_time
-    state, given = state[None], [previous] * (late + 1)
-    changes = np.diff(np.hstack([scenario.setpoint, scenario.load]), axis=0).any(1)
-
-    def run(actions: NDArray, state: NDArray, rows: NDArray) -> tuple[NDArray, NDArray]:
-        arriving = np.hstack([np.tile(given[len(given) - late :], (len(actions), 1)), actions])
-        states, outputs = state.repeat(len(actions), 0), []
-        for column, load in zip(arriving.T, scenario.load[rows, 0], strict=False):
-            outputs.append(plant.output(states)[:, 0])
-            states = plant.transition(states, np.column_stack([column, np.full_like(column, load)]))
-        return np.array(outputs).T, states
-
-    def outputs(actions: NDArray, state: NDArray, rows: NDArray) -> NDArray:
-        return run(actions, state, rows)[0]
-
-    for rows in np.split(np.arange(len(scenario.load)), np.flatnonzero(changes) + 1):
-        ahead = partial(outputs, state=state, rows=rows)
-        actions = best_actions(
-            ahead, scenario.setpoint[rows, 0], plant.action_rate_cost, given[-1], plant.bounds
-        )
-        state = run(actions[None], state, rows)[1]
-        given += actions.tolist()
-    return judge(name, Playback(given[late + 1 :]), seed)
-
-
-@cache
-def _identified(name: str, seed: int) -> dict[str, LinearModel]:
-    plant, rows = PLANTS[name], log(name, seed)
-    outputs, inputs = rows[list(plant.measured)], rows[[*plant.action, *plant.disturbance]]
-    return identify(outputs.to_numpy(), inputs.to_numpy(), len(plant.action))
-
-
-def _objective(plant: Plant) -> Objective:
-    ceilings = {plant.measured.index(name): high for name, (_, high) in plant.limits.items()}
-    return Objective(len(plant.action), plant.action_rate_cost, plant.bounds, ceilings)
-
-
-def _run_best(
-    name: str, seed: int, designs: dict[str, tuple[LinearModel, Bias, Objective]]
-) -> Json:
-    """Picks a design on the true plant, in a scenario other than the test, then runs the test."""
+    Its design is picked on the true plant, in a scenario other than the test.
+    """
+    designs = true_designs(name)
     rivals = SideBySide([ClippedLQG(*design) for design in designs.values()])
     costs = close_loop(PLANTS[name], trial(name, seed, tuning=True), rivals, len(designs)).cost
     choice = list(designs)[costs.argmin()]
     return judge(name, MPC(*designs[choice]), seed) | {"choice": choice}
+
+
+def true_designs(name: str) -> dict[str, tuple[LinearModel, Bias, Objective]]:
+    plant = PLANTS[name]
+    assert isinstance(plant.transition, Affine) and not plant.disturbance
+    model, m = linearised(plant), len(plant.action)
+    load = np.pad(plant.transition.b[:, m:], ((0, m * plant.dead_time), (0, 0)))
+    direct = np.zeros((len(plant.measured), len(plant.loads)))
+    ceilings = {plant.measured.index(signal): high for signal, (_, high) in plant.limits.items()}
+    goal = Objective(m, plant.action_rate_cost, plant.bounds, ceilings)
+    return {f"speed {speed:g}": (model, Bias(load, direct, speed), goal) for speed in BIAS_SPEEDS}
+
+
+def _listed(values: float | NDArray) -> str:
+    return " ".join(f"{value:.3g}" for value in np.ravel(values))

@@ -111,20 +111,22 @@ def shell_column() -> Affine:
     return paths(gains, lags, dead_times, 4)
 
 
+def slip(stem: NDArray, command: NDArray, stick: float, short: float) -> NDArray:
+    """A stem stays until its command is over ``stick`` from it, then stops ``short`` of that."""
+    gap = command - stem
+    return np.where(np.abs(gap) > stick, command - short * np.sign(gap), stem)
+
+
 @dataclass(frozen=True)
 class StickyValve:
-    """Flow and the stem (%), a second apart; the stem's command, a load worth so much stem (%).
-
-    The stem stays until its command is over ``stick`` from it, then stops ``short`` of the command.
-    """
+    """Flow and the stem (%), a second apart; the stem's command, a load worth so much stem (%)."""
 
     stick: float
     short: float
 
     def __call__(self, state: NDArray, inputs: NDArray) -> NDArray:
         (flow, stem), (command, load) = state.T, inputs.T
-        gap = command - stem
-        stem = np.where(np.abs(gap) > self.stick, command - self.short * np.sign(gap), stem)
+        stem = slip(stem, command, self.stick, self.short)
         settled = 3 * (stem + load)
         return np.array([settled + np.exp(-1 / 10) * (flow - settled), stem]).T
 

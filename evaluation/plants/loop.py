@@ -39,19 +39,6 @@ class SideBySide:
         return np.array([c.step(row) for c, row in zip(self.controllers, observation, strict=True)])
 
 
-class Playback:
-    """Gives actions that were chosen beforehand."""
-
-    def __init__(self, actions: Sequence[float]) -> None:
-        self._actions = actions
-
-    def reset(self, action: NDArray) -> None:
-        self._left = iter(self._actions)
-
-    def step(self, observation: NDArray) -> float:
-        return next(self._left)
-
-
 @dataclass(frozen=True)
 class Trajectory:
     """True outputs, readings and actions, shape (rows, batch, columns), and each mean cost."""
@@ -67,18 +54,21 @@ def close_loop(
 ) -> Trajectory:
     """Runs from rest. With ``batch``, the controller gets and gives that many rows at each step.
 
+    The scenario's arrays may have an axis of draws after that of rows. The batch then goes round
+    the draws.
+
     Raises:
         FloatingPointError: The controller gave NaN or infinity.
     """
     count, m = batch or 1, len(plant.action)
     state, held = (np.tile(part, (count, 1)) for part in plant.rest)
     controller.reset(action=held.copy() if batch else held[0].copy())
-    shown = np.hstack([scenario.setpoint, scenario.disturbance])[:, None].repeat(count, 1)
-    acting = np.hstack([scenario.disturbance, scenario.load])[:, None].repeat(count, 1)
+    shown = _spread(count, scenario.setpoint, scenario.disturbance)
+    acting = _spread(count, scenario.disturbance, scenario.load)
     outputs, actions = [], [held] * (plant.dead_time + 1)
     readings: list[NDArray] = []
     low, high = np.array(plant.bounds)
-    for row, noise in enumerate(scenario.noise):
+    for row, noise in enumerate(_spread(count, scenario.noise)):
         outputs.append(plant.output(state))
         reading = outputs[-1] + noise
         if scenario.resolution:
@@ -97,9 +87,16 @@ def close_loop(
         inputs = np.concatenate([actions[-1 - plant.dead_time], acting[row]], 1)
         state = plant.transition(state, inputs)
     y, u = np.array(outputs), np.array(actions[plant.dead_time :])
-    errors, moves = y[..., :m] - scenario.setpoint[:, None], np.diff(u, axis=0)
+    errors, moves = y[..., :m] - shown[..., :m], np.diff(u, axis=0)
     cost = (errors**2 + plant.action_rate_cost * moves**2).sum(2).mean(0)
     return Trajectory(y, np.array(readings), u[1:], cost)
+
+
+def _spread(count: int, *signals: NDArray) -> NDArray:
+    """The signals side by side, with shape (rows, count, columns)."""
+    joined = np.concatenate(signals, axis=-1)
+    draws = joined.reshape(len(joined), -1, joined.shape[-1])
+    return np.tile(draws, (1, count // draws.shape[1], 1))
 
 
 def pid(plant: Plant, gains: Gains) -> PID:

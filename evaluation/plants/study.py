@@ -1,7 +1,11 @@
-"""The plant table: ``python -m evaluation.plants`` writes results/plants.csv and docs/plants.md."""
+"""The plant table: ``python -m evaluation.plants`` writes results/plants.csv and docs/plants.md.
+
+Several of these commands may run at once: each takes the runs that no other has.
+"""
 
 import argparse
-from collections.abc import Callable
+import sys
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import pandas as pd
@@ -14,10 +18,13 @@ from ..harness.store import RUNS, Json, Store
 from . import control, free_runs, pendulum
 from .catalogue import PLANTS
 from .recordings import RECORDINGS
-from .tables import METHODS, TITLES, figure_table, target_table
+from .tables import METHODS, TITLES, report, seeds_of
+from .tuning import tuning_run
 
-REPORT_SEEDS = [0, 1, 2]
-_UNSEEDED = ("arx", "optimum")  # One run serves every seed.
+# Those that are published. Seeds from 100 up are for development.
+REPORT_SEEDS = list(range(10))
+# The methods of which one run serves every seed.
+_UNSEEDED = ("arx", "optimum")
 
 
 def methods(row: str) -> dict[str, Callable[[str, int], Json]]:
@@ -25,56 +32,76 @@ def methods(row: str) -> dict[str, Callable[[str, int], Json]]:
         return {"arx": free_runs.run_arx, "octrl": free_runs.run_octrl}
     if row in pendulum.PENDULUMS:
         return {"optimum": pendulum.run_optimum, "octrl": pendulum.run_octrl}
-    rivals: Json = {"pid": control.run_pid, "sippy-mpc": control.run_sippy_mpc}
-    if PLANTS[row].limits:
-        ignoring = partial(control.run_true_mpc, constrained=False)
-        rivals = {"unconstrained": ignoring, "true-mpc": control.run_true_mpc}
-    return {"logger": control.run_logger, **rivals, "octrl": control.run_octrl}
+    limited: Json = {"true-mpc": control.run_true_mpc} if PLANTS[row].limits else {}
+    rivals = {"logger": control.run_logger, "pid": control.run_pid, **limited}
+    return rivals | {"octrl": control.run_octrl}
 
 
-def _compute(row: str, method: str, seed: int) -> Json:
+def _runs(rows: Sequence[str], seeds: Sequence[int]) -> list[Json]:
+    return [
+        {"row": row, "method": method, "seed": seed}
+        for row in rows
+        for method in methods(row)
+        for seed in seeds_of(row, method, seeds)
+    ]
+
+
+def _store(method: str) -> Store:
+    return Store(RUNS / "plants" / ("octrl" if method == "octrl" else "baselines"))
+
+
+def _key(run: Json) -> Json:
+    return run | {"seed": 0} if run["method"] in _UNSEEDED else run
+
+
+def _compute(store: Store, run: Json) -> Json | None:
     """A divergence of OCTRL is a result, and misses every target; a baseline's is an error."""
+    if run in store:
+        return None
     try:
-        return methods(row)[method](row, seed)
+        return methods(run["row"])[run["method"]](run["row"], run["seed"])
     except (DivergenceError, FloatingPointError) as error:
-        if method != "octrl":
+        if run["method"] != "octrl":
             raise
         return {"failure": str(error)}
 
 
-def _locate(row: str, method: str, seed: int) -> tuple[Store, Json]:
-    store = Store(RUNS / "plants" / ("octrl" if method == "octrl" else "baselines"))
-    return store, {"row": row, "method": method, "seed": 0 if method in _UNSEEDED else seed}
-
-
-def collect(rows: list[str], seeds: list[int]) -> pd.DataFrame:
+def collect(rows: Sequence[str], seeds: Sequence[int]) -> pd.DataFrame:
     """The finished runs."""
-    records = []
-    for row, method, seed in ((r, m, s) for r in rows for m in methods(r) for s in seeds):
-        store, run = _locate(row, method, seed)
-        if run in store:
-            records.append(run | {"seed": seed} | store.load(run)["result"])
+    records = [
+        run | store.load(_key(run))["result"]
+        for run in _runs(rows, seeds)
+        if _key(run) in (store := _store(run["method"]))
+    ]
     return pd.DataFrame(records, columns=None if records else ["row", "method", "seed"])
 
 
-def main() -> None:
+def main(arguments: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--rows", nargs="+", choices=list(TITLES), default=list(TITLES))
-    parser.add_argument("--methods", nargs="*", choices=list(METHODS), default=list(METHODS))
-    parser.add_argument(
-        "--seeds", nargs="+", type=int, default=REPORT_SEEDS, help="others are only printed"
-    )
-    parser.add_argument("--rerun", action="store_true", help="also repeat finished runs")
-    args = parser.parse_args()
+    add = parser.add_argument
+    add("--rows", nargs="+", choices=list(TITLES), default=list(TITLES))
+    add("--methods", nargs="*", choices=list(METHODS), default=list(METHODS))
+    add("--seeds", nargs="+", type=int, default=REPORT_SEEDS, help="others are only printed")
+    add("--rerun", action="store_true", help="first discard the chosen runs that are finished")
+    args = parser.parse_args(arguments)
     torch.set_num_threads(1)
     seeds = sorted(set(args.seeds))
-    for row, method, seed in ((r, m, s) for s in seeds for r in args.rows for m in methods(r)):
-        if method in args.methods:
-            store, run = _locate(row, method, seed)
-            print(run, store.run(run, partial(_compute, **run), args.rerun), flush=True)
-    results = collect(list(TITLES) if seeds == REPORT_SEEDS else args.rows, seeds)
-    table = f"{target_table(results, seeds)}\n\n{figure_table(results)}"
+    # Seed by seed, so that an interrupted study has seen every row.
+    runs = sorted(map(_key, _runs(args.rows, seeds)), key=lambda run: run["seed"])
+    chosen = {m: [run for run in runs if run["method"] == m] for m in METHODS if m in args.methods}
+    if args.rerun:
+        for method, own in chosen.items():
+            for run in own + [tuning_run(r["row"]) for r in own if method == "pid"]:
+                _store(method).retire(run)
+    failed = []
+    for method, own in chosen.items():
+        failed += _store(method).share_out(own, partial(_compute, _store(method)))
     if seeds == REPORT_SEEDS:
-        publish("plants", results, table, page="plants.md")
+        # The rows are read under the claim, so that the last process to write has seen them all.
+        with _store("octrl").claim({"publishing": True}, wait=True):
+            results = collect(list(TITLES), seeds)
+            publish("plants", results, report(results, seeds), page="plants.md")
     else:
-        print(table)
+        print(report(collect(args.rows, seeds), seeds))
+    if failed:
+        sys.exit(f"These runs failed, and are missing from the results: {failed}")

@@ -7,10 +7,12 @@ import pytest
 from baselines.arx import fit_arx, simulate_arx
 from baselines.linear_model import LinearModel
 from baselines.mpc import Bias, ClippedLQG, Objective
-from baselines.pid import PID, Gains
-from evaluation.plants import dynamics, scenarios, tables
+from baselines.pid import PID, Gains, search, spectral_radius
+from evaluation.harness.store import Store
+from evaluation.plants import control, dynamics, scenarios, study, tables, tuning
 from evaluation.plants.catalogue import PLANTS
 from evaluation.plants.loop import close_loop, judge, log, pid, trial
+from evaluation.plants.margins import linearised, perturbed, stays_stable
 from evaluation.plants.pendulum import LatePendulum
 
 
@@ -28,9 +30,9 @@ class Step:
 def quiet(plant, rows):
     """The middle of the span, steady weather, no load and no noise."""
     return scenarios.Scenario(
-        np.full((rows, len(plant.action)), np.mean(plant.span)),
+        plant.within_span(np.full((rows, len(plant.action)), 0.5)),
         np.full((rows, len(plant.disturbance)), 3.0),
-        np.zeros((rows, 1)),
+        np.zeros((rows, len(plant.loads))),
         np.zeros((rows, len(plant.measured))),
     )
 
@@ -70,8 +72,51 @@ def test_ph_without_buffer_is_that_of_a_strong_acid_or_base():
 @pytest.mark.parametrize("name", PLANTS)
 def test_a_plant_rests_until_its_dead_time_is_over(name):
     plant = PLANTS[name]
-    moved = np.abs(held(name, plant.rest[1] + 1, 10)[:, 0] - np.mean(plant.span)) > 1e-6
-    assert moved.argmax() == plant.dead_time + 1
+    outputs = held(name, plant.rest[1] + 0.1 * np.ptp(plant.bounds, axis=0), 15)[:, 0]
+    moved = np.abs(outputs - quiet(plant, 1).setpoint[0, 0]) > 1e-6
+    assert moved.argmax() == plant.dead_time + 1 + {"wood-berry": 1, "shell": 6}.get(name, 0)
+
+
+def test_each_path_has_its_own_fractional_dead_time():
+    gains, lags, dead_times = np.array([[[2, -3], [1, 5]], [[7, 9], [4, 6]], [[0, 5.4], [4, 0.6]]])
+    step, times = dynamics.paths(gains, lags, dead_times, dt=2), 2 * np.arange(1, 12)
+    states, outputs = np.zeros((2, len(step.a))), []
+    for _ in times:
+        states = step(states, np.eye(2))
+        outputs.append(states[:, :2].T)
+    since = np.maximum(times[:, None, None] - dead_times, 0)
+    assert np.array(outputs) == pytest.approx(gains * (1 - np.exp(-since / lags)))
+
+
+def test_each_action_has_its_own_bounds():
+    plant = PLANTS["wood-berry"]
+    assert plant.rest[1] == pytest.approx([1.95, 1.71])
+    assert close_loop(plant, quiet(plant, 1), Step(9)).actions[0, 0] == pytest.approx([2.45, 2.21])
+
+
+@pytest.mark.parametrize(("opening", "stem"), [(53.4, 50), (53.6, 52.1), (40, 41.5)])
+def test_the_valve_sticks_and_then_stops_short(opening, stem):
+    assert held("sticky", opening, 200)[-1] == pytest.approx(3 * stem)
+
+
+@pytest.mark.parametrize("name", ["heater", "wood-berry", "unstable"])
+def test_the_loads_drive_much_of_the_logged_action(name):
+    loaded, free = (log(name, 100, loads)[PLANTS[name].action[-1]] for loads in (True, False))
+    assert (loaded - free).var() > 0.2 * loaded.var()
+
+
+def test_a_log_has_bad_days_and_its_test_has_none():
+    rows, faults = log("bad-days", 100), scenarios.logged(PLANTS["bad-days"], 100)
+    frozen, stopped = rows.iloc[faults.frozen], rows.iloc[faults.stopped]
+    assert len(frozen) == 800 and frozen.level2.nunique() == 1 and np.ptp(frozen.pump2) > 2
+    assert len(stopped) == 400 and not stopped[["pump1", "pump2"]].any(axis=None)
+    assert (rows.level1 - rows.level1_target).iloc[faults.stopped.stop + 50 :].abs().median() < 0.1
+    assert control.run_logger("bad-days", 100) == control.run_logger("tanks", 100)
+
+
+def test_readings_are_rounded_to_the_sensors_resolution():
+    tenths = 10 * log("heater", 100).temperature.to_numpy()
+    assert tenths == pytest.approx(tenths.round())
 
 
 def test_the_cost_is_true_error_plus_moves():
@@ -85,6 +130,65 @@ def test_a_batch_matches_single_runs():
     batch = close_loop(plant, scenario, pid(plant, Gains(np.array([[1.0], [4.0]]), 30)), 2)
     singles = [close_loop(plant, scenario, pid(plant, Gains(g, 30))).cost[0] for g in (1, 4)]
     assert batch.cost == pytest.approx(singles)
+
+
+def test_a_batch_goes_round_the_draws():
+    plant, draws = PLANTS["room"], [trial("room", seed) for seed in (100, 101)]
+    signals = ("setpoint", "disturbance", "load", "noise")
+    both = replace(draws[0], **{k: np.stack([getattr(d, k) for d in draws], 1) for k in signals})
+    singles = [close_loop(plant, draw, pid(plant, plant.logger)).cost[0] for draw in draws]
+    assert close_loop(plant, both, pid(plant, plant.logger), 4).cost == pytest.approx(2 * singles)
+
+
+def radius(plant, gains, **change):
+    batch = Gains(*(np.broadcast_to(values, (1, len(plant.action))) for values in gains))
+    return max(spectral_radius(batch, linearised(each))[0] for each in perturbed(plant, **change))
+
+
+@pytest.mark.parametrize("name", PLANTS)
+def test_every_logging_controller_has_the_margins(name):
+    plant = PLANTS[name]
+    assert radius(plant, plant.logger, gain=2) < 1 and radius(plant, plant.logger, delay=1) < 1
+
+
+@pytest.mark.parametrize(
+    ("name", "change", "stable"),
+    [
+        ("heater", {"gain": 1.8}, True),
+        ("heater", {"gain": 10}, False),
+        ("heater", {"gain": -1}, False),  # It comes to rest, at a bound.
+        ("wood-berry", {"gain": 1.8}, True),
+        ("wood-berry", {"gain": 5}, False),
+        ("cart", {"delay": 1}, True),
+        ("cart", {"delay": 6}, False),
+        ("unstable", {"gain": 0.3}, False),
+        ("sticky", {"gain": 1.8}, True),  # It hunts.
+        ("sticky", {"gain": 4}, False),
+    ],
+)
+def test_a_run_and_the_eigenvalues_agree_on_stability(name, change, stable):
+    plant = PLANTS[name]
+    assert stays_stable(plant, pid(plant, plant.logger), **change) is stable
+    assert (radius(plant, plant.logger, **change) < 1) == stable
+
+
+def test_the_best_pid_is_held_back_by_its_margins_and_tuned_once(tmp_path, monkeypatch):
+    monkeypatch.setattr(tuning, "RUNS", tmp_path)
+    plant, best = PLANTS["servo"], tuning.best_pid("servo")
+    assert radius(plant, best, gain=2) < 1 < radius(plant, best, gain=2.2)
+    assert radius(plant, best, delay=1) < 1
+    monkeypatch.setattr(tuning, "tune", None)
+    assert control.run_pid("servo", 100)["cost"] < 0.6 * control.run_logger("servo", 100)["cost"]
+
+
+def test_the_search_says_when_no_pid_has_the_margins():
+    assert search(None, lambda gains: 1 + gains.gain[:, 0], Gains(1, 10), 1, generations=2) is None
+
+
+def test_steady_gains_are_compared_with_the_published_ones():
+    gains = np.array([[12.8, -18.9], [6.6, -19.4]]) * [[1, 1.1], [-1, 0.7]]
+    found = control.gain_errors("wood-berry", gains)
+    assert found["wrong_signs"] == 1 and found["gain_error"] == pytest.approx(0.2)
 
 
 def test_the_test_stays_within_the_log_and_shows_an_offset():
@@ -146,17 +250,79 @@ def met(row, method, column, theirs, ours):
 
 
 def test_the_worst_seed_decides_against_the_same_seed_of_the_baseline():
-    assert met("heater", "pid", "cost", [1, 10], [1, 9])[0] == "yes"
-    assert met("heater", "pid", "cost", [1, 10], [1.1, 2])[0] == "**no**"
+    assert met("limit", "true-mpc", "cost", [1, 10], [1, 9])[0] == "yes"
+    assert met("limit", "true-mpc", "cost", [1, 10], [1.2, 2])[0] == "**no**"
 
 
 def test_a_missing_run_meets_nothing_and_a_failed_one_misses_everything():
-    assert set(met("heater", "pid", "cost", [1, 1], [0.5])) == {"not run"}
-    assert set(met("heater", "pid", "cost", [1, 1], [0.5, {"failure": "NaN"}])) == {"**no**"}
+    assert set(met("limit", "true-mpc", "cost", [1, 1], [0.5])) == {"not run"}
+    assert set(met("limit", "true-mpc", "cost", [1, 1], [0.5, {"failure": "NaN"}])) == {"**no**"}
 
 
-def test_nonlinear_plants_and_regrets_have_their_own_bounds():
-    assert met("heater", "sippy-mpc", "cost", [1, 1], [1.04, 0.8])[1] == "yes"
-    assert met("ph", "sippy-mpc", "cost", [1, 1], [0.6, 0.8])[1] == "**no**"
+def test_regrets_have_their_own_bound():
     assert met("pendulum-late", "optimum", "return", [-150, -150], [-155, -159])[0] == "yes"
     assert met("pendulum-late", "optimum", "return", [-150, -150], [-155, -161])[0] == "**no**"
+
+
+def results(method="octrl", seeds=(1,), **changes):
+    """Three seeds that meet every headline target, but for the changes to Shell's."""
+    ours = {"cost": 0.8, "verdict": "good", "bears_gain": True, "bears_delay": True}
+    ours |= {"wrong_signs": 0, "gain_error": 0.1}
+    figures = {"logger": {"cost": 2}, "pid": {"cost": 1}, "octrl": ours}
+    return pd.DataFrame(
+        {"row": row, "method": each, "seed": seed}
+        | result
+        | (changes if (row, each) == ("shell", method) and seed in seeds else {})
+        for row in PLANTS
+        for each, result in figures.items()
+        for seed in range(3)
+    )
+
+
+def headlines(rows):
+    lines = tables.headline_table(rows, range(3)).splitlines()[2:]
+    return [line.split("|")[-2].strip() for line in lines]
+
+
+@pytest.mark.parametrize(
+    ("changes", "missed"),
+    [
+        ({}, []),
+        ({"cost": 2.05}, []),
+        ({"cost": 2.2}, [0]),
+        ({"cost": 1.1, "seeds": (0, 1)}, [1]),
+        ({"cost": 1.9, "seeds": (0, 1)}, [1, 2]),
+        ({"wrong_signs": 1}, [5]),
+        ({"gain_error": 0.2, "seeds": (0, 1)}, [6]),
+        ({"bears_gain": False}, [7]),
+        ({"bears_delay": False}, [8]),
+        ({"bears_gain": False, "verdict": "uncertain"}, []),
+        ({"failure": "NaN", "cost": np.nan, "verdict": None}, [0, 5]),
+    ],
+)
+def test_each_headline_target_can_be_missed(changes, missed):
+    assert headlines(results(**changes)) == ["**no**" if i in missed else "yes" for i in range(9)]
+
+
+def test_no_headline_target_is_met_before_its_runs():
+    assert set(headlines(results().query("not (method == 'octrl' and seed == 2)"))) == {"not run"}
+
+
+def test_a_plant_on_which_no_pid_has_the_margins_is_named_and_left_out():
+    rows = results("pid", range(3), failure="none", cost=np.nan)
+    assert set(headlines(rows)) == {"yes"}
+    assert tables.plant_table(rows, range(3)).count("no PID has them") == 1
+
+
+def test_the_study_resumes_and_reruns(tmp_path, monkeypatch, capsys):
+    calls = []
+    monkeypatch.setattr(study, "RUNS", tmp_path)
+    monkeypatch.setattr(control, "run_logger", lambda *run: calls.append(run) or {"cost": 1})
+    arguments = ["--rows", "heater", "--methods", "logger", "--seeds", "100"]
+    for further in ([], ["101"], ["--rerun"]):
+        study.main(arguments + further)
+    assert calls == [("heater", 100), ("heater", 101), ("heater", 100)]
+    assert {"row": "heater", "method": "logger", "seed": 101} in Store(
+        tmp_path / "plants/baselines"
+    )
+    assert "| heater | the logging controller | 1 |" in capsys.readouterr().out
