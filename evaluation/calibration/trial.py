@@ -45,12 +45,15 @@ def _true_return(
 
 
 def _taking_over(case: Case, algo: OCTRL, horizon: int) -> Json:
-    """The true returns of the policy and of the logger, from the rows where the verdict starts."""
-    model, log = algo.model, case.log
+    """The true returns of the policy and of the logger, from the rows where the verdict starts.
+
+    Both are of the plant without the log's bad stretch, which would flatter any policy.
+    """
+    model, log = algo.model, case.sound_log
     starts = model.columns.restore(
         model.evaluation.scenario(None, horizon, takes_over=True).starts
     ).numpy()
-    logged = np.column_stack([log.columns[name].ravel() for name in model.columns.state])
+    logged = np.column_stack([case.log.columns[name].ravel() for name in model.columns.state])
     first, run = np.unravel_index(cdist(starts, logged).argmin(1), log.columns["reward"].shape)
     rows = np.minimum(first + np.arange(horizon)[:, None], case.length - 1)
     past = log.actions[first + np.arange(case.dead_time + 1)[:, None], run]
@@ -82,6 +85,7 @@ def judge(case: Case, algo: OCTRL) -> Json:
     return {
         "verdict_seconds": time.process_time() - began,
         "policy": "planner" if "order" in algo.choices else "feedback law",
+        "chosen": algo.choices.get("policy"),
         "verdict": verdict.level,
         "failed_tests": " ".join(finding.test for finding in verdict.findings),
         "horizon": verdict.horizon,
@@ -106,6 +110,7 @@ def describe(case: Case) -> Json:
         "setpoints": bool(case.target_rows),
         "drift": case.drift,
         "misdescribed": case.misdescribed,
+        "hardship": case.hardship,
     }
 
 
