@@ -13,7 +13,7 @@ from d3rlpy.dataset import (
 )
 from d3rlpy.types import GymEnv
 
-from ..data.episodes import columns_of, to_transitions
+from ..data.episodes import columns_of, episodes_route, to_transitions
 from ..data.findings import DataWarning
 from ..data.quality.checks import check
 from ..data.quality.roles import with_found_roles
@@ -135,9 +135,9 @@ def checked_source(
     """
     if isinstance(dataset, Shards):
         return dataset, columns
-    transitions = to_transitions(held_episodes(dataset), columns)
+    transitions = to_transitions(episodes := held_episodes(dataset), columns)
     columns = with_found_roles(columns, transitions, has_memory) if is_first else columns
-    return check(transitions, columns, require_exploration=is_first), columns
+    return check(transitions, columns, is_first, episodes_route(episodes)), columns
 
 
 def continued_columns(new: Columns, old: Columns) -> Columns:

@@ -25,6 +25,7 @@ _LOG_OPTIONS = {
     "episode": "the column that names each row's run; a file is one run by default",
     "terminal": "the column that flags rows on which a run ended for good",
     "timeout": "the column that flags rows on which a run was cut short",
+    "exclude": "leave out the rows where this formula is true, as in --exclude 'mode != 1'",
 }
 
 

@@ -42,7 +42,7 @@ def run(arguments: argparse.Namespace) -> None:
     found = survey(arguments.logs, given, arguments.rows)
     result = _facts(found)
     if found.reading:
-        result["excitation"] = advice.excitation(found.reading)._asdict()
+        result["excitation"] = advice.excitation(found.reading, found.steps)._asdict()
         result["command"] = advice.fit_command(arguments.logs, found, given)
     if arguments.json:
         common.print_json(result)
@@ -63,6 +63,7 @@ def _facts(found: "Survey") -> dict[str, Any]:
         "runs": runs and sum(int(rows.starts.sum()) for rows in runs),
         "steps": runs and sum(int((~rows.starts).sum()) for rows in runs),
         "gaps": found.reading and found.reading.gaps,
+        "excluded": found.reading and found.reading.excluded,
         "columns": [
             {
                 "name": trace.label.strip(),
@@ -99,6 +100,8 @@ def _lines(found: "Survey", facts: dict[str, Any]) -> list[str]:
         runs, gaps = (_counted(facts[f"{word}s"], word) for word in ("run", "gap"))
         pieces = f"{runs}, {gaps}" if facts["time"] else runs
         lines.append(f"Read: {facts['steps']:,} steps{rate} in {pieces}.")
+        if facts["excluded"]:
+            lines.append(f"Excluded: {_counted(facts['excluded'], 'row')}.")
     lines += ["", *_table(found, facts["columns"])]
     paragraphs = [f"Warning: {note}" for note in found.notes]
     if found.problem:

@@ -13,6 +13,7 @@ from ..numerics.guards import LARGEST
 from ..signals.columns import Columns
 from ..signals.formula import Formula
 from ..signals.transitions import Transitions
+from .places import Places, Route
 from .rows import Array, Rows
 
 _TOO_SHORT = (
@@ -26,6 +27,13 @@ class EndedEpisode(Episode):
     """A terminated episode with the observation that it ended in, for which d3rlpy has no row."""
 
     final: Array
+
+
+@dataclass(frozen=True)
+class PlacedEpisode(Episode):
+    """An episode that knows its rows and times in the table that it was read from."""
+
+    places: Places
 
 
 class LogDataset(ReplayBuffer):
@@ -103,10 +111,23 @@ def to_episodes(rows: Rows) -> list[Episode]:
     """Cuts flat rows into d3rlpy episodes."""
     edges = np.append(np.flatnonzero(rows.starts), len(rows))
     rewards = rows.rewards[:, None]
-    return [
-        Episode(rows.states[a:b], rows.actions[a:b], rewards[a:b], bool(rows.terminals[b - 1]))
-        for a, b in pairwise(edges)
-    ]
+    episodes = []
+    for a, b in pairwise(edges):
+        parts = rows.states[a:b], rows.actions[a:b], rewards[a:b], bool(rows.terminals[b - 1])
+        episodes.append(PlacedEpisode(*parts, rows.places[a:b]) if rows.places else Episode(*parts))
+    return episodes
+
+
+def episodes_route(episodes: Sequence[EpisodeBase]) -> Route:
+    """The places of the rows of `to_transitions`: in their tables, or else by episode."""
+    rows = np.arange(max(map(len, episodes)))
+    return Route(
+        [
+            episode.places if isinstance(episode, PlacedEpisode) else Places(f"episode {i}", rows)
+            for i, episode in enumerate(episodes)
+        ],
+        [max(episode.transition_count, 0) for episode in episodes],
+    )
 
 
 def rollout_episode(

@@ -34,6 +34,10 @@ class Findings:
         if rows.any():
             self.update(Findings({fault: (int(rows.sum()), where(int(rows.argmax())))}))
 
+    def note(self, message: str) -> None:
+        """Records a fault whose message names its own places."""
+        self.seen[message] = (0, "")
+
     def update(self, later: "Findings") -> None:
         for fault, (count, place) in later.seen.items():
             before, first = self.seen.get(fault, (0, place))
@@ -42,4 +46,4 @@ class Findings:
     def warn(self) -> None:
         for fault, (count, place) in self.seen.items():
             extent = "Found at" if count == 1 else f"Found {count:,} times, first at"
-            warn(f"{fault} {extent} {place}.")
+            warn(f"{fault} {extent} {place}." if count else fault)

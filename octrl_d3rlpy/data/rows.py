@@ -1,12 +1,16 @@
 """Episodes laid end to end in flat arrays: the form that every reader produces."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, fields
-from typing import TYPE_CHECKING, Self
+from functools import cached_property
+from itertools import pairwise
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..signals.columns import Columns
+from .places import Places, Route
 
 if TYPE_CHECKING:  # Logs are read without torch.
     from ..signals.transitions import Transitions
@@ -31,6 +35,62 @@ def next_rows(states: Array, arrivals: Array, columns: Columns) -> dict[str, Arr
 
 
 @dataclass(frozen=True)
+class Steps:
+    """Transitions in NumPy and in the user's own columns, for the checks that need their order.
+
+    Attributes:
+        states: Shape (n, d).
+        changes: Of the states, in each step; zero in a terminal one.
+        actions: Shape (n, m).
+        terminals: Shape (n,).
+        follows: Shape (n,); this step starts where the one before it ended.
+    """
+
+    states: Array
+    changes: Array
+    actions: Array
+    terminals: Mask
+    follows: Mask
+
+    @classmethod
+    def of(cls, transitions: "Transitions", columns: Columns) -> Self:
+        states, arrivals = (
+            columns.restore(part).cpu().numpy()
+            for part in (transitions.states, transitions.next_states)
+        )
+        actions, terminals, leads = (
+            part.cpu().numpy()
+            for part in (transitions.actions, transitions.terminals, transitions.continues())
+        )
+        return cls(states, arrivals - states, actions, terminals, np.roll(leads, 1))
+
+    @classmethod
+    def of_rows(cls, tables: Sequence["Rows"]) -> Self:
+        """The same steps as `Rows.transitions` gives, without torch."""
+        parts = []
+        for rows in tables:
+            kept, arrived = rows.pairs()
+            states = rows.states[kept]
+            own = states, rows.states[arrived] - states, rows.actions[kept], rows.terminals[kept]
+            parts.append((*own, ~rows.starts[kept]))
+        return cls(*map(np.concatenate, zip(*parts, strict=True)))
+
+    @cached_property
+    def leads(self) -> Mask:
+        """Whether the next step starts where each ends."""
+        return np.append(self.follows[1:], False)
+
+    @cached_property
+    def action_ranges(self) -> Array:
+        return np.ptp(self.actions, axis=0)
+
+    def without(self, dropped: Mask) -> Self:
+        """The other steps, in runs that break wherever one is missing."""
+        parts = self.states, self.changes, self.actions, self.terminals
+        return type(self)(*(p[~dropped] for p in (*parts, self.follows & ~np.roll(dropped, 1))))
+
+
+@dataclass(frozen=True)
 class Rows:
     """Logged rows. Action ``t`` and reward ``t`` belong to the step from row ``t`` to ``t + 1``.
 
@@ -40,6 +100,7 @@ class Rows:
         rewards: Shape (n,).
         terminals: Shape (n,); the episode ended for good on this step.
         starts: Shape (n,); this row does not follow from the one before.
+        places: Where the rows stand in their table, if they were read from one.
     """
 
     states: Array
@@ -47,12 +108,24 @@ class Rows:
     rewards: Array
     terminals: Mask
     starts: Mask
+    places: Places | None = None
 
     def __len__(self) -> int:
         return len(self.states)
 
     def __getitem__(self, rows: NDArray | slice) -> Self:
-        return type(self)(*(getattr(self, f.name)[rows] for f in fields(self)))
+        parts: list[Any] = [getattr(self, f.name) for f in fields(self)]
+        return type(self)(*(part if part is None else part[rows] for part in parts))
+
+    def pairs(self) -> tuple[NDArray, NDArray]:
+        """The rows from which a transition starts, and those in which each arrives."""
+        followed = np.append(~self.starts[1:], False)[: len(self)] & ~self.terminals
+        kept = np.flatnonzero(followed | self.terminals)
+        return kept, kept + followed[kept]
+
+    def runs(self) -> list[Self]:
+        edges = np.append(np.flatnonzero(self.starts), len(self)).tolist()
+        return [self[a:b] for a, b in pairwise(edges)]
 
     def transitions(self, columns: Columns) -> "Transitions":
         """Pairs each row with the next of its episode, and embeds the angles.
@@ -63,8 +136,7 @@ class Rows:
 
         from ..signals.transitions import Transitions
 
-        followed = np.append(~self.starts[1:], False)[: len(self)] & ~self.terminals
-        kept = np.flatnonzero(followed | self.terminals)
+        kept, arrived = self.pairs()
         states = self.states
         if columns.angles:
             states = columns.embed(torch.tensor(states)).numpy()
@@ -72,8 +144,15 @@ class Rows:
             states[kept],
             self.actions[kept],
             self.rewards[kept],
-            states[kept + followed[kept]],
+            states[arrived],
             self.terminals[kept],
             self.starts[kept],
         )
         return Transitions(*map(torch.from_numpy, arrays))
+
+
+def route_of(tables: Sequence[Rows]) -> Route:
+    """The places of the transitions of tables that were read."""
+    runs = [run for rows in tables for run in rows.runs()]
+    counts = [len(run) - (not run.terminals[-1]) for run in runs]
+    return Route([run.places or Places("the log", np.arange(len(run))) for run in runs], counts)

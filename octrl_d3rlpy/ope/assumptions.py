@@ -1,11 +1,14 @@
-"""Tests of what a fit assumes: a whole state, a reward that depends on it, and no drift."""
+"""Tests of what a fit assumes: rich actions, a whole state, a reward of it, and no drift."""
 
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from ..data.quality.richness import poor_excitation
+from ..data.rows import Steps
 from ..identification.narx.cross_validation import ReferenceNarx
+from ..identification.narx.drift import cause_of_gain
 from ..numerics.linalg import in_chunks
 from ..problem.control_problem import Problem
 from ..signals.columns import Columns
@@ -27,7 +30,7 @@ class Finding:
     """An assumption that the log refutes.
 
     Attributes:
-        test: ``"state"``, ``"dead_time"``, ``"reward"`` or ``"drift"``.
+        test: ``"excitation"``, ``"state"``, ``"dead_time"``, ``"reward"`` or ``"drift"``.
         message: The cause, and the option that cures it.
     """
 
@@ -60,13 +63,18 @@ class Audit:
 def audit(problem: Problem[Any], columns: Columns, has_memory: bool) -> Audit:
     """Runs every test. A model with memory does not assume that it sees the state."""
     reference = problem.plant.reference
-    found, tested = [], {"reward"} if reference or problem.spec.reward is not None else set()
+    found: list[Finding | None] = []
+    tested = {"reward"} if reference or problem.spec.reward is not None else set()
+    if rows := problem.data.summary.stretches:
+        message = poor_excitation(Steps.of(rows, columns), columns, has_memory)
+        found.append(Finding("excitation", message) if message else None)
+        tested.add("excitation")
     if reference and not has_memory:
         found.append(past := _past_finding(reference, columns))
         tested |= {"dead_time", past.test if past else "state"}  # A dead time masks the rest.
     found.append(_reward_finding(problem))
     if reference:
-        found.append(_drift_finding(reference))
+        found.append(_drift_finding(reference, columns))
         tested.add("drift")
     return Audit(tuple(filter(None, found)), frozenset(tested), reference)
 
@@ -115,14 +123,27 @@ def _reward_finding(problem: Problem[Any]) -> Finding | None:
     )
 
 
-def _drift_finding(reference: ReferenceNarx) -> Finding | None:
+def _drift_finding(reference: ReferenceNarx, columns: Columns) -> Finding | None:
     gain, load = reference.drift
     if not (gain or load):
         return None
+    given = columns.embedded_indices(columns.disturbances)
+    if (cause := cause_of_gain(reference.log, given)) is not None:
+        return Finding(
+            "drift",
+            f"The plant's gain depends on {columns.embedded[cause]!r}, and varies by about "
+            f"{gain:.0%} over the log. If the loop is slow at one end of that column's range or "
+            "swings at the other, fit a controller for each part of it, with exclude (--exclude).",
+        )
+    advice = (
+        "Log the cause and name it with disturbance (--disturbance), or fit on the recent runs."
+    )
+    if given:
+        names = " or ".join(repr(columns.state[i]) for i in columns.disturbances)
+        advice = f"It does not plainly follow {names}. If it is wear, fit on the recent runs."
     return Finding(
         "drift",
         f"The plant drifts from one part of the log to another: its gain by about {gain:.0%}, and "
-        f"a load by about {load / 2:.0%} of the action's range. Log the cause and name it with "
-        "disturbance (--disturbance), or fit on the recent runs. controller() removes a load's "
-        "offset, and predict does not.",
+        f"a load by about {load / 2:.0%} of the action's range. {advice} controller() removes a "
+        "load's offset, and predict does not.",
     )

@@ -137,7 +137,8 @@ def with_audit(verdict: Verdict, audit: Audit, in_reference: bool) -> Verdict:
     if in_reference:
         why = "allows for this" if audit.refutes_dynamics else "keeps the policy nearer to the data"
         reasons.append(f"The return and the margins are those in a reference model that {why}.")
-    level = "uncertain" if verdict.level == "good" and audit.failed("reward") else verdict.level
+    is_capped = verdict.level == "good" and audit.failed("reward", "excitation")
+    level = "uncertain" if is_capped else verdict.level
     return replace(
         verdict, level=level, reasons=(*verdict.reasons, *reasons), findings=audit.findings
     )

@@ -194,9 +194,9 @@ class Formula:
                 return apply(_OPERATORS[type(op)][0], first, others)
             case ast.Compare(left=left, ops=[op], comparators=[right]) if type(op) in _OPERATORS:
                 return apply(_OPERATORS[type(op)][0], left, right)
-            case ast.Compare():
-                raise ValueError(
-                    "A formula compares two things at a time: write (a < x) * (x < b)."
+            case ast.Compare(left=left, ops=[op, *ops], comparators=[middle, *rest]) if ops:
+                return apply(
+                    "and", ast.Compare(left, [op], [middle]), ast.Compare(middle, ops, rest)
                 )
             case ast.Call(func=ast.Name(id=name), args=args, keywords=[]) if name == NEXT:
                 return _in_next_row([self._read(argument, depth + 1) for argument in args])

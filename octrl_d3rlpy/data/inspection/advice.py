@@ -9,8 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..quality.excitation import require_exploration
+from ..quality.richness import poor_excitation
 from ..readers.tables import Reading
-from ..rows import Array
+from ..rows import Array, Steps
 from .survey import Survey, noting
 
 # The least total travel of an action, in its own ranges; with less, a better test is advised.
@@ -25,19 +26,17 @@ class Excitation(NamedTuple):
     test: str | None
 
 
-def excitation(reading: Reading) -> Excitation:
-    columns, notes = reading.columns, list[str]()
-    states, actions, starts = (
-        np.concatenate([getattr(rows, name) for rows in reading.runs])
-        for name in ("states", "actions", "starts")
-    )
-    steps = ~np.append(starts[1:], True)
-    acting = np.delete(states, columns.setpoints, axis=1)[steps]
+def excitation(reading: Reading, steps: Steps | None = None) -> Excitation:
+    """Judges the sound ``steps``, or else all those that were read."""
+    columns, notes, steps = reading.columns, list[str](), steps or Steps.of_rows(reading.runs)
+    states, actions = steps.states, steps.actions
+    acting = np.delete(states, columns.setpoints, axis=1)
     with noting(notes):
         try:
-            require_exploration(acting, actions[steps], columns.action, int(starts.sum()))
+            require_exploration(acting, actions, columns.action, int((~steps.follows).sum()))
         except ValueError as error:
             notes.append(str(error))
+    notes += filter(None, [poor_excitation(steps, columns, columns.measured)])
     for name, action in zip(columns.action, actions.T, strict=True):
         crossings = np.abs(np.diff(action)).sum() / (np.ptp(action) or 1)
         if crossings < _CROSSINGS and not any(repr(name) in note for note in notes):

@@ -11,11 +11,14 @@ from typing import Any
 import numpy as np
 
 from ...signals.names import matches, short_names, split_names, split_unit
-from ..findings import DataWarning, Findings
+from ..findings import DataWarning, Findings, warn
+from ..quality.excitation import require_next_row
+from ..quality.stretches import bad_steps
 from ..readers.formats import SheetReader, holds_episodes
 from ..readers.tables import Reading, expand, read_rows, read_sheets
-from ..rows import MAX_ROWS, Array
+from ..rows import MAX_ROWS, Array, Steps, route_of
 from ..tabular import cells
+from ..tabular.exclusion import Exclusion, held
 from ..tabular.long_tables import split_by_tag
 from ..tabular.runs import Request, absent_from
 from ..tabular.sheets import Sheet
@@ -42,7 +45,8 @@ class Survey:
         roles: What each of those looks like, by label.
         options: Keywords of ``read_log``: the user's, and the guesses.
         reading: The rows that those give, unless ``problem`` says why not.
-        notes: The warnings that reading gave.
+        steps: Their steps, without the bad stretches.
+        notes: The warnings that reading gave, and those of bad stretches.
     """
 
     tables: list[tuple[str, int, int]]
@@ -53,6 +57,7 @@ class Survey:
     roles: dict[str, str] = field(default_factory=dict)
     options: dict[str, Any] = field(default_factory=dict)
     reading: Reading | None = None
+    steps: Steps | None = None
     problem: str | None = None
     notes: list[str] = field(default_factory=list)
 
@@ -83,6 +88,8 @@ def survey(sources: Sequence[str], given: Mapping[str, Any], rows: int) -> Surve
     reader = SheetReader(named, (), given.get("encoding"), given.get("decimal"), rows + 1)
     sensors = split_names(given.get("state")) + split_names(given.get("measured"))
     is_dataset = all(holds_episodes(path, sensors) for path in paths)
+    if is_dataset and "exclude" in given:
+        raise ValueError("exclude applies to tables, and a d3rlpy or D4RL file holds episodes.")
     logs = (
         [[episode_table(path, rows + 1)] for path in paths]
         if is_dataset
@@ -126,6 +133,8 @@ def survey(sources: Sequence[str], given: Mapping[str, Any], rows: int) -> Surve
             }
     if is_dataset:
         own = {label: {"s": "sensor", "a": "action"}.get(label[0], label) for label in labels}
+    if "exclude" in given:
+        own = dict.fromkeys(_selectors(Exclusion(given["exclude"]), sheets), "other") | own
     found.roles = guess_roles(found.traces, own)
     _fill_options(found)
     if not (found.having("action") and found.having("sensor")):
@@ -138,7 +147,29 @@ def survey(sources: Sequence[str], given: Mapping[str, Any], rows: int) -> Surve
             found.reading = read_rows(logs, Request.of(**asked), findings, MAX_ROWS)
         except ValueError as error:
             found.problem = str(error)
+        else:
+            found.steps = sound_steps(found.reading)
+            try:
+                require_next_row(found.steps, found.reading.columns)
+            except ValueError as error:
+                warn(str(error))
     return found
+
+
+def sound_steps(reading: Reading) -> Steps:
+    """The steps without the bad stretches, of which it warns as a fit does."""
+    steps, findings = Steps.of_rows(reading.runs), Findings()
+    bad = bad_steps(steps, reading.columns, route_of(reading.runs), findings)
+    findings.warn()
+    return steps.without(bad)
+
+
+def _selectors(exclude: Exclusion, sheets: Sequence[Sheet]) -> Iterator[str]:
+    """The columns of the formula, such as a mode, that have one value in the rows that it keeps."""
+    for sheet in (sheet for sheet in sheets if all(map(sheet.has, exclude.names))):
+        columns = {name: held(sheet.column(name)) for name in exclude.names}
+        kept = ~exclude(columns.__getitem__, sheet.origin, sheet.decimal)
+        yield from (str(c.name) for c in columns.values() if c[kept].nunique() == 1)
 
 
 def _labels(sheet: Sheet) -> list[str]:

@@ -5,7 +5,8 @@ import numpy as np
 from ...signals.columns import Columns
 from ...signals.transitions import Transitions
 from ..findings import DataWarning, Findings, warn
-from ..rows import Array
+from ..places import Route
+from ..rows import Array, Steps
 from . import excitation as exploration
 from .faults import repair
 from .quick_fits import thin
@@ -22,7 +23,10 @@ _OFFSET_RATIO = 1e5
 
 
 def check(
-    transitions: Transitions, columns: Columns, require_exploration: bool = True
+    transitions: Transitions,
+    columns: Columns,
+    require_exploration: bool = True,
+    route: Route | None = None,
 ) -> Transitions:
     """Returns the transitions without the faulty ones; their columns do not change.
 
@@ -30,16 +34,19 @@ def check(
         transitions: In logged order and on the CPU, before any subsampling.
         columns: Their meaning.
         require_exploration: False for data that only add to others.
+        route: Where they stand in the log, if that is known.
 
     Raises:
-        ValueError: The actions never vary.
+        ValueError: The actions never vary, or are a row late.
 
     Warns:
         DataWarning: Once for each kind of fault.
     """
     findings = Findings()
-    transitions = repair(transitions, columns, findings)
+    transitions = repair(transitions, columns, findings, route=route)
     findings.warn()
+    if require_exploration:
+        exploration.require_next_row(Steps.of(transitions, columns), columns)
     check_columns(transitions, columns, require_exploration)
     return transitions
 

@@ -14,9 +14,10 @@ from ...numerics.batches import Mask
 from ...numerics.least_squares import least_squares
 from ...signals.columns import Columns
 from ..findings import warn
-from ..rows import Array
+from ..rows import Array, Steps
 from . import step_tests
 from .quick_fits import polynomial, thin
+from .richness import same_row_action
 
 if TYPE_CHECKING:  # Logs are inspected without torch.
     from ...signals.transitions import Transitions
@@ -38,6 +39,9 @@ _TWO_LEVEL_ROWS = 20
 # The fewest runs from which a nonlinear law is recognised. In fewer, a slow open-loop input also
 # traces out a function of the state.
 _MIN_RUNS = 5
+# Share of a sensor's error, left by the action of its own row, under which that action can be read
+# off the sensors. A model with memory then has nothing to learn its effect from.
+_READ_OFF = 0.01
 
 
 def require_exploration(states: Array, actions: Array, names: tuple[str, ...], runs: int) -> None:
@@ -76,6 +80,21 @@ def require_exploration(states: Array, actions: Array, names: tuple[str, ...], r
                 f"The action {names[i]!r} is almost a function of the state, so its effect is "
                 "learned from very little. Log a run with more noise on the action."
             )
+
+
+def require_next_row(steps: Steps, columns: Columns) -> None:
+    """Refuses, or warns of, an action that was logged beside the readings that it led to."""
+    if not (found := same_row_action(steps, columns)):
+        return
+    name, share = found
+    message = (
+        f"The action {name!r} seems to act on its own row: each row holds the readings that it led "
+        "to. A row must hold the action that is applied after its readings, so shift that column "
+        f"up by one row, as with log[{name!r}] = log[{name!r}].shift(-1)."
+    )
+    if columns.measured and share < _READ_OFF:
+        raise ValueError(message)
+    warn(message)
 
 
 def determined(name: str) -> str:

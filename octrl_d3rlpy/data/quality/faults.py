@@ -13,8 +13,10 @@ from ...numerics.least_squares import least_squares
 from ...signals.columns import Columns
 from ...signals.transitions import Transitions
 from ..findings import Findings
-from ..rows import Array, Mask
+from ..places import Route
+from ..rows import Array, Mask, Steps
 from .quick_fits import are_flags, polynomial, thin
+from .stretches import bad_steps
 
 # The fewest transitions in which faults are sought; fewer say too little about what is normal.
 _MIN_ROWS = 50
@@ -27,16 +29,27 @@ _HALFWAY_RATIO = 4
 
 
 def repair(
-    transitions: Transitions, columns: Columns, findings: Findings, origin: str = ""
+    transitions: Transitions,
+    columns: Columns,
+    findings: Findings,
+    origin: str = "",
+    route: Route | None = None,
 ) -> Transitions:
-    """Removes faulty transitions, and starts a new episode after each unflagged reset."""
+    """Removes faulty transitions, and starts a new episode after each bad stretch or reset.
+
+    Bad stretches are named by the ``route``, or else by episode and row after ``origin``.
+    """
+    if len(transitions) < _MIN_ROWS:
+        return transitions
+    numbered = Route.numbered(transitions.starts.numpy(), origin)
+    bad = bad_steps(Steps.of(transitions, columns), columns, route or numbered, findings)
+    transitions, sound = _without(transitions, bad, bad), np.flatnonzero(~bad)
     if len(transitions) < _MIN_ROWS:
         return transitions
     steps = _Steps(transitions, columns.embedded_indices(columns.exogenous))
 
     def place(row: int) -> str:
-        firsts = np.append(0, np.flatnonzero(transitions.starts[1 : row + 1].numpy()) + 1)
-        return f"{origin}episode {len(firsts) - 1}, row {row - firsts[-1]}"
+        return numbered.span(sound[row], sound[row])
 
     dropped = np.zeros(len(transitions), dtype=bool)
     for names, outliers in (
@@ -60,10 +73,15 @@ def repair(
         "Flag such rows as timeouts, or name the episode column."
     )
     findings.add(fault, resets, place)
-    if not (dropped := dropped | resets).any():
+    return _without(transitions, dropped | resets, resets)
+
+
+def _without(transitions: Transitions, dropped: Mask, breaks: Mask) -> Transitions:
+    """The other transitions, with a new episode after each of the ``breaks``."""
+    if not dropped.any():
         return transitions
     # A start passes on to the next row that is kept.
-    opened = np.cumsum(transitions.starts.numpy() | np.append(False, resets[:-1]))[~dropped]
+    opened = np.cumsum(transitions.starts.numpy() | np.append(False, breaks[:-1]))[~dropped]
     starts = torch.from_numpy(np.diff(opened, prepend=0) > 0)
     return replace(transitions[torch.from_numpy(~dropped)], starts=starts)
 

@@ -35,6 +35,7 @@ def read_log(
     angle: Names = (),
     dt: float | None = None,
     max_gap: float | None = None,
+    exclude: str | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
 ) -> LogDataset:
@@ -73,6 +74,9 @@ def read_log(
             log's own. Without ``time``, it just states the interval between rows.
         max_gap: A longer pause, in seconds, splits the episode. By default 1.5 times the longer of
             ``dt`` and the log's normal interval.
+        exclude: A formula over any columns of a table, such as ``"mode != 1"`` or
+            ``"time < '2024-01-31 08:00'"``. The rows where it is true are left out, and no
+            transition spans them.
         encoding: Of text files, if neither Unicode nor Windows-1252.
         decimal: ``"."`` or ``","``, for text that leaves it in doubt.
 
@@ -91,7 +95,7 @@ def read_log(
         >>> tank.transition_count
         999
     """
-    of_tables = any((time, time_unit, next_state, episode, terminal, timeout, max_gap))
+    of_tables = any((time, time_unit, next_state, episode, terminal, timeout, max_gap, exclude))
     if isinstance(source, Iterable) and not isinstance(source, str | pd.DataFrame):
         source = list(source)
     given = source if isinstance(source, list) else [source]
@@ -112,7 +116,7 @@ def read_log(
         if len(recorded) < len(logs) or of_tables:
             raise ValueError(
                 "A d3rlpy or D4RL file holds finished episodes: read it apart from tables, and "
-                "without time, next_state, episode, terminal, timeout or max_gap."
+                "without time, next_state, episode, terminal, timeout, max_gap or exclude."
             )
         return label_episodes(
             read_h5_files(recorded),
@@ -142,9 +146,10 @@ def read_log(
         angle=angle,
         dt=dt,
         max_gap=max_gap,
+        exclude=exclude,
     )
     reader, findings = SheetReader.of(request, encoding, decimal), Findings()
-    runs, columns, formula, _ = read_rows(
+    runs, columns, formula, *_ = read_rows(
         read_sheets(logs, reader, findings), request, findings, MAX_ROWS
     )
     return LogDataset([episode for rows in runs for episode in to_episodes(rows)], columns, formula)

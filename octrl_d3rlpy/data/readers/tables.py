@@ -14,7 +14,9 @@ from ...files import PathLike
 from ...signals.columns import Columns
 from ...signals.formula import Formula
 from ..findings import Findings, warn
+from ..places import Places
 from ..rows import Rows
+from ..tabular.counters import unwrapped
 from ..tabular.layout import numbered
 from ..tabular.long_tables import split_by_tag
 from ..tabular.resampling import NO_STEPS, Clock, resample
@@ -33,12 +35,14 @@ class Reading(NamedTuple):
     Attributes:
         formula: The reward, if it is a formula of these columns alone.
         gaps: How many pauses split a run.
+        excluded: How many logged rows the user left out.
     """
 
     runs: list[Rows]
     columns: Columns
     formula: Formula | None
     gaps: int
+    excluded: int = 0
 
 
 def expand(source: Log | Iterable[Log]) -> list[Path | pd.DataFrame]:
@@ -81,11 +85,12 @@ def read_rows(
 ) -> Reading:
     """Joins and resamples the tables of each log, and warns of the findings."""
     request, sheets = request.with_units(_useful(logs, request, max_rows))
-    runs = []
+    runs, left = [], 0
     for run in request.runs(sheets, findings):
+        left += run.excluded
         if len(run.table):
             runs.append(run)
-        elif len(sheets) > 1:
+        elif len(sheets) > 1 and not run.excluded:
             warn(f"There is no usable row in {run.origin}.")
     del sheets
 
@@ -93,20 +98,24 @@ def read_rows(
     if request.roles.time is not None:
         clock = Clock.choose([(run.origin, run.table) for run in runs], columns.dt, request.max_gap)
     resampled, count, gaps = [], 0, 0
-    for origin, table, layout, finals in runs:
+    for origin, table, layout, finals, stamps, _ in runs:
+        if not request.next_state:
+            table = unwrapped(table, layout, Places(origin, table.lines, stamps), findings)
         clock.inspect(table, origin, findings)
         gaps += int((table.joined() & (np.diff(table.times) > (clock.max_gap or np.inf))).sum())
         layout.inspect_labels(table, origin, findings, whole=True)
         layout.inspect_angles(table, origin, findings)
-        resampled.append(resample(table, layout, clock, origin, finals=finals))
+        resampled.append(resample(table, layout, clock, origin, finals=finals, stamps=stamps))
         if (count := count + len(resampled[-1])) > max_rows:
             raise too_many_rows(origin, max_rows)
     findings.warn()
     if all(rows.starts.all() for rows in resampled):
-        raise ValueError(NO_STEPS)
+        raise request.exclude.leaves_nothing() if request.exclude and left else ValueError(NO_STEPS)
+    if request.exclude and not left:
+        warn(f"exclude={request.exclude.text!r} is true in no row, so nothing was left out.")
     runs[0].layout.warn_of_unseen_columns()
     columns = replace(columns, dt=clock.dt or columns.dt)
-    return Reading(resampled, columns, runs[0].layout.own_formula, gaps)
+    return Reading(resampled, columns, runs[0].layout.own_formula, gaps, left)
 
 
 def _useful(logs: Iterable[Sequence[Sheet]], request: Request, max_rows: int) -> list[Sheet]:

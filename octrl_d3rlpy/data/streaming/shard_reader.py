@@ -4,15 +4,19 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import TypeVar
 
+import numpy as np
 import pandas as pd
 
 from ...signals.columns import Columns
 from ...signals.transitions import Transitions, fold
 from ..findings import Findings
 from ..quality.faults import repair
-from ..rows import Array
+from ..rows import Array, route_of
+from ..tabular.exclusion import Exclusion
 from ..tabular.layout import Layout, Table
 from ..tabular.resampling import Clock, Edge, resample
+from ..tabular.runs import Request, Timed
+from ..tabular.sheets import Sheet
 
 T = TypeVar("T")
 Frames = Iterable[pd.DataFrame]
@@ -31,11 +35,13 @@ class Reader:
 
     Attributes:
         found: The layout's columns with what the first pass found of them.
+        exclude: Says which rows to leave out.
     """
 
     layout: Layout
     clock: Clock
     found: Columns | None = None
+    exclude: Exclusion | None = None
 
     @property
     def columns(self) -> Columns:
@@ -43,8 +49,13 @@ class Reader:
 
     def tables(self, frames: Frames, origin: str, findings: Findings) -> Iterator[Table]:
         for frame in frames:
-            if len(table := self.layout.parse(frame, origin, findings)):
+            if len(table := self._parse(frame, origin, findings)):
                 yield table
+
+    def _parse(self, frame: pd.DataFrame, origin: str, findings: Findings) -> Table:
+        request = Request(self.layout, exclude=self.exclude)
+        excluded = request.excluded(Timed(Sheet(frame, origin), self.layout))
+        return self.layout.parse(frame, origin, findings, None, excluded)
 
     def extend(self, edge: Edge | None, later: Edge | None) -> Edge | None:
         return edge.then(later, self.clock) if edge and later else edge or later
@@ -52,7 +63,9 @@ class Reader:
     def first_rows(self, origin: str, frames: Frames) -> list[Table]:
         tables: list[Table] = []
         for table in self.tables(frames, origin, Findings()):
-            tables.append(table)
+            tables.append(
+                table[~(table.lost & np.append(False, table.lost[:-1]))]
+            )  # One marks a gap.
             if sum(map(len, tables)) >= HEAD_ROWS:
                 break
         return tables
@@ -89,6 +102,6 @@ class Reader:
             edge = self.extend(edge, Edge.of(table, self.clock))
             shard = rows.transitions(columns)
             place = f"{origin}, counting from row {table.lines[0]}: "
-            if len(shard := repair(shard, columns, findings, place)):
+            if len(shard := repair(shard, columns, findings, place, route_of([rows]))):
                 total = fold(total, [summarise(shard)], merge)
         return total, findings

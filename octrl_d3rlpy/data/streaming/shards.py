@@ -18,7 +18,7 @@ import pandas as pd
 from ...files import PathLike
 from ...signals.columns import Columns
 from ...signals.formula import Formula
-from ...signals.names import Names
+from ...signals.names import Names, locate, matches
 from ...signals.transitions import Transitions, fold
 from ..episodes import LogDataset, to_episodes
 from ..findings import Findings
@@ -26,6 +26,7 @@ from ..quality.checks import check_columns
 from ..quality.roles import with_found_roles
 from ..readers.sources import PARQUET, find_files, natural_order
 from ..rows import Rows
+from ..tabular.exclusion import Exclusion
 from ..tabular.layout import Layout, Table, name_columns, numbered, positive
 from ..tabular.resampling import NO_STEPS, Clock, Edge, resample
 from ..tabular.runs import Request
@@ -102,6 +103,7 @@ def open_shards(
     angle: Names = (),
     dt: float | None = None,
     max_gap: float | None = None,
+    exclude: str | None = None,
     separate_files: bool = False,
     scheduler: Any = None,
     shard_rows: int = 250_000,
@@ -109,7 +111,7 @@ def open_shards(
 ) -> Shards:
     """Opens and checks a log of any size, for ``OCTRL.fit`` to take in place of a dataset.
 
-    The arguments from ``state`` to ``max_gap`` are those of `read_log`. Rows must be in logged
+    The arguments from ``state`` to ``exclude`` are those of `read_log`. Rows must be in logged
     order, with every signal in each. The defaults for ``dt`` and ``max_gap`` come from the first
     100,000 rows.
 
@@ -138,8 +140,12 @@ def open_shards(
     origin = parts[0].origin
     layout = layout.with_reward(reward, header, origin)
     layout.warn_of_unseen_columns()
-    rows = min(shard_rows, _MAX_CELLS // len(layout.wanted))
-    pieces = Pieces(parts, layout.wanted, rows, scheduler, progress)
+    exclusion, wanted = None if exclude is None else Exclusion(exclude), layout.wanted
+    if exclusion:  # A name that is no column's is refused here, unless it stands for the time.
+        tested = [n for n in exclusion.names if matches(n, header) or not matches(n, ["time"])]
+        wanted += tuple(header[locate(name, header, origin)] for name in tested)
+    rows = min(shard_rows, _MAX_CELLS // len(wanted))
+    pieces = Pieces(parts, wanted, rows, scheduler, progress)
     if time is not None or time_unit is not None:
         request = Request(layout, time_unit=TimeUnit.stated(time_unit), max_gap=max_gap)
         with closing(pieces.run([first_frame] * len(parts), "opening")) as frames:
@@ -148,13 +154,13 @@ def open_shards(
             raise ValueError(NO_STEPS)
         request, [(_, layout)] = request.with_units([Sheet(frame, origin)])
         max_gap = request.max_gap
-    reader = Reader(layout, Clock())
+    reader = Reader(layout, Clock(), exclude=exclusion)
 
     first = _first_rows(reader, pieces)
     if time is not None:
         clock = Clock.choose([(origin, first)], layout.columns.dt, max_gap)
         layout = replace(layout, columns=replace(layout.columns, dt=clock.dt))
-        reader = Reader(layout, clock)
+        reader = replace(reader, layout=layout, clock=clock)
 
     quota = max(_SAMPLE // sum(piece.count // rows + 1 for piece in pieces), 16)
     tasks = [partial(reader.scan, piece.origin, quota) for piece in pieces]
@@ -169,7 +175,7 @@ def open_shards(
         findings.update(found)
     findings.warn()
     if (everywhere := Transitions.concatenate(samples)).terminals.all():
-        raise ValueError(NO_STEPS)
+        raise exclusion.leaves_nothing() if exclusion else ValueError(NO_STEPS)
     head = resample(first, layout, reader.clock, origin)
     columns = with_found_roles(layout.columns, head.transitions(layout.columns))
     check_columns(everywhere, columns)

@@ -54,7 +54,7 @@ class Alignment:
         self, stretches: Sequence[Stretch], findings: Findings
     ) -> Iterator[tuple[str, pd.DataFrame]]:
         """Yields the origin and the table of each stretch of the leading sensor."""
-        lead = self._lead(stretches)
+        lead = self.lead(stretches)
         leads = [s for s in stretches if len(s.signals.get(lead, _NONE)) > 1]
         partners = {name: _partners(name, leads, stretches) for name in self.kinds}
         for name, signals in partners.items():
@@ -82,7 +82,7 @@ class Alignment:
         times = lead.times[0] + self.dt * np.arange(count)
         return Signal(times, times, lead.lines[np.searchsorted(lead.times, times, "right") - 1])
 
-    def _lead(self, stretches: Sequence[Stretch]) -> str:
+    def lead(self, stretches: Sequence[Stretch]) -> str:
         """The slowest sensor, or the slowest that is read within ``dt``."""
         intervals = {}
         for name in self.sensors:

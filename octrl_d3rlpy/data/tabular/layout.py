@@ -7,6 +7,7 @@ from typing import Self
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
+from pandas.api import types
 
 from ...signals.columns import Columns
 from ...signals.formula import Formula
@@ -187,10 +188,19 @@ class Layout:
                 findings.add(fault, ~np.isclose(here, there, atol=1e-6, equal_nan=True), place)
 
     def parse(
-        self, frame: pd.DataFrame, origin: str, findings: Findings, decimal: str | None = None
+        self,
+        frame: pd.DataFrame,
+        origin: str,
+        findings: Findings,
+        decimal: str | None = None,
+        excluded: Mask | None = None,
     ) -> Table:
-        """Reads a frame whose index holds row numbers, and sets aside rows with missing cells."""
+        """Reads a frame whose index holds row numbers, and sets aside rows with missing cells.
+
+        The ``excluded`` rows are set aside too, whatever their signals hold, and break their runs.
+        """
         header = list(frame.columns)
+        excluded = np.zeros(len(frame), dtype=bool) if excluded is None else excluded
 
         def column(name: str) -> pd.Series:
             return frame.iloc[:, locate(name, header, origin)]
@@ -198,8 +208,15 @@ class Layout:
         def place(row: int) -> str:
             return f"{origin}, row {frame.index[row]}"
 
-        values, empty, remark = cells.readings(list(map(column, self.numeric)), origin, decimal)
-        findings.add(NO_NUMBERS, empty, place)
+        signals = [column(name) for name in self.numeric]
+        if excluded.any():
+            signals = [signal[~excluded] for signal in signals]
+        values = np.full((len(frame), len(signals)), np.nan)
+        empty, remark = excluded.copy(), excluded.copy()
+        values[~excluded], empty[~excluded], remark[~excluded] = cells.readings(
+            signals, origin, decimal
+        )
+        findings.add(NO_NUMBERS, empty & ~excluded, place)
 
         def others(name: str) -> pd.Series:
             return column(name).mask(remark) if remark.any() else column(name)
@@ -209,7 +226,10 @@ class Layout:
         terminals = timeouts = np.zeros(size, dtype=bool)
         missing = dict(zip(self.numeric, np.isnan(values).T, strict=True))
         if self.time is not None:
-            times = cells.seconds(column(self.time).mask(empty), origin, decimal, self.per_second)
+            clock = column(self.time)
+            # Where it can be read, an excluded row's time shows the order and the rate of the log.
+            unread = empty & ~excluded if types.is_numeric_dtype(clock) else empty
+            times = cells.seconds(clock.mask(unread), origin, decimal, self.per_second)
             missing[self.time] = ~np.isfinite(times)
         if self.episode is not None:
             episodes, missing[self.episode] = cells.labels(others(self.episode))
@@ -225,7 +245,7 @@ class Layout:
             incomplete |= absent
             if name in (*self.columns.state, self.time, self.episode):
                 lost |= absent
-        flagged = terminals | timeouts
+        flagged = terminals | timeouts | excluded
         table = Table(
             times,
             values[:, :d],

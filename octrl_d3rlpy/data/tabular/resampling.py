@@ -9,11 +9,13 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
 from ...numerics.guards import LARGEST
 from ...signals.columns import Columns
 from ..findings import Findings, warn
+from ..places import Places
 from ..rows import MAX_ROWS, Array, Mask, Rows, wrap
 from .layout import Layout, Table
 
@@ -131,6 +133,7 @@ def resample(
     origin: str,
     before: Edge | None = None,
     finals: Array | None = None,
+    stamps: pd.Series | None = None,
 ) -> Rows:
     """Interpolates the states, averages the actions over each interval and computes the rewards.
 
@@ -142,6 +145,7 @@ def resample(
         before: The edge of the rows that precede it. The result then starts with the last row that
             those gave, so that the transition across the seam appears exactly once.
         finals: The state in which each terminal row arrived, if the log holds that.
+        stamps: The time column as it was written, for `Places`.
     """
     if before is not None:
         table = Table.concatenate([before.tail, table])
@@ -180,7 +184,7 @@ def resample(
         opens[0] = before.elapsed < STEP
         ended[0] &= lasts[0] >= len(before.tail)  # Else that terminal row was already given.
     kept = np.repeat((counts > 1) | ended, counts)
-    rows = Rows(states, held[:, :m], rewards, terminals, opens)
+    rows = Rows(states, held[:, :m], rewards, terminals, opens, Places(origin, lines, stamps))
     if (wrong := kept & ~(np.abs(rows.rewards) <= LARGEST)).any():
         raise ValueError(
             f"The reward is {rows.rewards[wrong][0]:g} at {origin}, row {lines[wrong][0]}. Look in "
@@ -193,7 +197,8 @@ def resample(
 def straightened(table: Table) -> Table:
     """Restores even times that a coarse clock rounded, as it does 400 Hz to whole milliseconds."""
     gaps, size = np.diff(table.times), len(table)
-    if size < 20 or gaps.min() <= 0 or not table.joined().all():
+    unbroken = table.joined() | table.lost[:-1] | table.lost[1:]  # Excluded rows keep their times.
+    if size < 20 or not (gaps > 0).all() or not unbroken.all():
         return table
     short, long = np.quantile(gaps, [0.05, 0.95])
     tick, rows = long - short, np.arange(size)

@@ -13,11 +13,12 @@ import numpy as np
 import pandas as pd
 
 from ...signals.formula import Formula
-from ...signals.names import absent, locate, same_names, split_names
+from ...signals.names import absent, locate, matches, same_names, split_names
 from ..findings import Findings, warn
-from ..rows import Array
+from ..rows import Array, Mask
 from . import cells, time_units, tuples
 from .alignment import Alignment, Between
+from .exclusion import Exclusion, held
 from .layout import Layout, Table, name_columns, positive
 from .long_tables import split_by_tag
 from .resampling import straightened
@@ -27,12 +28,20 @@ from .time_units import TimeUnit
 
 
 class Run(NamedTuple):
-    """A table, and the states in which its terminal rows arrived if the log holds those."""
+    """A table as it was logged.
+
+    Attributes:
+        finals: The states in which its terminal rows arrived, if the log holds those.
+        stamps: Its time column as it was written.
+        excluded: How many of its rows the user left out.
+    """
 
     origin: str
     table: Table
     layout: Layout
     finals: Array | None = None
+    stamps: pd.Series | None = None
+    excluded: int = 0
 
 
 class Timed(NamedTuple):
@@ -40,6 +49,16 @@ class Timed(NamedTuple):
 
     sheet: Sheet
     layout: Layout
+
+    @property
+    def stamps(self) -> pd.Series | None:
+        return None if self.layout.time is None else self.sheet.column(self.layout.time)
+
+    def seconds(self, rows: Mask) -> Array:
+        sheet, stamps = self.sheet, self.sheet.column(str(self.layout.time))
+        has_digit = cells.tidy(stamps).str.contains(r"\d") if stamps.dtype.kind == "O" else rows
+        stamps = stamps.where(rows & has_digit)
+        return cells.seconds(stamps, sheet.origin, sheet.decimal, self.layout.per_second)
 
 
 @dataclass(frozen=True)
@@ -51,6 +70,7 @@ class Request:
     next_state: tuple[str, ...] = ()
     time_unit: TimeUnit | None = None
     max_gap: float | None = None
+    exclude: Exclusion | None = None
 
     @classmethod
     def of(cls, **options: Any) -> Self:
@@ -64,6 +84,7 @@ class Request:
             split_names(get("next_state")),
             TimeUnit.stated(get("time_unit")),
             positive(get("max_gap"), "max_gap"),
+            None if get("exclude") is None else Exclusion(options["exclude"]),
         )
 
     def __post_init__(self) -> None:
@@ -99,7 +120,9 @@ class Request:
     def signals(self) -> tuple[str, ...]:
         """Every name that may be needed, apart from the keys."""
         reward = (self.reward,) if isinstance(self.reward, str) else ()
-        return (*self.roles.numeric, *self.flags, *self.next_state, *self.mentioned, *reward)
+        named = (*self.roles.numeric, *self.flags, *self.next_state, *self.mentioned, *reward)
+        tested = self.exclude.names if self.exclude else ()
+        return (*named, *(name for name in tested if not matches(name, self.keys)))
 
     def select(self, sheet: Sheet) -> list[Sheet]:
         """Splits a long table, and keeps the columns that may be needed."""
@@ -148,6 +171,10 @@ class Request:
     def runs(self, sheets: Sequence[Timed], findings: Findings) -> Iterator[Run]:
         needed = self._needed([timed.sheet for timed in sheets])
         parts = [timed for timed in sheets if not all(map(timed.sheet.has, needed))]
+        if self.exclude:  # A table may serve only to say which rows to leave out.
+            parts = [timed for timed in parts if any(map(timed.sheet.has, needed))]
+            if not any(any(map(timed.sheet.has, needed)) for timed in sheets):
+                raise absent_from(next(iter(needed)), [timed.sheet for timed in sheets])
         for name in needed if parts else ():
             if not any(part.sheet.has(name) for part in parts):
                 raise absent_from(name, [part.sheet for part in parts])
@@ -162,11 +189,32 @@ class Request:
                 continue
             sparse = [name for name in needed if self._has_own_clock(timed.sheet, name)]
             if sparse and self.roles.time is not None:
-                yield from self._aligned([timed], needed, findings)
+                yield from self._aligned([timed], needed, sheets, findings)
             else:
-                yield self._whole(timed, sparse, findings)
+                yield self._whole(timed, sparse, sheets, findings)
         if parts:
-            yield from self._aligned(parts, needed, findings)
+            yield from self._aligned(parts, needed, sheets, findings)
+
+    def excluded(self, timed: Timed, sheets: Sequence[Timed] = ()) -> Mask:
+        """The rows of a sheet to leave out. A column that it lacks is joined from the others."""
+        sheet = timed.sheet
+
+        def column(name: str) -> pd.Series:
+            if sheet.has(name):
+                return held(sheet.column(name))
+            owners = [other for other in sheets if other.sheet.has(name)]
+            if timed.stamps is not None and not owners and matches(name, ["time"]):
+                return timed.stamps
+            # Another run's column says nothing of this one.
+            if timed.stamps is None or all(
+                all(map(other.sheet.has, self.roles.numeric)) for other in owners
+            ):
+                raise absent_from(name, [sheet] if owners else [sheet, *(s.sheet for s in sheets)])
+            return _joined(name, owners, timed.seconds(np.ones(len(sheet.frame), bool)))
+
+        if self.exclude is None:
+            return np.zeros(len(sheet.frame), dtype=bool)
+        return self.exclude(column, sheet.origin, sheet.decimal)
 
     def _needed(self, sheets: Sequence[Sheet]) -> dict[str, Between]:
         """The name and the kind of every signal."""
@@ -210,7 +258,9 @@ class Request:
         )
         return True
 
-    def _whole(self, timed: Timed, sparse: Sequence[str], findings: Findings) -> Run:
+    def _whole(
+        self, timed: Timed, sparse: Sequence[str], sheets: Sequence[Timed], findings: Findings
+    ) -> Run:
         sheet, columns = timed.sheet, self.roles.columns
         layout = timed.layout.with_reward(self.reward, sheet.header, sheet.origin)
         for name in layout.wanted:
@@ -221,7 +271,8 @@ class Request:
         for name in set(sparse) - {columns.state[i] for i in columns.sensors}:
             column, frame = sheet.column(name), frame.copy()
             frame[column.name] = column.where(cells.filled(column)).ffill()
-        table = layout.parse(frame, sheet.origin, findings, sheet.decimal)
+        excluded = self.excluded(timed, sheets)
+        table = layout.parse(frame, sheet.origin, findings, sheet.decimal, excluded)
         if self.next_state and len(table):
             arrivals, named = table.states.copy(), list(map(sheet.column, self.next_state))
             arrivals[:, : len(named)] = cells.readings(named, sheet.origin, sheet.decimal)[0]
@@ -229,15 +280,19 @@ class Request:
             findings.add("Rows without a next state were left out.", unknown, sheet.place)
             runs = tuples.chained(table, arrivals)
             finals = arrivals[pd.Index(table.lines).get_indexer(runs.lines[runs.terminals])]
-            return Run(sheet.origin, runs, layout, finals)
+            return Run(sheet.origin, runs, layout, finals, None, int(excluded.sum()))
         if len(table):
             table = straightened(_ordered(table))
             if layout.time is None:
                 tuples.require_order(table, columns, sheet.header, sheet.origin)
-        return Run(sheet.origin, table, layout)
+        return Run(sheet.origin, table, layout, None, timed.stamps, int(excluded.sum()))
 
     def _aligned(
-        self, parts: Sequence[Timed], needed: dict[str, Between], findings: Findings
+        self,
+        parts: Sequence[Timed],
+        needed: dict[str, Between],
+        every: Sequence[Timed],
+        findings: Findings,
     ) -> Iterator[Run]:
         sheets, kinds, label_of = [part.sheet for part in parts], {}, {}
         names: list[dict[str, str]] = [{} for _ in parts]
@@ -260,8 +315,34 @@ class Request:
         layout = layout.with_reward(self.reward, [time, *kinds], "the joined signals")
         sensors = [label_of[columns.state[i]] for i in columns.sensors]
         alignment = Alignment(kinds, sensors, time, columns.dt, self.max_gap)
+        lead = alignment.lead(stretches)
+        leaders = {
+            part.sheet.origin: (part, self.excluded(part, every))
+            for part, own in zip(parts, names, strict=True)
+            if lead in own.values()
+        }
         for origin, frame in alignment.frames(stretches, findings):
-            yield Run(origin, layout.parse(frame, origin, findings), layout)
+            leader, marked = leaders[origin]
+            excluded = marked[leader.sheet.frame.index.get_indexer(frame.index)]
+            table = layout.parse(frame, origin, findings, None, excluded)
+            yield Run(origin, table, layout, None, leader.stamps, int(excluded.sum()))
+
+
+def _joined(name: str, owners: Sequence[Timed], times: Array) -> pd.Series:
+    """The latest cell of a column of other sheets at each of the times; empty before its first."""
+    parts = []
+    for owner in owners:
+        column = owner.sheet.column(name)
+        own = owner.seconds(cells.filled(column))
+        parts.append(column.set_axis(own)[np.isfinite(own)].sort_index(kind="stable"))
+    parts = sorted(filter(len, parts), key=lambda part: part.index[0])
+    if not parts or not (column := pd.concat(parts)).index.is_monotonic_increasing:
+        raise ValueError(
+            f"{name!r} is empty, or is in several tables whose times overlap, so it cannot be "
+            "joined on time. Put it in the table of each run."
+        )
+    latest = np.searchsorted(column.index, times, "right") - 1
+    return column.iloc[latest].reset_index(drop=True).where(latest >= 0)
 
 
 def _owners(name: str, sheets: Sequence[Sheet], needed: Collection[str]) -> list[int]:
@@ -290,4 +371,5 @@ def _ordered(table: Table) -> Table:
     if (table.episodes[1:] != table.episodes[:-1]).sum() > len(table) / 2:
         table = table[np.argsort(pd.factorize(table.episodes)[0], kind="stable")]
     gaps = np.diff(table.times)[table.episodes[1:] == table.episodes[:-1]]
+    gaps = gaps[~np.isnan(gaps)]
     return table[np.arange(len(table))[::-1]] if (gaps < 0).sum() > 0.9 * len(gaps) else table

@@ -1,10 +1,12 @@
 """Whether the plant's gain, or a load on its input, differs from one part of the log to another."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from ...numerics.batches import Array, Index, with_one
+from .log import NarxLog
 from .model import Narx
 
 # Parts into which the log is cut, each with its own gain and load. A new run also starts a period.
@@ -22,6 +24,9 @@ _LEAST_LOAD = 0.04
 _PRIOR = 0.3
 # Rounds of backfitting between the drift and the model's own weights: a budget.
 _BACKFITS = 12
+# Correlation, over the periods, from which the gain follows a disturbance. By chance, eight periods
+# reach it once in 60 logs.
+_FOLLOWS = 0.8
 
 
 class Drift(NamedTuple):
@@ -72,3 +77,16 @@ def find_drift(narx: Narx, rows: Index) -> Drift:
     explained = ((found * cross).sum() - chance) / len(rows)
     each = found[period, :, 0] - found[period[rows], :, 0].mean(0)
     return Drift(each[:, :1], each[:, 1:], float(explained))
+
+
+def cause_of_gain(log: NarxLog, disturbances: Sequence[int]) -> int | None:
+    """The column among these whose mean in each period the drifting gain follows, if any."""
+    gains = log.gains[:, 0]
+    heads = np.flatnonzero(np.diff(gains, prepend=np.inf))
+    if gains.std() <= _LEAST_GAIN or len(heads) < _PERIODS / 2 or not disturbances:
+        return None
+    means = np.add.reduceat(log.x[:, list(disturbances)], heads)
+    means /= np.diff(heads, append=len(log))[:, None]
+    means, gains = means - means.mean(0), gains[heads] - gains[heads].mean()
+    ties = np.abs(gains @ means) / (np.linalg.norm(means, axis=0) * np.linalg.norm(gains) + 1e-300)
+    return disturbances[int(ties.argmax())] if ties.max() > _FOLLOWS else None
