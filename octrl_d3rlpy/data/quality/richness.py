@@ -33,6 +33,10 @@ _MAX_ROWS = 20_000
 _CYCLES = 1.5
 # The most runs in which a sweep is recognised.
 _SWEEP_RUNS = 4
+# Points of the periodogram in each of its bins.
+_PADDING = 4
+# The least share of a sine's power within a bin of its peak: 90%, less a margin.
+_MAIN_LOBE = 0.7
 # The fewest steps of a set-point that excite a loop.
 _SETPOINT_STEPS = 3
 # Rows of the past in the test for an action that acts on its own row.
@@ -73,7 +77,7 @@ def poor_excitation(steps: Steps, columns: Columns, has_memory: bool) -> str | N
         # A whole state that goes its own way, as from many starts, shows the dynamics by itself.
         if not has_memory and (rest[:, 1:].var(0) > _SHOWS * sensors.var(0)).any():
             continue
-        if (is_sweep and len(sines.heads) > _SWEEP_RUNS) or sines.shows(rest, sensors.var(0)):
+        if rest[:, 0].var() > _ROUNDING * action.var() and sines.shows(rest, sensors.var(0)):
             continue
         scale, unit = (columns.dt, "s") if columns.dt else (1, "rows")
         periods = " and ".join(f"{scale / f:.3g}" for f in found if f * sines.longest >= _CYCLES)
@@ -101,13 +105,15 @@ class _Sines:
 
     def frequencies(self, action: Array) -> Array:
         """The fewest that hold nearly all of an action, the strongest first; else none."""
-        found, rest = np.empty(0), action
+        found, rest, size = np.empty(0), action, _PADDING * self.longest
         for count in range(1, _SINES + 1):
             runs = np.split(rest, self.heads[1:])
-            power = sum(np.abs(np.fft.rfft(r - r.mean(), 4 * self.longest)) ** 2 for r in runs)
-            found = np.append(found, max(int(np.argmax(power)), 1) / (4 * self.longest))
-            # The strongest of a few sines holds a good part, even before it is tuned.
-            if self.rest(action[:, None], found).var() > (1 - _PURE / (_SINES + 1)) * action.var():
+            power = np.sum([np.abs(np.fft.rfft(r - r.mean(), size)) ** 2 for r in runs], axis=0)
+            peak, lobe = max(int(power.argmax()), 1), size * len(runs) // len(action)
+            found = np.append(found, peak / size)
+            share = power[max(peak - lobe, 0) : peak + lobe + 1].sum() / (power.sum() or 1)
+            is_sweep = len(runs) > _SWEEP_RUNS and peak < _CYCLES * lobe
+            if is_sweep or share < _MAIN_LOBE / (_SINES + 1 - count):
                 break
             found = least_squares(
                 lambda f: self.rest(action[:, None], f)[:, 0] / action.std(),
@@ -129,17 +135,21 @@ class _Sines:
             for other in (terms, values)
         )
         weights = (np.linalg.pinv(gram, hermitian=True) @ cross)[self.run]
-        return values - (terms[:, 1:, None] * weights[:, 1:]).sum(1)
+        rest = values - (terms[:, 1:, None] * weights[:, 1:]).sum(1)
+        return rest - rest.mean(0)
 
     def shows(self, rest: Array, variances: Array) -> bool:
         """Whether the rest of an action, in column 0, explains that of a sensor or of its steps."""
         edges = _EDGES[: max(np.searchsorted(_EDGES, np.median(self.age) / 2), 2)]
         rows = np.flatnonzero(self.age >= edges[-1])
-        sums = np.append(0, np.cumsum(rest[:, 0] - rest[:, 0].mean()))[rows[:, None] - edges]
-        targets = np.hstack([rest[rows, 1:], rest[rows, 1:] - rest[rows - 1, 1:]])
-        explained = targets.var(0) - residuals(with_one(np.diff(sums)), targets).var(0)
-        least = np.maximum(_SHOWS * targets.var(0), _ROUNDING * np.tile(variances, 2))
-        return bool((explained > least).any())
+        sums = np.append(0, np.cumsum(rest[:, 0]))[rows[:, None] - edges]
+        past, levels = np.diff(sums), rest[rows, 1:]
+        # Under feedback the latest action holds the noise of the reading that a step starts from.
+        for terms, targets in ((past, levels), (past[:, 1:], levels - rest[rows - 1, 1:])):
+            explained = targets.var(0) - residuals(with_one(terms), targets).var(0)
+            if (explained > np.maximum(_SHOWS * targets.var(0), _ROUNDING * variances)).any():
+                return True
+        return False
 
 
 def same_row_action(steps: Steps, columns: Columns) -> tuple[str, float] | None:

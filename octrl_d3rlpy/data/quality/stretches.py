@@ -28,8 +28,15 @@ _UNLIKE = 3
 _RECURRENCES = 5
 # Readings before a hold, or rows before a shutdown, that show what was going on.
 _BEFORE = 20
-# Share of its steps that reverse the one before, from which a sensor is noisy. White noise has 2/3.
-_REVERSALS = 1 / 3
+# Rows of dead time that are allowed for where a sensor often holds so long.
+_DEAD_TIME = 60
+# Share of its second differences that change sign, from which a sensor is noisy. For white noise
+# it is 0.73, and for a smooth signal nearly none.
+_REVERSALS = 0.4
+# Usual step, in its smallest steps, above which that noise is more than a coarse sensor's flicker.
+_TICKS = 1.5
+# Share of its readings that may lie beyond a sensor's stop, as spikes do.
+_EDGE = 0.002
 # Share of a move, or of an action's range, under which an action counts as still.
 _STILL = 0.1
 # Share of its range within which an action counts as off: a measured one is never quite zero.
@@ -65,7 +72,7 @@ def bad_steps(steps: Steps, columns: Columns, route: Route, findings: Findings) 
     )
     for i in columns.sensors:
         leave_out(
-            list(_Holds(steps, i).frozen()),
+            list(_frozen(steps, i)),
             f"The sensor {columns.state[i]!r} is frozen at {{spans}}. Those rows were left out.",
         )
     for i, across, period in find_wraps(steps, columns, ~bad):
@@ -105,60 +112,89 @@ def _shutdowns(steps: Steps, columns: Columns) -> Iterator[Span]:
         return
     readings, wishes = steps.states[:, sensors], steps.states[:, list(columns.setpoints)]
     bottom, top = np.quantile(readings[working], [0.05, 0.95], axis=0)
+    least, most = wishes[working].min(0), wishes[working].max(0)
     usual_power = np.median(power[working], axis=0)
 
     def distance(values: Array) -> Array:
         return np.maximum(bottom - values, values - top) * (top > bottom)
 
     for first, end in spans:
-        late = distance(np.median(readings[end - (end - first) // 4 : end], axis=0))
-        if not (far := late > _FAR * (top - bottom)).any():
+        tail = readings[end - (end - first) // 4 : end]
+        late = distance(np.median(tail, axis=0))
+        # A plant that is left to swing is still at work.
+        is_calm = np.ptp(tail, axis=0) < late
+        if not (far := (late > _FAR * (top - bottom)) & is_calm).any():
             continue
+        is_flat = np.ptp(readings[first:end], axis=0) == 0
         if steps.follows[first]:
-            # A controller saturates because a set-point stepped or a sensor has left already.
+            # A controller saturates because a set-point is out of reach, or a sensor has left.
             before = slice(max(first - _BEFORE // 2, 0), first + 1)
-            is_asked = (np.ptp(wishes[before], axis=0) > 0) & (wishes[first] != 0)
+            wish = wishes[first + 1]
+            is_asked = (np.maximum(least - wish, wish - most) > _FAR * (most - least)) & (wish != 0)
             was_working = (power[before].max(0) > usual_power / 2).any()
             had_left = distance(readings[before.start]) > late / _UNLIKE
+            had_left |= is_flat & (readings[first] != 0)  # It failed, and the controller answered.
             if was_working and not is_asked.any() and not had_left[far].all():
                 yield Span(first, end)
-        elif (np.abs(steps.changes[end - 1 : end + 1, sensors]) > late)[:, far].any():
-            yield Span(first, end)  # Unlike the rest before a test, it ends as the sensors wake.
+        elif steps.leads[end - 1]:
+            # Unlike the rest before a test, it ends with a leap, as the sensors wake.
+            leap, after = np.abs(steps.changes[end - 1 : end + 1, sensors])
+            if (far & is_flat & (leap > np.maximum(_UNLIKE * after, _STILL * late))).any():
+                yield Span(first, end)
 
 
-class _Holds:
-    """One sensor as a sequence of readings, each of which lasts some rows."""
+def _frozen(steps: Steps, column: int) -> Iterator[Span]:
+    """The long holds of one reading that its sensor's other holds and steps do not excuse."""
+    values, changes = steps.states[:, column], steps.changes[:, column]
+    firsts, ends = _spans((changes == 0) & ~steps.terminals, steps)
+    lengths, moves = ends - firsts, np.flatnonzero(changes)
+    if len(moves) < _MIN_ROWS or lengths.max(initial=0) < _FROZEN_ROWS:
+        return
+    pace, held = float(np.median(np.diff(moves))), values[firsts]
+    long = lengths >= max(_FROZEN_ROWS, _UNLIKE * pace)
+    ranked = np.sort(np.append(lengths + 1, pace))
+    gaps = (ranked[1:] >= _UNLIKE * ranked[:-1]) & (ranked[1:] > _FROZEN_ROWS)
+    rare = lengths + 1 >= ranked[1:][gaps].min(initial=np.inf)
+    live = values[np.setdiff1d(moves, ends[long])]
+    sensor = _Sensor(
+        steps,
+        values,
+        changes,
+        moves,
+        pace,
+        *np.quantile(np.abs(changes[moves]), [0, 0.5, 0.98]),
+        *np.quantile(live if len(live) else values, [_EDGE, 1 - _EDGE]),
+    )
+    _, which, counts = np.unique(held[long], return_inverse=True, return_counts=True)
+    for i in np.flatnonzero(long)[counts[which] <= _RECURRENCES]:
+        span = Span(int(firsts[i]), int(ends[i]))
+        if sensor.is_frozen(span, rare[i], rare.sum() <= _RECURRENCES):
+            yield span
 
-    def __init__(self, steps: Steps, column: int) -> None:
-        self.steps, self.values = steps, steps.states[:, column]
-        self.changes = steps.changes[:, column]
-        self.firsts, self.ends = _spans((self.changes == 0) & ~steps.terminals, steps)
-        self.moves = np.flatnonzero(self.changes)
 
-    def frozen(self) -> Iterator[Span]:
-        lengths = self.ends - self.firsts
-        if len(self.moves) < _MIN_ROWS or lengths.max(initial=0) < _FROZEN_ROWS:
-            return
-        # A slow sensor repeats each reading for the same number of rows.
-        self.pace = float(np.median(np.diff(self.moves)))
-        long = lengths >= max(_FROZEN_ROWS, _UNLIKE * self.pace)
-        held = self.values[self.firsts]
-        _, which, counts = np.unique(held[long], return_inverse=True, return_counts=True)
-        ranked = np.sort(np.append(lengths + 1, self.pace))
-        gaps = (ranked[1:] >= _UNLIKE * ranked[:-1]) & (ranked[1:] > _FROZEN_ROWS)
-        rare = lengths + 1 >= (ranked[1:][gaps][0] if gaps.any() else np.inf)
-        sizes = np.abs(self.changes[self.moves])
-        self.tick, self.usual, self.large = np.quantile(sizes, [0, 0.5, 0.98])
-        live = self.values[self.moves]
-        live = live[~np.isin(live, held[long])] if long.sum() <= _RECURRENCES else live
-        self.low, self.high = np.quantile(live if len(live) else held, [0.01, 0.99])
-        for i in np.flatnonzero(long)[counts[which] <= _RECURRENCES]:
-            span = Span(int(self.firsts[i]), int(self.ends[i]))
-            if self._is_frozen(span, rare[i], rare.sum() <= _RECURRENCES):
-                yield span
+class _Sensor(NamedTuple):
+    """What is usual for one sensor.
 
-    def _is_frozen(self, span: Span, is_rare: bool, are_few: bool) -> bool:
-        """``is_rare``: a gap in length parts it from the usual holds; ``are_few`` such holds."""
+    Attributes:
+        moves: The steps in which its reading changes.
+        pace: The usual rows from one to the next; more than 1 for a slow sensor.
+        tick: The smallest such change; then a ``usual`` one, and a ``large`` one.
+        low: With ``high``, the range in which it moves.
+    """
+
+    steps: Steps
+    values: Array
+    changes: Array
+    moves: Index
+    pace: float
+    tick: float
+    usual: float
+    large: float
+    low: float
+    high: float
+
+    def is_frozen(self, span: Span, is_rare: bool, are_few: bool) -> bool:
+        """Judges a hold, given whether it is far longer than the usual ones, and few others are."""
         steps, value = self.steps, self.values[span.first]
         at = np.searchsorted(self.moves, span.first)
         earlier = self.moves[max(at - _BEFORE, 0) : at] if steps.follows[span.first] else []
@@ -168,18 +204,26 @@ class _Holds:
         actions = steps.actions[span.first - steps.follows[span.first] : span.end]
 
         # Its noise stopped, which no plant can do; but with no action, some plants stand still.
-        if is_rare and was_live and not is_at_stop and actions[1:].any():
-            reversals = (before[1:] * before[:-1] < 0).sum() / _BEFORE
-            if reversals >= _REVERSALS and np.median(np.abs(before)) > 1.5 * self.tick:
+        if is_rare and was_live and not is_at_stop and actions[1 : len(actions) // 2].any():
+            bends, sizes = np.diff(before), np.abs(before)
+            is_noisy = (bends[1:] * bends[:-1] < 0).sum() >= _REVERSALS * _BEFORE
+            is_fine = (
+                is_noisy and min(np.median(sizes), np.median(np.abs(bends))) > _TICKS * self.tick
+            )
+            if is_fine and sizes[-3:].max() > _STILL * sizes.mean():
                 return True
 
         # A plant at rest starts and stops when an action does, perhaps a dead time later.
-        within = np.ptp(actions[: 3 * len(actions) // 4], axis=0)
+        early = 3 * len(actions) // 4 if is_rare else len(actions) - _DEAD_TIME
+        within = np.ptp(actions[: max(early, 1)], axis=0)
         around = np.ptp(steps.actions[max(span.first - _FROZEN_ROWS, 0) : span.end + 1], axis=0)
-        if (within < _STILL * around).any():
+        commands = around * (within < _STILL * around)
+        edges = np.abs(self.changes[max(span.first - 1, 0) : span.end + 1]).max()
+        is_beyond = min(max(self.low - value, value - self.high), edges) > _UNLIKE * self.large
+        if is_rare and is_beyond and not (commands > _FAR * steps.action_ranges).any():
+            return True  # It failed to a value that the plant never comes near.
+        if commands.any():
             return False
-        if max(self.low - value, value - self.high) > _UNLIKE * self.large:
-            return is_rare  # It failed to a value that the plant never comes near.
         if within.any() and steps.leads[span.end - 1]:
             leap, *after = np.abs(self.changes[span.end : span.end + 3])
             if leap > _UNLIKE * max([self.large, *after]):
