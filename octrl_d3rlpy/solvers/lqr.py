@@ -18,6 +18,7 @@ from ..numerics.iteration import Solution, fixed_point
 from ..policies.linear import LQRPolicy
 from ..problem.control_problem import ControlProblem
 from ..problem.settings import Settings
+from ..simulation.evaluator import PolicyEvaluator
 from .base import Candidate, SolveContext, Solver
 from .linearisation import find_equilibrium, linearise
 
@@ -65,6 +66,11 @@ _DESIGNS = tuple(LQROptions(*d) for d in ((0.1, 0.0), (0.1, 1e-3), (0.5, 1e-2), 
 # A design that only keeps the plant in the middle of its logs. Where episodes end, the best reward
 # may lie at the brink, and contacts spoil a local fit. Probably set on Hopper.
 _CENTRAL = LQROptions(math.inf, 1.0)
+# A design for a plant that can fail, about the best of several states like those that runs start
+# from. Near a contact it is luck whether one linearisation holds the plant up. Set on Hopper.
+_NEAR_STARTS = LQROptions(0.3, 1.0)
+# The states about which that design is tried: a budget.
+_CENTRES = 10
 
 
 class LQR(Solver):
@@ -75,7 +81,7 @@ class LQR(Solver):
     ) -> list[Candidate]:
         settings, designs = context.settings, list(_DESIGNS)
         if problem.plant.termination:
-            designs.append(_CENTRAL)
+            designs += [_CENTRAL, *[_NEAR_STARTS] * problem.can_fail]
         if context.previous.get("value_basis") not in (None, self.basis):
             designs = [_DESIGNS[0], LQROptions(*context.previous["quadratic"])]
         if pinned := settings.pin("quadratic"):
@@ -86,12 +92,17 @@ class LQR(Solver):
             choices = {"value_basis": self.basis, "quadratic": tuple(options)}
             return Candidate(policy, None, policy.solution, choices, runner_up=True)
 
-        first = design(problem, designs[0], settings)
+        def designed(options: LQROptions) -> LQRPolicy:
+            if options == _NEAR_STARTS and problem.can_fail:
+                return _near_starts(problem, context.evaluator.subsample_starts(), settings)
+            return design(problem, options, settings)
+
+        first = designed(designs[0])
         if _is_exact(problem, first):
             exact = candidate(designs[0], first)
             return [replace(exact, critic=first, runner_up=False, conclusive=True)]
         found = [candidate(designs[0], first)]
-        found += [candidate(other, design(problem, other, settings)) for other in designs[1:]]
+        found += [candidate(other, designed(other)) for other in designs[1:]]
 
         # Without terminal states none can attain the bound, so this only picks a warm start.
         evaluator = context.evaluator
@@ -117,6 +128,15 @@ def design(problem: ControlProblem, options: LQROptions, settings: Settings) -> 
             break
         x, action = rest, policy.act(normaliser.denormalise(rest[None]))[0]
     return policy
+
+
+def _near_starts(problem: ControlProblem, judge: PolicyEvaluator, settings: Settings) -> LQRPolicy:
+    plant, usual = problem.plant, problem.plant.sample.actions.mean(0)
+    x, starts = (plant.normaliser.normalise(states) for states in (plant.landmarks, plant.starts))
+    distances = ((x - starts.mean(0)) / x.std(0).clamp(min=1e-9)).norm(dim=1)
+    centres = x[distances.argsort()[:_CENTRES]]
+    found = [_design_at(problem, centre, usual, _NEAR_STARTS, settings)[0] for centre in centres]
+    return found[judge.select_best(judge.scores([policy.act for policy in found]))]
 
 
 def held(
