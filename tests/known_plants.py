@@ -114,7 +114,9 @@ class Column:
             y.append(x.sum(1) + pushed + 0.005 * random.normal(size=2))
             u[t] = [loop(*pair, 0) for loop, *pair in zip(loops, y[-1], targets[t], strict=True)]
             x += (1 - self.poles) * (self.gains * u[t - self.delays, [0, 1]] - x)
-        return pd.DataFrame(np.hstack([y, targets, u]), columns="y1 y2 r1 r2 u1 u2".split())
+        return pd.DataFrame(
+            np.hstack([y, targets, u]), columns=["y1", "y2", "r1", "r2", "u1", "u2"]
+        )
 
     def data(self, **options):
         roles = {"measured": "y1,y2", "setpoint": "r1,r2", "action": "u1,u2"}

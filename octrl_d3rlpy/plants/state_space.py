@@ -118,7 +118,9 @@ class HiddenStatePlant(FittedPlant):
     def faults(self) -> dict[str, str]:
         fit, found = self.fit, {}
         if fit.stiction:
-            found["stiction"] = fit.stiction.described(self.columns.action, fit.scales.action_radius)
+            found["stiction"] = fit.stiction.described(
+                self.columns.action, fit.scales.action_radius
+            )
         if fit.gain_drift:
             found["drift"] = (
                 f"The plant's gain drifts by about {fit.gain_drift:.0%} from one part of the log "
@@ -207,17 +209,23 @@ class HiddenStatePlant(FittedPlant):
     def _logged(self, index: Index, model: StateSpace | None = None) -> Replay:
         """The log's own rows ``index``, shape (steps, runs), with all that disturbed them."""
         fit, model, signals = self.fit, model or self.fit.model, self._signals
-        first, states = index[0] - signals.age[index[0]], np.empty((*index.shape, model.order))
+        # With loads the predictor is the filter, once that has settled, and is many times quicker.
+        first, steps = index[0] - signals.age[index[0]], 1 if self.has_loads else len(index)
+        states = np.empty((steps, len(first), model.order))
         warm_ups, u = np.minimum(index[0] - first, _WARM_UP), signals.delayed(model.dead_time)
         for warm_up in np.unique(warm_ups):
             runs = warm_ups == warm_up
-            read = index[0, runs] + np.arange(-max(warm_up, 1), len(index) - 1)[:, None]
+            read = index[0, runs] + np.arange(-max(warm_up, 1), steps - 1)[:, None]
             read = np.maximum(read, first[runs])
             known = signals.outputs[read], u[read], signals.disturbances[read]
-            steps = filtered(model, fit.noise, fit.anchors, *known)
-            states[:, runs] = np.array(list(steps))[-len(index) :]
-        features = model.features(states, signals.disturbances[index])
-        errors = signals.outputs[index] - model.output(features)
+            found = filtered(model, fit.noise, fit.anchors, *known)
+            states[:, runs] = np.array(list(found))[-steps:]
+        readings, disturbances = signals.outputs[index], signals.disturbances[index]
+        if self.has_loads:
+            features = model.unroll(states[0], model.drive(u[index]), disturbances, readings)
+        else:
+            features = model.features(states, disturbances)
+        errors = readings - model.output(features)
         past = np.maximum(index[0] + np.arange(-model.dead_time - 1, 0)[:, None], first)
         rows = normalised_rows(fit.scales, self.log)[index]
         given = fit.scales.normalise_actions(self.log.actions.cpu().numpy()[past[1:]])
@@ -285,7 +293,9 @@ class _StateSpaceSimulation(ResumableSimulation):
         each = u.reshape(-1, len(self._models), u.shape[1]).swapaxes(0, 1)
         self._x = [
             (m.step(features, m.drive(own)) + noise @ m.innovation_gain.T).clip(-FAR, FAR)
-            for m, features, own, noise in zip(self._models, self._features, each, self._noise, strict=True)
+            for m, features, own, noise in zip(
+                self._models, self._features, each, self._noise, strict=True
+            )
         ]
         return self._read(time + 1)
 

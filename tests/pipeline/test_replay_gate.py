@@ -26,7 +26,10 @@ def is_stable(algo, **plant):
 
 def test_under_loads_the_planner_beats_the_logging_controller_and_says_so(loaded):
     later = wandering(len(TARGETS), 0.4, seed=5)
-    ours, theirs = Lags().under(loaded.controller(), TARGETS, later), Lags().run(pi(), TARGETS, later)
+    ours, theirs = (
+        Lags().under(loaded.controller(), TARGETS, later),
+        Lags().run(pi(), TARGETS, later),
+    )
     assert cost(ours, 0.01) < 0.7 * cost(theirs, 0.01)
     assert loaded.choices["policy"] == "solved" and loaded.verdict().level == "good"
 
@@ -63,7 +66,10 @@ def test_a_planner_that_is_no_better_gives_way_to_the_clone_which_saves_and_expo
     algo.save(tmp_path / "a.d3")
     algo.save_policy(tmp_path / "a.npz")
     wanted = Lags().run(pi(), TARGETS, LOADS[:320], seed=9)
-    for controller in load(tmp_path / "a.d3").controller(), runtime.load(tmp_path / "a.npz").controller():
+    for controller in (
+        load(tmp_path / "a.d3").controller(),
+        runtime.load(tmp_path / "a.npz").controller(),
+    ):
         assert_allclose(Lags().under(controller, TARGETS, LOADS[:320]).u, wanted.u, atol=0.01)
     assert algo.verdict().level == "uncertain"
 

@@ -78,7 +78,11 @@ class SensorModel:
     def polynomials(self, radius: float) -> tuple[Array, Array, Array]:
         """C, the own part of D, and the weights of each other sensor's blocks."""
         moving, own, others = np.split(self.noise, [LOAD_LAGS + 1, 2 * LOAD_LAGS + 1])
-        return stable_polynomial(moving, radius), stable_polynomial(own, radius), others.reshape(-1, len(_CROSS_EDGES) - 1)
+        return (
+            stable_polynomial(moving, radius),
+            stable_polynomial(own, radius),
+            others.reshape(-1, len(_CROSS_EDGES) - 1),
+        )
 
 
 @dataclass(frozen=True)

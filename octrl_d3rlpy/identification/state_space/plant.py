@@ -19,10 +19,10 @@ from ...runtime.state_space import StateSpace
 from ...signals.columns import Columns
 from ...signals.transitions import Transitions
 from .candidates import Fitter
-from .closed_loop import ClosedLoopSelection, has_signs
 from .drift import gain_drift
 from .forecasting import anchors_of, filtered, free_run
 from .prediction_error import Criterion, plausible_models
+from .process import ProcessSelection
 from .scaling import rows_per_step, scales_of, signals_of
 from .selection import Selection
 from .stiction import Stiction
@@ -115,20 +115,12 @@ class StateSpacePlant:
         fitter = Fitter(predictor, pins.get("dead_time"), seed)
         selection = Selection(fitter, pins.get("order"), pins.get("nonlinear"))
         known = {(sensor, action): sign for sensor, action, sign in signs}
-        closed = None
+        process = ProcessSelection.of(selection, known, is_hidden)
         is_closed_loop = bool(columns.setpoints) or selection.is_closed_loop
-        if is_closed_loop and is_hidden:
-            chosen, linear = (closed := ClosedLoopSelection.of(selection, known)).run()
-        else:
-            chosen, linear = selection.run()
-            if not has_signs(chosen.estimate, fitter, known):
-                chosen, linear = (closed := ClosedLoopSelection.of(selection, known)).run()
-        fit, plausible = chosen.estimate, None
-        if closed:
-            selection, plausible = (
-                closed.judge(linear.estimate),
-                closed.draws(fit, PLAUSIBLE_MODELS, seed),
-            )
+        is_loaded = is_closed_loop and is_hidden
+        chosen, linear = process.under_feedback() if is_loaded else process.in_open_loop()
+        fit, selection = chosen.estimate, process.judge(linear.estimate if is_loaded else None)
+        plausible = process.draws(fit, PLAUSIBLE_MODELS, seed)
         usable, signals = selection.fitter.usable, selection.fitter.signals
         paths = plausible is not None
         if plausible is None:
@@ -145,8 +137,8 @@ class StateSpacePlant:
             unchanged=selection.everywhere.unchanged[: len(chosen.errors)],
             loads=fit.loads,
             paths=paths,
-            gain_drift=gain_drift(closed.whole, fit) if closed and fit.loads else 0.0,
-            stiction=(closed and closed.stiction) or None,
+            gain_drift=gain_drift(process.whole, fit) if fit.loads else 0.0,
+            stiction=process.stiction or None,
             rows_per_step=rows_per_step(scales, rows),
             is_closed_loop=is_closed_loop,
             signs=tuple(signs),

@@ -50,7 +50,9 @@ class Realisation:
     @cached_property
     def _sections(self) -> list[int]:
         """The states of each chain. The longest are shortened first."""
-        fitting = (k for k in range(_SECTIONS, 0, -1) if np.minimum(self._spans, k).sum() <= _SECTIONS)
+        fitting = (
+            k for k in range(_SECTIONS, 0, -1) if np.minimum(self._spans, k).sum() <= _SECTIONS
+        )
         return np.minimum(self._spans, next(fitting, 1)).tolist()
 
     @cached_property

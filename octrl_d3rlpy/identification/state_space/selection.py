@@ -23,8 +23,8 @@ _BLOCK = 400
 _LONG_LOG = 4000
 # Steps of a refit without a fold: few, since it starts from the fit to all the rows.
 _REFIT_STEPS = 2
-# Log forecast error (about 10%) that a nonlinear model, or each further state, must gain.
-_MARGIN = 0.1
+#: Log forecast error (about 10%) that a nonlinear model, or each further state, must gain.
+MARGIN = 0.1
 # Rows beyond which the margin for each state shrinks, in inverse proportion to the log's length.
 _SHORT_LOG = 1000
 # The most rows ahead that forecasts are scored: a budget.
@@ -120,14 +120,14 @@ class Selection:
 
     def run(self) -> tuple[Choice, Choice]:
         """The chosen fit and the best linear one, each with its held-out errors."""
-        linear, is_exact = [self._linear], self._is_within(1 + _MARGIN, self._linear)
+        linear, is_exact = [self._linear], self._is_within(1 + MARGIN, self._linear)
         bases = [base.estimate for base in self._bases if self.nonlinear or not is_exact]
         rich = list(map(self.judged, self.nonlinear_fits(bases)))
         if not any(self._is_within(_EXACT, choice) for choice in linear + rich):
             # One-step errors weigh high frequencies most, which does harm when no model is true.
             refits = [self._far_sighted(base.estimate, _LINEAR_STEPS) for base in self._bases]
             linear = [self._better(*pair) for pair in zip(self._bases, refits, strict=True)]
-            base = _simplest(refits, _MARGIN).estimate
+            base = _simplest(refits, MARGIN).estimate
             tries = _TRIES if self.fitter.one_step.count < _LONG_LOG else 1
             starts = [start for draw in range(tries) for start in self._starts(base, draw)[-1:]]
             if found := [self._far_sighted(start, _NONLINEAR_STEPS) for start in starts]:
@@ -136,15 +136,15 @@ class Selection:
         if not (rich := [choice for choice in rich if any(choice.estimate.structure)]):
             return plain, plain
         best = self.cross_validated(rich[0])
-        return best if self.nonlinear or best.score < plain.score - _MARGIN else plain, plain
+        return best if self.nonlinear or best.score < plain.score - MARGIN else plain, plain
 
     def _preferred(self, choices: list[Choice]) -> Choice:
         """By forecasts, with a margin for each state that shrinks as the log grows.
 
         Feedback biases forecasts and not the likelihood, so the last, the likeliest, wins a tie.
         """
-        best = _simplest(choices, _MARGIN * min(_SHORT_LOG / self.fitter.one_step.count, 1))
-        tied = self.is_closed_loop and choices[-1].score < best.score + _MARGIN
+        best = _simplest(choices, MARGIN * min(_SHORT_LOG / self.fitter.one_step.count, 1))
+        tied = self.is_closed_loop and choices[-1].score < best.score + MARGIN
         return choices[-1] if tied else best
 
     @cached_property
@@ -172,7 +172,7 @@ class Selection:
     def _bases(self) -> list[Choice]:
         """The linear fits to go on from: the chosen one, and the simplest that comes near it."""
         order, sensors = (
-            _simplest(self._orders, _MARGIN).order,
+            _simplest(self._orders, MARGIN).order,
             self.fitter.signals.outputs.shape[1],
         )
         wanted = {

@@ -1,6 +1,6 @@
-"""Chooses a model of a log that a controller made: by the likelihood, and with loads.
+"""Chooses between black boxes and a model of paths, with loads and with sticking valves.
 
-The controller answers loads that nobody measured, so the actions foretell them. A model gains in a
+A controller answers loads that nobody measured, so its actions foretell them. A model gains in a
 free run by reading the loads off the actions, and that is a bias. One-step errors are free of it,
 if the loads have a model of their own (Forssell and Ljung, "Closed-loop identification revisited",
 1999).
@@ -21,7 +21,7 @@ from .candidates import Fitter
 from .loads import with_loads
 from .prediction_error import INFLATION, Criterion, Estimate
 from .realisation import Realisation
-from .selection import Choice, Selection
+from .selection import MARGIN, Choice, Selection
 from .stiction import Stiction, find_stiction
 
 # The most paths, sensors times inputs, for which a Box-Jenkins model is fitted: a budget.
@@ -44,7 +44,7 @@ _STEADY = 512
 
 
 @dataclass(frozen=True)
-class ClosedLoopSelection:
+class ProcessSelection:
     """The choice on one log.
 
     Attributes:
@@ -59,10 +59,10 @@ class ClosedLoopSelection:
     _scores: dict[int, tuple[Estimate, float]] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, plain: Selection, signs: Signs) -> Self:
+    def of(cls, plain: Selection, signs: Signs, is_hidden: bool) -> Self:
         fitter, signals = plain.fitter, plain.fitter.signals
         (_, p), (_, m) = signals.outputs.shape, signals.actions.shape
-        if p * (m + signals.disturbances.shape[1]) > _MAX_PATHS and not signs:
+        if not signs and (p * (m + signals.disturbances.shape[1]) > _MAX_PATHS or not is_hidden):
             return cls(plain, None, Stiction.none(m), signs)
         log = Changes(signals, fitter.predictor.longest, fitter.dead_time, signs)
         stiction, paths = find_stiction(BoxJenkins.fit(log))
@@ -89,7 +89,9 @@ class ClosedLoopSelection:
         with np.errstate(all="ignore"):
             deviance = whole.count * np.log(whole.noise(estimate)).sum()
         is_sound = np.isfinite(deviance) and self.keeps_signs(estimate)
-        penalty = np.log(whole.count) * weights + _GAIN_PER_STATE * whole.count * estimate.model.order
+        penalty = (
+            np.log(whole.count) * weights + _GAIN_PER_STATE * whole.count * estimate.model.order
+        )
         return deviance + penalty if is_sound else np.inf
 
     def keeps_signs(self, estimate: Estimate) -> bool:
@@ -108,7 +110,7 @@ class ClosedLoopSelection:
 
     def _loaded(self, linear: Estimate) -> Estimate:
         fitter = self.plain.fitter
-        return fitter.retimed(fitter.improved(with_loads(fitter.one_step, linear), _STEPS), _STEPS)
+        return fitter.improved(with_loads(fitter.one_step, linear), _STEPS)
 
     def _black_boxes(self) -> Iterator[Estimate]:
         """Of each order, with and without loads, until more states gain nothing."""
@@ -123,45 +125,76 @@ class ClosedLoopSelection:
             yield from (fits := [linear, self._loaded(linear)])
             if (score := min(map(self._penalised, fits))) < best:
                 best, found = score, order
-            behind = (best - self._penalised(paths)) / self.whole.count if paths else 0
-            if order > found or (order > sensors and behind > _HOPELESS):
+            if order > found or (
+                order > sensors and not any(self._is_near(f, paths) for f in fits)
+            ):
                 break
 
-    def run(self) -> tuple[Choice, Choice]:
-        """The chosen fit and the best linear one, each with its held-out errors.
+    def _is_near(self, estimate: Estimate, best: Estimate | None) -> bool:
+        """Whether more work on it could pay."""
+        margin = _HOPELESS * self.whole.count
+        return best is None or self._penalised(estimate) < self._penalised(best) + margin
+
+    def _linear(self, boxes: list[Estimate]) -> Estimate:
+        """The likeliest.
 
         A model without loads may spend a state on one, and then gets the steady gain wrong. So it
         competes only if it has no more states than the best with loads has besides.
         """
-        plain, boxes = self.plain, list(self._black_boxes())
         rivals = [box for box in boxes if box.loads]
-        if self._of_paths and not (plain.order and any(map(self.keeps_signs, rivals))):
+        if self._of_paths and not (self.plain.order and any(map(self.keeps_signs, rivals))):
             rivals.append(self._of_paths)
         loaded = min(rivals, key=self._penalised, default=None)
         if loaded is None or not np.isfinite(self._penalised(loaded)):
             raise ValueError("No model of these signals stays finite. Look for wild readings.")
         simple = [box for box in boxes if box.model.order <= loaded.model.order - loaded.loads]
-        linear = min([loaded, *simple], key=self._penalised)
+        return min([loaded, *simple], key=self._penalised)
+
+    def _nonlinear(self, boxes: list[Estimate], linear: Estimate) -> Estimate | None:
+        """From the best small model, if it then gains enough."""
+        plain = self.plain
         most = plain.order or plain.fitter.signals.outputs.shape[1] + _FEW_STATES
         like = [box for box in boxes if bool(box.loads) == bool(linear.loads)]
         small = [box for box in like if box.model.order - box.loads <= most]
-        bases = sorted(small, key=self._penalised)[:1]
-        is_near = (
-            bases
-            and self._penalised(bases[0]) < self._penalised(linear) + _HOPELESS * self.whole.count
+        best = sorted(small, key=self._penalised)[:1]
+        bases = [base for base in best if plain.nonlinear or self._is_near(base, linear)]
+        bar = self._penalised(linear) - _NONLINEAR_GAIN * self.whole.count
+        bar = np.inf if plain.nonlinear else bar
+        return next(
+            (fit for fit in plain.nonlinear_fits(bases) if self._penalised(fit) < bar), None
         )
-        rich = plain.nonlinear_fits(bases) if is_near or plain.nonlinear else []
-        bar = np.inf if plain.nonlinear else self._penalised(linear)
+
+    def under_feedback(self) -> tuple[Choice, Choice]:
+        """The chosen fit and the best linear one, each with its held-out errors."""
+        boxes = sorted(self._black_boxes(), key=self._penalised)
+        if (best := next((box for box in boxes if box.loads), None)) and self._is_near(
+            best, self._of_paths
+        ):
+            boxes.append(self.plain.fitter.retimed(best, _STEPS))
+        rich = self._nonlinear(boxes, linear := self._linear(boxes))
         chosen = self._cross_validated(linear, linear)
-        if rich and self._penalised(rich[0]) < bar - _NONLINEAR_GAIN * self.whole.count:
-            return self._cross_validated(rich[0], linear), chosen
-        return chosen, chosen
+        return self._cross_validated(rich, linear) if rich else chosen, chosen
 
-    def judge(self, estimate: Estimate) -> Selection:
+    def in_open_loop(self) -> tuple[Choice, Choice]:
+        """The same by forecasts, which are fair there. The paths must forecast clearly better."""
+        chosen, linear = self.plain.run()
+        if (paths := self._of_paths) is None:
+            return chosen, linear
+        rival, is_free = (
+            self._cross_validated(paths, None),
+            not (self.plain.order or self.plain.nonlinear),
+        )
+        if not self.keeps_signs(chosen.estimate) or (
+            is_free and rival.score < chosen.score - MARGIN
+        ):
+            return rival, rival
+        return chosen, linear
+
+    def judge(self, estimate: Estimate | None) -> Selection:
         """Scores forecasts as far ahead as suits this fit."""
-        return replace(self.plain, pilot=estimate)
+        return replace(self.plain, pilot=estimate) if estimate else self.plain
 
-    def _cross_validated(self, estimate: Estimate, linear: Estimate) -> Choice:
+    def _cross_validated(self, estimate: Estimate, linear: Estimate | None) -> Choice:
         judge = self.judge(linear)
         if not (paths := self.paths) or estimate is not self._of_paths:
             return judge.cross_validated(judge.judged(estimate))
