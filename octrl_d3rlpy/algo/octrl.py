@@ -328,21 +328,15 @@ class OCTRL(QLearningAlgoBase[OCTRLImpl, Options]):
         Examples:
             >>> gentler = algo.with_tuning(gain_margin=3)  # doctest: +SKIP
         """
-        model, given = (
-            self.model,
-            dict(
-                action_rate_cost=action_rate_cost,
-                gain_margin=gain_margin,
-                delay_margin=delay_margin,
-            ),
-        )
+        model, names = self.model, ("action_rate_cost", "gain_margin", "delay_margin")
+        given = zip(names, (action_rate_cost, gain_margin, delay_margin), strict=True)
         if not model.plant.replays_log:
             raise ValueError(
                 "Only a planner can be tuned again, and this policy is a feedback law. Fit again "
                 "with the new action_rate_cost, or read the log with measured for a planner."
             )
         changes: dict[str, Any] = {
-            name: value for name, value in given.items() if value is not None
+            name: value for name, value in given if value is not None
         }
         config = copy.deepcopy(replace(self._config, **changes))
         asked = make_recipe(config, model.columns, (None, None), "cpu").settings

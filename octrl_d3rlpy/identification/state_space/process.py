@@ -110,7 +110,9 @@ class ProcessSelection:
 
     def _loaded(self, linear: Estimate) -> Estimate:
         fitter = self.plain.fitter
-        return fitter.improved(with_loads(fitter.one_step, linear), _STEPS)
+        loaded = fitter.improved(with_loads(fitter.one_step, linear), _STEPS)
+        is_small = linear.model.order <= fitter.signals.outputs.shape[1] + 1
+        return fitter.retimed(loaded, _STEPS) if is_small else loaded
 
     def _black_boxes(self) -> Iterator[Estimate]:
         """Of each order, with and without loads, until more states gain nothing."""
@@ -139,16 +141,17 @@ class ProcessSelection:
         """The likeliest.
 
         A model without loads may spend a state on one, and then gets the steady gain wrong. So it
-        competes only if it has no more states than the best with loads has besides.
+        competes only if it forecasts far ahead to within the noise, which shows that there are none.
         """
         rivals = [box for box in boxes if box.loads]
         if self._of_paths and not (self.plain.order and any(map(self.keeps_signs, rivals))):
             rivals.append(self._of_paths)
-        loaded = min(rivals, key=self._penalised, default=None)
-        if loaded is None or not np.isfinite(self._penalised(loaded)):
+        if bare := min((b for b in boxes if not b.loads), key=self._penalised, default=None):
+            rivals += [bare] * self.judge(bare).is_exact(bare)
+        best = min(rivals, key=self._penalised, default=None)
+        if best is None or not np.isfinite(self._penalised(best)):
             raise ValueError("No model of these signals stays finite. Look for wild readings.")
-        simple = [box for box in boxes if box.model.order <= loaded.model.order - loaded.loads]
-        return min([loaded, *simple], key=self._penalised)
+        return best
 
     def _nonlinear(self, boxes: list[Estimate], linear: Estimate) -> Estimate | None:
         """From the best small model, if it then gains enough."""
@@ -166,11 +169,7 @@ class ProcessSelection:
 
     def under_feedback(self) -> tuple[Choice, Choice]:
         """The chosen fit and the best linear one, each with its held-out errors."""
-        boxes = sorted(self._black_boxes(), key=self._penalised)
-        if (best := next((box for box in boxes if box.loads), None)) and self._is_near(
-            best, self._of_paths
-        ):
-            boxes.append(self.plain.fitter.retimed(best, _STEPS))
+        boxes = list(self._black_boxes())
         rich = self._nonlinear(boxes, linear := self._linear(boxes))
         chosen = self._cross_validated(linear, linear)
         return self._cross_validated(rich, linear) if rich else chosen, chosen

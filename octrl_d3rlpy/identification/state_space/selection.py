@@ -228,6 +228,9 @@ class Selection:
         bands = min(map(len, squares))
         return choice._replace(errors=np.sqrt(np.mean([s[:bands] for s in squares], 0)))
 
+    def is_exact(self, estimate: Estimate) -> bool:
+        return self._is_within(_EXACT, self.judged(estimate))
+
     def _is_within(self, factor: float, choice: Choice) -> bool:
         """Whether far forecasts err by less than this many times the sensors' noise."""
         noise = np.sqrt(self.fitter.one_step.noise(choice.estimate))
