@@ -21,7 +21,7 @@ from ..signals.transitions import Source, Transitions
 
 #: The pins of a Kalman filter and a planner; a window takes those of the one-step model instead.
 KALMAN_PINS = frozenset(
-    {"order", "nonlinear", "horizon", "move_price", "load_drift", "sensor_doubt"}
+    {"order", "nonlinear", "horizon", "move_price", "load_drift", "sensor_doubt", "gain_bias"}
 )
 _SHARED_PINS = frozenset({"observer", "dead_time", "policy"})
 # Rows ahead at which the state-space model's forecast is judged. A window's must reach over half.

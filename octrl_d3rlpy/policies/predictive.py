@@ -38,7 +38,7 @@ class PredictivePolicy(ControlPolicy):
     """A planner, with the tuning of its filter. Every array is in the plant's normalised units.
 
     Attributes:
-        plant: The model, with the K that the filter assumes.
+        plant: The model, with the gain and the K that the controller assumes.
         problem: Gives the objective and the bounds.
         horizon: Its blocks and discount.
         price: Of each action's squared move, in reward scales: the user's, or more for robustness.

@@ -76,6 +76,7 @@ PINNABLE: dict[str, _Rule] = {
     "horizon": (lambda v: _COUNT[0](v) and 1 <= v <= 10_000, "from 1 to 10,000"),
     "move_price": (_number, "a number from 0 up"),
     "load_drift": _POSITIVE,
+    "gain_bias": _POSITIVE,
     "sensor_doubt": (_number, "a number from 0 up"),
 }
 

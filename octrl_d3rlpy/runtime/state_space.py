@@ -181,6 +181,11 @@ class StateSpace:
             self, drift=drift, gain=gain, sensor=sensor, units=np.vstack([self.units, units])
         )
 
+    def amplified(self, factor: float, drive: Array) -> Self:
+        """With so many times the gain, and the same step under this drive."""
+        drift = self.drift + (1 - factor) * np.tensordot(drive, self.gain, 1)
+        return replace(self, drift=drift, gain=factor * self.gain)
+
     def leading(self, order: int) -> Self:
         """A linear model without its later states."""
         later = slice(1 + order, 1 + self.order)

@@ -5,12 +5,14 @@ over several operating points. The loop must keep its margins in every plausible
 """
 
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import product
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.optimize import least_squares
 
 from ..identification.state_space.plant import StateSpacePlant
@@ -26,6 +28,8 @@ from ..runtime.planner import Loads
 from ..runtime.stage_cost import StageCost
 from ..runtime.state_space import StateSpace
 from .loop_shaping import DesignDisturbances, LinearLoop, Response
+
+T = TypeVar("T")
 
 # The most blocks in a plan, each of which holds one action: a budget for a controller's step.
 _BLOCKS = 20
@@ -49,10 +53,19 @@ _DOUBTS = np.append(0.0, 10.0 ** np.arange(0, 6))
 _FINE_FACTORS = 2.0 ** np.arange(-4 / 3, 1.4, 2 / 3)
 # The same for the best drift and the best doubt.
 _FINE_SPEEDS = 3.0 ** np.arange(-1, 1.1)
+# Powers of those factors, in one finer search after another.
+_ZOOMS = (1.0, 0.4)
+# Factors by which the controller may overrate the plant's gain. That lowers the loop's whole gain,
+# which is the cheapest way to a margin on an integrating or an unstable plant.
+_BIASES = (1.25, 1.55)
+# They are tried only if the margins multiply the cost by more than this.
+_DEAR = 1.03
+# And only on a model of up to this many states: a budget.
+_FEW_STATES = 12
 # Shares of the margins to settle for, in turn. At 0 the loop is only stable in each plausible model.
 _SHARES = (1.0, 0.7, 0.4, 0.0)
 # Factors on the gain at which a margin is checked, as powers of that margin.
-_GAIN_POWERS = (1.0, 0.5, 0.0, -1.0)
+_GAIN_POWERS = (1.0, 0.5, 0.0, -0.5)
 # Room to spare on the gain margin: the verdict's resolution.
 _SPARE = 1.03
 # Costs within this share of the best are a tie, which the shorter horizon wins. Within a fifth of
@@ -92,6 +105,7 @@ _DEFAULT_CURVATURE = 0.1
 class _Tuning(NamedTuple):
     """Under the names that `Settings.pinned` takes."""
 
+    gain_bias: float
     move_price: float
     load_drift: float
     sensor_doubt: float
@@ -105,10 +119,10 @@ def design_predictive(
         design = _Design(plant, problem, settings)
         tuning, share = design.tuning
         on_drive, on_output, unit = design.load_directions
-        observed = design.loops[0].doubting(tuning.sensor_doubt)
+        observed = design.assumed(0, tuning.gain_bias, tuning.sensor_doubt)
         drift = tuning.load_drift * unit
         covariance = observed.steady_covariance(on_drive, on_output, drift)
-    model = replace(plant.model, innovation_gain=observed.k)
+    model = replace(plant.model.amplified(tuning.gain_bias, design.usual), innovation_gain=observed.k)
     policy = PredictivePolicy(
         plant=replace(plant, model=model),
         problem=problem,
@@ -137,6 +151,12 @@ class _Design:
     @cached_property
     def cost(self) -> StageCost:
         return stage_cost(self.problem, self.plant.scales)
+
+    @cached_property
+    def usual(self) -> Array:
+        """The mean logged action."""
+        p, m = len(self.plant.noise), len(self.plant.model.gain)
+        return self.plant.anchors.rows[:, p : p + m].mean(0)
 
     def _tangents(self, model: StateSpace, points: list[int]) -> list[LinearLoop]:
         """At these of the anchors."""
@@ -221,20 +241,24 @@ class _Design:
             wear * (self.plant.scales.action_radius / spans) ** 2,
         )
 
-    def _planner(self, point: int, rows: int, extra: float) -> Response | None:
-        if (key := ("planner", point, rows, extra)) not in self._known:
-            self._known[key] = self.loops[point].planner(self.horizon(rows), self.price(extra))
+    def _cached(self, key: tuple[Any, ...], make: Callable[[], T]) -> T:
+        if key not in self._known:
+            self._known[key] = make()
         return self._known[key]
 
-    def _filter(self, point: int, drift: float, doubt: float) -> Response:
-        """Its K is that of the typical operating point, as the controller's is."""
-        if doubt not in self._known:
-            self._known[doubt] = self.loops[0].doubting(doubt)
-        if (key := ("filter", point, drift, doubt)) not in self._known:
-            (on_drive, on_output, unit), observed = self.load_directions, self._known[doubt]
-            loop = replace(self.loops[point], k=observed.k)
-            self._known[key] = loop.filter(on_drive, on_output, drift * unit)
-        return self._known[key]
+    def assumed(self, point: int, bias: float, doubt: float = 0.0) -> LinearLoop:
+        """The loop that the controller believes in. Its K is that of the typical point."""
+        loop, k = self.loops[point], self._cached(("k", doubt), lambda: self.loops[0].doubting(doubt).k)
+        return self._cached(("loop", point, bias, doubt), lambda: replace(loop, b=bias * loop.b, k=k))
+
+    def _planner(self, point: int, bias: float, rows: int, extra: float) -> Response | None:
+        loop, plan = self.assumed(point, bias), (self.horizon(rows), self.price(extra))
+        return self._cached(("planner", point, bias, rows, extra), lambda: loop.planner(*plan))
+
+    def _filter(self, point: int, bias: float, drift: float, doubt: float) -> Response:
+        loop, (*where, unit) = self.assumed(point, bias, doubt), self.load_directions
+        key = "filter", point, bias, drift, doubt
+        return self._cached(key, lambda: loop.filter(where[0], where[1], drift * unit))
 
     @cached_property
     def _tests(self) -> DesignDisturbances:
@@ -244,36 +268,46 @@ class _Design:
         return DesignDisturbances(steps, _LOAD * self.load_directions[0], rows)
 
     def _costs(
-        self, plans: list[tuple[int, float]], speeds: list[tuple[float, float]], errors: Array
+        self,
+        bias: float,
+        plans: list[tuple[int, float]],
+        speeds: list[tuple[float, float]],
+        errors: Array,
     ) -> Array:
-        """The mean cost for each horizon and price, under each drift and doubt, over the best."""
-        total = np.zeros((len(plans), len(speeds)))
-        for point, loop in enumerate(self.loops):
-            filters = np.array([self._filter(point, *speed) for speed in speeds])
+        """The mean cost for each horizon and price, under each drift and doubt.
+
+        Each operating point counts relative to the first best cost that was found for it.
+        """
+        total, tests = np.zeros((len(plans), len(speeds))), self._tests
+        tests = tests._replace(loads=tests.loads / bias)
+        for point in range(len(self.loops)):
+            loop = self.assumed(point, bias)
+            filters = np.array([self._filter(point, bias, *speed) for speed in speeds])
             late = 0.5 + _DEAD_TIME_ERROR * loop.dead_time
-            factors = np.array([gain * loop.z ** -(late * delay) for gain, delay, _ in errors])
+            factors = np.array([gain / bias * loop.z ** -(late * delay) for gain, delay, _ in errors])
             costs = np.full((*total.shape, len(errors)), np.inf)
             for cases, plan in zip(costs, plans, strict=True):
-                if (planner := self._planner(point, *plan)) is not None:
-                    cases[:] = loop.costs(planner, filters, factors, self._least_price, self._tests)
+                if (planner := self._planner(point, bias, *plan)) is not None:
+                    cases[:] = loop.costs(planner, filters, factors, self._least_price, tests)
             if np.isfinite(best := costs[..., 0].min()):
+                best = self._known.setdefault(("best", point, len(errors)), best)
                 costs[..., 1:] = costs[..., 1:].clip(max=_UNSTABLE_COST * best)
                 total += costs @ errors[:, 2] / best
         return np.where(total > 0, total, np.inf)
 
     def _keeps(self, tuning: _Tuning, share: float) -> bool:
         """Whether the loop has this share of its margins, at each point of each plausible model."""
-        z, (extra, *speed) = self.loops[0].z, tuning
+        z, (bias, extra, *speed) = self.loops[0].z, tuning
         gain, delay = _SPARE * self.settings.gain_margin, share * self.settings.delay_margin
         errors = [gain ** (share * power) + 0 * z for power in _GAIN_POWERS]
         errors += [z**-rows for rows in np.unique(np.linspace(0, np.ceil(delay), 5).round())[1:]]
         return all(
-            self.loops[point].survives(
-                planner @ self._filter(point, *speed), true, np.array(errors)
+            self.assumed(point, bias).survives(
+                planner @ self._filter(point, bias, *speed), true, np.array(errors)
             )
             for loops in self._plausible
             for point, true in enumerate(loops)
-            if (planner := self._planner(point, self.rows, extra)) is not None
+            if (planner := self._planner(point, bias, self.rows, extra)) is not None
         )
 
     @cached_property
@@ -283,21 +317,36 @@ class _Design:
             return pinned
         growth = np.log(np.abs(np.linalg.eigvals(self.loops[0].a)).max().clip(1))
         tried = _HORIZONS[: max((_HORIZONS * growth < np.log(_MAX_GROWTH)).sum(), 1)].tolist()
-        costs = self._costs([(rows, _PRICES[3]) for rows in tried], [(1, 0)], np.array(_ERRORS[:1]))
+        plans = [(rows, _PRICES[3]) for rows in tried]
+        costs = self._costs(1.0, plans, [(1, 0)], np.array(_ERRORS[:1]))
         enough = tried[int(np.argmax(costs <= (1 + _TIE) * costs.min()))]
         return min(round(max(2 * enough, 4 * self.slew)), tried[-1])
 
-    def _ranked(self, *grids: Array) -> list[_Tuning]:
+    def _ranked(self, *grids: ArrayLike) -> list[tuple[float, _Tuning]]:
         """The stable tunings on a grid, the cheapest first. A higher price wins a near tie."""
-        extras, *axes = (
+        biases, extras, *axes = (
             np.unique(self.settings.pin(name, grid)).astype(float).tolist()
             for name, grid in zip(_Tuning._fields, grids, strict=True)
         )
         speeds = [(drift, doubt) for drift, doubt in product(*axes)]
-        costs = self._costs([(self.rows, extra) for extra in extras], speeds, np.array(_ERRORS))
-        costs = costs * (1 - _TIE / 5 * np.linspace(0, 1, len(extras)))[:, None]
-        order = zip(*np.unravel_index(costs.argsort(None), costs.shape), strict=True)
-        return [_Tuning(extras[i], *speeds[j]) for i, j in order if np.isfinite(costs[i, j])]
+        plans, found = [(self.rows, extra) for extra in extras], []
+        for bias in biases:
+            costs = self._costs(bias, plans, speeds, np.array(_ERRORS))
+            costs = costs * (1 - _TIE / 5 * np.linspace(0, 1, len(extras)))[:, None]
+            stable = np.argwhere(np.isfinite(costs))
+            found += [(costs[i, j], _Tuning(bias, extras[i], *speeds[j])) for i, j in stable]
+        return sorted(found)
+
+    def _first(self, ranked: list[tuple[float, _Tuning]], share: float) -> tuple[float, _Tuning] | None:
+        return next((pair for pair in ranked if self._keeps(pair[1], share)), None)
+
+    def _refined(self, best: tuple[float, _Tuning], share: float) -> tuple[float, _Tuning]:
+        """On ever finer grids about it."""
+        for power in _ZOOMS:
+            factors = 1, _FINE_FACTORS**power, _FINE_SPEEDS**power, _FINE_SPEEDS**power
+            near = self._ranked(*(v * each for v, each in zip(best[1], factors, strict=True)))
+            best = self._first(near, share) or best
+        return best
 
     @cached_property
     def tuning(self) -> tuple[_Tuning, float]:
@@ -305,22 +354,26 @@ class _Design:
 
         A filter that was fitted to the logged loads is slowed by doubt, and any other by its drift.
         """
-        speeds = (_DRIFTS[::2], _DOUBTS) if self.plant.loads else (_DRIFTS, _DOUBTS[:1])
-        ranked = self._ranked(_PRICES, *speeds)
+        plant = self.plant
+        speeds = (_DRIFTS[::2], _DOUBTS) if plant.loads else (_DRIFTS, _DOUBTS[:1])
+        grids = [self._ranked(1.0, _PRICES, *speeds)]
+        own = self._first(grids[0], 1.0)
+        may_bias = plant.loads and plant.model.is_linear and plant.model.order <= _FEW_STATES
+        is_dear = grids[0] and (own is None or own[0] > _DEAR * grids[0][0][0])
+        if may_bias and is_dear and not self.settings.requirements.limits:
+            grids += [self._ranked(bias, _PRICES, *speeds) for bias in _BIASES]
         for share in _SHARES:
-            if best := next((each for each in ranked if self._keeps(each, share)), None):
-                factors = _FINE_FACTORS, _FINE_SPEEDS, _FINE_SPEEDS
-                near = self._ranked(*(v * each for v, each in zip(best, factors, strict=True)))
-                return next((each for each in near if self._keeps(each, share)), best), share
-        if ranked:
-            return ranked[0], -1.0
+            if found := sorted(filter(None, (self._first(grid, share) for grid in grids))):
+                return min(self._refined(best, share) for best in found[:2])[1], share
+        if grids[0]:
+            return grids[0][0][1], -1.0
         warnings.warn(
             "No planner makes the identified plant stable. Check that the reward holds "
             "every sensor that can run away, and that an action moves it; or raise gamma.",
             ConvergenceWarning,
             stacklevel=2,
         )
-        middle = _PRICES[len(_PRICES) // 2], _DRIFTS[0], 0.0
+        middle = 1.0, _PRICES[len(_PRICES) // 2], _DRIFTS[0], 0.0
         return _Tuning(*map(self.settings.pin, _Tuning._fields, middle)), -1.0
 
     @cached_property
