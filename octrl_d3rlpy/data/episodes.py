@@ -120,14 +120,13 @@ def to_episodes(rows: Rows) -> list[Episode]:
 
 def episodes_route(episodes: Sequence[EpisodeBase]) -> Route:
     """The places of the rows of `to_transitions`: in their tables, or else by episode."""
-    rows = np.arange(max(map(len, episodes)))
-    return Route(
-        [
-            episode.places if isinstance(episode, PlacedEpisode) else Places(f"episode {i}", rows)
-            for i, episode in enumerate(episodes)
-        ],
-        [max(episode.transition_count, 0) for episode in episodes],
-    )
+
+    def places(i: int) -> Places:
+        if isinstance(episode := episodes[i], PlacedEpisode):
+            return episode.places
+        return Places(f"episode {i}", np.arange(len(episode)))
+
+    return Route([max(episode.transition_count, 0) for episode in episodes], places)
 
 
 def rollout_episode(

@@ -1,7 +1,8 @@
 """Where rows stand in the user's log, so that a message can name them as the log does."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -42,24 +43,31 @@ class Places:
 
 @dataclass(frozen=True)
 class Route:
-    """The places of a log's transitions: `Places` end to end, each for so many of them."""
+    """The places of a log's transitions.
 
-    parts: Sequence[Places]
-    counts: Sequence[int]
+    Attributes:
+        counts: The transitions in each run.
+        places: Those of a run's rows, given its number.
+    """
+
+    counts: Sequence[int] | NDArray
+    places: Callable[[int], Places]
 
     @classmethod
     def numbered(cls, starts: NDArray, origin: str = "") -> Self:
         """By episode and row, given which transitions start an episode."""
-        counts = np.diff(np.flatnonzero(starts[1:]) + 1, prepend=0, append=len(starts)).tolist()
-        rows = np.arange(max(counts) + 1)
-        return cls([Places(f"{origin}episode {i}", rows) for i in range(len(counts))], counts)
+        counts = np.diff(np.flatnonzero(starts[1:]) + 1, prepend=0, append=len(starts))
+        return cls(counts, lambda i: Places(f"{origin}episode {i}", np.arange(counts[i] + 1)))
 
-    def span(self, first: int, last: int) -> str:
-        """Names the rows that these transitions of one run start from, or one past its last."""
-        ends = np.cumsum(self.counts)
-        part = int(np.searchsorted(ends, first, "right"))
-        head = int(ends[part]) - self.counts[part]
-        return self.parts[part].span(first - head, last - head)
+    @cached_property
+    def _edges(self) -> NDArray:
+        return np.append(0, np.cumsum(self.counts))
+
+    def span(self, first: int, end: int) -> str:
+        """Names the rows of one run's transitions from ``first`` up to ``end``."""
+        run = int(np.searchsorted(self._edges, first, "right")) - 1
+        places, head = self.places(run), int(self._edges[run])
+        return places.span(first - head, min(end - head, len(places.lines) - 1))
 
 
 def listed(spans: Sequence[str]) -> str:

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from functools import cached_property
-from itertools import pairwise
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -34,6 +33,12 @@ def next_rows(states: Array, arrivals: Array, columns: Columns) -> dict[str, Arr
     return dict(zip(columns.state, arrivals.T, strict=True))
 
 
+def _changes(states: Array, arrivals: Array, columns: Columns) -> Array:
+    changes = arrivals - states
+    changes[:, columns.angles] = wrap(changes[:, columns.angles])
+    return changes
+
+
 @dataclass(frozen=True)
 class Steps:
     """Transitions in NumPy and in the user's own columns, for the checks that need their order.
@@ -62,16 +67,19 @@ class Steps:
             part.cpu().numpy()
             for part in (transitions.actions, transitions.terminals, transitions.continues())
         )
-        return cls(states, arrivals - states, actions, terminals, np.roll(leads, 1))
+        return cls(
+            states, _changes(states, arrivals, columns), actions, terminals, np.roll(leads, 1)
+        )
 
     @classmethod
-    def of_rows(cls, tables: Sequence["Rows"]) -> Self:
+    def of_rows(cls, tables: Sequence["Rows"], columns: Columns) -> Self:
         """The same steps as `Rows.transitions` gives, without torch."""
         parts = []
         for rows in tables:
             kept, arrived = rows.pairs()
             states = rows.states[kept]
-            own = states, rows.states[arrived] - states, rows.actions[kept], rows.terminals[kept]
+            changes = _changes(states, rows.states[arrived], columns)
+            own = states, changes, rows.actions[kept], rows.terminals[kept]
             parts.append((*own, ~rows.starts[kept]))
         return cls(*map(np.concatenate, zip(*parts, strict=True)))
 
@@ -123,10 +131,6 @@ class Rows:
         kept = np.flatnonzero(followed | self.terminals)
         return kept, kept + followed[kept]
 
-    def runs(self) -> list[Self]:
-        edges = np.append(np.flatnonzero(self.starts), len(self)).tolist()
-        return [self[a:b] for a, b in pairwise(edges)]
-
     def transitions(self, columns: Columns) -> "Transitions":
         """Pairs each row with the next of its episode, and embeds the angles.
 
@@ -153,6 +157,20 @@ class Rows:
 
 def route_of(tables: Sequence[Rows]) -> Route:
     """The places of the transitions of tables that were read."""
-    runs = [run for rows in tables for run in rows.runs()]
-    counts = [len(run) - (not run.terminals[-1]) for run in runs]
-    return Route([run.places or Places("the log", np.arange(len(run))) for run in runs], counts)
+    runs = [
+        (rows, np.flatnonzero(np.append(True, rows.starts[1:]))) for rows in tables if len(rows)
+    ]
+    ends = [np.append(heads[1:], len(rows)) for rows, heads in runs]
+    counts = [
+        end - heads - ~rows.terminals[end - 1]
+        for (rows, heads), end in zip(runs, ends, strict=True)
+    ]
+    firsts = np.cumsum([0, *map(len, counts)])
+
+    def places(run: int) -> Places:
+        table = int(np.searchsorted(firsts, run, "right")) - 1
+        (rows, heads), own = runs[table], run - firsts[table]
+        whole = rows.places or Places("the log", np.arange(len(rows)))
+        return whole[heads[own] : ends[table][own]]
+
+    return Route(np.concatenate([np.empty(0, int), *counts]), places)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..data.quality.richness import poor_excitation
+from ..data.quality.richness import TEST_SIGNAL, poor_excitation
 from ..data.rows import Steps
 from ..identification.narx.cross_validation import ReferenceNarx
 from ..identification.narx.drift import cause_of_gain
@@ -67,7 +67,7 @@ def audit(problem: Problem[Any], columns: Columns, has_memory: bool) -> Audit:
     tested = {"reward"} if reference or problem.spec.reward is not None else set()
     if rows := problem.data.summary.stretches:
         message = poor_excitation(Steps.of(rows, columns), columns, has_memory)
-        found.append(Finding("excitation", message) if message else None)
+        found.append(Finding("excitation", f"{message} {TEST_SIGNAL}") if message else None)
         tested.add("excitation")
     if reference and not has_memory:
         found.append(past := _past_finding(reference, columns))

@@ -1,13 +1,16 @@
 """Logs that break what a fit assumes: each is named, and the verdict tells the truth."""
 
 import warnings
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
 import pytest
 
 from octrl_d3rlpy import DataWarning, OCTRLConfig, read_log
+from octrl_d3rlpy.ope.assumptions import _drift_finding
 from octrl_d3rlpy.report import write_report
+from octrl_d3rlpy.signals.columns import Columns
 
 
 def lag_log(dead_time=0, gains=(1.0,) * 8, levels=None, noise=0.01, rows=250):
@@ -136,3 +139,13 @@ def test_a_free_action_is_softened_to_survive_a_step_of_delay():
     assert true_return(robust, 1, starts, 200) > true_return(deadbeat, 1, starts, 200) / 2
     far = np.array([[40.0], [75.0]])
     assert true_return(robust, 0, far, 200) > 1.05 * true_return(deadbeat, 0, far, 200)
+
+
+@pytest.mark.parametrize("is_cause", [True, False])
+def test_a_drifting_gain_asks_for_no_disturbance_that_is_logged(is_cause):
+    gains = np.array([0.7, 1.3, 0.8, 1.2] * 2)
+    flow = (gains if is_cause else np.array([1.0, 1, 0, 0] * 2)).repeat(50)
+    log = SimpleNamespace(gains=gains.repeat(50)[:, None], x=np.column_stack([0 * flow, flow]))
+    columns = Columns(("y", "flow"), ("u",), disturbances=(1,))
+    message = _drift_finding(SimpleNamespace(log=log, drift=(gains.std(), 0.0)), columns).message
+    assert ("gain depends on 'flow'" in message) == is_cause and "--disturbance" not in message

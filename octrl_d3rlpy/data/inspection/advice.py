@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..quality.excitation import require_exploration
-from ..quality.richness import poor_excitation
+from ..quality.richness import TEST_SIGNAL, poor_excitation
 from ..readers.tables import Reading
 from ..rows import Array, Steps
 from .survey import Survey, noting
@@ -28,7 +28,8 @@ class Excitation(NamedTuple):
 
 def excitation(reading: Reading, steps: Steps | None = None) -> Excitation:
     """Judges the sound ``steps``, or else all those that were read."""
-    columns, notes, steps = reading.columns, list[str](), steps or Steps.of_rows(reading.runs)
+    columns, notes = reading.columns, list[str]()
+    steps = steps or Steps.of_rows(reading.runs, columns)
     states, actions = steps.states, steps.actions
     acting = np.delete(states, columns.setpoints, axis=1)
     with noting(notes):
@@ -36,7 +37,9 @@ def excitation(reading: Reading, steps: Steps | None = None) -> Excitation:
             require_exploration(acting, actions, columns.action, int((~steps.follows).sum()))
         except ValueError as error:
             notes.append(str(error))
-    notes += filter(None, [poor_excitation(steps, columns, columns.measured)])
+    if poor := poor_excitation(steps, columns, columns.measured):
+        # The sensors then show the sine's period, and nothing of how long to hold a step.
+        return Excitation(False, [*notes, poor], f"Test signal: {TEST_SIGNAL}")
     for name, action in zip(columns.action, actions.T, strict=True):
         crossings = np.abs(np.diff(action)).sum() / (np.ptp(action) or 1)
         if crossings < _CROSSINGS and not any(repr(name) in note for note in notes):

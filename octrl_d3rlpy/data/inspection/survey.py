@@ -158,7 +158,7 @@ def survey(sources: Sequence[str], given: Mapping[str, Any], rows: int) -> Surve
 
 def sound_steps(reading: Reading) -> Steps:
     """The steps without the bad stretches, of which it warns as a fit does."""
-    steps, findings = Steps.of_rows(reading.runs), Findings()
+    steps, findings = Steps.of_rows(reading.runs, reading.columns), Findings()
     bad = bad_steps(steps, reading.columns, route_of(reading.runs), findings)
     findings.warn()
     return steps.without(bad)

@@ -50,9 +50,10 @@ _SAME_ROW = 0.5
 # Share that the earlier actions leave, under which a sensor answers them.
 _LATER_ROW = 0.9
 
+#: The test to run in place of a poor one.
 TEST_SIGNAL = (
-    "Step it to random levels, up and down, with holds both shorter and longer than the plant "
-    "takes to settle; or step the set-point in that way."
+    "Step the action to random levels, up and down, with holds both shorter and longer than the "
+    "plant takes to settle. If a controller must stay on, step its set-point in that way."
 )
 
 
@@ -89,7 +90,7 @@ def poor_excitation(steps: Steps, columns: Columns, has_memory: bool) -> str | N
         return (
             f"The log is too poor to fix a model: the action {name!r} is little but {shape}. So "
             "few frequencies cannot tell the gain, or even its sign, from the lags and the dead "
-            f"time. {TEST_SIGNAL}"
+            "time."
         )
     return None
 

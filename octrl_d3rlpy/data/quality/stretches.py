@@ -67,8 +67,8 @@ def bad_steps(steps: Steps, columns: Columns, route: Route, findings: Findings) 
 
     leave_out(
         list(_shutdowns(steps, columns)),
-        "The plant looks shut down, with every action off and a sensor far from its working "
-        "range, at {spans}. Those rows were left out.",
+        "The plant looks shut down, with every action off and a sensor far from where it works, "
+        "at {spans}. Those rows were left out.",
     )
     for i in columns.sensors:
         leave_out(
@@ -76,7 +76,7 @@ def bad_steps(steps: Steps, columns: Columns, route: Route, findings: Findings) 
             f"The sensor {columns.state[i]!r} is frozen at {{spans}}. Those rows were left out.",
         )
     for i, across, period in find_wraps(steps, columns, ~bad):
-        rows = listed([route.span(row + 1, row + 1) for row in np.flatnonzero(across).tolist()])
+        rows = listed([route.span(row, row + 1) for row in np.flatnonzero(across).tolist()])
         findings.note(
             f"The sensor {columns.state[i]!r} wraps round by about {period:.5g}, as a counter or "
             f"an angle does, at {rows}. Those steps were left out. If the plant or the reward "
@@ -123,10 +123,19 @@ def _shutdowns(steps: Steps, columns: Columns) -> Iterator[Span]:
         late = distance(np.median(tail, axis=0))
         # A plant that is left to swing is still at work.
         is_calm = np.ptp(tail, axis=0) < late
-        if not (far := (late > _FAR * (top - bottom)) & is_calm).any():
-            continue
+        far = (late > _FAR * (top - bottom)) & is_calm
         is_flat = np.ptp(readings[first:end], axis=0) == 0
-        if steps.follows[first]:
+        # Between the ends of its range, a controller has no reason to hold exactly zero.
+        is_released = (low < -near).all() and not np.median(np.abs(actions[first:end]), 0).any()
+        if (
+            is_released
+            and len(spans) <= _RECURRENCES
+            and _strays(steps, columns, working, first, end)
+        ):
+            yield Span(first, end)
+        elif not far.any():
+            continue
+        elif steps.follows[first]:
             # A controller saturates because a set-point is out of reach, or a sensor has left.
             before = slice(max(first - _BEFORE // 2, 0), first + 1)
             wish = wishes[first + 1]
@@ -141,6 +150,17 @@ def _shutdowns(steps: Steps, columns: Columns) -> Iterator[Span]:
             leap, after = np.abs(steps.changes[end - 1 : end + 1, sensors])
             if (far & is_flat & (leap > np.maximum(_UNLIKE * after, _STILL * late))).any():
                 yield Span(first, end)
+
+
+def _strays(steps: Steps, columns: Columns, working: Mask, first: int, end: int) -> bool:
+    """Whether a sensor that follows a set-point at work is far from it in these steps."""
+    for wish in steps.states[:, list(columns.setpoints)].T:
+        errors = np.abs(steps.states[:, list(columns.sensors)].T - wish)
+        usual = np.median(errors[:, working], axis=1)
+        own = np.median(errors[usual.argmin(), first:end])
+        if own > max(_UNLIKE * usual.min(), _STILL * wish.std()):
+            return True
+    return False
 
 
 def _frozen(steps: Steps, column: int) -> Iterator[Span]:
@@ -229,6 +249,8 @@ class _Sensor(NamedTuple):
             if leap > _UNLIKE * max([self.large, *after]):
                 return True  # It caught up with a plant that had moved on.
         is_sudden = was_live and np.abs(before[-2:]).max() > self.usual / _UNLIKE
-        is_driven = (within > _STILL * steps.action_ranges).any()
+        is_driven = (
+            np.ptp(actions[_FROZEN_ROWS // 2 :], axis=0) > _STILL * steps.action_ranges
+        ).any()
         is_whole_run = not (steps.follows[span.first] or steps.leads[span.end - 1])
         return is_rare and are_few and is_driven and not is_at_stop and (is_sudden or is_whole_run)

@@ -86,7 +86,7 @@ def cause_of_gain(log: NarxLog, disturbances: Sequence[int]) -> int | None:
     if gains.std() <= _LEAST_GAIN or len(heads) < _PERIODS / 2 or not disturbances:
         return None
     means = np.add.reduceat(log.x[:, list(disturbances)], heads)
-    means /= np.diff(heads, append=len(log))[:, None]
+    means /= np.diff(heads, append=len(gains))[:, None]
     means, gains = means - means.mean(0), gains[heads] - gains[heads].mean()
     ties = np.abs(gains @ means) / (np.linalg.norm(means, axis=0) * np.linalg.norm(gains) + 1e-300)
     return disturbances[int(ties.argmax())] if ties.max() > _FOLLOWS else None

@@ -44,7 +44,8 @@ class Predictor(LagSearch):
                 raise ValueError(
                     f"The action {name!r} follows from the readings and their past, as under a PID "
                     "whose set-point never changed, so its effect cannot be told from the plant's "
-                    "own motion. Log some set-point changes, or add noise to the action."
+                    "own motion. Log some set-point changes, or add noise to the action. If each "
+                    "row holds the readings that its action led to, shift the action up by a row."
                 )
 
     def states(self, dead_time: int) -> tuple[Index, Array]:
