@@ -47,6 +47,8 @@ _ROWS_PER_TERM = 10
 _RANDOM = 0.15
 # Share of a sensor's error that the action of its own row leaves, under which it acts there.
 _SAME_ROW = 0.5
+# How many of its largest move an action's moves must add up to, in energy. One may be a reset.
+_MIN_MOVES = 3
 # Share that the earlier actions leave, under which a sensor answers them.
 _LATER_ROW = 0.9
 
@@ -176,6 +178,7 @@ def same_row_action(steps: Steps, columns: Columns) -> tuple[str, float] | None:
     is_random = news.var(0) > (1 - _RANDOM) * both.var(0)
     is_free = is_random[len(sensors) :] | ((actions == steps.actions[rows - 1]).mean(0) > 1 / 2)
     surprises, moves = np.hsplit(news, [len(sensors)])
+    is_free &= np.square(moves).max(0) * _MIN_MOVES < np.square(moves).sum(0)
     if not is_free.any():
         return None
     floor = _ROUNDING * readings.std(0) + 1e-300

@@ -126,13 +126,13 @@ def test_a_formula_that_is_never_true_is_reported():
         assert runs(table(), "mode == 7") == [list(range(200))]
 
 
-@pytest.mark.filterwarnings("ignore:The state column")
 @pytest.mark.parametrize("shard_rows", [81, 1000])
 @pytest.mark.parametrize("exclude", ["state != 'auto'", "80 <= time < 83"])
 def test_shards_leave_out_the_same_rows(tmp_path, shard_rows, exclude):
-    table().to_parquet(path := tmp_path / "log.parquet", row_group_size=shard_rows)
+    log = table().assign(y=ROWS / 256)
+    log.to_parquet(path := tmp_path / "log.parquet", row_group_size=shard_rows)
     shards = open_shards(path, exclude=exclude, shard_rows=shard_rows, max_gap=10, **ROLES)
-    firsts = shards.reduce(lambda rows: rows.states[:, 0].tolist(), list.__add__, "")
+    firsts = shards.reduce(lambda rows: (256 * rows.states[:, 0]).tolist(), list.__add__, "")
     assert firsts == KEPT[0][:-1] + KEPT[1][:-1]
     with pytest.raises(ValueError, match="leaves no two"):
         open_shards(path, exclude="mode > 0", **ROLES)
