@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -94,8 +94,9 @@ class Steps:
 
     def without(self, dropped: Mask) -> Self:
         """The other steps, in runs that break wherever one is missing."""
-        parts = self.states, self.changes, self.actions, self.terminals
-        return type(self)(*(p[~dropped] for p in (*parts, self.follows & ~np.roll(dropped, 1))))
+        parts: list[NDArray] = [self.states, self.changes, self.actions, self.terminals]
+        parts.append(self.follows & ~np.roll(dropped, 1))
+        return type(self)(*(part[~dropped] for part in parts))
 
 
 @dataclass(frozen=True)
@@ -122,8 +123,8 @@ class Rows:
         return len(self.states)
 
     def __getitem__(self, rows: NDArray | slice) -> Self:
-        parts: list[Any] = [getattr(self, f.name) for f in fields(self)]
-        return type(self)(*(part if part is None else part[rows] for part in parts))
+        parts = {f.name: getattr(self, f.name) for f in fields(self)}
+        return type(self)(**{name: part[rows] for name, part in parts.items() if part is not None})
 
     def pairs(self) -> tuple[NDArray, NDArray]:
         """The rows from which a transition starts, and those in which each arrives."""

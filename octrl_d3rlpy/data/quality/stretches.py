@@ -217,7 +217,7 @@ class _Sensor(NamedTuple):
         """Judges a hold, given whether it is far longer than the usual ones, and few others are."""
         steps, value = self.steps, self.values[span.first]
         at = np.searchsorted(self.moves, span.first)
-        earlier = self.moves[max(at - _BEFORE, 0) : at] if steps.follows[span.first] else []
+        earlier = self.moves[max(at - _BEFORE * steps.follows[span.first], 0) : at]
         before = self.changes[earlier]
         was_live = len(before) > 0 and span.first - earlier[0] <= _UNLIKE * self.pace * len(before)
         is_at_stop = value == 0 or not self.low < value < self.high

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ...signals.formula import OPERATIONS, Formula
+from ...signals.names import simplify
 from ...signals.terms import Term
 from ..rows import Array, Mask
 from . import cells
@@ -147,10 +148,11 @@ def _beside(
         return times % (24 * 3600) if is_dated and not is_date else times, limit
     if operation not in ("equal", "not_equal"):
         raise ValueError(f"{text!r} is not a time. Write it as '2024-01-31 12:00' or '12:00'.")
-    same = (cells.tidy(column).str.casefold() == text.casefold()).to_numpy(bool)
-    number = cells.numbers(pd.Series([text]), "exclude", ".")[0]
     if column.dtype.kind in "biuf":
+        number = cells.numbers(pd.Series([text]), "exclude", ".")[0]
         if np.isnan(number[0]):
             raise ValueError(f"{column.name!r} in {origin} holds numbers, and {text!r} is none.")
         return _numbers(column, origin, decimal), number
-    return same.astype(np.float64), np.ones(1)
+    codes, words = pd.factorize(cells.tidy(column))
+    same = np.array([simplify(word) == simplify(text) for word in words], np.float64)
+    return same[codes], np.ones(1)

@@ -69,6 +69,11 @@ def test_a_time_in_quotes_is_on_the_log_s_own_clock(spell, day):
     assert runs(log, f"'{day}01:20' <= t < '{day}01:23'") == KEPT
 
 
+def test_words_match_however_their_accents_and_spaces_were_typed():
+    log = table().replace({"Manual": "Arre\u0302t\u00a0total"})
+    assert runs(log, "state == 'arr\u00eat total'") == KEPT
+
+
 def test_excluded_rows_may_hold_anything():
     log = table().astype({"y": object})
     log.loc[MANUAL, "y"], log.loc[81, "u"] = "Bad Input", np.nan
