@@ -41,6 +41,8 @@ _EDGE = 0.002
 _STILL = 0.1
 # Share of its range within which an action counts as off: a measured one is never quite zero.
 _OFF = 0.01
+# Share of its range by which resampling may change an action that was held.
+_ROUNDING = 1e-9
 # Distance from its working range, in widths of that range, at which a sensor shows a shutdown.
 _FAR = 0.5
 
@@ -101,7 +103,8 @@ def _shutdowns(steps: Steps, columns: Columns) -> Iterator[Span]:
     firsts, ends = _spans(off, steps)
     if off.all() or not (ends - firsts >= _SHUTDOWN_ROWS).any():
         return
-    level = np.cumsum(np.append(True, np.diff(actions, axis=0).any(1)) | ~steps.follows)
+    moved = (np.abs(np.diff(actions, axis=0)) > _ROUNDING * steps.action_ranges).any(1)
+    level = np.cumsum(np.append(True, moved) | ~steps.follows)
     usual_hold = np.median(np.bincount(level)[level][~off])
     long = ends - firsts >= max(_SHUTDOWN_ROWS, _UNLIKE * usual_hold)
     spans = list(map(Span, firsts[long].tolist(), ends[long].tolist()))
