@@ -3,8 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from functools import cached_property
-from itertools import pairwise
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -32,6 +31,12 @@ def next_rows(states: Array, arrivals: Array, columns: Columns) -> dict[str, Arr
     arrivals, angles = np.array(arrivals, np.float64), list(columns.angles)
     arrivals[:, angles] = states[:, angles] + wrap(arrivals[:, angles] - states[:, angles])
     return dict(zip(columns.state, arrivals.T, strict=True))
+
+
+def _changes(states: Array, arrivals: Array, columns: Columns) -> Array:
+    changes = arrivals - states
+    changes[:, columns.angles] = wrap(changes[:, columns.angles])
+    return changes
 
 
 @dataclass(frozen=True)
@@ -62,16 +67,19 @@ class Steps:
             part.cpu().numpy()
             for part in (transitions.actions, transitions.terminals, transitions.continues())
         )
-        return cls(states, arrivals - states, actions, terminals, np.roll(leads, 1))
+        return cls(
+            states, _changes(states, arrivals, columns), actions, terminals, np.roll(leads, 1)
+        )
 
     @classmethod
-    def of_rows(cls, tables: Sequence["Rows"]) -> Self:
+    def of_rows(cls, tables: Sequence["Rows"], columns: Columns) -> Self:
         """The same steps as `Rows.transitions` gives, without torch."""
         parts = []
         for rows in tables:
             kept, arrived = rows.pairs()
             states = rows.states[kept]
-            own = states, rows.states[arrived] - states, rows.actions[kept], rows.terminals[kept]
+            changes = _changes(states, rows.states[arrived], columns)
+            own = states, changes, rows.actions[kept], rows.terminals[kept]
             parts.append((*own, ~rows.starts[kept]))
         return cls(*map(np.concatenate, zip(*parts, strict=True)))
 
@@ -86,8 +94,9 @@ class Steps:
 
     def without(self, dropped: Mask) -> Self:
         """The other steps, in runs that break wherever one is missing."""
-        parts = self.states, self.changes, self.actions, self.terminals
-        return type(self)(*(p[~dropped] for p in (*parts, self.follows & ~np.roll(dropped, 1))))
+        parts: list[NDArray] = [self.states, self.changes, self.actions, self.terminals]
+        parts.append(self.follows & ~np.roll(dropped, 1))
+        return type(self)(*(part[~dropped] for part in parts))
 
 
 @dataclass(frozen=True)
@@ -114,18 +123,14 @@ class Rows:
         return len(self.states)
 
     def __getitem__(self, rows: NDArray | slice) -> Self:
-        parts: list[Any] = [getattr(self, f.name) for f in fields(self)]
-        return type(self)(*(part if part is None else part[rows] for part in parts))
+        parts = {f.name: getattr(self, f.name) for f in fields(self)}
+        return type(self)(**{name: part[rows] for name, part in parts.items() if part is not None})
 
     def pairs(self) -> tuple[NDArray, NDArray]:
         """The rows from which a transition starts, and those in which each arrives."""
         followed = np.append(~self.starts[1:], False)[: len(self)] & ~self.terminals
         kept = np.flatnonzero(followed | self.terminals)
         return kept, kept + followed[kept]
-
-    def runs(self) -> list[Self]:
-        edges = np.append(np.flatnonzero(self.starts), len(self)).tolist()
-        return [self[a:b] for a, b in pairwise(edges)]
 
     def transitions(self, columns: Columns) -> "Transitions":
         """Pairs each row with the next of its episode, and embeds the angles.
@@ -153,6 +158,20 @@ class Rows:
 
 def route_of(tables: Sequence[Rows]) -> Route:
     """The places of the transitions of tables that were read."""
-    runs = [run for rows in tables for run in rows.runs()]
-    counts = [len(run) - (not run.terminals[-1]) for run in runs]
-    return Route([run.places or Places("the log", np.arange(len(run))) for run in runs], counts)
+    runs = [
+        (rows, np.flatnonzero(np.append(True, rows.starts[1:]))) for rows in tables if len(rows)
+    ]
+    ends = [np.append(heads[1:], len(rows)) for rows, heads in runs]
+    counts = [
+        end - heads - ~rows.terminals[end - 1]
+        for (rows, heads), end in zip(runs, ends, strict=True)
+    ]
+    firsts = np.cumsum([0, *map(len, counts)])
+
+    def places(run: int) -> Places:
+        table = int(np.searchsorted(firsts, run, "right")) - 1
+        (rows, heads), own = runs[table], run - firsts[table]
+        whole = rows.places or Places("the log", np.arange(len(rows)))
+        return whole[heads[own] : ends[table][own]]
+
+    return Route(np.concatenate([np.empty(0, int), *counts]), places)
