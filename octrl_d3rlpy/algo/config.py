@@ -63,8 +63,8 @@ class OCTRLConfig(Options):
         max_action_change: The most that each action may change in a step.
         effort: Multiplies the work that a hard task is given; 0 keeps to the quick models and
             solvers. A task that those settle takes no longer for it.
-        gain_margin: The least factor on the plant's gain, up or down, that a planner survives in
-            every plausible model.
+        gain_margin: The least factor on the plant's gain that a planner survives in every
+            plausible model. It also survives a gain that is lower by the root of this.
         delay_margin: The least rows of further dead time that it survives likewise.
         gain_signs: What is known of a planner's steady gains, as in ``{("level", "drain"): -1}``:
             a sensor and an action, by name or index, with 1 or -1.

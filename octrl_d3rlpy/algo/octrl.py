@@ -335,9 +335,7 @@ class OCTRL(QLearningAlgoBase[OCTRLImpl, Options]):
                 "Only a planner can be tuned again, and this policy is a feedback law. Fit again "
                 "with the new action_rate_cost, or read the log with measured for a planner."
             )
-        changes: dict[str, Any] = {
-            name: value for name, value in given if value is not None
-        }
+        changes: dict[str, Any] = {name: value for name, value in given if value is not None}
         config = copy.deepcopy(replace(self._config, **changes))
         asked = make_recipe(config, model.columns, (None, None), "cpu").settings
         return self._holding(config, retune(model, asked))

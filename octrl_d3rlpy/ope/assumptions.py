@@ -73,7 +73,8 @@ def audit(problem: Problem[Any], columns: Columns, has_memory: bool) -> Audit:
         found.append(past := _past_finding(reference, columns))
         tested |= {"dead_time", past.test if past else "state"}  # A dead time masks the rest.
     found.append(_reward_finding(problem))
-    found += [Finding(*fault) for fault in problem.plant.faults.items()]
+    found += [Finding(test, fault) for test, fault in problem.plant.faults.items() if fault]
+    tested |= problem.plant.faults.keys()
     if reference and not problem.plant.has_loads:
         found.append(_drift_finding(reference, columns))
         tested.add("drift")

@@ -153,8 +153,8 @@ class FittedPlant(Plant):
         return None
 
     @property
-    def faults(self) -> dict[str, str]:
-        """Sentences on what it found wrong with the plant, by the name of the test."""
+    def faults(self) -> dict[str, str | None]:
+        """By the name of each test that its fit ran, sentences on what that found, if anything."""
         return {}
 
     @property

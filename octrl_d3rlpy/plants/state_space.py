@@ -115,8 +115,9 @@ class HiddenStatePlant(FittedPlant):
         return _Sticking(self) if self.fit.stiction else None
 
     @property
-    def faults(self) -> dict[str, str]:
-        fit, found = self.fit, {}
+    def faults(self) -> dict[str, str | None]:
+        fit = self.fit
+        found: dict[str, str | None] = dict.fromkeys(("stiction", "drift") if fit.loads else ())
         if fit.stiction:
             found["stiction"] = fit.stiction.described(
                 self.columns.action, fit.scales.action_radius

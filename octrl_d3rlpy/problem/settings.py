@@ -104,7 +104,7 @@ class Settings:
         requirements: Limits, and what is asked of the actions' moves.
         may_lengthen: Whether ``gamma`` is only the default, which a fit may bring nearer to 1.
         effort: Multiplies the training of networks; at 0 none is used unless it is pinned.
-        gain_margin: The least factor on the plant's gain, up or down, that a planner must survive.
+        gain_margin: The least factor on the plant's gain that a planner must survive.
         delay_margin: The least rows of further dead time that it must survive.
         gain_signs: The known signs of steady gains: a sensor's number, an action's, and 1 or -1.
     """

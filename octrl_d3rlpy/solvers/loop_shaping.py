@@ -90,7 +90,7 @@ class LinearLoop:
         return (np.eye(len(self.c)) + self._sensed @ self.k) * np.sqrt(self.noise)
 
     def doubting(self, factor: float) -> Self:
-        """With the K for further noise on the sensors, of so many times the innovations' variance."""
+        """With the K for further sensor noise, of so many times the innovations' variance."""
         if not factor:
             return self
         shocks = np.vstack([self.k, np.eye(len(self.c))])
@@ -104,7 +104,7 @@ class LinearLoop:
 
     def planner(self, horizon: Horizon, price: Array) -> Response | None:
         """From news of ``[state, load, offset, noise]`` to the action; None if it is unstable."""
-        (n, m), p, count = self.b.shape, len(self.c), len(horizon)
+        (n, m), p = self.b.shape, len(self.c)
         size, (nodes, _, weights) = 2 * n + m + p, horizon.points
         pushed = np.einsum("pn,tnbk->tpbk", self.c, horizon.responses(self.a)[nodes], optimize=True)
         slopes, lasting = (pushed @ self.b).reshape(len(nodes), p, -1), pushed.sum(2)

@@ -62,9 +62,10 @@ _BIASES = (1.25, 1.55)
 _DEAR = 1.03
 # And only on a model of up to this many states: a budget.
 _FEW_STATES = 12
-# Shares of the margins to settle for, in turn. At 0 the loop is only stable in each plausible model.
+# Shares of the margins to settle for, in turn. At 0 the loop is just stable in each model.
 _SHARES = (1.0, 0.7, 0.4, 0.0)
-# Factors on the gain at which a margin is checked, as powers of that margin.
+# Factors on the gain at which a margin is checked, as powers of that margin. Less gain is the
+# smaller danger, so a loop need survive only the root of it.
 _GAIN_POWERS = (1.0, 0.5, 0.0, -0.5)
 # Room to spare on the gain margin: the verdict's resolution.
 _SPARE = 1.03
@@ -122,7 +123,9 @@ def design_predictive(
         observed = design.assumed(0, tuning.gain_bias, tuning.sensor_doubt)
         drift = tuning.load_drift * unit
         covariance = observed.steady_covariance(on_drive, on_output, drift)
-    model = replace(plant.model.amplified(tuning.gain_bias, design.usual), innovation_gain=observed.k)
+    model = replace(
+        plant.model.amplified(tuning.gain_bias, design.usual), innovation_gain=observed.k
+    )
     policy = PredictivePolicy(
         plant=replace(plant, model=model),
         problem=problem,
@@ -248,8 +251,13 @@ class _Design:
 
     def assumed(self, point: int, bias: float, doubt: float = 0.0) -> LinearLoop:
         """The loop that the controller believes in. Its K is that of the typical point."""
-        loop, k = self.loops[point], self._cached(("k", doubt), lambda: self.loops[0].doubting(doubt).k)
-        return self._cached(("loop", point, bias, doubt), lambda: replace(loop, b=bias * loop.b, k=k))
+        loop, k = (
+            self.loops[point],
+            self._cached(("k", doubt), lambda: self.loops[0].doubting(doubt).k),
+        )
+        return self._cached(
+            ("loop", point, bias, doubt), lambda: replace(loop, b=bias * loop.b, k=k)
+        )
 
     def _planner(self, point: int, bias: float, rows: int, extra: float) -> Response | None:
         loop, plan = self.assumed(point, bias), (self.horizon(rows), self.price(extra))
@@ -284,7 +292,9 @@ class _Design:
             loop = self.assumed(point, bias)
             filters = np.array([self._filter(point, bias, *speed) for speed in speeds])
             late = 0.5 + _DEAD_TIME_ERROR * loop.dead_time
-            factors = np.array([gain / bias * loop.z ** -(late * delay) for gain, delay, _ in errors])
+            factors = np.array(
+                [gain / bias * loop.z ** -(late * delay) for gain, delay, _ in errors]
+            )
             costs = np.full((*total.shape, len(errors)), np.inf)
             for cases, plan in zip(costs, plans, strict=True):
                 if (planner := self._planner(point, bias, *plan)) is not None:
@@ -337,13 +347,15 @@ class _Design:
             found += [(costs[i, j], _Tuning(bias, extras[i], *speeds[j])) for i, j in stable]
         return sorted(found)
 
-    def _first(self, ranked: list[tuple[float, _Tuning]], share: float) -> tuple[float, _Tuning] | None:
+    def _first(
+        self, ranked: list[tuple[float, _Tuning]], share: float
+    ) -> tuple[float, _Tuning] | None:
         return next((pair for pair in ranked if self._keeps(pair[1], share)), None)
 
     def _refined(self, best: tuple[float, _Tuning], share: float) -> tuple[float, _Tuning]:
         """On ever finer grids about it."""
         for power in _ZOOMS:
-            factors = 1, _FINE_FACTORS**power, _FINE_SPEEDS**power, _FINE_SPEEDS**power
+            factors = [each**power for each in (np.ones(1), _FINE_FACTORS, *[_FINE_SPEEDS] * 2)]
             near = self._ranked(*(v * each for v, each in zip(best[1], factors, strict=True)))
             best = self._first(near, share) or best
         return best

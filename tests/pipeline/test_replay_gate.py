@@ -54,7 +54,10 @@ def test_a_dearer_move_makes_the_same_model_move_less(loaded):
 
 
 def test_a_planner_that_cannot_keep_its_margins_is_not_good(loaded):
-    sharp = {name: loaded.choices[name] for name in ("gain_bias", "move_price", "load_drift", "sensor_doubt")}
+    sharp = {
+        name: loaded.choices[name]
+        for name in ("gain_bias", "move_price", "load_drift", "sensor_doubt")
+    }
     model = replace(loaded.model, settings=replace(loaded.model.settings, pinned=sharp))
     verdict = retune(model, replace(model.settings, gain_margin=6)).verdict(None, None, None)
     assert verdict.level == "uncertain" and any("No tuning keeps" in r for r in verdict.reasons)

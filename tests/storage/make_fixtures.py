@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 from d3rlpy.dataset import MDPDataset
 from d3rlpy.preprocessing import StandardRewardScaler
-from known_plants import TRACKING, Lags, fit
+from known_plants import TRACKING, Lags, Sticky, fit
 from recorded_runs import record
 
 from octrl_d3rlpy import (
@@ -50,6 +50,8 @@ def fitted(log=None, **config):
 
 def models():
     """Between them they hold every record."""
+    sticky = Lags(valve=Sticky(0.15, 0.05), noise=0.002).log(480)
+    yield "sticky", fit(sticky, pinned={"policy": "clone", "nonlinear": False})
     yield "clone", fitted(gamma=0.9, effort=0, pinned={"policy": "clone"})
     nodes = {"value_basis": "local", "value_nodes": 100}
     parts = nodes | {"robust": True, "actuator_curve": True, "reward_on_arrival": True}

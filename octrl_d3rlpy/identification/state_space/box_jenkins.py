@@ -24,8 +24,8 @@ from .signals import Signals
 
 #: Lags of the changes of the loads in their own model: enough for a load behind two lags.
 LOAD_LAGS = 2
-# The lags at which blocks of the other sensors' loads end. A load may show in one sensor long before
-# it does in the next, and a fit that missed that would credit it to the controller's answer.
+# The lags at which blocks of the other sensors' loads end. A load may show in one sensor long
+# before the next, and a fit that missed that would credit it to the controller's answer.
 _CROSS_EDGES = np.array([*range(LOAD_LAGS + 1), 3, 5, 8, 13])
 # Time constants, in rows, from which the search for a path starts.
 _TIME_CONSTANTS = np.geomspace(1, 512, 7)
@@ -332,7 +332,7 @@ class BoxJenkins:
         return [self._drawn(each) for each in weights[:, np.arange(rows) * _BLOCKS // rows]]
 
     def _drawn(self, weights: Array) -> list[SensorModel]:
-        """There and back, since an error in one sensor's paths passes to those that share its load."""
+        """There and back, since an error in one sensor's paths passes to any with its load."""
         models, order = list(self.sensors), range(len(self.sensors))
         for sensor in [*order, *reversed(order[:-1])]:
             fit = SensorFit.beside(self.log, sensor, models)

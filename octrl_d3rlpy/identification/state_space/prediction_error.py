@@ -167,7 +167,7 @@ class Estimate:
         return replace(self, converged=False, damping=_DAMPING, **changes)  # type: ignore[arg-type]
 
     def whitened(self, rows: Mask) -> Self:
-        """The same fit in a basis in which the states of these rows are white, and its loads too."""
+        """The same fit in a basis in which these rows have white states, and white loads."""
         centre, blocks = self.states[rows].mean(0), []
         for part in np.split(self.states[rows] - centre, [-self.loads] if self.loads else [], 1):
             _, spreads, axes = np.linalg.svd(part, full_matrices=False)

@@ -141,7 +141,7 @@ class ProcessSelection:
         """The likeliest.
 
         A model without loads may spend a state on one, and then gets the steady gain wrong. So it
-        competes only if it forecasts far ahead to within the noise, which shows that there are none.
+        competes only if it forecasts far ahead to within the noise, which shows there are none.
         """
         rivals = [box for box in boxes if box.loads]
         if self._of_paths and not (self.plain.order and any(map(self.keeps_signs, rivals))):
