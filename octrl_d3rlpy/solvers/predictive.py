@@ -1,123 +1,28 @@
-"""Designs a predictive controller: its horizon, its price on moves and the speed of its filter.
+"""Designs a predictive controller for a state-space model."""
 
-Each is chosen on the linearised loop, for the least mean cost of set-point steps, loads and noise,
-over several operating points. The loop must keep its margins in every plausible model.
-"""
-
-import warnings
-from collections.abc import Callable
-from dataclasses import dataclass, field, replace
-from functools import cached_property
-from itertools import product
-from typing import Any, NamedTuple, TypeVar
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 from scipy.optimize import least_squares
 
 from ..identification.state_space.plant import StateSpacePlant
 from ..numerics.batches import Array
-from ..numerics.iteration import ConvergenceWarning
 from ..policies.predictive import PredictivePolicy
 from ..problem.control_problem import Problem
 from ..problem.requirements import warn_of_limit
 from ..problem.settings import Settings, warn_of_discount
-from ..problem.stage_cost import stage_cost
-from ..runtime.horizon import Horizon
 from ..runtime.planner import Loads
-from ..runtime.stage_cost import StageCost
-from ..runtime.state_space import StateSpace
-from .loop_shaping import DesignDisturbances, LinearLoop, Response
-
-T = TypeVar("T")
-
-# The most blocks in a plan, each of which holds one action: a budget for a controller's step.
-_BLOCKS = 20
-# Blocks times actions, beyond which a plan has fewer blocks, down to half as many: a budget.
-_MOST_UNKNOWNS = 64
-# Horizons to try, in rows: doublings, from one row for each block.
-_HORIZONS = 20 * 2 ** np.arange(8)
-# The largest factor by which an unstable mode may grow over a horizon: a guard against rounding.
-_MAX_GROWTH = 1e4
-# The most by which the horizon's end counts less than its start, as a share, unless gamma is given.
-_HORIZON_DISCOUNT = 0.1
-# Further prices on moves to try, in reward scales for a move across half the logged range.
-_PRICES = np.append(0.0, 10.0 ** np.arange(-5, 2.1, 0.5))
-# Variances of a load's drift in a row to try; a larger one gives a faster filter. The unit is that
-# which would show through the noise while the plant moves across its range.
-_DRIFTS = 10.0 ** np.arange(-2, 9)
-# Further variances that the filter ascribes to the sensors, as multiples of the innovations'. A
-# larger one gives a slower answer to the logged loads, and a more robust loop.
-_DOUBTS = np.append(0.0, 10.0 ** np.arange(0, 6))
-# Factors by which the best price is varied in a second, finer search.
-_FINE_FACTORS = 2.0 ** np.arange(-4 / 3, 1.4, 2 / 3)
-# The same for the best drift and the best doubt.
-_FINE_SPEEDS = 3.0 ** np.arange(-1, 1.1)
-# Powers of those factors, in one finer search after another.
-_ZOOMS = (1.0, 0.4)
-# Factors by which the controller may overrate the plant's gain. That lowers the loop's whole gain,
-# which is the cheapest way to a margin on an integrating or an unstable plant.
-_BIASES = (1.25, 1.55)
-# They are tried only if the margins multiply the cost by more than this.
-_DEAR = 1.03
-# And only on a model of up to this many states: a budget.
-_FEW_STATES = 12
-# Shares of the margins to settle for, in turn. At 0 the loop is just stable in each model.
-_SHARES = (1.0, 0.7, 0.4, 0.0)
-# Factors on the gain at which a margin is checked, as powers of that margin. Less gain is the
-# smaller danger, so a loop need survive only the root of it.
-_GAIN_POWERS = (1.0, 0.5, 0.0, -0.5)
-# Room to spare on the gain margin: the verdict's resolution.
-_SPARE = 1.03
-# Costs within this share of the best are a tie, which the shorter horizon wins. Within a fifth of
-# it, the higher price on moves wins.
-_TIE = 0.005
-# The plants that the tuning must suit, the model first: a factor on the gain, a further delay in
-# units of half a row plus `_DEAD_TIME_ERROR`, and a weight in the mean cost.
-_ERRORS = (
-    (1, 0, 0.9),
-    (1.4, 0, 0.03),
-    (0.7, 0, 0.03),
-    (1, 1, 0.02),
-    (1, -1, 0.02),
-)
-# The share of the dead time by which the true one may differ, beyond half a row.
-_DEAD_TIME_ERROR = 0.1
-# An unstable loop counts as this many times the best cost, so a rare plant has only so much say.
-_UNSTABLE_COST = 100.0
-# If moves have no price, one across the bounds is tuned as if it cost a row of this squared error,
-# in squared spreads. The analysis knows no bounds, so free moves would look better than they are.
-_WEAR = 0.5
-# Spreads by which a test load would move the outputs, beside a set-point step of one spread. More
-# favours rejecting loads over following set-points.
-_LOAD = 0.25
-# Quantiles of a nonlinear model's gain over the logged states, at which the tuning must hold.
-_OPERATING_POINTS = (0.5, 0.1, 0.9)
-# Standard errors of the forecast that a plan keeps between itself and a limit.
-_ERROR_MARGIN = 2.0
-# Standard deviations of the sensor's noise that it keeps in addition.
-_NOISE_MARGIN = 1.0
-# Curvature in the sensors, in reward scales per squared spread, that is too little to tune for.
-_FLAT_CURVATURE = 1e-4
-# The curvature that each sensor is then tuned for, in the same units.
-_DEFAULT_CURVATURE = 0.1
-
-
-class _Tuning(NamedTuple):
-    """Under the names that `Settings.pinned` takes."""
-
-    gain_bias: float
-    move_price: float
-    load_drift: float
-    sensor_doubt: float
+from .planner_design import HORIZON_DISCOUNT, HORIZONS
+from .planner_tuning import Tuner
 
 
 def design_predictive(
     plant: StateSpacePlant, problem: Problem[Any], settings: Settings
 ) -> PredictivePolicy:
-    """Chooses whichever of the horizon and the entries of a `_Tuning` are not pinned."""
+    """Chooses whichever of the horizon and the entries of a `Tuning` are not pinned."""
     with np.errstate(all="ignore"):
-        design = _Design(plant, problem, settings)
+        design = Tuner(plant, problem, settings)
         tuning, share = design.tuning
         on_drive, on_output, unit = design.load_directions
         observed = design.assumed(0, tuning.gain_bias, tuning.sensor_doubt)
@@ -139,270 +44,9 @@ def design_predictive(
         margin_share=share,
     )
     if not settings.may_lengthen and (1 - settings.gamma) * design.slew > 1:
-        warn_of_discount(settings.gamma, 1 - float(f"{_HORIZON_DISCOUNT / design.slew:.1g}"))
+        warn_of_discount(settings.gamma, 1 - float(f"{HORIZON_DISCOUNT / design.slew:.1g}"))
     _warn_of_unreachable_limits(policy)
     return policy
-
-
-@dataclass(frozen=True)
-class _Design:
-    plant: StateSpacePlant
-    problem: Problem[Any]
-    settings: Settings
-    _known: dict[Any, Any] = field(default_factory=dict)
-
-    @cached_property
-    def cost(self) -> StageCost:
-        return stage_cost(self.problem, self.plant.scales)
-
-    @cached_property
-    def usual(self) -> Array:
-        """The mean logged action."""
-        p, m = len(self.plant.noise), len(self.plant.model.gain)
-        return self.plant.anchors.rows[:, p : p + m].mean(0)
-
-    def _tangents(self, model: StateSpace, points: list[int]) -> list[LinearLoop]:
-        """At these of the anchors."""
-        anchors, p = self.plant.anchors, len(self.plant.noise)
-        u, disturbances = np.split(anchors.rows[points, p:], [len(model.gain)], axis=1)
-        features = model.features(anchors.states[points], disturbances)
-        tangent, c = model.tangent(features, model.drive(u)), model.output_slopes(features)[0]
-        weights = self.cost.curvature[:p, :p]
-        weights = weights if np.trace(weights) > _FLAT_CURVATURE else _DEFAULT_CURVATURE * np.eye(p)
-        b = tangent.drive * model.drive_slope(u)[:, None]
-        rest = model.innovation_gain, self.plant.noise, model.dead_time, weights
-        return [LinearLoop(tangent.state[i], b[i], c[i], *rest) for i in range(len(b))]
-
-    @cached_property
-    def _points(self) -> list[int]:
-        """The anchors that are operating points, the most typical first."""
-        if self.plant.model.is_linear:
-            return [0]
-        loops = self._tangents(self.plant.model, list(range(len(self.plant.anchors.rows))))
-        order = np.argsort([np.linalg.norm(loop.gain_over(_HORIZONS[0])) for loop in loops])
-        return [int(order[int(share * len(order))]) for share in _OPERATING_POINTS]
-
-    @cached_property
-    def loops(self) -> list[LinearLoop]:
-        return self._tangents(self.plant.model, self._points)
-
-    @cached_property
-    def _plausible(self) -> list[list[LinearLoop]]:
-        """The loops of the fit, and then of each other model."""
-        return [self.loops, *(self._tangents(m, self._points) for m in self.plant.plausible)]
-
-    @cached_property
-    def _own_price(self) -> Array:
-        scales = self.plant.scales
-        weights = self.settings.requirements.rate_costs(len(scales.action_radius))
-        return weights * scales.action_radius**2 / self.problem.objective.scale
-
-    def price(self, extra: float) -> Array:
-        """Never quite zero, which keeps a plan unique."""
-        return self._own_price + max(extra, 1e-9)
-
-    def horizon(self, rows: int) -> Horizon:
-        blocks = min(_BLOCKS, max(_MOST_UNKNOWNS // len(self._own_price), _BLOCKS // 2))
-        gamma = self.settings.gamma
-        if self.settings.may_lengthen:
-            gamma = max(gamma, 1 - _HORIZON_DISCOUNT / rows)
-        return Horizon.of(rows, blocks, gamma)
-
-    @cached_property
-    def slew(self) -> float:
-        """Rows for the outputs to move two spreads at full action, or half as far as they can."""
-        loop, (low, high) = self.loops[0], self.problem.bounds
-        authority = (high - low).cpu().numpy() / 2 / self.plant.scales.action_radius
-        reached = np.array(
-            [(np.abs(loop.gain_over(rows)) @ authority).min() for rows in _HORIZONS / 2]
-        )
-        ramp = (
-            authority
-            * self.plant.scales.action_radius
-            / self.settings.requirements.changes(len(low))
-        ).max()
-        return _HORIZONS[np.argmax(reached >= min(2, reached.max() / 2))] / 2 + ramp
-
-    @cached_property
-    def load_directions(self) -> tuple[Array, Array, Array]:
-        """Loads on the drive as far as the sensors can tell them apart, then on the sensors; and
-        the unit of each one's drift."""
-        gain, spread = self.loops[0].gain_over(self.slew), np.sqrt(self.plant.noise) + 1e-3
-        (p, m), (seen, strengths, driven) = gain.shape, np.linalg.svd(gain)
-        rank = int((strengths > 1e-3 * strengths[0]).sum())
-        on_drive = np.hstack([driven[:rank].T / strengths[:rank], np.zeros((m, p - rank))])
-        on_output = seen * (np.arange(p) >= rank)
-        return on_drive, on_output, np.full(p, (spread**2).mean() / self.slew**2)
-
-    @cached_property
-    def _least_price(self) -> Array:
-        spans = (self.problem.bounds[1] - self.problem.bounds[0]).cpu().numpy()
-        wear = _WEAR * self.loops[0].weights.diagonal().max() / 2
-        return np.where(
-            self._own_price > 0,
-            self._own_price,
-            wear * (self.plant.scales.action_radius / spans) ** 2,
-        )
-
-    def _cached(self, key: tuple[Any, ...], make: Callable[[], T]) -> T:
-        if key not in self._known:
-            self._known[key] = make()
-        return self._known[key]
-
-    def assumed(self, point: int, bias: float, doubt: float = 0.0) -> LinearLoop:
-        """The loop that the controller believes in. Its K is that of the typical point."""
-        loop, k = (
-            self.loops[point],
-            self._cached(("k", doubt), lambda: self.loops[0].doubting(doubt).k),
-        )
-        return self._cached(
-            ("loop", point, bias, doubt), lambda: replace(loop, b=bias * loop.b, k=k)
-        )
-
-    def _planner(self, point: int, bias: float, rows: int, extra: float) -> Response | None:
-        loop, plan = self.assumed(point, bias), (self.horizon(rows), self.price(extra))
-        return self._cached(("planner", point, bias, rows, extra), lambda: loop.planner(*plan))
-
-    def _filter(self, point: int, bias: float, drift: float, doubt: float) -> Response:
-        loop, (*where, unit) = self.assumed(point, bias, doubt), self.load_directions
-        key = "filter", point, bias, drift, doubt
-        return self._cached(key, lambda: loop.filter(where[0], where[1], drift * unit))
-
-    @cached_property
-    def _tests(self) -> DesignDisturbances:
-        """The logged loads count for as many rows as went to a set-point step in the log."""
-        steps = np.linalg.svd(self.loops[0].gain_over(self.slew), full_matrices=False)[0]
-        rows = (self.plant.loads and self.plant.rows_per_step) or 4 * self.slew
-        return DesignDisturbances(steps, _LOAD * self.load_directions[0], rows)
-
-    def _costs(
-        self,
-        bias: float,
-        plans: list[tuple[int, float]],
-        speeds: list[tuple[float, float]],
-        errors: Array,
-    ) -> Array:
-        """The mean cost for each horizon and price, under each drift and doubt.
-
-        Each operating point counts relative to the first best cost that was found for it.
-        """
-        total, tests = np.zeros((len(plans), len(speeds))), self._tests
-        tests = tests._replace(loads=tests.loads / bias)
-        for point in range(len(self.loops)):
-            loop = self.assumed(point, bias)
-            filters = np.array([self._filter(point, bias, *speed) for speed in speeds])
-            late = 0.5 + _DEAD_TIME_ERROR * loop.dead_time
-            factors = np.array(
-                [gain / bias * loop.z ** -(late * delay) for gain, delay, _ in errors]
-            )
-            costs = np.full((*total.shape, len(errors)), np.inf)
-            for cases, plan in zip(costs, plans, strict=True):
-                if (planner := self._planner(point, bias, *plan)) is not None:
-                    cases[:] = loop.costs(planner, filters, factors, self._least_price, tests)
-            if np.isfinite(best := costs[..., 0].min()):
-                best = self._known.setdefault(("best", point, len(errors)), best)
-                costs[..., 1:] = costs[..., 1:].clip(max=_UNSTABLE_COST * best)
-                total += costs @ errors[:, 2] / best
-        return np.where(total > 0, total, np.inf)
-
-    def _keeps(self, tuning: _Tuning, share: float) -> bool:
-        """Whether the loop has this share of its margins, at each point of each plausible model."""
-        z, (bias, extra, *speed) = self.loops[0].z, tuning
-        gain, delay = _SPARE * self.settings.gain_margin, share * self.settings.delay_margin
-        errors = [gain ** (share * power) + 0 * z for power in _GAIN_POWERS]
-        errors += [z**-rows for rows in np.unique(np.linspace(0, np.ceil(delay), 5).round())[1:]]
-        return all(
-            self.assumed(point, bias).survives(
-                planner @ self._filter(point, bias, *speed), true, np.array(errors)
-            )
-            for loops in self._plausible
-            for point, true in enumerate(loops)
-            if (planner := self._planner(point, bias, self.rows, extra)) is not None
-        )
-
-    @cached_property
-    def rows(self) -> int:
-        """Twice the horizon beyond which nothing is gained, and enough to end a saturated move."""
-        if pinned := self.settings.pin("horizon"):
-            return pinned
-        growth = np.log(np.abs(np.linalg.eigvals(self.loops[0].a)).max().clip(1))
-        tried = _HORIZONS[: max((_HORIZONS * growth < np.log(_MAX_GROWTH)).sum(), 1)].tolist()
-        plans = [(rows, _PRICES[3]) for rows in tried]
-        costs = self._costs(1.0, plans, [(1, 0)], np.array(_ERRORS[:1]))
-        enough = tried[int(np.argmax(costs <= (1 + _TIE) * costs.min()))]
-        return min(round(max(2 * enough, 4 * self.slew)), tried[-1])
-
-    def _ranked(self, *grids: ArrayLike) -> list[tuple[float, _Tuning]]:
-        """The stable tunings on a grid, the cheapest first. A higher price wins a near tie."""
-        biases, extras, *axes = (
-            np.unique(self.settings.pin(name, grid)).astype(float).tolist()
-            for name, grid in zip(_Tuning._fields, grids, strict=True)
-        )
-        speeds = [(drift, doubt) for drift, doubt in product(*axes)]
-        plans, found = [(self.rows, extra) for extra in extras], []
-        for bias in biases:
-            costs = self._costs(bias, plans, speeds, np.array(_ERRORS))
-            costs = costs * (1 - _TIE / 5 * np.linspace(0, 1, len(extras)))[:, None]
-            stable = np.argwhere(np.isfinite(costs))
-            found += [(costs[i, j], _Tuning(bias, extras[i], *speeds[j])) for i, j in stable]
-        return sorted(found)
-
-    def _first(
-        self, ranked: list[tuple[float, _Tuning]], share: float
-    ) -> tuple[float, _Tuning] | None:
-        return next((pair for pair in ranked if self._keeps(pair[1], share)), None)
-
-    def _refined(self, best: tuple[float, _Tuning], share: float) -> tuple[float, _Tuning]:
-        """On ever finer grids about it."""
-        for power in _ZOOMS:
-            factors = [each**power for each in (np.ones(1), _FINE_FACTORS, *[_FINE_SPEEDS] * 2)]
-            near = self._ranked(*(v * each for v, each in zip(best[1], factors, strict=True)))
-            best = self._first(near, share) or best
-        return best
-
-    @cached_property
-    def tuning(self) -> tuple[_Tuning, float]:
-        """The cheapest that keeps the most of the margins, and that share; negative if none holds.
-
-        A filter that was fitted to the logged loads is slowed by doubt, and any other by its drift.
-        """
-        plant = self.plant
-        speeds = (_DRIFTS[::2], _DOUBTS) if plant.loads else (_DRIFTS, _DOUBTS[:1])
-        grids = [self._ranked(1.0, _PRICES, *speeds)]
-        own = self._first(grids[0], 1.0)
-        may_bias = plant.loads and plant.model.is_linear and plant.model.order <= _FEW_STATES
-        is_dear = grids[0] and (own is None or own[0] > _DEAR * grids[0][0][0])
-        if may_bias and is_dear and not self.settings.requirements.limits:
-            grids += [self._ranked(bias, _PRICES, *speeds) for bias in _BIASES]
-        for share in _SHARES:
-            if found := sorted(filter(None, (self._first(grid, share) for grid in grids))):
-                return min(self._refined(best, share) for best in found[:2])[1], share
-        if grids[0]:
-            return grids[0][0][1], -1.0
-        warnings.warn(
-            "No planner makes the identified plant stable. Check that the reward holds "
-            "every sensor that can run away, and that an action moves it; or raise gamma.",
-            ConvergenceWarning,
-            stacklevel=2,
-        )
-        middle = 1.0, _PRICES[len(_PRICES) // 2], _DRIFTS[0], 0.0
-        return _Tuning(*map(self.settings.pin, _Tuning._fields, middle)), -1.0
-
-    @cached_property
-    def limits(self) -> Array:
-        """Those of the sensors, normalised, and drawn in by the error of a forecast."""
-        scales = self.plant.scales
-        ends = scales.outputs(scales.normalise(self.settings.requirements.ends(len(scales.centre))))
-        lead = 2 * (self.plant.model.dead_time + 2)
-        margin = _ERROR_MARGIN * self.plant.misfit(lead) + _NOISE_MARGIN * np.sqrt(self.plant.noise)
-        for sensor, width, needed in zip(
-            scales.columns.sensors, ends[1] - ends[0], 2 * margin, strict=True
-        ):
-            if width < needed:
-                finding = f"noise and errors need a band {needed * scales.spread[sensor]:.3g} wide"
-                warn_of_limit(scales.columns.state[sensor], finding)
-        margin = np.minimum(margin, (ends[1] - ends[0]) / 4)
-        return ends + np.array([margin, -margin])
 
 
 def _warn_of_unreachable_limits(policy: PredictivePolicy) -> None:
@@ -415,7 +59,7 @@ def _warn_of_unreachable_limits(policy: PredictivePolicy) -> None:
 
     def residuals(point: Array, disturbances: Array) -> Array:
         outputs, drift = policy.plant.unrest(point[:n], point[n:], disturbances)
-        return np.append(outputs - outputs.clip(*policy.limits), drift * _HORIZONS[-1] * 10)
+        return np.append(outputs - outputs.clip(*policy.limits), drift * HORIZONS[-1] * 10)
 
     bounds = np.hstack([np.array([[-np.inf], [np.inf]]).repeat(n, 1), policy.bounds])
     nearest = np.abs(anchors.rows[:, :p] - anchors.rows[:, :p].clip(*policy.limits)).sum(1).argmin()

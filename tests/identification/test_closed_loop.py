@@ -11,10 +11,11 @@ from scipy.signal import lfilter
 
 from octrl_d3rlpy import DataWarning, OCTRLConfig
 from octrl_d3rlpy.identification.state_space import realisation
-from octrl_d3rlpy.identification.state_space.box_jenkins import BoxJenkins, Changes
+from octrl_d3rlpy.identification.state_space.box_jenkins import BoxJenkins
 from octrl_d3rlpy.identification.state_space.paths import Path
 from octrl_d3rlpy.identification.state_space.prediction_error import Criterion
 from octrl_d3rlpy.identification.state_space.realisation import Realisation
+from octrl_d3rlpy.identification.state_space.sensor_fit import Changes
 from octrl_d3rlpy.identification.state_space.signals import Signals
 from octrl_d3rlpy.identification.state_space.stiction import find_stiction
 from octrl_d3rlpy.numerics.linear_systems import step_response

@@ -5,7 +5,7 @@ import pytest
 from known_plants import Lags, fit, steps
 
 from octrl_d3rlpy.solvers.loop_shaping import DesignDisturbances
-from octrl_d3rlpy.solvers.predictive import _Design
+from octrl_d3rlpy.solvers.planner_design import PlannerDesign
 
 
 @pytest.mark.slow
@@ -18,7 +18,7 @@ def test_the_cost_of_a_step_and_the_loss_of_stability_are_those_of_the_real_loop
         algo.model.solved.plant.scales,
         algo.model.problem.objective.scale,
     )
-    [loop] = _Design(policy.plant, policy.problem, algo.model.settings).loops
+    [loop] = PlannerDesign(policy.plant, policy.problem, algo.model.settings).loops
     gains, loads = np.array([1, 1.5, 12]), policy.loads
     filters = loop.filter(loads.on_drive, loads.on_output, loads.drift)[None]
     errors = gains[:, None, None, None] + 0 * loop.z

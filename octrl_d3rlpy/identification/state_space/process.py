@@ -16,12 +16,13 @@ import numpy as np
 from ...numerics.batches import Mask
 from ...numerics.linear_systems import step_response
 from ...runtime.state_space import StateSpace
-from .box_jenkins import BoxJenkins, Changes, Signs
+from .box_jenkins import BoxJenkins
 from .candidates import Fitter
 from .loads import with_loads
 from .prediction_error import INFLATION, Criterion, Estimate
 from .realisation import Realisation
 from .selection import MARGIN, Choice, Selection
+from .sensor_fit import Changes, Signs
 from .stiction import Stiction, find_stiction
 
 # The most paths, sensors times inputs, for which a Box-Jenkins model is fitted: a budget.

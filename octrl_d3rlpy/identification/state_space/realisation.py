@@ -10,7 +10,8 @@ import numpy as np
 
 from ...numerics.batches import Array
 from ...runtime.state_space import StateSpace
-from .box_jenkins import LOAD_LAGS, BoxJenkins, SensorModel
+from .box_jenkins import BoxJenkins
+from .sensor_fit import LOAD_LAGS, SensorModel
 
 # The most states in all the chains: a budget. Longer dead times are made of all-pass sections.
 _SECTIONS = 36

@@ -1,0 +1,247 @@
+"""One sensor of a Box-Jenkins model: its paths and its load, and the search for them."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.fft import irfft, next_fast_len, rfft
+from scipy.optimize import approx_fprime, least_squares
+from scipy.signal import lfilter
+
+from ...numerics.batches import Array, Mask
+from ..lags import NOISE_FLOOR
+from .paths import Path, shifted, stable_polynomial
+from .signals import Signals
+
+#: Lags of the changes of the loads in their own model: enough for a load behind two lags.
+LOAD_LAGS = 2
+#: The lags at which blocks of the other sensors' loads end. A load may show in one sensor long
+#: before the next, and a fit that missed that would credit it to the controller's answer.
+CROSS_EDGES = np.array([*range(LOAD_LAGS + 1), 3, 5, 8, 13])
+# Time constants, in rows, from which the search for a path starts.
+_TIME_CONSTANTS = np.geomspace(1, 512, 7)
+#: Gauss-Newton steps on a trial path, and on a sensor's whole model after a pass: a budget.
+STEPS = (6, 20)
+# The share of the errors' variance that a weight must remove, beyond Schwarz's criterion.
+_GAIN_PER_WEIGHT = 1e-3
+# The largest shape of a pole. Beyond it the pole is as good as at its limit, and could not return.
+_MAX_SHAPE = 9.0
+# Rows after a break whose errors do not count, since the actions before it are unknown.
+_SETTLING = 10
+
+#: The sign of the steady gain, by the number of the sensor and of the action.
+Signs = Mapping[tuple[int, int], int]
+
+
+@dataclass(frozen=True)
+class SensorModel:
+    """``C(q) e = D(q) (1 - 1/q) v``, where v is what the paths leave of each sensor's readings.
+
+    Attributes:
+        paths: By the number of the input: the actions, and then the disturbances.
+        noise: The shapes of C and of the sensor's own part of D, and then the rest of D.
+    """
+
+    paths: dict[int, Path]
+    noise: Array
+
+    @property
+    def vector(self) -> Array:
+        return np.concatenate([self.noise, *(path.weights for path in self.paths.values())])
+
+    def at(self, vector: Array) -> Self:
+        sizes = [len(self.noise), *(len(path.weights) for path in self.paths.values())]
+        noise, *parts = np.split(vector.copy(), np.cumsum(sizes)[:-1])
+        pairs = zip(self.paths.items(), parts, strict=True)
+        paths = {j: Path(tuple(weights), path.radius) for (j, path), weights in pairs}
+        return replace(self, paths=paths, noise=noise)
+
+    def with_path(self, source: int, path: Path | None) -> Self:
+        others = {j: other for j, other in self.paths.items() if j != source}
+        return replace(self, paths=others | ({source: path} if path else {}))
+
+    def polynomials(self, radius: float) -> tuple[Array, Array, Array]:
+        """C, the own part of D, and the weights of each other sensor's blocks."""
+        moving, own, others = np.split(self.noise, [LOAD_LAGS + 1, 2 * LOAD_LAGS + 1])
+        return (
+            stable_polynomial(moving, radius),
+            stable_polynomial(own, radius),
+            others.reshape(-1, len(CROSS_EDGES) - 1),
+        )
+
+
+@dataclass(frozen=True)
+class Changes:
+    """A log as the fit sees it: each signal's change from the row before.
+
+    Attributes:
+        longest: The most dead time, in rows.
+        delay: The least of any path from an action, if it is known.
+        held_out: Rows whose errors do not count.
+    """
+
+    signals: Signals
+    longest: int
+    delay: int | None = None
+    signs: Signs = field(default_factory=dict)
+    held_out: Mask | None = None
+
+    @property
+    def radius(self) -> float:
+        """The slowest pole, which is as good as an integrator on this log."""
+        return 1 - 1 / len(self.signals)
+
+    @cached_property
+    def inputs(self) -> Array:
+        both = np.hstack([self.signals.actions, self.signals.disturbances])
+        return np.diff(both, axis=0, prepend=both[:1]).T.copy()
+
+    @cached_property
+    def outputs(self) -> Array:
+        return np.diff(self.signals.outputs, axis=0, prepend=self.signals.outputs[:1]).T.copy()
+
+    @cached_property
+    def counted(self) -> Mask:
+        settled = self.signals.age > min(_SETTLING, np.median(self.signals.age) - 1)
+        return settled if self.held_out is None else settled & ~self.held_out
+
+    def unexplained(self, sensor: int, model: SensorModel) -> Array:
+        responses = (path.response(self.inputs[j]) for j, path in model.paths.items())
+        return self.centred(self.outputs[sensor] - sum(responses))
+
+    def centred(self, changes: Array) -> Array:
+        """Along the last axis, less their mean: an integrator's action need not rest at zero."""
+        return (changes - changes[..., self.counted].mean(-1, keepdims=True)) * self.counted
+
+
+@dataclass(frozen=True)
+class SensorFit:
+    """The fit of one sensor's model, given the others'.
+
+    Attributes:
+        others: The lagged changes of the other sensors' loads, shape (terms, rows).
+    """
+
+    log: Changes
+    sensor: int
+    others: Array
+    _responses: dict[tuple[int, Path], Array] = field(default_factory=dict)
+
+    @classmethod
+    def beside(cls, log: Changes, sensor: int, models: list[SensorModel]) -> Self:
+        loads = [log.unexplained(i, model) for i, model in enumerate(models) if i != sensor]
+        sums = [[shifted(load.cumsum(), lag + 1) for lag in CROSS_EDGES] for load in loads]
+        lagged = [-np.diff(each, axis=0) for each in sums]
+        return cls(log, sensor, np.reshape(lagged, (-1, len(log.signals))))
+
+    def _response(self, source: int, path: Path) -> Array:
+        """A finite difference moves one path, so the others' are kept."""
+        if (source, path) not in self._responses:
+            if len(self._responses) > 10 * len(self.log.inputs):
+                self._responses.clear()
+            self._responses[source, path] = path.response(self.log.inputs[source])
+        return self._responses[source, path]
+
+    def whitened(self, model: SensorModel, changes: Array) -> Array:
+        """What these changes of the sensor add to its errors, along the last axis."""
+        moving, own, _ = model.polynomials(self.log.radius)
+        return lfilter(own, moving, self.log.centred(changes)) * self.log.counted
+
+    def errors(self, model: SensorModel) -> Array:
+        moving, own, weights = model.polynomials(self.log.radius)
+        responses = (self._response(*pair) for pair in model.paths.items())
+        left = self.log.centred(self.log.outputs[self.sensor] - sum(responses))
+        driven = np.convolve(left, own)[: len(left)] + weights.ravel() @ self.others
+        return lfilter([1.0], moving, driven) * self.log.counted
+
+    def penalised(self, model: SensorModel) -> float:
+        count = self.log.counted.sum()
+        deviance = count * np.log((self.errors(model) ** 2).sum() / count + NOISE_FLOOR**2)
+        return deviance + (np.log(count) + _GAIN_PER_WEIGHT * count) * len(model.vector)
+
+    def _delays(self, source: int) -> tuple[int, int]:
+        is_known = source < self.log.signals.actions.shape[1]
+        return (first := (self.log.delay or 0) * is_known), max(self.log.longest, first)
+
+    def _bounds(self, model: SensorModel) -> Array:
+        """Of the weights, shape (2, weights)."""
+        shape, free = (-_MAX_SHAPE, _MAX_SHAPE), (-np.inf, np.inf)
+        ends = [shape] * (2 * LOAD_LAGS + 1) + [free] * len(self.others)
+        for source, path in model.paths.items():
+            (first, last), sign = self._delays(source), self.log.signs.get((self.sensor, source))
+            gain = free if sign is None else (min(sign * np.inf, 0), max(sign * np.inf, 0))
+            ends += [(first, last + 1e-6), gain, *[shape] * path.order, *[free] * (path.order - 1)]
+        return np.transpose(ends)
+
+    def improved(self, model: SensorModel, steps: int, weights: ArrayLike = 1.0) -> SensorModel:
+        bounds, roots = self._bounds(model), np.sqrt(weights)
+        found = least_squares(
+            lambda vector: roots * self.errors(model.at(vector)),
+            model.vector.clip(*bounds),
+            bounds=bounds,
+            x_scale="jac",
+            ftol=1 / len(self.log.counted),
+            gtol=None,
+            max_nfev=steps,
+        )
+        return model.at(found.x)
+
+    def shortened(self, model: SensorModel) -> Array:
+        """The best ``noise`` for these paths that reads no further back than `LOAD_LAGS`."""
+        own, blocks = 2 * LOAD_LAGS + 1, np.arange(len(self.others)) % (len(CROSS_EDGES) - 1)
+        kept = np.eye(len(model.noise))[np.append(np.ones(own, bool), blocks < LOAD_LAGS)]
+        found = least_squares(
+            lambda vector: self.errors(replace(model, noise=vector @ kept)),
+            kept @ model.noise,
+            x_scale="jac",
+            max_nfev=STEPS[1],
+        )
+        return found.x @ kept
+
+    def slopes(self, model: SensorModel) -> Array:
+        """Of the errors by the weights, shape (rows, weights)."""
+        return approx_fprime(model.vector, lambda vector: self.errors(model.at(vector)))
+
+    def _guesses(self, model: SensorModel, source: int) -> Iterator[Path]:
+        """The path of each order that explains most of what the rest of the model cannot.
+
+        Every dead time is tried at once, by correlation.
+        """
+        log, rest = self.log, model.with_path(source, None)
+        held = self.slopes(model.with_path(source, model.paths.get(source)))[:, : len(rest.vector)]
+        held = held / (np.linalg.norm(held, axis=0) + 1e-300)
+        basis, strengths, _ = np.linalg.svd(held, full_matrices=False)
+        basis, errors = basis[:, strengths > 1e-7 * strengths[0]], self.errors(rest)
+        errors = errors - basis @ (basis.T @ errors)
+        (first, last), sign = self._delays(source), log.signs.get((self.sensor, source))
+        size = next_fast_len(len(errors) + last, real=True)
+        spectra = rfft(np.vstack([errors, basis.T]), size)
+        for order in (1, 2):
+            found = []
+            for pole in 1 - 1 / _TIME_CONSTANTS:
+                path = Path.of(0, 1, (pole,) * order, log.radius)
+                term = self.whitened(model, path.response(log.inputs[source]))
+                products = irfft(spectra * rfft(term, size).conj(), size)[:, first : last + 1]
+                left = (term @ term) * (1 + 1e-6) - (products[1:] ** 2).sum(0) + 1e-300
+                pulls = products[0] if sign is None else sign * (sign * products[0]).clip(0)
+                best = int(np.argmax(pulls**2 / left))
+                gain = pulls[best] / left[best]
+                found.append((gain * pulls[best], first + best, gain, (pole,) * order))
+            yield Path.of(*max(found)[1:], log.radius)
+
+    def swept(self, model: SensorModel) -> SensorModel:
+        """Looks afresh for each path. One whose sign the user gave is never left out."""
+        for source, changes in enumerate(self.log.inputs):
+            if not changes.any():
+                continue
+            paths: list[Path | None] = [*self._guesses(model, source)]
+            is_needed = (self.sensor, source) in self.log.signs
+            if source in model.paths and not is_needed:
+                paths.append(None)
+            trials = [self.improved(model.with_path(source, path), STEPS[0]) for path in paths]
+            kept = [model] if source in model.paths or not is_needed else []
+            model = min([*kept, *trials], key=self.penalised)
+        return self.improved(model, STEPS[1])
