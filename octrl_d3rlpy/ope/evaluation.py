@@ -101,7 +101,7 @@ class OffPolicyEvaluation:
             verdict = with_trial(weigh(estimate, logged, believed.error, horizon))
         else:
             believed = compared.believed
-            verdict = weigh(compared.estimate(), logged, believed.error, horizon)
+            verdict = weigh(compared.estimate(), logged, believed.error, horizon, plant.has_loads)
         verdict = with_audit(verdict, audit, isinstance(believed, NarxPlant))
         verdict = replace(verdict, reasons=(*verdict.reasons, *hunting(compared.rollouts)))
         if plant.sign_doubt:

@@ -219,8 +219,10 @@ def with_effort(verdict: Verdict, effort: float) -> Verdict:
     return replace(verdict, reasons=(*verdict.reasons, reason), needs_effort=True)
 
 
-def weigh(estimate: ReturnEstimate, logged: float, error: float, horizon: int) -> Verdict:
-    """The verdict, given the logs' return and the model's error as a share of no change's."""
+def weigh(
+    estimate: ReturnEstimate, logged: float, error: float, horizon: int, has_loads: bool = False
+) -> Verdict:
+    """The verdict, given the logs' return and the `Plant.error`."""
     gain, least = estimate.mean - logged, estimate.low - logged
     worse, better = gain <= 0, least > _SURE_GAIN * gain > 0
     on_support, predictive = estimate.off_support <= _MAX_OFF_SUPPORT, error <= _MAX_MODEL_ERROR
@@ -234,6 +236,9 @@ def weigh(estimate: ReturnEstimate, logged: float, error: float, horizon: int) -
         else "which lies inside that interval"
     )
     share = f"{error:.1%}" if error >= 0.001 else "under 0.1%"
+    accuracy = f"On held-out data the model's error is {share} of that of predicting no change"
+    if has_loads:
+        accuracy = f"The log's unmeasured loads leave the step responses in doubt by {share}"
     parts = "The reward is known, so all of that doubt is the model's."
     if estimate.reward_margin:
         parts = (
@@ -247,7 +252,7 @@ def weigh(estimate: ReturnEstimate, logged: float, error: float, horizon: int) -
         f"{figure(logged)}, {comparison}.",
         f"The simulated policy spends {estimate.off_support:.0%} of its time off the data"
         + ("." if on_support else ", where the model is a guess. Log more along its path."),
-        f"On held-out data the model's error is {share} of that of predicting no change"
+        accuracy
         + ("." if predictive else ": too much to rely on. Log larger changes of the actions."),
     )
     is_sure = better and on_support and predictive and not estimate.diverged

@@ -40,7 +40,10 @@ class Plant(ABC):
     @property
     @abstractmethod
     def error(self) -> float:
-        """Of held-out forecasts, as a share of that of predicting no change."""
+        """Of held-out forecasts, as a share of that of predicting no change.
+
+        Under loads, which spoil any forecast, it is the doubt in the step responses instead.
+        """
 
     @abstractmethod
     def start(

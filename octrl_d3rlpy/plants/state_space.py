@@ -32,6 +32,7 @@ _LEAD = 16
 _NOISES = 8
 # Rows that a filter reads to find the state at a logged row: enough to forget its first guess.
 _WARM_UP = 64
+_TESTS = "stiction", "friction", "drift"
 
 
 class Replay(NamedTuple):
@@ -117,10 +118,15 @@ class HiddenStatePlant(FittedPlant):
     @property
     def faults(self) -> dict[str, str | None]:
         fit = self.fit
-        found: dict[str, str | None] = dict.fromkeys(("stiction", "drift") if fit.loads else ())
+        found: dict[str, str | None] = dict.fromkeys(_TESTS if fit.loads else ())
         if fit.stiction:
             found["stiction"] = fit.stiction.described(
                 self.columns.action, fit.scales.action_radius
+            )
+        if names := " and ".join(repr(self.columns.action[j]) for j in fit.rubbing):
+            found["friction"] = (
+                f"There is dry friction against {names}. The model follows that only roughly, so "
+                "near a set-point the loop may stick or hunt, though the simulation does not."
             )
         if fit.gain_drift:
             found["drift"] = (

@@ -4,6 +4,7 @@ from dataclasses import replace
 from functools import cache
 
 import numpy as np
+import pandas as pd
 import pytest
 from known_plants import Column, Lags, Sticky, fit, pi, wandering
 from numpy.testing import assert_allclose
@@ -93,19 +94,35 @@ def test_an_unstable_plant_under_a_load_gets_its_pole_and_its_gain():
         y = x + 0.005 * random.normal()
         rows.append((y, target, u := act(y, target, 0)))
         x = 1.05 * x + 0.1 * (u + load)
-    log = Lags().log().assign(**dict(zip(("y", "target", "u"), np.transpose(rows), strict=True)))
-    algo = fit(log, action_low=-20, action_high=20)
+    log = pd.DataFrame(rows, columns=["y", "target", "u"]).assign(t=np.arange(2000))
+    algo = fit(log, action_low=-20, action_high=20, pinned={"policy": "solved"})
     wanted = lfilter([0, 0.1], [1, -1.05], np.ones(30))
     assert_allclose(algo.step_response(30)[:, 0, 0], wanted, rtol=0.1, atol=0.01)
 
 
 @pytest.mark.slow
 def test_a_gain_that_changes_is_named_though_a_load_is_not():
-    loads = wandering(1600, 0.3)
-    assert not fit(Lags().log(1600, loads)).model.audit.findings
+    loads, quick = wandering(1600, 0.3), {"nonlinear": False, "policy": "solved"}
+    assert not fit(Lags().log(1600, loads), pinned=quick).model.audit.findings
     gains = iter(np.linspace(0.5, 1.5, 1601))
     with pytest.warns(DataWarning, match="gain drifts by about"):
-        fit(Lags(valve=lambda u: next(gains) * u).log(1600, loads))
+        fit(Lags(valve=lambda u: next(gains) * u).log(1600, loads), pinned=quick)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::octrl_d3rlpy.DataWarning")
+@pytest.mark.parametrize("friction", [0, 0.1])
+def test_dry_friction_on_a_motor_is_named(friction):
+    act, angle, speed, rows, random = pi(1.5, 40), 0.0, 0.0, [], np.random.default_rng(0)
+    for target, load in zip(Lags().log(1600).target, wandering(1600, 0.2), strict=True):
+        y = angle + 0.001 * random.normal()
+        rows.append((y, target, u := act(y, target, 0)))
+        free = 0.7 * speed + 0.03 * (u + load)
+        speed = np.sign(free) * max(abs(free) - 0.03 * friction, 0)
+        angle += speed
+    log = pd.DataFrame(rows, columns=["y", "target", "u"]).assign(t=np.arange(1600))
+    algo = fit(log, pinned={"nonlinear": False, "policy": "solved"})
+    assert algo.model.audit.failed("friction") == bool(friction)
 
 
 @pytest.mark.parametrize(

@@ -21,6 +21,7 @@ from ...signals.transitions import Transitions
 from .candidates import Fitter
 from .drift import gain_drift
 from .forecasting import anchors_of, filtered, free_run
+from .friction import rubbing_actions
 from .prediction_error import Criterion, plausible_models
 from .process import ProcessSelection
 from .scaling import rows_per_step, scales_of, signals_of
@@ -67,6 +68,7 @@ class StateSpacePlant:
         is_closed_loop: Whether a controller made the log.
         signs: Those that the fit was given.
         paths: Whether the model is a Box-Jenkins one, whose order cannot be pinned.
+        rubbing: The actions that work against dry friction.
         gain_drift: Over the log, as a share; looked for only if there are loads.
     """
 
@@ -84,6 +86,7 @@ class StateSpacePlant:
     is_closed_loop: bool = False
     signs: tuple[tuple[int, int, int], ...] = ()
     paths: bool = False
+    rubbing: tuple[int, ...] = ()
     gain_drift: float = 0.0
 
     @classmethod
@@ -137,6 +140,7 @@ class StateSpacePlant:
             unchanged=selection.everywhere.unchanged[: len(chosen.errors)],
             loads=fit.loads,
             paths=paths,
+            rubbing=rubbing_actions(process.whole, linear.estimate) if is_hidden else (),
             gain_drift=gain_drift(process.whole, fit) if fit.loads else 0.0,
             stiction=process.stiction or None,
             rows_per_step=rows_per_step(scales, rows),

@@ -1,0 +1,43 @@
+"""Dry friction: a force against the direction of motion, whatever the speed.
+
+A linear model takes it for damping. What that leaves in the errors is looked for by a score test.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ...numerics.batches import Array
+from ...numerics.linear_systems import step_response
+from .prediction_error import Criterion, Estimate
+
+# Rows over which a sensor's motion is taken, so that its noise seldom decides the direction.
+_ROWS = 2
+# The share of a linear model's squared errors that friction must explain.
+_EXPLAINED = 0.02
+# Rows after a step at which an action's effect shows which sensor it moves, and which way.
+_LEAD = 10
+
+
+def rubbing_actions(criterion: Criterion, linear: Estimate) -> tuple[int, ...]:
+    """Those that work against friction."""
+    (index, _), model, signals = criterion.segments, linear.model, criterion.signals
+    errors = criterion.run(model, linear.states[index[0]]).errors / np.sqrt(criterion.noise(linear))
+    tangent = model.mean_tangent(linear.states[:1], signals.actions[:1], signals.disturbances[:1])
+    earlier = np.arange(len(signals)) - np.minimum(signals.age, _ROWS)
+    motion, found = signals.outputs - signals.outputs[earlier], []
+
+    def answer(pushes: Array) -> Array:
+        """The errors, were these the actions, with no dead time and no other signal."""
+        quiet = replace(signals, outputs=0 * motion, actions=pushes)
+        prompt, still = replace(model, dead_time=0), 0 * linear.states[index[0]]
+        return replace(criterion, signals=quiet).run(prompt, still).errors
+
+    for action, gains in enumerate(step_response(*tangent, _LEAD).T):
+        sensor, pushes = np.abs(gains).argmax(), np.zeros_like(signals.actions)
+        pushes[:, action] = np.sign(gains[sensor] * motion[:, sensor])
+        term = (answer(pushes) - answer(0 * pushes)) / np.sqrt(criterion.noise(linear))
+        pull = np.vdot(term, errors)
+        if pull > 0 and pull**2 > _EXPLAINED * np.vdot(term, term) * criterion.count:
+            found.append(action)
+    return tuple(found)
