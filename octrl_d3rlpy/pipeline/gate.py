@@ -58,11 +58,19 @@ def _is_narrow(plant: PlantModel) -> bool:
 
 
 def is_admissible(problem: Problem[Any]) -> bool:
-    """Whether the log keeps to the objective's limits, and but for a few rows to its bounds."""
+    """Whether the log keeps to the objective's limits, and nearly always to its bounds and rates."""
     plant, (low, high), rows = problem.plant, problem.bounds, problem.data.sample
-    shares = logged_breaches(problem.objective.requirements, plant.columns, problem.data).values()
+    shares = [
+        *logged_breaches(problem.objective.requirements, plant.columns, problem.data).values()
+    ]
     is_out = (rows.actions - rows.actions.clamp(low, high)).abs() > BREACH * (high - low)
-    return max([*shares, float(is_out.double().mean())]) <= BREACH
+    shares.append(float(is_out.double().mean()))
+    if (most := problem.spec.requirements.max_action_change) and (log := plant.log):
+        is_fast = (log.actions.diff(dim=0).abs() > low.new_tensor(most)) & log.continues()[
+            :-1, None
+        ]
+        shares.append(float(is_fast.double().mean()))
+    return max(shares) <= BREACH
 
 
 @dataclass(frozen=True)

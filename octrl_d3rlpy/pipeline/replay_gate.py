@@ -13,12 +13,17 @@ from ..numerics.batches import Array
 from ..ope.verdict import figure
 from ..plants.scenario import Scenario
 from ..policies.base import ControlPolicy
+from ..policies.predictive import PLANNER_BUDGET
 from ..simulation.closed_loop import ClosedLoop
 from .gate import is_admissible
 from .model import Decision, Model
 
-# Parts of the log that are played again, in each model: a budget.
-_RUNS = 3
+# The share of the log that is played again in each model: a budget.
+_SHARE = 1 / 6
+# The fewest and the most rows of that. A planner whose verdict has a smaller budget gets fewer.
+_ROWS = (320, 1600)
+# The rows of one run, as a multiple of the plan's horizon, so that taking over counts for little.
+_HORIZONS = 4
 # Standard deviations of the gain, over the models, by which its mean must be above 0.
 _SURE = 2.0
 
@@ -41,7 +46,7 @@ def held_against(model: Model, clone: ControlPolicy | None) -> Model:
         return _cloned(cloned, "no planner is stable in every model that the log allows")
     if model.audit.failed("excitation"):
         return _cloned(cloned, "the log cannot fix a model")
-    scenario = model.evaluation.scenario(None, model.usual_horizon).thinned(_RUNS)
+    scenario = _scenario(model)
     gains = _returns(model, scenario) - _returns(cloned, scenario)
     if not min(gains.min(), gains.mean() - _SURE * gains.std()) > 0:
         return _cloned(
@@ -53,6 +58,13 @@ def held_against(model: Model, clone: ControlPolicy | None) -> Model:
         f"{scenario.horizon} steps."
     )
     return _with(model, "solved", reason)
+
+
+def _scenario(model: Model) -> Scenario:
+    share = (model.policy.budget.steps or 1) / (PLANNER_BUDGET.steps or 1)
+    rows = round(share * np.clip(_SHARE * model.plant.count, *_ROWS))
+    horizon = min(_HORIZONS * model.choices["horizon"], model.usual_horizon, rows)
+    return model.evaluation.scenario(None, horizon).thinned(rows // horizon)
 
 
 @torch.no_grad()

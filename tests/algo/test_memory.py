@@ -150,7 +150,7 @@ def test_the_report_shows_the_closed_loop_and_free_runs(lags_algo, tmp_path):
     )
     assert f"linear, of order 2, with a dead time of {late} steps ({2 * late} s)" in page
     assert "1,999 rows of the log that was fitted" in page and "399 rows of the logs given" in page
-    assert page.count("<img") == 4 and "<td>0.01</td>" in page
+    assert page.count("<img") == 6 and "<td>0.01</td>" in page
 
 
 @pytest.mark.slow

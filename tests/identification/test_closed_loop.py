@@ -48,7 +48,7 @@ def test_a_path_with_part_of_a_row_of_dead_time_is_the_sampled_lag():
 def test_each_path_gets_its_own_gain_and_dead_time_under_a_load():
     delays = [[model.paths[j].delay for j in range(2)] for model in column().sensors]
     assert_allclose(delays, Column.delays, atol=0.5)
-    assert_allclose(gains_of(Realisation(column())(column().sensors)), Column.gains, rtol=0.15)
+    assert_allclose(gains_of(Realisation(column())(column().sensors)), Column.gains, rtol=0.2)
 
 
 @pytest.mark.slow

@@ -48,7 +48,8 @@ def test_a_saved_model_answers_as_it_did_and_can_be_solved_again(version, name, 
     for opened in (algo, d3rlpy.load_learnable(path), load(tmp_path / "again.d3")):
         assert_answers(opened, expected)
     thrifty = answers(algo.with_reward(action_cost=100.0))
-    assert np.abs(thrifty["action"]).sum() < 0.5 * np.abs(expected["action"]).sum()
+    share = np.abs(thrifty["action"]).sum() / np.abs(expected["action"]).sum()
+    assert share == pytest.approx(1) if name == "sticky" else share < 0.5  # Its clone is pinned.
 
 
 def test_release_1_pickles_of_the_operator_api_open():

@@ -43,6 +43,7 @@ class _WorldPlant(Plant):
     """A world as a plant, with as much of a `FittedPlant` as an evaluation reads."""
 
     lag = 0
+    has_loads = False
 
     experiment: "Experiment"
     world: World

@@ -35,7 +35,7 @@ _STEPS = 12
 _FEW_STATES = 3
 # The deviance a row that each state must gain, however long the log is.
 _GAIN_PER_STATE = 0.003
-# The deviance a row that a nonlinear model must gain. Less is also gained on loads that jump.
+# The deviance a row that a nonlinear model with loads must gain: less is gained on any that jump.
 _NONLINEAR_GAIN = 0.04
 # The deviance a row by which a model trails the best, from which neither more states nor
 # nonlinearity are tried on it: a budget.
@@ -155,18 +155,32 @@ class ProcessSelection:
         return best
 
     def _nonlinear(self, boxes: list[Estimate], linear: Estimate) -> Estimate | None:
-        """From the best small model, if it then gains enough."""
+        """From the best small model, if it then gains enough.
+
+        What looked like a load may be all nonlinearity, so that model is also tried without any.
+        """
         plain = self.plain
         most = plain.order or plain.fitter.signals.outputs.shape[1] + _FEW_STATES
         like = [box for box in boxes if bool(box.loads) == bool(linear.loads)]
         small = [box for box in like if box.model.order - box.loads <= most]
-        best = sorted(small, key=self._penalised)[:1]
-        bases = [base for base in best if plain.nonlinear or self._is_near(base, linear)]
-        bar = self._penalised(linear) - _NONLINEAR_GAIN * self.whole.count
-        bar = np.inf if plain.nonlinear else bar
-        return next(
-            (fit for fit in plain.nonlinear_fits(bases) if self._penalised(fit) < bar), None
+        base = min(small, key=self._penalised, default=None)
+        if base is None or not (plain.nonlinear or self._is_near(base, linear)):
+            return None
+        if not (plain.nonlinear or base.loads) and self.judge(base).is_exact(base, 1 + MARGIN):
+            return None
+        bare = [
+            box for box in boxes if base.loads and box.model.order == base.model.order - base.loads
+        ]
+        fits = plain.nonlinear_fits([base])
+        fits += plain.nonlinear_fits(
+            [box for box in bare if not box.loads], plain.fitter.penalised(base)
         )
+
+        def score(fit: Estimate) -> float:
+            return self._penalised(fit) + bool(fit.loads) * _NONLINEAR_GAIN * self.whole.count
+
+        best = min(fits, key=score, default=None)
+        return best if best and (plain.nonlinear or score(best) < self._penalised(linear)) else None
 
     def under_feedback(self) -> tuple[Choice, Choice]:
         """The chosen fit and the best linear one, each with its held-out errors."""

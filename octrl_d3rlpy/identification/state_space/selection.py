@@ -191,10 +191,10 @@ class Selection:
         starts = (self.fitter.with_units(linear, structure, draw) for structure in _STRUCTURES)
         return [start for start in starts if start.degrees_of_freedom <= most]
 
-    def nonlinear_fits(self, bases: list[Estimate]) -> list[Estimate]:
-        """The likeliest, if it beats these linear ones, by successive halving."""
+    def nonlinear_fits(self, bases: list[Estimate], rival: float = np.inf) -> list[Estimate]:
+        """The likeliest, if it beats these linear ones and a rival's score, by successive halving."""
         fitter = self.fitter
-        bar = np.inf if self.nonlinear else min(map(fitter.penalised, bases), default=np.inf)
+        bar = np.inf if self.nonlinear else min([rival, *map(fitter.penalised, bases)])
         fits = [start for base in bases for start in self._starts(base)]
         for number, steps in enumerate(_ROUNDS):
             fits = sorted((fitter.improved(fit, steps) for fit in fits), key=fitter.penalised)
@@ -228,8 +228,8 @@ class Selection:
         bands = min(map(len, squares))
         return choice._replace(errors=np.sqrt(np.mean([s[:bands] for s in squares], 0)))
 
-    def is_exact(self, estimate: Estimate) -> bool:
-        return self._is_within(_EXACT, self.judged(estimate))
+    def is_exact(self, estimate: Estimate, factor: float = _EXACT) -> bool:
+        return self._is_within(factor, self.judged(estimate))
 
     def _is_within(self, factor: float, choice: Choice) -> bool:
         """Whether far forecasts err by less than this many times the sensors' noise."""
