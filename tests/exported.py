@@ -1,6 +1,7 @@
 """One fitted policy of each kind that can be exported, and rows to try it on."""
 
 from functools import cache
+from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
@@ -8,6 +9,7 @@ from conftest import Spring
 from known_plants import Lags, fit, steps
 
 from octrl_d3rlpy import OCTRLConfig, read_log
+from octrl_d3rlpy.identification.state_space import selection
 
 LINEAR = {"nonlinear": False, "order": 2, "dead_time": 3}
 
@@ -51,7 +53,8 @@ def _nonlinear():
     plant = Lags(noise=0.003, valve=lambda u: u + 0.5 * u * abs(u), sensor=np.tanh)
     roles = {"measured": "y", "setpoint": "target"}
     config = {"limits": {"y": (-0.9, 0.9)}, "max_action_change": 0.3, "action_rate_cost": 0.05}
-    algo = fit(plant.log(800), roles=roles, pinned=LINEAR | {"nonlinear": True}, **config)
+    with patch.object(selection, "_STRUCTURES", selection._STRUCTURES[-1:]):
+        algo = fit(plant.log(800), roles=roles, pinned=LINEAR | {"nonlinear": True}, **config)
     model = algo.model.plant.fit.model
     assert model.curve.any() and len(model.units)
     return algo

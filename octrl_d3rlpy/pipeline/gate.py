@@ -58,7 +58,7 @@ def _is_narrow(plant: PlantModel) -> bool:
 
 
 def is_admissible(problem: Problem[Any]) -> bool:
-    """Whether the log keeps to the objective's limits, and nearly always to its bounds and rates."""
+    """Whether the log keeps to the limits, and nearly always to the bounds and the rates."""
     plant, (low, high), rows = problem.plant, problem.bounds, problem.data.sample
     shares = [
         *logged_breaches(problem.objective.requirements, plant.columns, problem.data).values()

@@ -154,14 +154,19 @@ class Tuner(PlannerDesign):
         gain, delay = _SPARE * self.settings.gain_margin, share * self.settings.delay_margin
         errors = [gain ** (share * power) + 0 * z for power in _GAIN_POWERS]
         errors += [z**-rows for rows in np.unique(np.linspace(0, np.ceil(delay), 5).round())[1:]]
-        return all(
-            self.assumed(point, bias).survives(
-                planner @ self._filter(point, bias, *speed), true, np.array(errors)
-            )
-            for loops in self._plausible
-            for point, true in enumerate(loops)
-            if (planner := self._planner(point, bias, self.rows, extra)) is not None
-        )
+        for place, (point, true) in enumerate(cases := self._cases):
+            planner = self._planner(point, bias, self.rows, extra)
+            youla = None if planner is None else planner @ self._filter(point, bias, *speed)
+            if youla is not None and not self.assumed(point, bias).survives(
+                youla, true, np.array(errors)
+            ):
+                cases.insert(0, cases.pop(place))  # It is the likeliest to refute the next one too.
+                return False
+        return True
+
+    @cached_property
+    def _cases(self) -> list[tuple[int, LinearLoop]]:
+        return [pair for loops in self._plausible for pair in enumerate(loops)]
 
     @cached_property
     def rows(self) -> int:
