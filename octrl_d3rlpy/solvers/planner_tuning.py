@@ -160,7 +160,7 @@ class Tuner(PlannerDesign):
             if youla is not None and not self.assumed(point, bias).survives(
                 youla, true, np.array(errors)
             ):
-                cases.insert(0, cases.pop(place))  # It is the likeliest to refute the next one too.
+                cases.insert(0, cases.pop(place))  # It is likely to refute the next too.
                 return False
         return True
 

@@ -16,7 +16,10 @@ _ROWS = 2
 # The share of a linear model's squared errors that friction must explain.
 _EXPLAINED = 0.02
 # Rows after a step at which an action's effect shows which sensor it moves, and which way.
-_LEAD = 10
+_LEAD = 60
+# The factor by which the effect has grown in as many rows again, if the sensor reads a position.
+# Any other sensor may leave such errors by being merely nonlinear.
+_COASTING = 1.5
 
 
 def rubbing_actions(criterion: Criterion, linear: Estimate) -> tuple[int, ...]:
@@ -33,8 +36,11 @@ def rubbing_actions(criterion: Criterion, linear: Estimate) -> tuple[int, ...]:
         prompt, still = replace(model, dead_time=0), 0 * linear.states[index[0]]
         return replace(criterion, signals=quiet).run(prompt, still).errors
 
-    for action, gains in enumerate(step_response(*tangent, _LEAD).T):
+    sooner, later = (step_response(*tangent, rows) for rows in (_LEAD, 2 * _LEAD))
+    for action, gains in enumerate(sooner.T):
         sensor, pushes = np.abs(gains).argmax(), np.zeros_like(signals.actions)
+        if abs(later[sensor, action]) < _COASTING * abs(gains[sensor]):
+            continue
         pushes[:, action] = np.sign(gains[sensor] * motion[:, sensor])
         term = (answer(pushes) - answer(0 * pushes)) / np.sqrt(criterion.noise(linear))
         pull = np.vdot(term, errors)

@@ -192,7 +192,7 @@ class Selection:
         return [start for start in starts if start.degrees_of_freedom <= most]
 
     def nonlinear_fits(self, bases: list[Estimate], rival: float = np.inf) -> list[Estimate]:
-        """The likeliest, if it beats these linear ones and a rival's score, by successive halving."""
+        """The likeliest by successive halving, if it beats these linear ones and a rival."""
         fitter = self.fitter
         bar = np.inf if self.nonlinear else min([rival, *map(fitter.penalised, bases)])
         fits = [start for base in bases for start in self._starts(base)]
