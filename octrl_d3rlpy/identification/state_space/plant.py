@@ -121,7 +121,9 @@ class StateSpacePlant:
         process = ProcessSelection.of(selection, known, is_hidden)
         is_closed_loop = bool(columns.setpoints) or selection.is_closed_loop
         is_loaded = is_closed_loop and is_hidden
-        chosen, linear = process.under_feedback() if is_loaded else process.in_open_loop()
+        chosen, linear = (
+            process.under_feedback(bool(columns.setpoints)) if is_loaded else process.in_open_loop()
+        )
         fit, selection = chosen.estimate, process.judge(linear.estimate if is_loaded else None)
         plausible = process.draws(fit, PLAUSIBLE_MODELS, seed)
         usable, signals = selection.fitter.usable, selection.fitter.signals

@@ -18,6 +18,7 @@ from ...numerics.linear_systems import step_response
 from ...runtime.state_space import StateSpace
 from .box_jenkins import BoxJenkins
 from .candidates import Fitter
+from .friction import rubbing_actions
 from .loads import with_loads
 from .prediction_error import INFLATION, Criterion, Estimate
 from .realisation import Realisation
@@ -40,6 +41,8 @@ _NONLINEAR_GAIN = 0.04
 # The deviance a row by which a model trails the best, from which neither more states nor
 # nonlinearity are tried on it: a budget.
 _HOPELESS = 0.3
+# Forecast error at any lead, in standard deviations of a sensor, that leaves loads little room.
+_SMALL_LOADS = 0.1
 # Rows after a step at which a path's sign is taken to be the steady one.
 _STEADY = 512
 
@@ -182,12 +185,22 @@ class ProcessSelection:
         best = min(fits, key=score, default=None)
         return best if best and (plain.nonlinear or score(best) < self._penalised(linear)) else None
 
-    def under_feedback(self) -> tuple[Choice, Choice]:
-        """The chosen fit and the best linear one, each with its held-out errors."""
+    def under_feedback(self, has_setpoints: bool) -> tuple[Choice, Choice]:
+        """The chosen fit and the best linear one, each with its held-out errors.
+
+        Friction passes for a load, and spoils a fit to one-step errors. So there, and where no
+        set-point shows what moved the loop, a choice by forecasts is made too. It is taken if they
+        are so good that the loads cannot be large.
+        """
         boxes = list(self._black_boxes())
         rich = self._nonlinear(boxes, linear := self._linear(boxes))
         chosen = self._cross_validated(linear, linear)
-        return self._cross_validated(rich, linear) if rich else chosen, chosen
+        found = self._cross_validated(rich, linear) if rich else chosen, chosen
+        if linear.loads and (not has_setpoints or rubbing_actions(self.whole, linear)):
+            rival, _ = other = self.plain.run()
+            is_better = rival.errors.max() < _SMALL_LOADS and rival.score < found[0].score - MARGIN
+            return other if is_better and self.keeps_signs(rival.estimate) else found
+        return found
 
     def in_open_loop(self) -> tuple[Choice, Choice]:
         """The same by forecasts, which are fair there. The paths must forecast clearly better."""
