@@ -95,14 +95,14 @@ def test_an_unstable_plant_under_a_load_gets_its_pole_and_its_gain():
         rows.append((y, target, u := act(y, target, 0)))
         x = 1.05 * x + 0.1 * (u + load)
     log = pd.DataFrame(rows, columns=["y", "target", "u"]).assign(t=np.arange(2000))
-    algo = fit(log, action_low=-20, action_high=20, pinned={"policy": "solved"})
+    algo = fit(log, action_low=-20, action_high=20)
     wanted = lfilter([0, 0.1], [1, -1.05], np.ones(30))
     assert_allclose(algo.step_response(30)[:, 0, 0], wanted, rtol=0.1, atol=0.01)
 
 
 @pytest.mark.slow
 def test_a_gain_that_changes_is_named_though_a_load_is_not():
-    loads, quick = wandering(1600, 0.3), {"nonlinear": False, "policy": "solved"}
+    loads, quick = wandering(1600, 0.3), {"nonlinear": False}
     assert not fit(Lags().log(1600, loads), pinned=quick).model.audit.findings
     gains = iter(np.linspace(0.5, 1.5, 1601))
     with pytest.warns(DataWarning, match="gain drifts by about"):
@@ -121,7 +121,7 @@ def test_dry_friction_on_a_motor_is_named(friction):
         speed = np.sign(free) * max(abs(free) - 0.03 * friction, 0)
         angle += speed
     log = pd.DataFrame(rows, columns=["y", "target", "u"]).assign(t=np.arange(1600))
-    algo = fit(log, pinned={"nonlinear": False, "policy": "solved"})
+    algo = fit(log, pinned={"nonlinear": False})
     assert algo.model.audit.failed("friction") == bool(friction)
 
 

@@ -13,10 +13,12 @@ from octrl_d3rlpy.pipeline.learning import retune
 pytestmark = pytest.mark.slow
 LOADS, TARGETS = wandering(1600, 0.4), steps(0, 1, -0.5, 0.3)
 
+LINEAR = {"nonlinear": False}
+
 
 @pytest.fixture(scope="module")
 def loaded():
-    return fit(Lags().log(1600, LOADS), action_rate_cost=0.01)
+    return fit(Lags().log(1600, LOADS), action_rate_cost=0.01, pinned={"policy": None})
 
 
 def is_stable(algo, **plant):
@@ -64,7 +66,7 @@ def test_a_planner_that_cannot_keep_its_margins_is_not_good(loaded):
 
 
 def test_a_planner_that_is_no_better_gives_way_to_the_clone_which_saves_and_exports(tmp_path):
-    algo = fit(Lags().log(1600, LOADS), pinned={"move_price": 1e5})
+    algo = fit(Lags().log(1600, LOADS), pinned={"move_price": 1e5, "policy": None})
     assert algo.choices["policy"] == "clone" and "not surely better" in algo.model.decision.reason
     algo.save(tmp_path / "a.d3")
     algo.save_policy(tmp_path / "a.npz")
@@ -91,7 +93,10 @@ def test_a_gain_whose_sign_is_in_doubt_gives_the_clone_and_no_margins(loaded):
 
 def test_a_sticky_valve_is_named_and_the_verdict_says_that_the_loop_hunts():
     with pytest.warns(DataWarning, match=r"'u' sticks.* 0\.1[456] from"):
-        algo = fit(Lags(valve=Sticky(0.15, 0.02), noise=0.002).log(2400, wandering(2400, 0.1)))
+        algo = fit(
+            Lags(valve=Sticky(0.15, 0.02), noise=0.002).log(2400, wandering(2400, 0.1)),
+            pinned=LINEAR,
+        )
     run = Lags(valve=Sticky(0.15, 0.02), noise=0).under(algo.controller(), steps(0.37, hold=900))
     assert np.ptp(run.y[450:]) > 0.01
     assert any("the loop hunts" in reason for reason in algo.verdict().reasons)
