@@ -29,7 +29,7 @@ HORIZON_DISCOUNT = 0.1
 # in squared spreads. The analysis knows no bounds, so free moves would look better than they are.
 _WEAR = 0.5
 # Quantiles of a nonlinear model's gain over the logged states, at which the tuning must hold.
-_OPERATING_POINTS = (0.5, 0.1, 0.9)
+_OPERATING_POINTS = (0.5, 0.05, 0.97)
 # Standard errors of the forecast that a plan keeps between itself and a limit.
 _ERROR_MARGIN = 2.0
 # Standard deviations of the sensor's noise that it keeps in addition.

@@ -15,7 +15,7 @@ import numpy as np
 from ...numerics.batches import Array
 from ..lags import NOISE_FLOOR
 from .paths import shape_of
-from .sensor_fit import CROSS_EDGES, LOAD_LAGS, STEPS, Changes, SensorFit, SensorModel
+from .sensor_fit import LOAD_LAGS, STEPS, Changes, SensorFit, SensorModel
 
 # Passes over all the paths. The first has no terms between the sensors' loads. A budget.
 _SWEEPS = 3
@@ -35,7 +35,7 @@ class BoxJenkins:
     @classmethod
     @np.errstate(all="ignore")
     def fit(cls, log: Changes) -> Self:
-        count, cross = len(log.outputs), (len(log.outputs) - 1) * (len(CROSS_EDGES) - 1)
+        count, cross = len(log.outputs), (len(log.outputs) - 1) * LOAD_LAGS
         noise = np.append(shape_of(0.5), np.zeros(2 * LOAD_LAGS + cross))
         models = []
         for sensor in range(count):
@@ -45,10 +45,13 @@ class BoxJenkins:
 
     @np.errstate(all="ignore")
     def swept(self, times: int) -> Self:
-        models = list(self.sensors)
-        for sensor in [*range(len(models))] * times:
-            models[sensor] = SensorFit.beside(self.log, sensor, models).swept(models[sensor])
-        return replace(self, sensors=models)
+        """A sensor's step is kept only if it helps the whole, since the others read its load."""
+        best = self
+        for sensor in [*range(len(self.sensors))] * times:
+            models = list(best.sensors)
+            models[sensor] = best.fits[sensor].swept(models[sensor])
+            best = min(replace(best, sensors=models), best, key=lambda fit: fit.penalised)
+        return best
 
     @np.errstate(all="ignore")
     def refitted(self, log: Changes) -> Self:
@@ -75,12 +78,6 @@ class BoxJenkins:
     @cached_property
     def fits(self) -> list[SensorFit]:
         return [SensorFit.beside(self.log, i, self.sensors) for i in range(len(self.sensors))]
-
-    @cached_property
-    @np.errstate(all="ignore")
-    def short_noises(self) -> list[Array]:
-        """Models of the loads that take few states, for a filter."""
-        return [fit.shortened(model) for fit, model in zip(self.fits, self.sensors, strict=True)]
 
     @cached_property
     def penalised(self) -> float:

@@ -36,8 +36,11 @@ _STEPS = 12
 _FEW_STATES = 3
 # The deviance a row that each state must gain, however long the log is.
 _GAIN_PER_STATE = 0.003
-# The deviance a row that a nonlinear model with loads must gain: less is gained on any that jump.
+# The deviance a row that hidden units must gain beside loads: they gain less on any that jump.
 _NONLINEAR_GAIN = 0.04
+# The share of Schwarz's penalty that an actuator's curve is let off. A slight curve hardly shows in
+# one-step errors, and yet uses up a gain margin.
+_CURVE_REBATE = 0.5
 # The deviance a row by which a model trails the best, from which neither more states nor
 # nonlinearity are tried on it: a budget.
 _HOPELESS = 0.3
@@ -180,7 +183,11 @@ class ProcessSelection:
         )
 
         def score(fit: Estimate) -> float:
-            return self._penalised(fit) + bool(fit.loads) * _NONLINEAR_GAIN * self.whole.count
+            if len(fit.model.units):
+                return self._penalised(fit) + bool(fit.loads) * _NONLINEAR_GAIN * self.whole.count
+            return self._penalised(fit) - _CURVE_REBATE * fit.model.curve.size * np.log(
+                self.whole.count
+            )
 
         best = min(fits, key=score, default=None)
         return best if best and (plain.nonlinear or score(best) < self._penalised(linear)) else None

@@ -97,8 +97,8 @@ class Realisation:
     def _load_polynomials(self, sensor: int) -> tuple[Array, Array]:
         """The weights of its past errors, and of every load's past; the integrator leaks."""
         radius = self.fit.log.radius
-        moving, own, others = SensorModel({}, self.fit.short_noises[sensor]).polynomials(radius)
-        columns = [np.append(0, weights) for weights in others[:, :LOAD_LAGS]]
+        moving, own, others = self.fit.sensors[sensor].polynomials(radius)
+        columns = [np.append(0, weights) for weights in others]
         columns.insert(sensor, own)
         return moving[1:], np.array([np.convolve(c, [1, -radius])[1:] for c in columns]).T
 

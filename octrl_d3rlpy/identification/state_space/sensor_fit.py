@@ -16,11 +16,9 @@ from ..lags import NOISE_FLOOR
 from .paths import Path, shifted, stable_polynomial
 from .signals import Signals
 
-#: Lags of the changes of the loads in their own model: enough for a load behind two lags.
+#: Lags of the changes of the loads in their own model: enough for a load behind two lags. With
+#: many more between the sensors, fitting one sensor at a time can run away.
 LOAD_LAGS = 2
-#: The lags at which blocks of the other sensors' loads end. A load may show in one sensor long
-#: before the next, and a fit that missed that would credit it to the controller's answer.
-CROSS_EDGES = np.array([*range(LOAD_LAGS + 1), 3, 5, 8, 13])
 # Time constants, in rows, from which the search for a path starts.
 _TIME_CONSTANTS = np.geomspace(1, 512, 7)
 #: Gauss-Newton steps on a trial path, and on a sensor's whole model after a pass: a budget.
@@ -64,12 +62,12 @@ class SensorModel:
         return replace(self, paths=others | ({source: path} if path else {}))
 
     def polynomials(self, radius: float) -> tuple[Array, Array, Array]:
-        """C, the own part of D, and the weights of each other sensor's blocks."""
+        """C, the own part of D, and the weights of each other sensor's lags."""
         moving, own, others = np.split(self.noise, [LOAD_LAGS + 1, 2 * LOAD_LAGS + 1])
         return (
             stable_polynomial(moving, radius),
             stable_polynomial(own, radius),
-            others.reshape(-1, len(CROSS_EDGES) - 1),
+            others.reshape(-1, LOAD_LAGS),
         )
 
 
@@ -133,8 +131,7 @@ class SensorFit:
     @classmethod
     def beside(cls, log: Changes, sensor: int, models: list[SensorModel]) -> Self:
         loads = [log.unexplained(i, model) for i, model in enumerate(models) if i != sensor]
-        sums = [[shifted(load.cumsum(), lag + 1) for lag in CROSS_EDGES] for load in loads]
-        lagged = [-np.diff(each, axis=0) for each in sums]
+        lagged = [shifted(load, lag + 1) for load in loads for lag in range(LOAD_LAGS)]
         return cls(log, sensor, np.reshape(lagged, (-1, len(log.signals))))
 
     def _response(self, source: int, path: Path) -> Array:
@@ -188,18 +185,6 @@ class SensorFit:
             max_nfev=steps,
         )
         return model.at(found.x)
-
-    def shortened(self, model: SensorModel) -> Array:
-        """The best ``noise`` for these paths that reads no further back than `LOAD_LAGS`."""
-        own, blocks = 2 * LOAD_LAGS + 1, np.arange(len(self.others)) % (len(CROSS_EDGES) - 1)
-        kept = np.eye(len(model.noise))[np.append(np.ones(own, bool), blocks < LOAD_LAGS)]
-        found = least_squares(
-            lambda vector: self.errors(replace(model, noise=vector @ kept)),
-            kept @ model.noise,
-            x_scale="jac",
-            max_nfev=STEPS[1],
-        )
-        return found.x @ kept
 
     def slopes(self, model: SensorModel) -> Array:
         """Of the errors by the weights, shape (rows, weights)."""
