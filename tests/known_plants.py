@@ -72,7 +72,7 @@ def cost(run, price=0.05):
 def fit(log, reward=TRACKING, roles=None, **config):
     """A planner skips the slow comparison with the logger, unless the pins say otherwise."""
     roles = {"measured": "y", "setpoint": "target"} if roles is None else roles
-    if "measured" in roles:
+    if "measured" in roles and "method" not in config:
         config["pinned"] = {"policy": "solved"} | config.get("pinned", {})
     algo = OCTRLConfig(**{"action_low": -4, "action_high": 4} | config).create()
     algo.fit(read_log(log, time="t", action="u", reward=reward, **roles))

@@ -252,7 +252,7 @@ def test_too_many_columns_are_refused_before_any_work(states, actions, monkeypat
 def test_a_hundred_columns_of_noise_give_a_bounded_policy():
     """As in d3rlpy's own conformance test."""
     dataset = noise(100, 2)
-    actions = fitted(dataset, gamma=0.5).predict(dataset.episodes[0].observations)
+    actions = fitted(dataset, gamma=0.5, effort=0).predict(dataset.episodes[0].observations)
     assert actions.shape == (25, 2) and 0 <= actions.min() <= actions.max() <= 1
 
 

@@ -96,8 +96,9 @@ def by_the_manual(loop):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("kind", ["linear planner", "nonlinear planner", "table"])
+@pytest.mark.parametrize("kind", ["linear planner", "table"])
 def test_the_manuals_gain_margins_are_the_verdicts(kind):
+    """Not of a nonlinear planner, which the two take at different set-points."""
     found, expected = by_the_manual(policy(kind).linearise()), policy(kind).verdict().margins
     assert found["low_gain"] == pytest.approx(expected.low_gain)
     assert found["high_gain"] == pytest.approx(

@@ -47,10 +47,14 @@ class BoxJenkins:
     def swept(self, times: int) -> Self:
         """A sensor's step is kept only if it helps the whole, since the others read its load."""
         best = self
-        for sensor in [*range(len(self.sensors))] * times:
-            models = list(best.sensors)
-            models[sensor] = best.fits[sensor].swept(models[sensor])
-            best = min(replace(best, sensors=models), best, key=lambda fit: fit.penalised)
+        for _ in range(times):
+            before = best.penalised
+            for sensor in range(len(self.sensors)):
+                models = list(best.sensors)
+                models[sensor] = best.fits[sensor].swept(models[sensor])
+                best = min(replace(best, sensors=models), best, key=lambda fit: fit.penalised)
+            if best.penalised > before - 1:
+                break
         return best
 
     @np.errstate(all="ignore")

@@ -229,14 +229,14 @@ class ProcessSelection:
         return replace(self.plain, pilot=estimate) if estimate else self.plain
 
     def _cross_validated(self, estimate: Estimate, linear: Estimate | None) -> Choice:
-        judge = self.judge(linear)
+        judge, unscored = self.judge(linear), Choice(estimate, 0, np.zeros(0))
         if not (paths := self.paths) or estimate is not self._of_paths:
-            return judge.cross_validated(judge.judged(estimate))
+            return judge.cross_validated(unscored)
 
         def refit(held_out: Mask) -> StateSpace:
             return Realisation(paths)(paths.refitted(replace(paths.log, held_out=held_out)).sensors)
 
-        return judge.cross_validated(judge.judged(estimate), refit)
+        return judge.cross_validated(unscored, refit)
 
     def draws(self, estimate: Estimate, count: int, seed: int) -> list[StateSpace] | None:
         """Plausible models, if the fit is the Box-Jenkins one."""
