@@ -147,7 +147,7 @@ class FittedPlant(Plant):
 
     @property
     def sign_doubt(self) -> str | None:
-        """A sentence, if its variants differ on the way in which an action moves the sensors."""
+        """A sentence, if models that fit the log differ too much on what an action does."""
         return None
 
     @property

@@ -68,6 +68,7 @@ class StateSpacePlant:
         is_closed_loop: Whether a controller made the log.
         signs: Those that the fit was given.
         paths: Whether the model is a Box-Jenkins one, whose order cannot be pinned.
+        is_disputed: Whether another kind of model fits about as well, with other gains.
         rubbing: The actions that work against dry friction.
         gain_drift: Over the log, as a share; looked for only if there are loads.
     """
@@ -86,6 +87,7 @@ class StateSpacePlant:
     is_closed_loop: bool = False
     signs: tuple[tuple[int, int, int], ...] = ()
     paths: bool = False
+    is_disputed: bool = False
     rubbing: tuple[int, ...] = ()
     gain_drift: float = 0.0
 
@@ -142,6 +144,7 @@ class StateSpacePlant:
             unchanged=selection.everywhere.unchanged[: len(chosen.errors)],
             loads=fit.loads,
             paths=paths,
+            is_disputed=is_loaded and process.is_disputed(),
             rubbing=rubbing_actions(process.whole, linear.estimate) if is_hidden else (),
             gain_drift=gain_drift(process.whole, fit) if fit.loads else 0.0,
             stiction=process.stiction or None,

@@ -46,6 +46,14 @@ _CURVE_REBATE = 0.5
 _HOPELESS = 0.3
 # Forecast error at any lead, in standard deviations of a sensor, that leaves loads little room.
 _SMALL_LOADS = 0.1
+# The deviance a row within which two kinds of model fit about as well.
+_AS_GOOD = 0.1
+# Rows after a step at which their gains are compared.
+_COMPARED = 60
+# The share of the largest gain under which a direction is left out of that.
+_TOO_WEAK = 0.01
+# The factor on a gain by which they then disagree: all of the default margin.
+_APART = 2.0
 # Rows after a step at which a path's sign is taken to be the steady one.
 _STEADY = 512
 
@@ -139,6 +147,30 @@ class ProcessSelection:
             ):
                 break
 
+    @cached_property
+    def _boxes(self) -> list[Estimate]:
+        return list(self._black_boxes())
+
+    def is_disputed(self) -> bool:
+        """Whether the paths and a black box fit about as well, and yet differ on a gain.
+
+        Between several loops either search can end far from the truth, and its own draws then
+        stay beside it. A single loop has no weak direction in which that is fatal.
+        """
+        paths, fitter = self._of_paths, self.plain.fitter
+        if paths is None or min(fitter.signals.outputs.shape[1], len(paths.model.gain)) < 2:
+            return False
+        box = min((box for box in self._boxes if box.loads), key=self._penalised, default=None)
+        if (
+            box is None
+            or abs(self._penalised(box) - self._penalised(paths)) > _AS_GOOD * self.whole.count
+        ):
+            return False
+        own, other = (step_response(*fitter.mean_tangent(fit), _COMPARED) for fit in (paths, box))
+        inverse = np.linalg.pinv(own, _TOO_WEAK)
+        ratios = np.linalg.eigvals(inverse @ (other - own)) + 1
+        return bool((ratios.real < 1 / _APART).any() or (np.abs(ratios) > _APART).any())
+
     def _is_near(self, estimate: Estimate, best: Estimate | None) -> bool:
         """Whether more work on it could pay."""
         margin = _HOPELESS * self.whole.count
@@ -199,7 +231,7 @@ class ProcessSelection:
         set-point shows what moved the loop, a choice by forecasts is made too. It is taken if they
         are so good that the loads cannot be large.
         """
-        boxes = list(self._black_boxes())
+        boxes = self._boxes
         rich = self._nonlinear(boxes, linear := self._linear(boxes))
         chosen = self._cross_validated(linear, linear)
         found = self._cross_validated(rich, linear) if rich else chosen, chosen
