@@ -46,7 +46,7 @@ _CURVE_REBATE = 0.5
 _HOPELESS = 0.3
 # Forecast error at any lead, in standard deviations of a sensor, that leaves loads little room.
 _SMALL_LOADS = 0.1
-# The deviance a row within which two kinds of model fit about as well.
+# The deviance a row by which a black box may trail the paths, and still dispute them.
 _AS_GOOD = 0.1
 # Rows after a step at which their gains are compared.
 _COMPARED = 60
@@ -152,7 +152,7 @@ class ProcessSelection:
         return list(self._black_boxes())
 
     def is_disputed(self) -> bool:
-        """Whether the paths and a black box fit about as well, and yet differ on a gain.
+        """Whether the paths and a black box both fit fairly well, and yet differ on a gain.
 
         Between several loops either search can end far from the truth, and its own draws then
         stay beside it. A single loop has no weak direction in which that is fatal.
@@ -161,10 +161,8 @@ class ProcessSelection:
         if paths is None or min(fitter.signals.outputs.shape[1], len(paths.model.gain)) < 2:
             return False
         box = min((box for box in self._boxes if box.loads), key=self._penalised, default=None)
-        if (
-            box is None
-            or abs(self._penalised(box) - self._penalised(paths)) > _AS_GOOD * self.whole.count
-        ):
+        lead = (self._penalised(paths) - self._penalised(box)) / self.whole.count if box else np.inf
+        if box is None or not -_AS_GOOD < lead < _HOPELESS * len(paths.model.sensor):
             return False
         own, other = (step_response(*fitter.mean_tangent(fit), _COMPARED) for fit in (paths, box))
         inverse = np.linalg.pinv(own, _TOO_WEAK)
