@@ -96,7 +96,7 @@ class _Gate:
     def choose(self) -> Model:
         pinned, plant = self.settings.pin("policy"), self.problem.plant
         if pinned == "solved":
-            return _decided(self._solved(self.settings.effort), "The solved policy was pinned.")
+            return decided(self._solved(self.settings.effort), "The solved policy was pinned.")
         if pinned == "clone":
             return self._finished(self._clone, "The clone of the logging policy was pinned.")
         if self.has_feedback and not pinned:
@@ -105,7 +105,7 @@ class _Gate:
                 reason = f"no other policy can be judged, since {name!r} follows from the state"
                 return self._finished(self._clone, f"This is the logging policy's clone: {reason}.")
         if not pinned and (why := self._needs_no_trial()):
-            return _decided(self._first, why)
+            return decided(self._first, why)
         return self._winner(pinned)
 
     @cached_property
@@ -223,5 +223,5 @@ class _Gate:
         return replace(model, policy=policy, decision=Decision(kind, reason, self._floor))
 
 
-def _decided(model: Model, reason: str) -> Model:
-    return replace(model, decision=Decision("solved", reason))
+def decided(model: Model, reason: str, kind: str = "solved") -> Model:
+    return replace(model, decision=Decision(kind, reason))

@@ -15,8 +15,8 @@ from ..plants.scenario import Scenario
 from ..policies.base import ControlPolicy
 from ..policies.predictive import PLANNER_BUDGET
 from ..simulation.closed_loop import ClosedLoop
-from .gate import is_admissible
-from .model import Decision, Model
+from .gate import decided, is_admissible
+from .model import Model
 
 # The share of the log that is played again in each model: a budget.
 _SHARE = 1 / 6
@@ -34,14 +34,14 @@ def held_against(model: Model, clone: ControlPolicy | None) -> Model:
     if clone is None:
         if pinned == "clone":
             raise ValueError("No controller made this log, so none can be cloned. Unpin policy.")
-        return _with(model, "solved", "The log shows no controller to hold the planner against.")
+        return decided(model, "The log shows no controller to hold the planner against.")
     cloned = replace(model, policy=clone)
     if pinned:
         kind = "clone" if pinned == "clone" else "solved"
-        return _with(cloned if pinned == "clone" else model, kind, f"policy={pinned!r} was pinned.")
+        return decided(cloned if kind == "clone" else model, f"policy={pinned!r} was pinned.", kind)
     if not is_admissible(model.problem):
         reason = "The logging controller broke the limits or the bounds, so it is no candidate."
-        return _with(model, "solved", reason)
+        return decided(model, reason)
     if model.plant.sign_doubt or not model.policy.is_stabilising:
         return _cloned(cloned, "no planner is stable in every model that the log allows")
     if model.audit.failed("excitation"):
@@ -57,7 +57,7 @@ def held_against(model: Model, clone: ControlPolicy | None) -> Model:
         f"{len(gains)} plausible models, by {figure(gains.min(), 3)} or more over "
         f"{scenario.horizon} steps."
     )
-    return _with(model, "solved", reason)
+    return decided(model, reason)
 
 
 def _scenario(model: Model) -> Scenario:
@@ -82,8 +82,4 @@ def _cloned(model: Model, why: str) -> Model:
         f"This is the logging controller's clone: {why}. Log more and larger set-point changes to "
         "improve on it."
     )
-    return _with(model, "clone", reason)
-
-
-def _with(model: Model, kind: str, reason: str) -> Model:
-    return replace(model, decision=Decision(kind, reason))
+    return decided(model, reason, "clone")

@@ -19,13 +19,13 @@ _LEAST = 0.15
 def gain_drift(criterion: Criterion, fit: Estimate) -> float:
     """The standard deviation over the parts of a factor on all the actions; 0 if that is little."""
     (index, _), model = criterion.segments, fit.model
-    own, nudged = (
-        criterion.run(replace(model, gain=factor * model.gain), fit.states[index[0]]).errors
+    run, nudged = (
+        criterion.run(replace(model, gain=factor * model.gain), fit.states[index[0]])
         for factor in (1, 1 + _NUDGE)
     )
-    slopes, weights = (own - nudged) / _NUDGE, 1 / criterion.noise(fit)
+    slopes, weights = (run.errors - nudged.errors) / _NUDGE, 1 / criterion.variances(run)
     parts = index.ravel() * _PARTS // len(criterion.signals)
-    pulls, sizes = (((slopes * each) @ weights).ravel() for each in (own, slopes))
+    pulls, sizes = (((slopes * each) @ weights).ravel() for each in (run.errors, slopes))
     pull, scatter, size = (np.bincount(parts, each) for each in (pulls, pulls**2, sizes))
     seen = size > 0
     factors, variances = pull[seen] / size[seen], scatter[seen] / size[seen] ** 2

@@ -25,7 +25,9 @@ _COASTING = 1.5
 def rubbing_actions(criterion: Criterion, linear: Estimate) -> tuple[int, ...]:
     """Those that work against friction."""
     (index, _), model, signals = criterion.segments, linear.model, criterion.signals
-    errors = criterion.run(model, linear.states[index[0]]).errors / np.sqrt(criterion.noise(linear))
+    run = criterion.run(model, linear.states[index[0]])
+    spread = np.sqrt(criterion.variances(run))
+    errors = run.errors / spread
     tangent = model.mean_tangent(linear.states[:1], signals.actions[:1], signals.disturbances[:1])
     earlier = np.arange(len(signals)) - np.minimum(signals.age, _ROWS)
     motion, found = signals.outputs - signals.outputs[earlier], []
@@ -42,7 +44,7 @@ def rubbing_actions(criterion: Criterion, linear: Estimate) -> tuple[int, ...]:
         if abs(later[sensor, action]) < _COASTING * abs(gains[sensor]):
             continue
         pushes[:, action] = np.sign(gains[sensor] * motion[:, sensor])
-        term = (answer(pushes) - answer(0 * pushes)) / np.sqrt(criterion.noise(linear))
+        term = (answer(pushes) - answer(0 * pushes)) / spread
         pull = np.vdot(term, errors)
         if pull > 0 and pull**2 > _EXPLAINED * np.vdot(term, term) * criterion.count:
             found.append(action)
