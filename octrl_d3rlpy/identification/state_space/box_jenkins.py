@@ -2,7 +2,7 @@
 
 What the paths leave of the readings is a vector ARIMA process. Its integrators stand for loads that
 drift or jump, so a controller's answer to those is not taken for the plant's answer to the
-controller. The fit is by prediction errors, one sensor at a time. See Ljung, "System
+controller. The fit is by prediction errors. See Ljung, "System
 Identification: Theory for the User" (1999), sections 4.2 and 13.4.
 """
 
@@ -11,14 +11,18 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ...numerics.batches import Array
 from ..lags import NOISE_FLOOR
+from .coupled_fit import CoupledFit
 from .paths import shape_of
 from .sensor_fit import LOAD_LAGS, STEPS, Changes, SensorFit, SensorModel
 
-# Passes over all the paths. The first has no terms between the sensors' loads. A budget.
+# Passes over all the paths: a budget.
 _SWEEPS = 3
+# The deviance a row that a pass must gain for another to follow.
+_LEAST_GAIN = 0.01
 # Blocks of the log that count as independent, in a draw.
 _BLOCKS = 40
 # The weight that each keeps, so that a draw never loses the only step of some set-point.
@@ -32,36 +36,36 @@ class BoxJenkins:
     log: Changes
     sensors: list[SensorModel]
 
-    @classmethod
+    @staticmethod
     @np.errstate(all="ignore")
-    def fit(cls, log: Changes) -> Self:
-        count, cross = len(log.outputs), (len(log.outputs) - 1) * LOAD_LAGS
-        noise = np.append(shape_of(0.5), np.zeros(2 * LOAD_LAGS + cross))
-        models = []
-        for sensor in range(count):
-            alone = SensorFit(log, sensor, np.zeros((cross, len(log.signals))))
-            models.append(alone.swept(alone.improved(SensorModel({}, noise), STEPS[0])))
-        return cls(log, models).swept(_SWEEPS - 1)
+    def fit(log: Changes) -> "BoxJenkins":
+        count = len(log.outputs)
+        noise = np.append(shape_of(0.5), np.zeros((count + 1) * LOAD_LAGS))
+        blank = [SensorModel({}, noise)] * count
+        if count > 1:
+            return _Coupled(log, blank).taking(CoupledFit.started(log)).swept(_SWEEPS - 1)
+        return BoxJenkins(log, blank).refitted(log).swept(_SWEEPS)
 
     @np.errstate(all="ignore")
     def swept(self, times: int) -> Self:
-        """A sensor's step is kept only if it helps the whole, since the others read its load."""
-        best = self
+        """Looks afresh for every path, so many times or until that gains nothing."""
+        fit = self
         for _ in range(times):
-            before = best.penalised
-            for sensor in range(len(self.sensors)):
-                models = list(best.sensors)
-                models[sensor] = best.fits[sensor].swept(models[sensor])
-                best = min(replace(best, sensors=models), best, key=lambda fit: fit.penalised)
-            if best.penalised > before - 1:
+            before, fit = fit, fit._swept()
+            if not fit.penalised < before.penalised - _LEAST_GAIN * len(self.log.signals):
                 break
-        return best
+        return fit
+
+    def _swept(self) -> Self:
+        return replace(self, sensors=[self.fits[0].swept(self.sensors[0])])
+
+    def _improved(self, weights: ArrayLike = 1.0) -> Self:
+        return replace(self, sensors=[self.fits[0].improved(self.sensors[0], STEPS[0], weights)])
 
     @np.errstate(all="ignore")
     def refitted(self, log: Changes) -> Self:
         """The same paths, with their weights fitted to another log."""
-        pairs = zip(replace(self, log=log).fits, self.sensors, strict=True)
-        return type(self)(log, [fit.improved(model, STEPS[0]) for fit, model in pairs])
+        return replace(self, log=log)._improved()
 
     def deviances_with(self, source: int, inputs: Array) -> Array:
         """With each column in the place of that input, at the gains that suit it best."""
@@ -81,11 +85,12 @@ class BoxJenkins:
 
     @cached_property
     def fits(self) -> list[SensorFit]:
-        return [SensorFit.beside(self.log, i, self.sensors) for i in range(len(self.sensors))]
+        loads = self.log.loads(self.sensors)
+        return [SensorFit.beside(self.log, sensor, loads) for sensor in range(len(loads))]
 
     @cached_property
     def penalised(self) -> float:
-        return sum(fit.penalised(model) for fit, model in zip(self.fits, self.sensors, strict=True))
+        return self.fits[0].penalised(self.sensors[0])
 
     @np.errstate(all="ignore")
     def draws(self, count: int, spread: float, seed: int) -> list[list[SensorModel]]:
@@ -96,12 +101,29 @@ class BoxJenkins:
         """
         rows, random = len(self.log.signals), np.random.default_rng(seed)
         weights = random.gamma(spread**-2, size=(count, _BLOCKS)) + _LEAST_WEIGHT
-        return [self._drawn(each) for each in weights[:, np.arange(rows) * _BLOCKS // rows]]
+        blocks = np.arange(rows) * _BLOCKS // rows
+        return [self._improved(each).sensors for each in weights[:, blocks]]
 
-    def _drawn(self, weights: Array) -> list[SensorModel]:
-        """There and back, since an error in one sensor's paths passes to any with its load."""
-        models, order = list(self.sensors), range(len(self.sensors))
-        for sensor in [*order, *reversed(order[:-1])]:
-            fit = SensorFit.beside(self.log, sensor, models)
-            models[sensor] = fit.improved(models[sensor], STEPS[0], weights)
-        return models
+
+class _Coupled(BoxJenkins):
+    """With several sensors. The short model of the loads is only for the filter, and fitted last."""
+
+    def _paths(self, weights: ArrayLike = 1.0) -> CoupledFit:
+        return CoupledFit.of(self.log, self.sensors, weights)
+
+    def taking(self, paths: CoupledFit, steps: int = STEPS[1]) -> Self:
+        signals, models = replace(self.log.signals, outputs=paths.loads.cumsum(1).T), []
+        for sensor, (old, new) in enumerate(zip(self.sensors, paths.sensors, strict=True)):
+            fit = SensorFit.beside(replace(self.log, signals=signals), sensor, paths.loads)
+            models.append(replace(fit.improved(replace(old, paths={}), steps), paths=new.paths))
+        return replace(self, sensors=models)
+
+    def _swept(self) -> Self:
+        return self.taking(self._paths().swept())
+
+    def _improved(self, weights: ArrayLike = 1.0) -> Self:
+        return self.taking(self._paths(weights).improved(STEPS[0]), 2)
+
+    @cached_property
+    def penalised(self) -> float:
+        return self._paths().penalised

@@ -13,6 +13,8 @@ from ...numerics.batches import Array
 # The value of the backward shift at which a path's gain is counted: about 50 rows after a step. The
 # steady gain of an integrator would depend on its pole, and slow the fit.
 _SHIFT = 0.98
+#: Time constants, in rows, from which the search for a path starts.
+TIME_CONSTANTS = np.geomspace(1, 512, 7)
 
 
 def stable_polynomial(shape: ArrayLike, radius: float) -> Array:
@@ -51,6 +53,17 @@ class Path:
     @classmethod
     def of(cls, delay: float, gain: float, poles: tuple[float, ...], radius: float) -> Self:
         return cls((delay, gain, *shape_of(*poles), *[0.0] * (len(poles) - 1)), radius)
+
+    @classmethod
+    def like(cls, steps: Array, first: int, last: int, radius: float) -> Self:
+        """Of first order, near this step response and most of all its start; within these delays."""
+        rows, delays = np.arange(len(steps)), np.arange(first, max(min(last, len(steps) * 2 // 3), first) + 1)
+        poles = 1 - 1 / np.geomspace(*TIME_CONSTANTS[[0, -1]], 4 * len(TIME_CONSTANTS))
+        units = np.array([cls.of(0, 1, (pole,), radius).response(1 + 0.0 * rows) for pole in poles])
+        shapes = units[:, (rows - delays[:, None]).clip(0)]
+        pulls, sizes = shapes @ (steps / (1 + rows)), shapes**2 @ (1 / (1 + rows)) + 1e-300
+        best = np.unravel_index((pulls**2 / sizes).argmax(), pulls.shape)
+        return cls.of(delays[best[1]], pulls[best] / sizes[best], (poles[best[0]],), radius)
 
     @property
     def order(self) -> int:

@@ -15,7 +15,8 @@ import numpy as np
 
 from ...numerics.batches import Mask
 from ...numerics.linear_systems import step_response
-from ...runtime.state_space import StateSpace
+from ...runtime.state_space import FAR, StateSpace
+from .autoregression import Autoregression
 from .box_jenkins import BoxJenkins
 from .candidates import Fitter
 from .friction import rubbing_actions
@@ -102,12 +103,27 @@ class ProcessSelection:
         weights = self.paths.size if self.paths and is_paths else estimate.degrees_of_freedom
         weights += whole.segments[0].shape[1] * estimate.model.order // 4
         with np.errstate(all="ignore"):
-            deviance = whole.count * np.log(whole.noise(estimate)).sum()
+            deviance = whole.count * self._deviance(estimate)
         is_sound = np.isfinite(deviance) and self.keeps_signs(estimate)
         penalty = (
             np.log(whole.count) * weights + _GAIN_PER_STATE * whole.count * estimate.model.order
         )
         return deviance + penalty if is_sound else np.inf
+
+    def _deviance(self, estimate: Estimate) -> float:
+        """Of a row. Between several sensors, what a long model of the loads foretells is left out.
+
+        Otherwise the model wins that best reads those loads off the actions.
+        """
+        (index, valid), signals = self.whole.segments, self.whole.signals
+        if signals.outputs.shape[1] == 1:
+            return np.log(self.whole.noise(estimate)[0])
+        errors = self.whole.run(estimate.model, estimate.states[index[0]]).errors
+        errors = errors.swapaxes(0, 1)[valid.T].T
+        if not np.abs(errors).max() < FAR:
+            return np.inf
+        reach = self.plain.fitter.predictor.reach
+        return Autoregression.fit(errors, len(errors), np.ones(errors.shape[1]), reach).deviance
 
     def keeps_signs(self, estimate: Estimate) -> bool:
         return estimate is self._of_paths or has_signs(estimate, self.plain.fitter, self.signs)

@@ -1,5 +1,6 @@
 """One sensor of a Box-Jenkins model: its paths and its load, and the search for them."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -12,15 +13,12 @@ from scipy.optimize import approx_fprime, least_squares
 from scipy.signal import lfilter
 
 from ...numerics.batches import Array, Mask
-from ..lags import NOISE_FLOOR
-from .paths import Path, shifted, stable_polynomial
+from ..lags import NOISE_FLOOR, reach_of
+from .paths import TIME_CONSTANTS, Path, shifted, stable_polynomial
 from .signals import Signals
 
-#: Lags of the changes of the loads in their own model: enough for a load behind two lags. With
-#: many more between the sensors, fitting one sensor at a time can run away.
+#: Lags of the changes of the loads in their own model: enough for a load behind two lags.
 LOAD_LAGS = 2
-# Time constants, in rows, from which the search for a path starts.
-_TIME_CONSTANTS = np.geomspace(1, 512, 7)
 #: Gauss-Newton steps on a trial path, and on a sensor's whole model after a pass: a budget.
 STEPS = (6, 20)
 # The share of the errors' variance that a weight must remove, beyond Schwarz's criterion.
@@ -93,6 +91,10 @@ class Changes:
         return 1 - 1 / len(self.signals)
 
     @cached_property
+    def reach(self) -> int:
+        return reach_of(self.signals, None)
+
+    @cached_property
     def inputs(self) -> Array:
         both = np.hstack([self.signals.actions, self.signals.disturbances])
         return np.diff(both, axis=0, prepend=both[:1]).T.copy()
@@ -106,9 +108,21 @@ class Changes:
         settled = self.signals.age > min(_SETTLING, np.median(self.signals.age) - 1)
         return settled if self.held_out is None else settled & ~self.held_out
 
-    def unexplained(self, sensor: int, model: SensorModel) -> Array:
-        responses = (path.response(self.inputs[j]) for j, path in model.paths.items())
-        return self.centred(self.outputs[sensor] - sum(responses))
+    def loads(self, models: list[SensorModel]) -> Array:
+        """What the paths leave of the outputs."""
+        loads = self.outputs.copy()
+        for load, model in zip(loads, models, strict=True):
+            load -= sum(path.response(self.inputs[j]) for j, path in model.paths.items())
+        return self.centred(loads)
+
+    def delays(self, source: int) -> tuple[int, int]:
+        """The least and the most dead time of a path from this input."""
+        is_known = source < self.signals.actions.shape[1]
+        return (first := (self.delay or 0) * is_known), max(self.longest, first)
+
+    def penalty(self, model: SensorModel) -> float:
+        count = self.counted.sum()
+        return (np.log(count) + _GAIN_PER_WEIGHT * count) * len(model.vector)
 
     def centred(self, changes: Array) -> Array:
         """Along the last axis, less their mean: an integrator's action need not rest at zero."""
@@ -116,23 +130,19 @@ class Changes:
 
 
 @dataclass(frozen=True)
-class SensorFit:
-    """The fit of one sensor's model, given the others'.
-
-    Attributes:
-        others: The lagged changes of the other sensors' loads, shape (terms, rows).
-    """
+class PathSearch(ABC):
+    """The search for one sensor's paths, under some model of the loads."""
 
     log: Changes
     sensor: int
-    others: Array
-    _responses: dict[tuple[int, Path], Array] = field(default_factory=dict)
+    _responses: dict[tuple[int, Path], Array] = field(default_factory=dict, kw_only=True)
 
-    @classmethod
-    def beside(cls, log: Changes, sensor: int, models: list[SensorModel]) -> Self:
-        loads = [log.unexplained(i, model) for i, model in enumerate(models) if i != sensor]
-        lagged = [shifted(load, lag + 1) for load in loads for lag in range(LOAD_LAGS)]
-        return cls(log, sensor, np.reshape(lagged, (-1, len(log.signals))))
+    @abstractmethod
+    def whitened(self, model: SensorModel, changes: Array) -> Array:
+        """What these changes of the sensor add to the errors."""
+
+    @abstractmethod
+    def errors(self, model: SensorModel) -> Array: ...
 
     def _response(self, source: int, path: Path) -> Array:
         """A finite difference moves one path, so the others' are kept."""
@@ -142,39 +152,29 @@ class SensorFit:
             self._responses[source, path] = path.response(self.log.inputs[source])
         return self._responses[source, path]
 
-    def whitened(self, model: SensorModel, changes: Array) -> Array:
-        """What these changes of the sensor add to its errors, along the last axis."""
-        moving, own, _ = model.polynomials(self.log.radius)
-        return lfilter(own, moving, self.log.centred(changes)) * self.log.counted
-
-    def errors(self, model: SensorModel) -> Array:
-        moving, own, weights = model.polynomials(self.log.radius)
+    def unexplained(self, model: SensorModel) -> Array:
         responses = (self._response(*pair) for pair in model.paths.items())
-        left = self.log.centred(self.log.outputs[self.sensor] - sum(responses))
-        driven = np.convolve(left, own)[: len(left)] + weights.ravel() @ self.others
-        return lfilter([1.0], moving, driven) * self.log.counted
+        return self.log.outputs[self.sensor] - sum(responses)
 
     def penalised(self, model: SensorModel) -> float:
-        count = self.log.counted.sum()
-        deviance = count * np.log((self.errors(model) ** 2).sum() / count + NOISE_FLOOR**2)
-        return deviance + (np.log(count) + _GAIN_PER_WEIGHT * count) * len(model.vector)
+        errors, count = self.errors(model), self.log.counted.sum()
+        deviance = count * np.log((errors**2).sum() / count + NOISE_FLOOR**2)
+        return deviance * (len(errors) // len(self.log.counted)) + self.log.penalty(model)
 
-    def _delays(self, source: int) -> tuple[int, int]:
-        is_known = source < self.log.signals.actions.shape[1]
-        return (first := (self.log.delay or 0) * is_known), max(self.log.longest, first)
-
-    def _bounds(self, model: SensorModel) -> Array:
+    def bounds(self, model: SensorModel) -> Array:
         """Of the weights, shape (2, weights)."""
         shape, free = (-_MAX_SHAPE, _MAX_SHAPE), (-np.inf, np.inf)
-        ends = [shape] * (2 * LOAD_LAGS + 1) + [free] * len(self.others)
+        ends = [shape if k <= 2 * LOAD_LAGS else free for k in range(len(model.noise))]
         for source, path in model.paths.items():
-            (first, last), sign = self._delays(source), self.log.signs.get((self.sensor, source))
+            (first, last), sign = self.log.delays(source), self.log.signs.get((self.sensor, source))
             gain = free if sign is None else (min(sign * np.inf, 0), max(sign * np.inf, 0))
             ends += [(first, last + 1e-6), gain, *[shape] * path.order, *[free] * (path.order - 1)]
-        return np.transpose(ends)
+        return np.reshape(ends, (-1, 2)).T
 
     def improved(self, model: SensorModel, steps: int, weights: ArrayLike = 1.0) -> SensorModel:
-        bounds, roots = self._bounds(model), np.sqrt(weights)
+        if not len(model.vector):
+            return model
+        bounds, roots = self.bounds(model), np.sqrt(weights)
         found = least_squares(
             lambda vector: roots * self.errors(model.at(vector)),
             model.vector.clip(*bounds),
@@ -188,6 +188,8 @@ class SensorFit:
 
     def slopes(self, model: SensorModel) -> Array:
         """Of the errors by the weights, shape (rows, weights)."""
+        if not len(model.vector):
+            return self.errors(model)[:, None][:, :0]
         return approx_fprime(model.vector, lambda vector: self.errors(model.at(vector)))
 
     def _guesses(self, model: SensorModel, source: int) -> Iterator[Path]:
@@ -199,14 +201,14 @@ class SensorFit:
         held = self.slopes(model.with_path(source, model.paths.get(source)))[:, : len(rest.vector)]
         held = held / (np.linalg.norm(held, axis=0) + 1e-300)
         basis, strengths, _ = np.linalg.svd(held, full_matrices=False)
-        basis, errors = basis[:, strengths > 1e-7 * strengths[0]], self.errors(rest)
+        basis, errors = basis[:, strengths > 1e-7 * strengths.max(initial=0)], self.errors(rest)
         errors = errors - basis @ (basis.T @ errors)
-        (first, last), sign = self._delays(source), log.signs.get((self.sensor, source))
+        (first, last), sign = log.delays(source), log.signs.get((self.sensor, source))
         size = next_fast_len(len(errors) + last, real=True)
         spectra = rfft(np.vstack([errors, basis.T]), size)
         for order in (1, 2):
             found = []
-            for pole in 1 - 1 / _TIME_CONSTANTS:
+            for pole in 1 - 1 / TIME_CONSTANTS:
                 path = Path.of(0, 1, (pole,) * order, log.radius)
                 term = self.whitened(model, path.response(log.inputs[source]))
                 products = irfft(spectra * rfft(term, size).conj(), size)[:, first : last + 1]
@@ -230,3 +232,31 @@ class SensorFit:
             kept = [model] if source in model.paths or not is_needed else []
             model = min([*kept, *trials], key=self.penalised)
         return self.improved(model, STEPS[1])
+
+
+@dataclass(frozen=True)
+class SensorFit(PathSearch):
+    """With the sensor's own model of its load.
+
+    Attributes:
+        others: The lagged changes of the other sensors' loads, shape (terms, rows).
+    """
+
+    others: Array
+
+    @classmethod
+    def beside(cls, log: Changes, sensor: int, loads: Array) -> Self:
+        """Given the changes of every sensor's load."""
+        others = np.delete(loads, sensor, 0)
+        lagged = [shifted(load, lag + 1) for load in others for lag in range(LOAD_LAGS)]
+        return cls(log, sensor, np.reshape(lagged, (-1, len(log.signals))))
+
+    def whitened(self, model: SensorModel, changes: Array) -> Array:
+        moving, own, _ = model.polynomials(self.log.radius)
+        return lfilter(own, moving, self.log.centred(changes)) * self.log.counted
+
+    def errors(self, model: SensorModel) -> Array:
+        moving, own, weights = model.polynomials(self.log.radius)
+        left = self.log.centred(self.unexplained(model))
+        driven = np.convolve(left, own)[: len(left)] + weights.ravel() @ self.others
+        return lfilter([1.0], moving, driven) * self.log.counted
