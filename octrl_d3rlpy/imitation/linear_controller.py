@@ -27,6 +27,8 @@ from .saturating import saturating_line
 _LAGS = 4
 # The most rows to which it is fitted: a budget.
 _ROWS = 10_000
+# The fewest rows for each term that it may read.
+_ROWS_PER_TERM = 5
 # The share of its error that each further row of the past, or a leak in the integral, must remove.
 _GAIN = 0.03
 # An error that is only rounding, in half-ranges of the action.
@@ -37,8 +39,8 @@ _LANDMARKS = 64
 _REACH = 1.5
 
 
-def clone_controller(problem: Problem[Any]) -> ClonedController | None:
-    """None if the log's runs are too short to tell."""
+def clone_controller(problem: Problem[Any], has_feedback: bool) -> ClonedController:
+    """It holds the log's mean action if no controller made the log, or its runs are too short."""
     log, normaliser, columns = (
         problem.data.summary.stretches,
         problem.data.normaliser,
@@ -47,28 +49,33 @@ def clone_controller(problem: Problem[Any]) -> ClonedController | None:
     assert log is not None
     index = (ages(log) >= _LAGS).nonzero()[:_ROWS, 0]
     (_, d), m = log.states.shape, log.actions.shape[1]
-    if len(index) < 10 * (d + m) * _LAGS:
-        return None
     x, u = normaliser.normalise(log.states), normaliser.normalise_actions(log.actions)
     changes = [x[index - lag] - x[index - lag - 1] for lag in range(_LAGS)]
     states = torch.cat([x[index], *changes, *(u[index - lag - 1] for lag in range(_LAGS))], 1)
     window = Window(d, tuple(range(d)), m, (_LAGS, _LAGS))
-    law = torch.stack([_law(states, u[index, j], window, j) for j in range(m)], 1)
-    middle, half, centre, radius, weights, seen = arrays(
+    law, static = x.new_zeros(states.shape[1] + 1, m), x.new_zeros(d + 1, m)
+    law[-1] = static[-1] = u.mean(0)
+    if has_feedback and len(index) >= _ROWS_PER_TERM * states.shape[1]:
+        law = torch.stack([_law(states, u[index, j], window, j) for j in range(m)], 1)
+        terms = torch.cat([x, torch.ones_like(x[:, :1])], 1)[index]
+        static = torch.stack([saturating_line(terms, a, terms[:, -1])[0] for a in u[index].T], 1)
+    middle, half, centre, radius, weights, line, seen = arrays(
         normaliser.action_centre,
         normaliser.action_radius,
         normaliser.centre,
         normaliser.radius,
         law,
+        static,
         states,
     )
     centre = np.concatenate([centre, np.zeros(_LAGS * d), np.tile(middle, _LAGS)])
     radius = np.concatenate([np.tile(radius, 1 + _LAGS), np.tile(half, _LAGS)])
-    gain, size, requirements = (
-        weights[:-1] * half / radius[:, None],
-        len(centre),
-        problem.spec.requirements,
-    )
+    size, requirements = len(centre), problem.spec.requirements
+
+    def in_units(weights: Array) -> tuple[Array, Array]:
+        gain = weights[:-1] * half / radius[: len(weights) - 1, None]
+        return gain, middle + weights[-1] * half - centre[: len(gain)] @ gain
+
     wrapper = Feedback(
         columns=columns,
         law=None,
@@ -78,10 +85,10 @@ def clone_controller(problem: Problem[Any]) -> ClonedController | None:
         max_change=requirements.changes(m),
         ends=requirements.ends(len(columns.state)),
         shift_for_error=np.zeros((size, size + m)),
-        noise=np.full(size, -1.0),  # No step then counts as still, and so nothing is ever shifted.
+        noise=np.zeros(size),
         driven=np.zeros(size),
     )
-    return ClonedController(wrapper, gain, middle + weights[-1] * half - centre @ gain)
+    return ClonedController(wrapper.plain(), *in_units(weights), *in_units(line))
 
 
 def _law(states: Tensor, action: Tensor, window: Window, column: int) -> Tensor:

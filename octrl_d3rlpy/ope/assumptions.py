@@ -30,7 +30,8 @@ class Finding:
     """An assumption that the log refutes.
 
     Attributes:
-        test: ``"excitation"``, ``"state"``, ``"dead_time"``, ``"reward"`` or ``"drift"``.
+        test: ``"excitation"``, ``"state"``, ``"dead_time"``, ``"reward"``, ``"drift"``,
+            ``"stiction"`` or ``"friction"``.
         message: The cause, and the option that cures it.
     """
 

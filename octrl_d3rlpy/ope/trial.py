@@ -157,11 +157,7 @@ class Trial:
     def _of_law(self, law: StateFeedback, scenario: Scenario) -> float:
         """The return of a law of the state, with nothing in its controller but its memory."""
         tensor = self.problem.plant.normaliser.centre.new_tensor
-        plain = replace(
-            self.floor.wrapper,
-            law=lambda states: law(tensor(states)).cpu().numpy(),
-            shift_for_error=0 * self.floor.wrapper.shift_for_error,
-        )
+        plain = replace(self.floor.wrapper.plain(), law=lambda x: law(tensor(x)).cpu().numpy())
         return float(self.run(lambda _: plain.start(None), scenario).returns.mean())
 
     @cached_property

@@ -16,8 +16,8 @@ from .returns import ReturnEstimate
 
 # The largest share of its time that a "good" policy spends off the data, where the model guesses.
 _MAX_OFF_SUPPORT = 0.25
-# The largest held-out error behind a "good" verdict, as a share of that of predicting no change.
-_MAX_MODEL_ERROR = 0.8
+#: The largest held-out error behind a "good" verdict, as a share of that of predicting no change.
+MAX_MODEL_ERROR = 0.8
 #: A limit counts as broken beyond this share of its column's logged range. Limits are soft.
 BREACH = 0.02
 # Logged episodes of fewer steps than this say nothing of the task's horizon.
@@ -225,7 +225,7 @@ def weigh(
     """The verdict, given the logs' return and the `Plant.error`."""
     gain, least = estimate.mean - logged, estimate.low - logged
     worse, better = gain <= 0, least > _SURE_GAIN * gain > 0
-    on_support, predictive = estimate.off_support <= _MAX_OFF_SUPPORT, error <= _MAX_MODEL_ERROR
+    on_support, predictive = estimate.off_support <= _MAX_OFF_SUPPORT, error <= MAX_MODEL_ERROR
     comparison = (
         "so it is not expected to do better"
         if worse

@@ -7,6 +7,7 @@ from typing import Any
 
 import torch
 
+from ..data.findings import warn
 from ..data.quality.excitation import determined_action
 from ..identification.plant import PlantModel
 from ..imitation.clone import Clone
@@ -16,9 +17,10 @@ from ..imitation.rows import logged_rows
 from ..numerics.sampling import Stream
 from ..ope.limits import logged_breaches
 from ..ope.trial import Floor
-from ..ope.verdict import BREACH, is_above_logs, trial_horizon
+from ..ope.verdict import BREACH, MAX_MODEL_ERROR, is_above_logs, trial_horizon
 from ..plants.referee import Referee
 from ..policies.feedback import FeedbackPolicy
+from ..policies.linear import LinearPolicy
 from ..problem.control_problem import Problem
 from ..problem.settings import Settings
 from ..signals.transitions import Source, Transitions
@@ -35,6 +37,8 @@ _FEW_DIMENSIONS = 6
 _ACCURATE = 0.03
 # The logged states from which an improvement's particles start: a budget.
 _ORIGINS = 6000
+#: How a `Decision`'s reason begins if the policy is a constant.
+HOLDS_MEAN = "This policy only holds the log's mean action"
 
 
 def gated(
@@ -117,6 +121,11 @@ class _Gate:
         is_linear = not len(plant.dynamics.design.features.centres)
         return plant.dimension <= _FEW_DIMENSIONS or plant.error < _ACCURATE or is_linear
 
+    @property
+    def _is_blind(self) -> bool:
+        """Whether the model hardly beats predicting no change."""
+        return self.problem.plant.error > MAX_MODEL_ERROR
+
     @cached_property
     def _is_free(self) -> bool:
         """Whether the model is trusted, and there is no controller that could serve instead."""
@@ -149,6 +158,8 @@ class _Gate:
                 return None
             is_above = is_above_logs(model.verdict(None, None, None))
             return "The solved policy's whole interval is above the logs." if is_above else None
+        if self._is_blind and not is_above_logs(model.verdict(None, None, None)):
+            return None
         is_doubtful = model.audit.refutes_dynamics or self.problem.can_fail
         if is_doubtful and model.verdict(None, None, None).level == "poor":
             return None
@@ -172,14 +183,21 @@ class _Gate:
         referee = earlier.referee if earlier else Referee.fit(problem.plant, self._rows, effort)
         return Floor(clone, referee, offset_free(problem.plant, problem.spec))
 
-    def _of_law(self, kind: str, law: Any, rounds: int = 0) -> Contender:
-        solved = unsolved(law, kind, rounds, self.settings)
-        policy = FeedbackPolicy(self.problem.plant, solved, self._floor.wrapper)
+    def _of_law(self, kind: str, law: Any, rounds: int = 0, shifts: bool = True) -> Contender:
+        solved, wrapper = unsolved(law, kind, rounds, self.settings), self._floor.wrapper
+        policy = FeedbackPolicy(self.problem.plant, solved, wrapper if shifts else wrapper.plain())
         return Contender(kind, Model(self.settings, self.problem, policy, FeedbackMethod()))
 
     @cached_property
     def _clone(self) -> Contender:
         return self._of_law("clone", self._floor.clone.law)
+
+    @cached_property
+    def _idle(self) -> Contender:
+        """What a test signal does on average; and safe, where a logger's memory defeats a clone."""
+        usual, size = self._rows.actions.mean(0), self._rows.states.shape[1]
+        law = LinearPolicy(usual.new_zeros(size, len(usual)), usual, *self.problem.bounds)
+        return self._of_law("clone", law, shifts=False)
 
     def _improved(self) -> Iterator[Contender]:
         """Ever further from the clone."""
@@ -197,7 +215,9 @@ class _Gate:
         trial = evaluation.trial(clone.audit, trial_horizon(self.problem, clone.gamma))
         ladder = Ladder(trial, self._clone, trial.run(clone.actor))
         is_outdated = not self.problem.spec.as_logged and not trial.has_stake
-        if not pinned and (is_outdated or not self.has_feedback):
+        if not pinned and (clone.audit.refutes_dynamics or self._is_blind):
+            ladder.offer(self._idle)
+        if not pinned and (is_outdated or not (self.has_feedback or self._is_blind)):
             ladder.offer(Contender("solved", self._first))
         elif not pinned and self._is_trusted:
             ladder.challenge(Contender("solved", self._first))
@@ -212,6 +232,8 @@ class _Gate:
             if is_unbeaten and not pinned and self._is_trusted and self._first.policy.unfinished:
                 ladder.challenge(Contender("solved", self._solved(self.settings.effort)))
         reason = "An improvement on the clone was pinned." if pinned else ladder.reason
+        if ladder.holder is self._idle:
+            warn(reason := f"{HOLDS_MEAN}: no model of this log shows another to be better.")
         return self._finished(ladder.holder, reason)
 
     def _finished(self, candidate: Contender, reason: str) -> Model:

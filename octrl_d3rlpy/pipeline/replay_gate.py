@@ -9,13 +9,14 @@ from dataclasses import replace
 import numpy as np
 import torch
 
+from ..data.findings import warn
 from ..numerics.batches import Array
-from ..ope.verdict import figure
+from ..ope.verdict import MAX_MODEL_ERROR, figure
 from ..plants.scenario import Scenario
-from ..policies.base import ControlPolicy
+from ..policies.cloned import ClonedController
 from ..policies.predictive import PLANNER_BUDGET
 from ..simulation.closed_loop import ClosedLoop
-from .gate import decided, is_admissible
+from .gate import HOLDS_MEAN, decided, is_admissible
 from .model import Model
 
 # The share of the log that is played again in each model: a budget.
@@ -28,24 +29,34 @@ _HORIZONS = 4
 _SURE = 2.0
 
 
-def held_against(model: Model, clone: ControlPolicy | None) -> Model:
+def held_against(model: Model, clone: ClonedController) -> Model:
     """The model as it is, or with the clone in its policy's place; with its `Decision`."""
-    pinned = model.settings.pin("policy")
-    if clone is None:
-        if pinned == "clone":
-            raise ValueError("No controller made this log, so none can be cloned. Unpin policy.")
-        return decided(model, "The log shows no controller to hold the planner against.")
-    cloned = replace(model, policy=clone)
+    pinned, cloned = model.settings.pin("policy"), replace(model, policy=clone)
+    if pinned == "improved":
+        raise ValueError('A planner is no improved clone. Pin policy to "solved" or to "clone".')
     if pinned:
-        kind = "clone" if pinned == "clone" else "solved"
-        return decided(cloned if kind == "clone" else model, f"policy={pinned!r} was pinned.", kind)
+        return decided(cloned if pinned == "clone" else model, f"{pinned!r} was pinned.", pinned)
     if not is_admissible(model.problem):
-        reason = "The logging controller broke the limits or the bounds, so it is no candidate."
-        return decided(model, reason)
-    if model.plant.sign_doubt or not model.policy.is_stabilising:
+        return decided(
+            model, "The log breaks the limits or the bounds, so its clone is no candidate."
+        )
+    if model.plant.sign_doubt:
+        return _cloned(cloned, "the log leaves the plant's gain in doubt")
+    if not model.policy.is_stabilising:
         return _cloned(cloned, "no planner is stable in every model that the log allows")
     if model.audit.failed("excitation"):
         return _cloned(cloned, "the log cannot fix a model")
+    is_refuted = model.audit.refutes_dynamics and not model.plant.has_loads
+    if is_refuted or (clone.is_constant and model.plant.error > MAX_MODEL_ERROR):
+        own = model.verdict(None, None, None)
+        if (
+            own.level == "poor"
+            and cloned.verdict(None, None, None).estimate.mean > own.estimate.mean
+        ):
+            return _cloned(cloned, "the model is poor, and the planner did worse than this")
+        return decided(model, "The model is poor, but the planner was not shown to do worse.")
+    if clone.is_constant:
+        return decided(model, "The log shows no controller to hold the planner against.")
     scenario = _scenario(model)
     gains = _returns(model, scenario) - _returns(cloned, scenario)
     if not min(gains.min(), gains.mean() - _SURE * gains.std()) > 0:
@@ -82,4 +93,7 @@ def _cloned(model: Model, why: str) -> Model:
         f"This is the logging controller's clone: {why}. Log more and larger set-point changes to "
         "improve on it."
     )
+    if isinstance(model.policy, ClonedController) and model.policy.is_constant:
+        reason = f"{HOLDS_MEAN}: {why}. To take the model's word, pin policy to 'solved'."
+        warn(reason)
     return decided(model, reason, "clone")

@@ -4,10 +4,13 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
+from torch import Tensor
+
 from ..numerics.batches import Array
 from ..numerics.iteration import Solution
 from ..records import record
 from ..runtime.feedback import Feedback
+from ..runtime.functions import embed
 from ..runtime.laws import LinearLaw
 from .base import Budget, ControlPolicy
 from .predictive import PLANNER_BUDGET
@@ -20,11 +23,14 @@ class ClonedController(ControlPolicy):
 
     Attributes:
         wrapper: All else of the controller; its own ``law`` is None.
+        static_gain: With ``static_offset``, the nearest law of one observation, for `act`.
     """
 
     wrapper: Feedback
     gain: Array
     offset: Array
+    static_gain: Array
+    static_offset: Array
 
     @property
     def solution(self) -> Solution:
@@ -39,8 +45,13 @@ class ClonedController(ControlPolicy):
         return replace(self.wrapper, law=LinearLaw(self.gain, self.offset, *self.wrapper.bounds))
 
     @property
-    def has_memory(self) -> bool:
-        return True
+    def is_constant(self) -> bool:
+        return not self.gain.any()
+
+    def act(self, observations: Tensor) -> Tensor:
+        law = LinearLaw(self.static_gain, self.static_offset, *self.wrapper.bounds)
+        seen = embed(observations.cpu().numpy(), self.wrapper.columns.angles)
+        return observations.new_tensor(law(seen))
 
     @property
     def budget(self) -> Budget:

@@ -1,7 +1,8 @@
 """A feedback law behind a window on the past, a dead-time predictor, and a load's shift."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
@@ -62,6 +63,12 @@ class Feedback:
     @property
     def actions(self) -> ActionSet:
         return ActionSet(self.bounds, self.max_change)
+
+    def plain(self) -> Self:
+        """With no shift for loads: no step then counts as still."""
+        return replace(
+            self, noise=np.full(len(self.noise), -1.0), shift_for_error=0 * self.shift_for_error
+        )
 
     def start(self, action: Array | None) -> "FeedbackController":
         return FeedbackController(self, action)

@@ -63,7 +63,9 @@ class Autoregression:
         """Of the predicted signals to the inputs, shape (rows, predicted, inputs)."""
         (p, size, _), lags = self.weights.shape, self.edges[-1]
         weights = np.repeat(self.weights, np.diff(self.edges), 2)
-        weights = -np.linalg.solve(weights[:, :p, 0], weights[..., :0:-1].swapaxes(1, 2).reshape(p, -1))
+        weights = -np.linalg.solve(
+            weights[:, :p, 0], weights[..., :0:-1].swapaxes(1, 2).reshape(p, -1)
+        )
         signals = np.zeros((lags + rows, size, size - p))
         signals[lags, p:] = np.eye(size - p)
         for row in range(1, rows):

@@ -88,7 +88,9 @@ class CoupledFit:
 
     def _one(self, sensor: int, noise: Autoregression) -> _OneSensor:
         others = self.loads * (np.arange(len(self.sensors)) != sensor)[:, None]
-        return _OneSensor(self.log, sensor, noise, (noise.errors(others) * self.log.counted).ravel())
+        return _OneSensor(
+            self.log, sensor, noise, (noise.errors(others) * self.log.counted).ravel()
+        )
 
     def _at(self, vector: Array) -> Self:
         parts = np.split(vector, np.cumsum([len(model.vector) for model in self.sensors])[:-1])

@@ -243,6 +243,8 @@ class Selection:
     @cached_property
     def is_closed_loop(self) -> bool:
         """Whether the actions answer what was unforeseen in the readings."""
+        if self.fitter.predictor.shows_dithered_feedback:
+            return True
         criterion, estimate = self.fitter.one_step, self._linear_fits[0][-1]
         index, valid = criterion.segments
         errors = criterion.run(estimate.model, estimate.states[index[0]]).errors[1:][valid[1:]]

@@ -6,6 +6,7 @@ Chiuso, "The role of vector autoregressive modeling in predictor-based subspace 
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -21,26 +22,44 @@ _LAW_LAGS = 4
 # Share of an action's error, given its own past, that the readings must leave for it to count as
 # excited. A fixed law leaves only rounding.
 _LAW_RESIDUAL = 0.01
+# The share of that error's variance that the readings must explain, beyond chance, for feedback.
+_FEEDBACK = 0.05
+# What chance explains at most, as a multiple of its mean.
+_CHANCE = 3.0
+# The share of an action's spread from which that error is more than a smooth signal's.
+_ROUGH = 0.1
 
 
 @dataclass(frozen=True)
 class Predictor(LagSearch):
     """The same regressions, for the states of a first guess."""
 
-    def require_excitation(self, names: tuple[str, ...]) -> None:
-        """Refuses an action that a fixed law took from the readings, with nothing to excite it."""
+    @cached_property
+    def _action_errors(self) -> tuple[Array, Array, float]:
+        """Of each action, given its own past and then the readings too; and what chance removes."""
         s, lags = self.signals, np.arange(min(self.reach, _LAW_LAGS) + 1)
         rows = np.flatnonzero(s.age > lags[-1])
         own, read = block_means(s.actions, rows, lags), block_means(s.outputs, rows + 1, lags)
-        for name, action in zip(names, s.actions[rows].T, strict=True):
-            alone, given = (
-                np.std(residuals(terms, action))
-                for terms in (with_one(own), with_one(np.hstack([own, read])))
-            )
-            if (
-                len(rows) > ROWS_PER_TERM * (own.shape[1] + read.shape[1])
-                and given + NOISE_FLOOR < _LAW_RESIDUAL * alone
-            ):
+        both = np.hstack([own, read])
+        if len(rows) <= ROWS_PER_TERM * both.shape[1]:
+            return np.ones(s.actions.shape[1]), np.ones(s.actions.shape[1]), 1.0
+        alone, given = (residuals(with_one(terms), s.actions[rows]).std(0) for terms in (own, both))
+        return alone, given, _CHANCE * read.shape[1] / len(rows)
+
+    @property
+    def shows_dithered_feedback(self) -> bool:
+        """Granger's test, on actions that their own past leaves unsure.
+
+        The readings help to foretell a smooth test signal too, since they remember more of it.
+        """
+        alone, given, chance = self._action_errors
+        is_rough = alone > _ROUGH * self.signals.actions.std(0)
+        return bool((is_rough & (given**2 < (1 - _FEEDBACK - chance) * alone**2)).any())
+
+    def require_excitation(self, names: tuple[str, ...]) -> None:
+        """Refuses an action that a fixed law took from the readings, with nothing to excite it."""
+        for name, alone, given in zip(names, *self._action_errors[:2], strict=True):
+            if given + NOISE_FLOOR < _LAW_RESIDUAL * alone:
                 raise ValueError(
                     f"The action {name!r} follows from the readings and their past, as under a PID "
                     "whose set-point never changed, so its effect cannot be told from the plant's "

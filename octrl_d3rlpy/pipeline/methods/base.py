@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from typing import Any, ClassVar, Self
 
 from ...policies.base import ControlPolicy
+from ...policies.cloned import ClonedController
 from ...problem.control_problem import Problem
 from ...problem.scaling import RewardScaling
 from ...problem.settings import Settings
@@ -50,8 +51,8 @@ class Method(ABC):
             has_new_data: Whether the plant has changed since then, and not the objective.
         """
 
-    def clone(self, problem: Problem[Any]) -> ControlPolicy | None:
-        """The logging controller of a plant that replays its log, if a controller made that."""
+    def clone(self, problem: Problem[Any]) -> ClonedController | None:
+        """What a planner is held against."""
         return None
 
     def discount(self, problem: Problem[Any], settings: Settings) -> float:

@@ -64,6 +64,5 @@ class PredictiveMethod(Method):
     ) -> PredictivePolicy:
         return design_predictive(problem.plant.fit, problem, settings)
 
-    def clone(self, problem: Problem[Any]) -> ClonedController | None:
-        plant = problem.plant
-        return clone_controller(problem) if plant.fit.is_closed_loop and plant.has_memory else None
+    def clone(self, problem: Problem[Any]) -> ClonedController:
+        return clone_controller(problem, problem.plant.fit.is_closed_loop)
