@@ -106,7 +106,7 @@ class BoxJenkins:
 
 
 class _Coupled(BoxJenkins):
-    """With several sensors. The short model of the loads is only for the filter, and fitted last."""
+    """With several sensors. The loads' short model is only for the filter, and fitted last."""
 
     def _paths(self, weights: ArrayLike = 1.0) -> CoupledFit:
         return CoupledFit.of(self.log, self.sensors, weights)

@@ -55,12 +55,10 @@ class Path:
         return cls((delay, gain, *shape_of(*poles), *[0.0] * (len(poles) - 1)), radius)
 
     @classmethod
-    def like(cls, steps: Array, first: int, last: int, radius: float) -> Self:
-        """Of first order, near this step response and most of all its start; within these delays."""
-        rows, delays = (
-            np.arange(len(steps)),
-            np.arange(first, max(min(last, len(steps) * 2 // 3), first) + 1),
-        )
+    def like(cls, steps: Array, least_delay: int, most_delay: int, radius: float) -> Self:
+        """Of first order, near this step response and most of all its start."""
+        last = max(min(most_delay, len(steps) * 2 // 3), least_delay)
+        rows, delays = np.arange(len(steps)), np.arange(least_delay, last + 1)
         poles = 1 - 1 / np.geomspace(*TIME_CONSTANTS[[0, -1]], 4 * len(TIME_CONSTANTS))
         units = np.array([cls.of(0, 1, (pole,), radius).response(1 + 0.0 * rows) for pole in poles])
         shapes = units[:, (rows - delays[:, None]).clip(0)]

@@ -22,7 +22,6 @@ from .candidates import Fitter
 from .drift import gain_drift
 from .forecasting import anchors_of, filtered, free_run
 from .friction import rubbing_actions
-from .prediction_error import Criterion, plausible_models
 from .process import ProcessSelection
 from .scaling import rows_per_step, scales_of, signals_of
 from .selection import Selection
@@ -127,12 +126,9 @@ class StateSpacePlant:
             process.under_feedback(bool(columns.setpoints)) if is_loaded else process.in_open_loop()
         )
         fit, selection = chosen.estimate, process.judge(linear.estimate if is_loaded else None)
-        plausible = process.draws(fit, PLAUSIBLE_MODELS, seed)
         usable, signals = selection.fitter.usable, selection.fitter.signals
-        paths = plausible is not None
-        if plausible is None:
-            fit, criterion = fit.whitened(usable), Criterion(signals, usable, chosen.free_run)
-            plausible = plausible_models(criterion, fit, PLAUSIBLE_MODELS, seed)
+        fit = fit if (paths := process.is_paths(fit)) else fit.whitened(usable)
+        plausible = process.plausible(fit, chosen.free_run, PLAUSIBLE_MODELS, seed)
         return cls(
             scales=scales,
             model=fit.model,

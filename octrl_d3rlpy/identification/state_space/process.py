@@ -8,7 +8,7 @@ if the loads have a model of their own (Forssell and Ljung, "Closed-loop identif
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Self
 
 import numpy as np
@@ -21,7 +21,7 @@ from .box_jenkins import BoxJenkins
 from .candidates import Fitter
 from .friction import rubbing_actions
 from .loads import with_loads
-from .prediction_error import INFLATION, Criterion, Estimate
+from .prediction_error import INFLATION, Criterion, Estimate, plausible_models
 from .realisation import Realisation
 from .selection import MARGIN, Choice, Selection
 from .sensor_fit import Changes, Signs
@@ -274,21 +274,35 @@ class ProcessSelection:
         """Scores forecasts as far ahead as suits this fit."""
         return replace(self.plain, pilot=estimate) if estimate else self.plain
 
-    def _cross_validated(self, estimate: Estimate, linear: Estimate | None) -> Choice:
-        judge, unscored = self.judge(linear), Choice(estimate, 0, np.zeros(0))
+    def _without(self, estimate: Estimate, rows: Mask, free_run: int = 0) -> StateSpace:
+        """Fitted again, but not to these rows."""
         if not (paths := self.paths) or estimate is not self._of_paths:
-            return judge.cross_validated(unscored)
+            return self.plain.without(estimate, free_run, rows)
+        return Realisation(paths)(paths.refitted(replace(paths.log, held_out=rows)).sensors)
 
-        def refit(held_out: Mask) -> StateSpace:
-            return Realisation(paths)(paths.refitted(replace(paths.log, held_out=held_out)).sensors)
+    def _cross_validated(self, estimate: Estimate, linear: Estimate | None) -> Choice:
+        unscored = Choice(estimate, 0, np.zeros(0))
+        return self.judge(linear).cross_validated(unscored, partial(self._without, estimate))
 
-        return judge.cross_validated(unscored, refit)
+    def is_paths(self, estimate: Estimate) -> bool:
+        return estimate is self._of_paths
 
-    def draws(self, estimate: Estimate, count: int, seed: int) -> list[StateSpace] | None:
-        """Plausible models, if the fit is the Box-Jenkins one."""
-        if not self.paths or estimate is not self._of_paths:
-            return None
-        return list(map(Realisation(self.paths), self.paths.draws(count, INFLATION, seed)))
+    def plausible(self, fit: Estimate, free_run: int, count: int, seed: int) -> list[StateSpace]:
+        """Models that the log cannot rule out, in the same basis.
+
+        Beside loads a mild nonlinearity does not show, and yet uses up a margin. So two are fitted
+        to either end of the logged range alone. On a linear plant they stray as far as the draws.
+        """
+        fitter = self.plain.fitter
+        ends = fitter.signals.ends(INFLATION**-2) if fit.loads and fit.model.is_linear else ()
+        count -= len(ends)
+        if self.paths and self.is_paths(fit):
+            drawn = list(map(Realisation(self.paths), self.paths.draws(count, INFLATION, seed)))
+        else:
+            drawn = plausible_models(
+                Criterion(fitter.signals, fitter.usable, free_run), fit, count, seed
+            )
+        return [*(self._without(fit, ~rows, free_run) for rows in ends), *drawn]
 
 
 def has_signs(estimate: Estimate, fitter: Fitter, signs: Signs) -> bool:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import chain, islice
 from typing import NamedTuple
 
@@ -212,19 +212,18 @@ class Selection:
     def _far_sighted(self, start: Estimate, steps: int) -> Choice:
         return self.judged(self.fitter.far_sighted(start, steps), FREE_RUN)
 
+    def without(self, estimate: Estimate, free_run: int, rows: Mask) -> StateSpace:
+        """Fitted again, but not to these rows."""
+        criterion = Criterion(self.fitter.signals, self.fitter.usable, free_run, rows)
+        return minimise(criterion, estimate.afresh(), _REFIT_STEPS).model
+
     def cross_validated(
         self, choice: Choice, refit: Callable[[Mask], StateSpace] | None = None
     ) -> Choice:
         """``refit`` fits the model without some rows, if the prediction-error method does not."""
-        estimate, fitter = choice.estimate, self.fitter
-
-        def without(rows: Mask) -> StateSpace:
-            criterion = Criterion(fitter.signals, fitter.usable, choice.free_run, rows)
-            return minimise(criterion, estimate.afresh(), _REFIT_STEPS).model
-
-        squares = [
-            self._errors(fold, estimate, (refit or without)(fold.rows)) ** 2 for fold in self._folds
-        ]
+        estimate = choice.estimate
+        refit = refit or partial(self.without, estimate, choice.free_run)
+        squares = [self._errors(fold, estimate, refit(fold.rows)) ** 2 for fold in self._folds]
         bands = min(map(len, squares))
         return choice._replace(errors=np.sqrt(np.mean([s[:bands] for s in squares], 0)))
 

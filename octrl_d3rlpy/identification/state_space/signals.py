@@ -36,6 +36,16 @@ class Signals:
         """The action that reaches the plant in each row; before a stretch, its first action."""
         return self.actions[np.arange(len(self)) - np.minimum(self.age, dead_time)]
 
+    def ends(self, share: float) -> tuple[Mask, Mask]:
+        """This share of the rows at either end of the range over which the sensors move together.
+
+        A row's place is that of the readings before it, or else its own noise would choose it.
+        """
+        axis = np.linalg.svd(self.outputs, full_matrices=False)[2][0]
+        place = np.roll(self.outputs @ axis, 1)
+        low, high = np.quantile(place, [share, 1 - share])
+        return place <= low, place >= high
+
     def segments(self, rows: Mask, length: int) -> tuple[Index, Mask]:
         """Cuts the chosen rows into unbroken segments of at most ``length``, evenly.
 
