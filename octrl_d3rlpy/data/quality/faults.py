@@ -22,6 +22,8 @@ from .stretches import bad_steps
 _MIN_ROWS = 50
 # The most rows with an outlying reward that count as glitches; more are a bonus or a penalty.
 _MAX_REWARD_GLITCHES = 3
+# The largest share of the rows at which low spikes are glitches.
+_RARE = 0.002
 # Radians from half a turn within which a step is too long for an angle, and too short for its cut.
 _HALFWAY = 1.0
 # The most such steps, as resets make, for each one across the cut. A speed has far more.
@@ -112,6 +114,9 @@ class _Steps:
         self.usual = np.quantile(thin(self.size), 0.8, axis=1, keepdims=True)
         low, high = np.quantile(thin(self.states), [0.02, 0.98], axis=1, keepdims=True)
         self.width = high - low
+        least = np.where(self.size > 0, self.size, np.inf).min(axis=1, keepdims=True)
+        is_coarse = np.isclose(self.size, least, rtol=1e-3).sum(1) > (self.size > 0).sum(1) / 2
+        self.ticks = np.where(is_coarse[:, None], least, 0)
         # A step with no neighbour cannot be told from fast dynamics.
         self.judged = np.append(self.linked, False) | np.append(False, self.linked)
 
@@ -122,8 +127,10 @@ class _Steps:
         # A rare excursion is honest if the state got there step by step.
         wild &= (wild & (self.size > 10 * self.width)).any(axis=1, keepdims=True)
         height = np.minimum(self.size[:, :-1], self.size[:, 1:])
-        spikes = self.linked & (height > np.maximum(10 * self.usual, self.width / 2))
-        for column, row in np.argwhere(spikes):
+        spikes = self.linked & (height > np.maximum(10 * self.usual, self.width / 20))
+        # Low ones that come often are the plant's answer to pulses, or a coarse sensor's flicker.
+        spikes &= (height > self.width / 2) | (spikes.mean(axis=1, keepdims=True) < _RARE)
+        for column, row in np.argwhere(spikes & (height > 1.5 * self.ticks)):
             around = self.change[column, max(row - 2, 0) : row + 4]
             returned = abs(self.change[column, row : row + 2].sum()) < height[column, row] / 4
             if returned and (np.abs(around) > height[column, row] / 4).sum() == 2:
@@ -157,11 +164,7 @@ class _Steps:
         """
         judged, none = sound & self.judged, np.zeros_like(sound)
         # A coarse sensor ticks by one level, after rests as long as any before a reset.
-        ticks = np.where(self.size > 0, self.size, np.inf).min(axis=1, keepdims=True)
-        ticking = (
-            np.isclose(self.size, ticks, rtol=1e-3).sum(axis=1) > (self.size > 0).sum(axis=1) / 2
-        )
-        judged_by_column = judged & (self.size > 2.5 * np.where(ticking[:, None], ticks, 0))
+        judged_by_column = judged & (self.size > 2.5 * self.ticks)
         sudden = judged_by_column & (self.size > np.maximum(1.5 * self.beside, self.width / 10))
         normal = sound & self.moving & ~sudden.any(axis=0)
         if not sudden.any() or normal.sum() < _MIN_ROWS / 2:

@@ -39,7 +39,8 @@ class Autoregression:
         present, past = blocks[:count, 0].T, blocks[:, 1:].reshape(-1, len(shares)).T
         slopes = least_squares(past, present)
         errors = present - past @ slopes
-        root = np.linalg.cholesky(errors.T @ errors / shares.sum() + NOISE_FLOOR**2 * np.eye(count))
+        freedom = shares.sum() * max(1 - len(slopes) / np.count_nonzero(shares), 0.5)
+        root = np.linalg.cholesky(errors.T @ errors / freedom + NOISE_FLOOR**2 * np.eye(count))
         raw = np.dstack([np.eye(count, len(signals)), -slopes.T.reshape(count, len(signals), -1)])
         weights = np.tensordot(np.linalg.inv(root), raw, 1)
         return cls(edges, weights, 2 * float(np.log(root.diagonal()).sum()))

@@ -45,6 +45,8 @@ _CURVE_REBATE = 0.5
 # The deviance a row by which a model trails the best, from which neither more states nor
 # nonlinearity are tried on it: a budget.
 _HOPELESS = 0.3
+# The deviance a row that a model must gain for the logged controller to be thought reversed.
+_RUNAWAY = 0.05
 # Forecast error at any lead, in standard deviations of a sensor, that leaves loads little room.
 _SMALL_LOADS = 0.1
 # The deviance a row by which a black box may trail the paths, and still dispute them.
@@ -108,12 +110,24 @@ class ProcessSelection:
         penalty = (
             np.log(whole.count) * weights + _GAIN_PER_STATE * whole.count * estimate.model.order
         )
-        return deviance + penalty if is_sound else np.inf
+        if not is_sound:
+            return np.inf
+        return deviance + penalty + _RUNAWAY * whole.count * self._has_positive_feedback(estimate)
+
+    def _has_positive_feedback(self, estimate: Estimate) -> bool:
+        """Whether a single logged loop would have run away, were this its plant.
+
+        A fit that takes the controller's inverse for the plant has that sign.
+        """
+        answers = self.plain.answers
+        signs = {(0, 0): -int(answers[0, 0])} if answers.size == 1 and answers.any() else {}
+        return not has_signs(estimate, self.plain.fitter, signs)
 
     def _deviance(self, estimate: Estimate) -> float:
         """Of a row. Between several sensors, what a long model of the loads foretells is left out.
 
-        Otherwise the model wins that best reads those loads off the actions.
+        Otherwise the model wins that best reads those loads off the actions. One that claims to
+        have no loads gets no such help.
         """
         (index, valid), signals = self.whole.segments, self.whole.signals
         if signals.outputs.shape[1] == 1:
@@ -122,7 +136,7 @@ class ProcessSelection:
         errors = errors.swapaxes(0, 1)[valid.T].T
         if not np.abs(errors).max() < FAR:
             return np.inf
-        reach = self.plain.fitter.predictor.reach
+        reach = self.plain.fitter.predictor.reach if estimate.loads else 0
         return Autoregression.fit(errors, len(errors), np.ones(errors.shape[1]), reach).deviance
 
     def keeps_signs(self, estimate: Estimate) -> bool:

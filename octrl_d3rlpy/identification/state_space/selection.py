@@ -242,15 +242,18 @@ class Selection:
     @cached_property
     def is_closed_loop(self) -> bool:
         """Whether the actions answer what was unforeseen in the readings."""
-        if self.fitter.predictor.shows_dithered_feedback:
-            return True
+        return self.fitter.predictor.shows_dithered_feedback or bool(self.answers.any())
+
+    @cached_property
+    def answers(self) -> Array:
+        """Which way each action answers a rise of each sensor, or 0; shape (m, p)."""
         criterion, estimate = self.fitter.one_step, self._linear_fits[0][-1]
         index, valid = criterion.segments
         errors = criterion.run(estimate.model, estimate.states[index[0]]).errors[1:][valid[1:]]
         moves = np.diff(criterion.signals.actions[index], axis=0)[valid[1:]]
         # Signs, since a few set-point changes may hold most of the actions' variance.
         agreement = np.sign(moves).T @ np.sign(errors) / np.sqrt(len(moves))
-        return bool(np.abs(agreement).max() > _FEEDBACK_Z_SCORE)
+        return np.sign(agreement) * (np.abs(agreement) > _FEEDBACK_Z_SCORE)
 
 
 def _simplest(choices: list[Choice], margin: float) -> Choice:
