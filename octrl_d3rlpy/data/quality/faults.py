@@ -132,8 +132,9 @@ class _Steps:
         spikes &= (height > self.width / 2) | (spikes.mean(axis=1, keepdims=True) < _RARE)
         for column, row in np.argwhere(spikes & (height > 1.5 * self.ticks)):
             around = self.change[column, max(row - 2, 0) : row + 4]
-            returned = abs(self.change[column, row : row + 2].sum()) < height[column, row] / 4
-            if returned and (np.abs(around) > height[column, row] / 4).sum() == 2:
+            half = height[column, row] / 2  # A controller's answer to the spike moves the plant.
+            returned = abs(self.change[column, row : row + 2].sum()) < half
+            if returned and (np.abs(around) > half).sum() == 2:
                 wild[column, row : row + 2] = True
         return wild
 

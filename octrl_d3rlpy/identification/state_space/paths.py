@@ -59,12 +59,12 @@ class Path:
         """Of first order, near this step response and most of all its start."""
         last = max(min(most_delay, len(steps) * 2 // 3), least_delay)
         rows, delays = np.arange(len(steps)), np.arange(least_delay, last + 1)
-        poles = 1 - 1 / np.geomspace(*TIME_CONSTANTS[[0, -1]], 4 * len(TIME_CONSTANTS))
+        poles = 1 - 1 / np.geomspace(1, TIME_CONSTANTS[-1], 4 * len(TIME_CONSTANTS))
         units = np.array([cls.of(0, 1, (pole,), radius).response(1 + 0.0 * rows) for pole in poles])
         shapes = units[:, (rows - delays[:, None]).clip(0)]
         pulls, sizes = shapes @ (steps / (1 + rows)), shapes**2 @ (1 / (1 + rows)) + 1e-300
         best = np.unravel_index((pulls**2 / sizes).argmax(), pulls.shape)
-        return cls.of(delays[best[1]], pulls[best] / sizes[best], (poles[best[0]],), radius)
+        return cls.of(int(delays[best[1]]), pulls[best] / sizes[best], (poles[best[0]],), radius)
 
     @property
     def order(self) -> int:

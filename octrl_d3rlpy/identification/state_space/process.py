@@ -101,18 +101,16 @@ class ProcessSelection:
 
     def _schwarz(self, estimate: Estimate) -> float:
         """Schwarz's criterion, with few first states: each is as good as a weight."""
-        whole, is_paths = self.whole, estimate is self._of_paths
-        weights = self.paths.size if self.paths and is_paths else estimate.degrees_of_freedom
-        weights += whole.segments[0].shape[1] * estimate.model.order // 4
+        whole, weights, states = self.whole, estimate.degrees_of_freedom, estimate.model.order
+        if self.paths and self.is_paths(estimate):  # Its loads' lags are paid for as weights.
+            weights, states = self.paths.size, self._plant_order + len(self.paths.sensors)
+        weights += whole.segments[0].shape[1] * states // 4
         with np.errstate(all="ignore"):
             deviance = whole.count * self._deviance(estimate)
-        is_sound = np.isfinite(deviance) and self.keeps_signs(estimate)
-        penalty = (
-            np.log(whole.count) * weights + _GAIN_PER_STATE * whole.count * estimate.model.order
-        )
-        if not is_sound:
+        if not (np.isfinite(deviance) and self.keeps_signs(estimate)):
             return np.inf
-        return deviance + penalty + _RUNAWAY * whole.count * self._has_positive_feedback(estimate)
+        per_row = _GAIN_PER_STATE * states + _RUNAWAY * self._has_positive_feedback(estimate)
+        return deviance + np.log(whole.count) * weights + per_row * whole.count
 
     def _has_positive_feedback(self, estimate: Estimate) -> bool:
         """Whether a single logged loop would have run away, were this its plant.
