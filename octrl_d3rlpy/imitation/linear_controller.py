@@ -59,6 +59,9 @@ def clone_controller(problem: Problem[Any], has_feedback: bool) -> ClonedControl
         law = torch.stack([_law(states, u[index, j], window, j) for j in range(m)], 1)
         terms = torch.cat([x, torch.ones_like(x[:, :1])], 1)[index]
         static = torch.stack([saturating_line(terms, a, terms[:, -1])[0] for a in u[index].T], 1)
+    errors = (states @ law[:-1] + law[-1]).clamp(u.amin(0), u.amax(0)) - u[index]
+    moves = (u[index] - u[index - 1]).abs().sum(0)
+    misfit = float(((errors.abs().sum(0) + _EXACT) / (moves + _EXACT)).max())
     middle, half, centre, radius, weights, line, seen = arrays(
         normaliser.action_centre,
         normaliser.action_radius,
@@ -88,7 +91,7 @@ def clone_controller(problem: Problem[Any], has_feedback: bool) -> ClonedControl
         noise=np.zeros(size),
         driven=np.zeros(size),
     )
-    return ClonedController(wrapper.plain(), *in_units(weights), *in_units(line))
+    return ClonedController(wrapper.plain(), *in_units(weights), *in_units(line), misfit)
 
 
 def _law(states: Tensor, action: Tensor, window: Window, column: int) -> Tensor:

@@ -195,10 +195,17 @@ def with_design(verdict: Verdict, policy: ControlPolicy, settings: Settings) -> 
     return with_doubt(verdict, reason)
 
 
-def as_clone(verdict: Verdict) -> Verdict:
+def as_clone(verdict: Verdict, is_faithful: bool = False) -> Verdict:
     """A shortfall within the interval proves nothing of a policy that copies the logging one."""
-    is_close = verdict.level == "poor" and verdict.estimate.high > verdict.logged_return
-    return replace(verdict, level="uncertain") if is_close else verdict
+    if verdict.level != "poor":
+        return verdict
+    if verdict.estimate.high > verdict.logged_return:
+        return replace(verdict, level="uncertain")
+    reason = (
+        "It gives the logged actions, so any shortfall is the cost of taking over with no past."
+    )
+    faithful = replace(verdict, level="uncertain", reasons=(*verdict.reasons, reason))
+    return faithful if is_faithful else verdict
 
 
 def with_trial(verdict: Verdict) -> Verdict:

@@ -211,7 +211,7 @@ class Model:
         if actor is None:
             verdict = with_design(verdict, self.policy, self.settings)
         if actor is None and self.decision and self.decision.policy == "clone":
-            verdict = as_clone(verdict)
+            verdict = as_clone(verdict, self.policy.is_faithful)
         if actor is None and self.decision and (self.floor or self.plant.replays_log):
             verdict = replace(verdict, reasons=(*verdict.reasons, self.decision.reason))
         return evaluation.with_limits(verdict, judged, starts)

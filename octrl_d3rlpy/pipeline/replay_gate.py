@@ -58,7 +58,12 @@ def held_against(model: Model, clone: ClonedController) -> Model:
     if clone.is_constant:
         return decided(model, "The log shows no controller to hold the planner against.")
     scenario = _scenario(model)
-    gains = _returns(model, scenario) - _returns(cloned, scenario)
+    # Each model meets the loads that explain the log, so the logging controller would repeat it.
+    # Its clone would not quite, since it takes over with no past.
+    if clone.is_faithful and model.plant.has_loads:
+        gains = _returns(model, scenario) - model.evaluation.logged_return(scenario)
+    else:
+        gains = _returns(model, scenario) - _returns(cloned, scenario)
     if not min(gains.min(), gains.mean() - _SURE * gains.std()) > 0:
         return _cloned(
             cloned, "the planner was not surely better in the models that the log allows"

@@ -107,6 +107,11 @@ class ControlPolicy(ABC):
         return False
 
     @property
+    def is_faithful(self) -> bool:
+        """Whether it gives the logged actions, but for rounding and the like."""
+        return False
+
+    @property
     def is_stabilising(self) -> bool:
         """False if its own design found its loop unstable in some plausible model."""
         return True

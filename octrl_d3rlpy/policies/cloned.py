@@ -15,6 +15,9 @@ from ..runtime.laws import LinearLaw
 from .base import Budget, ControlPolicy
 from .predictive import PLANNER_BUDGET
 
+# The misfit under which a clone is as good as the logging controller itself.
+_FAITHFUL = 0.1
+
 
 @record("ClonedController")
 @dataclass(frozen=True)
@@ -24,6 +27,7 @@ class ClonedController(ControlPolicy):
     Attributes:
         wrapper: All else of the controller; its own ``law`` is None.
         static_gain: With ``static_offset``, the nearest law of one observation, for `act`.
+        misfit: Its mean error on the log, as a share of the mean move; of the worst action.
     """
 
     wrapper: Feedback
@@ -31,6 +35,7 @@ class ClonedController(ControlPolicy):
     offset: Array
     static_gain: Array
     static_offset: Array
+    misfit: float
 
     @property
     def solution(self) -> Solution:
@@ -47,6 +52,10 @@ class ClonedController(ControlPolicy):
     @property
     def is_constant(self) -> bool:
         return not self.gain.any()
+
+    @property
+    def is_faithful(self) -> bool:
+        return self.misfit < _FAITHFUL
 
     def act(self, observations: Tensor) -> Tensor:
         law = LinearLaw(self.static_gain, self.static_offset, *self.wrapper.bounds)

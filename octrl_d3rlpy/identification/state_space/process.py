@@ -47,6 +47,8 @@ _CURVE_REBATE = 0.5
 _HOPELESS = 0.3
 # The deviance a row that a model must gain for the logged controller to be thought reversed.
 _RUNAWAY = 0.05
+# The share of the rows that make either end of the logged range.
+_END = 1 / 7
 # Forecast error at any lead, in standard deviations of a sensor, that leaves loads little room.
 _SMALL_LOADS = 0.1
 # The deviance a row by which a black box may trail the paths, and still dispute them.
@@ -303,10 +305,10 @@ class ProcessSelection:
         """Models that the log cannot rule out, in the same basis.
 
         Beside loads a mild nonlinearity does not show, and yet uses up a margin. So two are fitted
-        to either end of the logged range alone. On a linear plant they stray as far as the draws.
+        to either end of the logged range alone. On a linear plant they stray about as the draws do.
         """
         fitter = self.plain.fitter
-        ends = fitter.signals.ends(INFLATION**-2) if fit.loads and fit.model.is_linear else ()
+        ends = fitter.signals.ends(_END) if fit.loads and not len(fit.model.units) else ()
         count -= len(ends)
         if self.paths and self.is_paths(fit):
             drawn = list(map(Realisation(self.paths), self.paths.draws(count, INFLATION, seed)))
