@@ -47,7 +47,7 @@ def fit(name: str, seed: int, loads: bool = True) -> tuple[OCTRL, float]:
 
 
 def run_octrl(name: str, seed: int) -> Json:
-    """The figures of `judge`, the verdict and the true margins; on seed 0, the exports' too."""
+    """The figures of `judge`, the verdict and the true margins; on one seed in ten, the exports'."""
     (algo, seconds), plant = fit(name, seed), PLANTS[name]
     result = judge(name, algo.controller(), seed) | {
         "fit_seconds": seconds,
@@ -58,7 +58,7 @@ def run_octrl(name: str, seed: int) -> Json:
     }
     if name in COLUMNS:
         result |= gain_errors(name, np.asarray(algo.step_response(rows=SETTLED_ROWS))[-1])
-    if seed == 0:
+    if seed % 10 == 0:
         result |= compare(algo, lambda make: judge(name, make(), seed)["cost"])
     return result
 

@@ -22,7 +22,7 @@ from .tables import METHODS, TITLES, report, seeds_of
 from .tuning import tuning_run
 
 # Those that are published. Seeds from 100 up are for development.
-REPORT_SEEDS = list(range(10))
+REPORT_SEEDS = list(range(10, 20))
 # The methods of which one run serves every seed.
 _UNSEEDED = ("arx", "optimum")
 
