@@ -107,11 +107,14 @@ class Column:
     poles = np.array([[0.9, 0.94], [0.85, 0.92]])
     delays = np.array([[1, 4], [14, 2]])
 
+    def __init__(self, load=0.5, load_delays=(4, 1)):
+        self.load, self.load_delays = load, load_delays
+
     def log(self, rows=2400, seed=0):
-        random, load = np.random.default_rng(seed), wandering(rows, 0.5, seed)
+        random, load = np.random.default_rng(seed), wandering(rows, self.load, seed)
         targets = random.uniform(-0.5, 0.5, (rows // 120, 2)).repeat(120, 0)
         targets[:, 1] = np.roll(targets[:, 1], 60)
-        loads = [lfilter([0] * late + [0.1], [1, -0.9], load) for late in (4, 1)]
+        loads = [lfilter([0] * late + [0.1], [1, -0.9], load) for late in self.load_delays]
         x, u, y, loops = np.zeros((2, 2)), np.zeros((rows, 2)), [], (pi(0.5, 12), pi(-0.4, 14))
         for t, pushed in enumerate(np.transpose(loads)):
             y.append(x.sum(1) + pushed + 0.005 * random.normal(size=2))

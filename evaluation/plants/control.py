@@ -47,7 +47,7 @@ def fit(name: str, seed: int, loads: bool = True) -> tuple[OCTRL, float]:
 
 
 def run_octrl(name: str, seed: int) -> Json:
-    """The figures of `judge`, the verdict and the true margins; on one seed in ten, the exports'."""
+    """Those of `judge`, the verdict and the true margins; one seed in ten has the exports'."""
     (algo, seconds), plant = fit(name, seed), PLANTS[name]
     result = judge(name, algo.controller(), seed) | {
         "fit_seconds": seconds,

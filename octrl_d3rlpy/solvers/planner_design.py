@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ..identification.state_space.loads import load_directions
 from ..identification.state_space.plant import StateSpacePlant
 from ..numerics.batches import Array
 from ..problem.control_problem import Problem
@@ -122,14 +123,9 @@ class PlannerDesign:
 
     @cached_property
     def load_directions(self) -> tuple[Array, Array, Array]:
-        """Loads on the drive as far as the sensors can tell them apart, then on the sensors; and
-        the unit of each one's drift."""
+        """On the drive and on the sensors; and the unit of each load's drift."""
         gain, spread = self.loops[0].gain_over(self.slew), np.sqrt(self.plant.noise) + 1e-3
-        (p, m), (seen, strengths, driven) = gain.shape, np.linalg.svd(gain)
-        rank = int((strengths > 1e-3 * strengths[0]).sum())
-        on_drive = np.hstack([driven[:rank].T / strengths[:rank], np.zeros((m, p - rank))])
-        on_output = seen * (np.arange(p) >= rank)
-        return on_drive, on_output, np.full(p, (spread**2).mean() / self.slew**2)
+        return *load_directions(gain), np.full(len(gain), (spread**2).mean() / self.slew**2)
 
     @cached_property
     def _least_price(self) -> Array:

@@ -12,6 +12,7 @@ from scipy.signal import lfilter
 
 from octrl_d3rlpy import DataWarning, OCTRLConfig
 from octrl_d3rlpy.identification.state_space import realisation
+from octrl_d3rlpy.identification.state_space.autoregression import Autoregression
 from octrl_d3rlpy.identification.state_space.box_jenkins import BoxJenkins
 from octrl_d3rlpy.identification.state_space.paths import Path
 from octrl_d3rlpy.identification.state_space.prediction_error import Criterion
@@ -19,6 +20,7 @@ from octrl_d3rlpy.identification.state_space.realisation import Realisation
 from octrl_d3rlpy.identification.state_space.sensor_fit import Changes
 from octrl_d3rlpy.identification.state_space.signals import Signals
 from octrl_d3rlpy.identification.state_space.stiction import find_stiction
+from octrl_d3rlpy.identification.state_space.subspace import Predictor
 from octrl_d3rlpy.numerics.linear_systems import step_response
 
 
@@ -71,6 +73,38 @@ def test_the_plausible_models_surround_the_true_gains():
     spread = np.std([gains_of(realise(m)) for m in column().draws(30, 2.0, 0)], 0)
     errors = np.abs(gains_of(realise(column().sensors)) - Column.gains)
     assert (errors < 2 * spread).all() and (spread < 0.3 * np.abs(Column.gains)).all()
+
+
+@pytest.mark.slow
+def test_a_load_that_reaches_one_sensor_late_is_not_blamed_on_the_other_loop():
+    found = BoxJenkins.fit(changes(Column(2.0, (9, 1)).log(), "y1 y2", "u1 u2"))
+    assert_allclose(gains_of(Realisation(found)(found.sensors)), Column.gains, rtol=0.1)
+
+
+def test_an_autoregression_finds_a_known_response_and_its_noise():
+    random = np.random.default_rng(0)
+    u, shocks = random.normal(size=(2, 20_000))
+    y = lfilter([0, 0, 0.5], [1, -0.8], u) + lfilter([0.1], [1, -0.8], shocks)
+    arx = Autoregression.fit(np.array([y, u]), 1, np.ones(len(y)), 20)
+    wanted = lfilter([0, 0, 0.5], [1, -0.8], np.eye(30)[0])
+    assert_allclose(arx.impulse_responses(30)[:, 0, 0], wanted, atol=0.005)
+    assert np.exp(arx.deviance / 2) == pytest.approx(0.1, rel=0.02)
+    assert_allclose(arx.errors(np.array([y, u]))[0], shocks, atol=0.25)
+
+
+@pytest.mark.slow
+def test_a_linear_fit_has_plausible_models_for_the_gain_at_each_end_of_the_range():
+    log = Lags(sensor=lambda x: x + 0.2 * x**2).log(1600, wandering(1600, 0.2))
+    _, low, high = fit(log, pinned={"nonlinear": False}).model.plant.fit._step_responses(20)[:3]
+    slopes = np.sqrt(1 + 0.8 * log.y.quantile([1 / 14, 13 / 14]).to_numpy())
+    assert max(high / low, low / high) == pytest.approx(slopes[1] / slopes[0], rel=0.2)
+
+
+@pytest.mark.parametrize("gain", [0, 4])
+def test_feedback_is_found_under_a_large_dither(gain):
+    random = np.random.default_rng(0)
+    run = Lags(noise=0.001).run(lambda y, *_: random.normal() - gain * y, np.zeros(600))
+    assert Predictor.over(changes(run).signals).shows_dithered_feedback == bool(gain)
 
 
 def test_a_given_sign_holds_against_the_log():

@@ -91,6 +91,16 @@ def test_a_gain_whose_sign_is_in_doubt_gives_the_clone_and_no_margins(loaded):
     assert any("in doubt which way 'u'" in reason for reason in verdict.reasons)
 
 
+def test_one_sine_gives_its_mean_action_and_says_so():
+    wave = iter(0.3 + np.sin(np.arange(480) * 2 * np.pi / 40))
+    log = Lags().run(lambda *_: next(wave), np.zeros(480)).assign(t=np.arange(480))
+    with pytest.warns(DataWarning) as warned:
+        algo = fit(log, "-(y - 0.5)**2", {"measured": "y"}, pinned=LINEAR | {"policy": None})
+    assert any("only holds the log's mean action" in str(each.message) for each in warned)
+    controller = algo.controller()
+    assert_allclose([controller.step([y]) for y in (0.0, 1.0, -1.0)], 0.3, atol=0.01)
+
+
 def test_a_sticky_valve_is_named_and_the_verdict_says_that_the_loop_hunts():
     with pytest.warns(DataWarning, match=r"'u' sticks.* 0\.1[456] from"):
         algo = fit(

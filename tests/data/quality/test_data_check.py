@@ -1,4 +1,5 @@
 import os
+import warnings
 
 import gymnasium
 import numpy as np
@@ -143,6 +144,16 @@ def test_outliers_are_left_out(array, rows, value, name, lost):
     assert len(logged) - len(kept) == lost
     assert kept.starts.sum() == len(episodes)
     assert max(kept.states.abs().max(), kept.actions.abs().max(), kept.rewards.max()) < 8
+
+
+@pytest.mark.parametrize("every, lost", [(700, 2), (20, 0)])
+def test_a_low_spike_is_left_out_if_it_is_rare(every, lost):
+    states = np.sin(np.arange(1200) / 200)[:, None]
+    states[every::every] += 0.2
+    actions = np.random.default_rng(0).normal(size=states.shape)
+    with warnings.catch_warnings(action="ignore"):
+        logged, kept = checked([Episode(states, actions, -(states**2), False)])
+    assert len(logged) - len(kept) == lost
 
 
 def test_a_repeated_bonus_is_not_an_outlier():
