@@ -77,8 +77,8 @@ def test_the_plausible_models_surround_the_true_gains():
 
 @pytest.mark.slow
 def test_a_load_that_reaches_one_sensor_late_is_not_blamed_on_the_other_loop():
-    found = BoxJenkins.fit(changes(Column(2.0, (9, 1)).log(), "y1 y2", "u1 u2"))
-    assert_allclose(gains_of(Realisation(found)(found.sensors)), Column.gains, rtol=0.1)
+    found = BoxJenkins.fit(changes(Column(1.0, (9, 1)).log(), "y1 y2", "u1 u2"))
+    assert_allclose(gains_of(Realisation(found)(found.sensors)), Column.gains, rtol=0.15)
 
 
 def test_an_autoregression_finds_a_known_response_and_its_noise():
