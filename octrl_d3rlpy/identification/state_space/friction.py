@@ -38,14 +38,21 @@ def rubbing_actions(criterion: Criterion, linear: Estimate) -> tuple[int, ...]:
         prompt, still = replace(model, dead_time=0), 0 * linear.states[index[0]]
         return replace(criterion, signals=quiet).run(prompt, still).errors
 
+    def explained(pushes: Array) -> float:
+        """The share of the squared errors; negative if that takes the opposite pushes."""
+        term = (answer(pushes) - answer(0 * pushes)) / spread
+        pull = np.vdot(term, errors)
+        return pull * abs(pull) / (np.vdot(term, term) * criterion.count + 1e-300)
+
     sooner, later = (step_response(*tangent, rows) for rows in (_LEAD, 2 * _LEAD))
     for action, gains in enumerate(sooner.T):
         sensor, pushes = np.abs(gains).argmax(), np.zeros_like(signals.actions)
         if abs(later[sensor, action]) < _COASTING * abs(gains[sensor]):
             continue
         pushes[:, action] = np.sign(gains[sensor] * motion[:, sensor])
-        term = (answer(pushes) - answer(0 * pushes)) / spread
-        pull = np.vdot(term, errors)
-        if pull > 0 and pull**2 > _EXPLAINED * np.vdot(term, term) * criterion.count:
+        # A gain that follows a disturbance leaves errors of much the same shape.
+        own = signals.delayed(model.dead_time) * np.eye(pushes.shape[1])[action]
+        rivals = (abs(explained(own * each[:, None])) for each in signals.disturbances.T)
+        if explained(pushes) > max([_EXPLAINED, *rivals]):
             found.append(action)
     return tuple(found)
