@@ -105,7 +105,7 @@ class HiddenStatePlant(FittedPlant):
     def sign_doubt(self) -> str | None:
         if self.fit.is_disputed:
             return (
-                "Two kinds of model fit the log fairly well, and their gains differ by over a "
+                "Two kinds of model fit the log about as well, and their gains differ by over a "
                 "factor of 2, so no loop can be called stable. Log larger set-point changes."
             )
         if (action := self.fit.action_in_doubt()) is None:

@@ -51,7 +51,7 @@ _RUNAWAY = 0.05
 _END = 1 / 7
 # Forecast error at any lead, in standard deviations of a sensor, that leaves loads little room.
 _SMALL_LOADS = 0.1
-# The deviance a row by which a black box may trail the paths, and still dispute them.
+# The deviance a row within which a black box and the paths fit about as well.
 _AS_GOOD = 0.1
 # Rows after a step at which their gains are compared.
 _COMPARED = 60
@@ -182,7 +182,7 @@ class ProcessSelection:
         return list(self._black_boxes())
 
     def is_disputed(self) -> bool:
-        """Whether the paths and a black box both fit fairly well, and yet differ on a gain.
+        """Whether the paths and a black box fit about as well, and yet differ on a gain.
 
         Between several loops either search can end far from the truth, and its own draws then
         stay beside it. A single loop has no weak direction in which that is fatal.
@@ -192,7 +192,7 @@ class ProcessSelection:
             return False
         box = min((box for box in self._boxes if box.loads), key=self._penalised, default=None)
         lead = (self._penalised(paths) - self._penalised(box)) / self.whole.count if box else np.inf
-        if box is None or not -_AS_GOOD < lead < _HOPELESS * len(paths.model.sensor):
+        if box is None or not abs(lead) < _AS_GOOD:
             return False
         own, other = (step_response(*fitter.mean_tangent(fit), _COMPARED) for fit in (paths, box))
         inverse = np.linalg.pinv(own, _TOO_WEAK)
