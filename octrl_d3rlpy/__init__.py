@@ -6,7 +6,9 @@ from typing import TYPE_CHECKING, Any
 from .compat import modules as _old_paths
 
 if TYPE_CHECKING:
+    from .algo.config import DiscreteOCTRLConfig as DiscreteOCTRLConfig
     from .algo.config import OCTRLConfig as OCTRLConfig
+    from .algo.discrete import DiscreteOCTRL as DiscreteOCTRL
     from .algo.evaluator import ReturnEvaluator as ReturnEvaluator
     from .algo.octrl import OCTRL as OCTRL
     from .algo.saving import load as load
@@ -30,6 +32,8 @@ if TYPE_CHECKING:
 _HOMES = {
     "OCTRL": "algo.octrl",
     "OCTRLConfig": "algo.config",
+    "DiscreteOCTRL": "algo.discrete",
+    "DiscreteOCTRLConfig": "algo.config",
     "Controller": "runtime.controller",
     "LimitWarning": "problem.requirements",
     "ReturnEvaluator": "algo.evaluator",

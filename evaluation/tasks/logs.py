@@ -16,6 +16,12 @@ Behaviour = Callable[[NDArray, np.random.Generator], NDArray]
 
 
 def collect(env: gymnasium.Env, behaviour: Behaviour, transitions: int, seed: int) -> LogDataset:
+    return LogDataset(logged_episodes(env, behaviour, transitions, seed))
+
+
+def logged_episodes(
+    env: gymnasium.Env, behaviour: Behaviour, transitions: int, seed: int
+) -> list[Episode]:
     """Logs a behaviour, from starts that no evaluation uses."""
     random, episodes = np.random.default_rng([7, seed]), []
     while transitions:
@@ -28,7 +34,7 @@ def collect(env: gymnasium.Env, behaviour: Behaviour, transitions: int, seed: in
             rewards.append(float(reward))
             transitions -= 1
         episodes.append(rollout_episode(observations, actions, rewards, terminated))
-    return LogDataset(episodes)
+    return episodes
 
 
 def held_random(probability: float) -> Behaviour:

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 
 from ..numerics.batches import Array
+from ..signals.columns import Columns
 from ..simulation.closed_loop import Actor
 from .arrays import on_tensors
 
@@ -43,6 +44,17 @@ def steppable_actor(controller: Steppable, actions: int) -> Actor:
         return function_actor(step, actions)(None)
 
     return start
+
+
+def in_logged_terms(actor_of: Callable[[int], Actor], columns: Columns) -> Actor:
+    """Of a controller that takes and gives actions as the log has them, given their width."""
+    actor = actor_of(len(columns.logged_action))
+
+    def start(applied: Array | None) -> Callable[[Array], Array]:
+        act = actor(None if applied is None else columns.chosen(applied)[:, None].astype(float))
+        return lambda observations: columns.one_hot(act(observations), "The policy's action")
+
+    return start if columns.choices else actor
 
 
 def _started(controller: Steppable, applied: Array | None) -> Steppable:

@@ -43,6 +43,7 @@ def as_run(observations: Any, actions: Any, warmup: Any, columns: Columns) -> tu
     with suppress(TypeError, ValueError, IndexError):  # `as_batch` explains.
         observations = np.array(observations, dtype=np.float64)
         observations[int(warmup) :, columns.sensors] = 0
+    actions = columns.one_hot(actions, "actions") if columns.choices else actions
     rows, taken = (
         as_batch(observations, len(columns.state), "observations"),
         as_batch(actions, len(columns.action), "actions"),

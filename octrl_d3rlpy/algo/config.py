@@ -4,8 +4,11 @@ from dataclasses import dataclass
 
 from d3rlpy.base import DeviceArg, register_learnable
 
+from .discrete import DiscreteOCTRL
 from .octrl import OCTRL
 from .options import Options
+
+_CONTINUOUS_ONLY = ("action_low", "action_high", "action_scaler", "max_action_change", "method")
 
 
 @dataclass()
@@ -87,4 +90,51 @@ class OCTRLConfig(Options):
         return OCTRLConfig
 
 
+@dataclass()
+class DiscreteOCTRLConfig(Options):
+    """Config of O-CTRL for unordered choices, in place of ``DiscreteCQLConfig``. None is required.
+
+    The model is affine in a one-hot action, so each choice has its own drift and the Fenchel
+    maximiser is an argmax. A choice that the log never tried in a region is not trusted there.
+
+    The settings are those of `OCTRLConfig`, less those of a continuous actuator or a planner.
+
+    Args:
+        action_cost: The price of each choice in a step, in rising order of their numbers. By
+            default it is estimated from the rewards.
+        action_rate_cost: The price of a change of choice. Such a policy runs through
+            ``controller()``.
+        exploration_noise: The share of random choices in ``sample_action``: none, as in DQN.
+
+    Examples:
+        >>> DiscreteOCTRLConfig(gamma=0.995).create().get_action_type().name
+        'DISCRETE'
+    """
+
+    exploration_noise: float = 0.0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for name in _CONTINUOUS_ONLY:
+            if getattr(self, name) != getattr(Options, name):
+                raise ValueError(
+                    f"{name} does not apply to unordered choices. Leave it out; or, if their order "
+                    "means something, use OCTRLConfig with action_levels."
+                )
+        if isinstance(self.action_rate_cost, tuple):
+            raise ValueError("action_rate_cost is the price of any change of choice: one number.")
+
+    def create(self, device: DeviceArg = False, enable_ddp: bool = False) -> DiscreteOCTRL:
+        return DiscreteOCTRL(self, device, enable_ddp)
+
+    @staticmethod
+    def get_type() -> str:
+        return "discrete_octrl"
+
+    @staticmethod
+    def plugin() -> type:
+        return OCTRLConfig
+
+
 register_learnable(OCTRLConfig)
+register_learnable(DiscreteOCTRLConfig)

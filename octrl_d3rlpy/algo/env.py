@@ -4,7 +4,7 @@ from typing import Any
 
 import gymnasium
 import numpy as np
-from gymnasium.spaces import Box
+from gymnasium.spaces import Box, Discrete
 
 from ..pipeline.model import Model
 from ..simulation.closed_loop import ClosedLoop
@@ -32,7 +32,9 @@ class WorldEnv(gymnasium.Env[Array, Array]):
         self._size = len(model.columns.state)
         self.observation_space = Box(-np.inf, np.inf, (self._size,), np.float32)
         low, high = (bound.astype(np.float32) for bound in bounds)
-        self.action_space: Box = Box(low, high)
+        self.action_space: Any = Box(low, high)
+        if choices := model.columns.choices:  # Of numbers with gaps, `step` refuses the others.
+            self.action_space = Discrete(choices[-1] - choices[0] + 1, start=choices[0])
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
@@ -45,7 +47,10 @@ class WorldEnv(gymnasium.Env[Array, Array]):
         simulation = self._model.plant.start(scenario, noisy=False)
         self._loop = ClosedLoop(self._model.problem, simulation, self._given_action)
         self._steps = 0
-        info = {} if scenario.applied is None else {"action": scenario.applied[0].cpu().numpy()}
+        info: dict[str, Any] = {}
+        if scenario.applied is not None:
+            applied, columns = scenario.applied[0].cpu().numpy(), self._model.columns
+            info["action"] = int(columns.chosen(applied)) if columns.choices else applied
         return self._loop.simulation.observe()[0].astype(np.float32), info
 
     def _given_action(self, _: Array) -> Array:
@@ -55,8 +60,13 @@ class WorldEnv(gymnasium.Env[Array, Array]):
     def step(self, action: Array) -> tuple[Array, float, bool, bool, dict[str, Any]]:
         if self._loop is None:
             raise gymnasium.error.ResetNeeded("Call reset before step.")
-        space = self.action_space
-        self._action = as_batch([action], space.shape[0], "[action]").clip(space.low, space.high)
+        space, columns = self.action_space, self._model.columns
+        if columns.choices:
+            self._action = columns.one_hot([action], "The action")
+        else:
+            self._action = as_batch([action], space.shape[0], "[action]").clip(
+                space.low, space.high
+            )
         run = self._loop.run(1)
         self._steps += 1
         return (

@@ -1,7 +1,7 @@
 """The Impl: what d3rlpy's own machinery, such as FQE and the checkpointer, calls."""
 
 import warnings
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, ClassVar
 
 import numpy as np
 import torch
@@ -13,7 +13,7 @@ from torch import Tensor
 from ..pipeline.model import Model
 from ..problem.rewards.function import FunctionReward
 from ..storage import model_file
-from .arrays import Array, evaluate
+from .arrays import Array, as_batch, evaluate
 from .options import Options
 from .recipe import Bounds, action_bounds, within
 
@@ -21,7 +21,7 @@ from .recipe import Bounds, action_bounds, within
 _NOTICEABLE_ERROR = 0.01
 
 
-def _unscaled(batch: Tensor, scaler: Scaler | None) -> Array:
+def unscaled(batch: Tensor, scaler: Scaler | None) -> Array:
     values = batch.detach().cpu().numpy().astype(np.float64)
     return scaler.reverse_transform_numpy(values) if scaler and scaler.built else values
 
@@ -38,6 +38,7 @@ class OCTRLImpl(QLearningAlgoImplBase):
         clip: Bounds to which actions are clipped for the time being, if any.
     """
 
+    is_discrete: ClassVar[bool] = False
     clip: Bounds = (None, None)
 
     def __init__(self, state_size: int, action_size: int, config: Options, device: str):
@@ -62,6 +63,10 @@ class OCTRLImpl(QLearningAlgoImplBase):
         lower = np.minimum(high or 1.0, 1.0) - 2.0 if low is None else np.array(low)
         upper = np.maximum(lower, -1.0) + 2.0 if high is None else np.array(high)
         return np.resize(lower, self.action_size), np.resize(upper, self.action_size)
+
+    def as_actions(self, actions: Any) -> Array:
+        """Checks a user's batch of actions, and gives them as the model takes them."""
+        return as_batch(actions, self.action_size, "actions")
 
     def act(self, observations: Tensor) -> Tensor:
         """The greedy action, in the dataset's units; zero, within the bounds, before a fit."""
@@ -106,6 +111,9 @@ class OCTRLImpl(QLearningAlgoImplBase):
         """Takes over a model that was fitted elsewhere, if its shapes are ours."""
         if model is not None:
             self.require_sizes(len(model.columns.state), len(model.columns.action), "The model")
+            if bool(model.columns.choices) != self.is_discrete:
+                config = "DiscreteOCTRLConfig" if model.columns.choices else "OCTRLConfig"
+                raise ValueError(f"The model has another kind of action. Create it with {config}.")
         self.model = model
 
     def require_sizes(self, state_size: int, action_size: int, owner: str) -> None:
@@ -116,7 +124,7 @@ class OCTRLImpl(QLearningAlgoImplBase):
             )
 
     def _scaled_actions(self, policy: Any, x: Tensor) -> Tensor:
-        actions = evaluate(policy, self.device, _unscaled(x, self._config.observation_scaler))
+        actions = evaluate(policy, self.device, unscaled(x, self._config.observation_scaler))
         scaler = self._config.action_scaler
         if scaler and scaler.built:
             actions = scaler.transform_numpy(actions)
@@ -129,8 +137,8 @@ class OCTRLImpl(QLearningAlgoImplBase):
         return self._scaled_actions(self.explore, x)
 
     def inner_predict_value(self, x: Any, action: Tensor) -> Tensor:
-        observations = _unscaled(x, self._config.observation_scaler)
-        actions = _unscaled(action, self._config.action_scaler)
+        observations = unscaled(x, self._config.observation_scaler)
+        actions = unscaled(action, self._config.action_scaler)
         return action.new_tensor(evaluate(self.value, self.device, observations, actions))
 
     def inner_update(self, batch: TorchMiniBatch, grad_step: int) -> dict[str, float]:

@@ -13,6 +13,7 @@ from d3rlpy.dataset import (
 )
 from d3rlpy.types import GymEnv
 
+from ..data.choices import OneHotShards
 from ..data.episodes import columns_of, episodes_route, to_transitions
 from ..data.findings import DataWarning
 from ..data.quality.checks import check
@@ -28,7 +29,7 @@ from .recipe import Bounds
 _PICKED_EPISODES = 50
 
 
-def dataset_columns(dataset: ReplayBufferBase | Shards) -> Columns:
+def dataset_columns(dataset: ReplayBufferBase | Shards, may_be_discrete: bool = False) -> Columns:
     """The dataset's columns, if it is of a kind that OCTRL can learn from."""
     if isinstance(dataset, Shards):
         return dataset.columns
@@ -37,7 +38,7 @@ def dataset_columns(dataset: ReplayBufferBase | Shards) -> Columns:
             f"Expected a d3rlpy dataset, not a {type(dataset).__name__}. Make one with "
             "d3rlpy.dataset.MDPDataset from arrays, or with read_log from a table."
         )
-    columns = columns_of(dataset)
+    columns = columns_of(dataset, may_be_discrete)
     columns.require_fittable()
     for buffer in _plain_buffers(dataset):
         _check_picker(buffer, columns)
@@ -118,7 +119,7 @@ def logged_formula(dataset: ReplayBufferBase | Shards, columns: Columns) -> Rewa
             states = np.asarray(episode.observations)
             rows = np.column_stack([states, episode.actions])[:count]
             exact = formula(
-                dict(zip(columns.state + columns.action, rows.T, strict=True)),
+                dict(zip(columns.state + columns.logged_action, rows.T, strict=True)),
                 next_rows(states[:-1], states[1:], columns),
             )
             if not np.allclose(exact, episode.rewards[:count].ravel(), rtol=1e-5, atol=0):
@@ -134,7 +135,7 @@ def checked_source(
     The first data of a fit must explore, and may show roles that the columns do not declare.
     """
     if isinstance(dataset, Shards):
-        return dataset, columns
+        return OneHotShards(dataset, columns) if columns.choices else dataset, columns
     transitions = to_transitions(episodes := held_episodes(dataset), columns)
     columns = with_found_roles(columns, transitions, has_memory) if is_first else columns
     return check(transitions, columns, is_first, episodes_route(episodes)), columns
@@ -142,12 +143,13 @@ def checked_source(
 
 def continued_columns(new: Columns, old: Columns) -> Columns:
     """The model's columns, if the new data's agree with them or have no names of their own."""
-    unnamed = Columns.default(len(old.state), len(old.action))
+    unnamed = Columns.default(len(old.state), len(old.logged_action))
+    unnamed = unnamed.with_choices(old.choices) if old.choices else unnamed
     names = (new.state, new.action)
     same_names = names == (old.state, old.action) or unnamed.state in (new.state, old.state)
     same_angles = new.angles == old.angles or new == unnamed
     same_step = not (new.dt and old.dt) or math.isclose(new.dt, old.dt, rel_tol=1e-3)
-    if not (same_names and same_angles and same_step):
+    if not (same_names and same_angles and same_step and new.choices == old.choices):
         raise ValueError(
             f"The new data have {new}, but the model has {old}. Read them with the same state, "
             "action, angle and dt."
@@ -159,7 +161,10 @@ def env_bounds(env: GymEnv) -> Bounds:
     """The environment's action bounds, where they are finite."""
     space = env.action_space
     if not hasattr(space, "low") or not hasattr(space, "high"):
-        raise ValueError(f"OCTRL needs continuous actions (a Box), not {space}.")
+        raise ValueError(
+            f"OCTRL needs continuous actions (a Box), not {space}. For a Discrete space, use "
+            "DiscreteOCTRLConfig."
+        )
     low, high = (
         tuple(bound.ravel().tolist()) if np.isfinite(bound).all() else None
         for bound in (space.low, space.high)

@@ -5,10 +5,11 @@ import time
 import warnings
 from collections.abc import Callable, Generator
 from dataclasses import replace
+from functools import partial
 from inspect import signature
 from io import BytesIO
 from numbers import Integral
-from typing import Any, TypeAlias
+from typing import Any, ClassVar, Self, TypeAlias
 
 import d3rlpy
 import numpy as np
@@ -44,14 +45,14 @@ from ..signals.transitions import Transitions
 from ..simulation.closed_loop import Actor
 from ..simulation.step_response import require_rows
 from ..storage.container import write_container
-from .actors import Steppable, function_actor, steppable_actor
+from .actors import Steppable, function_actor, in_logged_terms, steppable_actor
 from .arrays import Array, as_batch, as_run, as_sizes, evaluate, on_tensors
 from .env import WorldEnv
 from .impl import OCTRLImpl
 from .inputs import checked_source, continued_columns, dataset_columns, env_bounds, logged_formula
 from .online import OnlineLearner
 from .options import Options, as_cost
-from .recipe import make_recipe, reward_scaling, timed, within
+from .recipe import Bounds, make_recipe, reward_scaling, timed, within
 
 Epoch = tuple[int, dict[str, float]]
 Policy: TypeAlias = QLearningAlgoBase[Any, Any] | Callable[[Array], Array] | Steppable
@@ -74,6 +75,7 @@ class OCTRL(QLearningAlgoBase[OCTRLImpl, Options]):
         >>> epochs = algo.fit(data)
     """
 
+    _impl_class: ClassVar[type[OCTRLImpl]] = OCTRLImpl
     _online: OnlineLearner | None = None  # Follows the buffer that `update` learns from.
     _solved_ahead = False  # Whether `update` is running inside `fitter`.
     _tuned_on = 0  # Transitions in the dataset when the choices were last made.
@@ -111,19 +113,19 @@ class OCTRL(QLearningAlgoBase[OCTRLImpl, Options]):
                 f"OCTRL needs one vector as an observation, not shape {observation_shape}. "
                 "Images and tuples are not supported: give the physical state."
             )
-        self._impl = OCTRLImpl(int(size), action_size, self._config, self._device)
+        self._impl = self._impl_class(int(size), action_size, self._config, self._device)
         self._online = None
 
     def build_with_dataset(self, dataset: ReplayBufferBase) -> None:
         """Takes the dataset's shapes and fits the scalers. The first `update` then solves."""
-        columns = dataset_columns(dataset)
+        columns = self._dataset_columns(dataset)
         build_scalers_with_transition_picker(self, dataset)
         self.create_impl((len(columns.state),), len(columns.action))
         self._online = OnlineLearner(dataset, None)
 
     def build_with_env(self, env: GymEnv) -> None:
         """Takes the environment's shapes and action bounds."""
-        bounds = env_bounds(env)
+        bounds = self._env_bounds(env)
         sizes = (
             int(np.prod(space.shape or 0)) for space in (env.observation_space, env.action_space)
         )
@@ -173,7 +175,7 @@ class OCTRL(QLearningAlgoBase[OCTRLImpl, Options]):
         given = signature(super().fitter).bind_partial(dataset, 1, 1, 1, *args, **kwargs).arguments
         with showing_progress(given.get("show_progress", True)):
             self._learn(dataset)
-        buffer, per_epoch = _in_memory(dataset), min(n_steps, n_steps_per_epoch)
+        buffer, per_epoch = self._in_memory(dataset), min(n_steps, n_steps_per_epoch)
         self._solved_ahead = True
         try:
             # d3rlpy's loop fails if its first epoch ends before anything was logged.
@@ -228,7 +230,7 @@ class OCTRL(QLearningAlgoBase[OCTRLImpl, Options]):
                 "fit_online takes no memory, limits or price on moves. Run controller() on the "
                 "environment, log that, and add it with partial_fit."
             )
-        bounds = env_bounds(env)
+        bounds = self._env_bounds(env)
         if self._impl is None:
             self.build_with_env(env)
         impl = self._built
@@ -252,7 +254,7 @@ class OCTRL(QLearningAlgoBase[OCTRLImpl, Options]):
         """Gathers data as in d3rlpy, with actions clipped to the environment's bounds."""
         if self._impl is None:
             self.build_with_env(env)
-        self._built.clip = env_bounds(env)
+        self._built.clip = self._env_bounds(env)
         try:
             return super().collect(env, *args, **kwargs)
         finally:
@@ -280,7 +282,7 @@ class OCTRL(QLearningAlgoBase[OCTRLImpl, Options]):
         self,
         reward: str | Callable[[Array], Array] | None = None,
         action_cost: float | list[float] | ActionCost | None = None,
-    ) -> "OCTRL":
+    ) -> Self:
         """Returns a new OCTRL that maximises ``reward - action_cost`` on this plant model.
 
         It needs no dataset and leaves this one as it is.
@@ -340,7 +342,7 @@ class OCTRL(QLearningAlgoBase[OCTRLImpl, Options]):
         asked = make_recipe(config, model.columns, (None, None), "cpu").settings
         return self._holding(config, retune(model, asked))
 
-    def _holding(self, config: Options, model: Model) -> "OCTRL":
+    def _holding(self, config: Options, model: Model) -> Self:
         other = type(self)(config, self._device)
         other.create_impl((self._built.state_size,), self._built.action_size)
         other._built.model = model
@@ -430,7 +432,7 @@ class OCTRL(QLearningAlgoBase[OCTRLImpl, Options]):
         impl = self._built
         batches = [as_batch(observations, impl.state_size, "observations")]
         if actions is not None:
-            batches.append(as_batch(actions, impl.action_size, "actions"))
+            batches.append(impl.as_actions(actions))
             if len(batches[0]) != len(batches[1]):
                 raise ValueError(
                     f"There are {len(batches[0])} observations but {len(batches[1])} actions."
@@ -692,19 +694,33 @@ class OCTRL(QLearningAlgoBase[OCTRLImpl, Options]):
             columns, own = policy.specification.columns, policy.specification.start
         if own:
             impl.require_sizes(len(columns.state), len(columns.action), "The policy")
+            if columns.choices != self.model.columns.choices:
+                raise ValueError(
+                    "The policy has other choices than this model. Fit both on one log."
+                )
             return own
         if isinstance(policy, Steppable):
-            return steppable_actor(policy, impl.action_size)
+            return in_logged_terms(partial(steppable_actor, policy), self.model.columns)
         function = policy.predict if isinstance(policy, QLearningAlgoBase) else policy
         if not callable(function):
             raise ValueError(
                 "policy must be one of d3rlpy's Q-learning algorithms, a function of the "
                 f"observations or an object with reset and step, not a {type(policy).__name__}."
             )
-        return function_actor(function, impl.action_size)
+        return in_logged_terms(partial(function_actor, function), self.model.columns)
+
+    def _in_memory(self, dataset: ReplayBufferBase | Shards) -> ReplayBufferBase:
+        """Episodes for d3rlpy's scalers, loop and evaluators: of shards, only the first."""
+        return dataset.head() if isinstance(dataset, Shards) else dataset
+
+    def _env_bounds(self, env: GymEnv) -> Bounds:
+        return env_bounds(env)
+
+    def _dataset_columns(self, dataset: ReplayBufferBase | Shards) -> Columns:
+        return dataset_columns(dataset)
 
     def _columns(self, dataset: ReplayBufferBase | Shards) -> Columns:
-        columns = dataset_columns(dataset)
+        columns = self._dataset_columns(dataset)
         if self._impl is not None:
             self._impl.require_sizes(len(columns.state), len(columns.action), "The dataset")
         return columns
@@ -730,7 +746,7 @@ class OCTRL(QLearningAlgoBase[OCTRLImpl, Options]):
             source = Transitions.concatenate([earlier, source])
         scalers = (self.observation_scaler, self.action_scaler, self.reward_scaler)
         if any(scaler and not scaler.built for scaler in scalers):
-            build_scalers_with_transition_picker(self, _in_memory(dataset))
+            build_scalers_with_transition_picker(self, self._in_memory(dataset))
         bounds = self._impl.env_bounds if self._impl else (None, None)
         recipe = make_recipe(config, columns, bounds, self._device)
         formula = None if outgrown else logged_formula(dataset, columns)
@@ -758,11 +774,6 @@ class OCTRL(QLearningAlgoBase[OCTRLImpl, Options]):
             reward_scaling(self._config),
             lambda buffer, earlier: self._fit(buffer, earlier, model),
         )
-
-
-def _in_memory(dataset: ReplayBufferBase | Shards) -> ReplayBufferBase:
-    """Episodes for d3rlpy's scalers, loop and evaluators: of shards, only the first."""
-    return dataset.head() if isinstance(dataset, Shards) else dataset
 
 
 def _horizon(horizon: Any) -> int:

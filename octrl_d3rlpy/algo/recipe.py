@@ -88,14 +88,18 @@ def _gain_signs(config: Options, columns: Columns) -> tuple[tuple[int, int, int]
 def make_recipe(config: Options, columns: Columns, env_bounds: Bounds, device: str) -> Recipe:
     dt, rate = columns.dt or 1.0, config.discount_rate
     low, high = action_bounds(config, len(columns.action), env_bounds)
+    if columns.choices:
+        low, high = (0.0,) * len(columns.choices), (1.0,) * len(columns.choices)
     if cost := as_cost(config.action_cost):
         cost.require_sizes(len(columns.embedded), len(columns.action))
     gamma = float(config.gamma) if rate is None else math.exp(-rate * dt)
     settings, paper = Settings(gamma, cost, low, high, seed=config.seed), None
-    moves = (
+    moves = [
         _each(config, name, len(columns.action))
         for name in ("action_rate_cost", "max_action_change")
-    )
+    ]
+    if columns.choices and moves[0]:  # A change of choice moves two indicators.
+        moves[0] = tuple(price / 2 for price in moves[0])
     settings = replace(
         settings,
         memory=("auto" if columns.measured else 0) if config.memory is None else config.memory,

@@ -10,7 +10,7 @@ from ..files import PathLike
 from ..storage.container import read_container
 from ..storage.model_file import FORMAT as FORMAT
 from ..storage.model_file import loads
-from .config import OCTRLConfig
+from .config import DiscreteOCTRLConfig, OCTRLConfig
 from .impl import OCTRLImpl
 from .octrl import OCTRL
 
@@ -37,7 +37,7 @@ def load(path: PathLike, device: DeviceArg = None) -> OCTRL:
     kind = None
     with suppress(ValueError, KeyError, TypeError):  # Damaged settings are explained below.
         kind = json.loads(config)["config"]["type"]
-    if kind not in (None, OCTRLConfig.get_type()):
+    if kind not in (None, OCTRLConfig.get_type(), DiscreteOCTRLConfig.get_type()):
         raise ValueError(f"{path} is another algorithm's model. Use d3rlpy.load_learnable.")
     # The model goes first: its version tells whether the config can be understood.
     model = loads(content, name=str(path))

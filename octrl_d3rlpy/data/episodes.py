@@ -1,7 +1,7 @@
 """Between d3rlpy's episodes and the model's transitions."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
@@ -70,20 +70,20 @@ class LogDataset(ReplayBuffer):
         )
 
 
-def columns_of(dataset: ReplayBufferBase) -> Columns:
-    """Returns a dataset's columns, refusing discrete actions, images and tuple observations."""
+def columns_of(dataset: ReplayBufferBase, may_be_discrete: bool = False) -> Columns:
+    """Returns a dataset's columns as they are logged, refusing images and tuple observations."""
     sizes = episode_sizes(dataset.episodes)
-    if dataset.dataset_info.action_space == ActionSpace.DISCRETE:
+    if dataset.dataset_info.action_space == ActionSpace.DISCRETE and not may_be_discrete:
         raise ValueError(
-            "The dataset's actions are marked as discrete, and OCTRL needs continuous ones. d3rlpy "
-            "guesses so when episode 0 holds only whole numbers: if they are really continuous, "
-            "build the dataset with action_space=d3rlpy.ActionSpace.CONTINUOUS."
+            "The dataset's actions are marked as discrete: use DiscreteOCTRLConfig in place of "
+            "OCTRLConfig. d3rlpy guesses so when episode 0 holds only whole numbers: if they are "
+            "really continuous, build the dataset with action_space=d3rlpy.ActionSpace.CONTINUOUS."
         )
     return dataset.columns if isinstance(dataset, LogDataset) else Columns.default(*sizes)
 
 
 def to_transitions(episodes: Sequence[EpisodeBase], columns: Columns) -> Transitions:
-    """Validates episodes, embeds their angles and pairs their consecutive rows, in float64.
+    """Validates episodes, embeds their angles and choices, and pairs their rows, in float64.
 
     Raises:
         ValueError: For images, tuples, NaN, infinite or overflowing values, and when no episode
@@ -93,7 +93,7 @@ def to_transitions(episodes: Sequence[EpisodeBase], columns: Columns) -> Transit
     lengths = np.array([len(episode.actions) for episode in episodes])
     ends = np.cumsum(lengths)
     states = _join(episodes, "observations", lengths, len(columns.state))
-    actions = _join(episodes, "actions", lengths, len(columns.action))
+    actions = _join(episodes, "actions", lengths, len(columns.logged_action))
     rewards = _join(episodes, "rewards", lengths, 1)
     starts, terminals = np.zeros((2, ends[-1]), dtype=bool)
     filled = lengths > 0
@@ -104,6 +104,8 @@ def to_transitions(episodes: Sequence[EpisodeBase], columns: Columns) -> Transit
     _require_finite(rows, columns)
     if lengths.max() < 2:
         raise ValueError(_TOO_SHORT)
+    if columns.choices:
+        rows = replace(rows, actions=columns.one_hot(actions, "The log's action"))
     return rows.transitions(columns)
 
 
@@ -196,7 +198,7 @@ def _require_finite(rows: Rows, columns: Columns) -> None:
     """Refuses NaN, infinite and overflowing values, naming the array, episode, row and column."""
     for name, values, labels in (
         ("observations", rows.states, columns.state),
-        ("actions", rows.actions, columns.action),
+        ("actions", rows.actions, columns.logged_action),
         ("rewards", rows.rewards[:, None], ()),
     ):
         usable = np.abs(values) <= LARGEST

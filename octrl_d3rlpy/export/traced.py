@@ -45,7 +45,7 @@ class _PortableOperators(TorchFunctionMode):
 
 
 class _Policy(nn.Module):
-    """float32 observations to float32 actions, as in d3rlpy's exports; float64 inside."""
+    """float32 observations to float32 actions or int64 choices, as in d3rlpy's exports; float64 inside."""
 
     def __init__(self, act: Callable[[Tensor], Tensor], width: int):
         super().__init__()
@@ -54,7 +54,8 @@ class _Policy(nn.Module):
     def forward(self, observations: Tensor) -> Tensor:
         # A trace keeps no test, but this fails on any other number of columns.
         observations = observations.reshape(observations.shape[0], self._width)
-        return self._act(observations.double()).float()
+        actions = self._act(observations.double())
+        return actions.float() if actions.is_floating_point() else actions
 
 
 class _PortablePolicy(_Policy):

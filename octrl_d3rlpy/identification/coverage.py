@@ -6,6 +6,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from ..numerics.linalg import in_chunks
 from ..records import record
 from .dynamics import Dynamics
 from .summary import DatasetSummary
@@ -43,6 +44,19 @@ def _nearest(x: Tensor, landmarks: Tensor, rank: int = 1) -> Tensor:
     return (least + x.square().sum(1)).clamp(min=0)
 
 
+def _squared_radius(landmarks: Tensor) -> float:
+    spacing = float(_nearest(landmarks, landmarks, rank=2).quantile(_SPACING_QUANTILE))
+    return max(_SPACINGS**2 * spacing, _LEAST_RADIUS**2)
+
+
+def _choice_radii(x: Tensor, actions: Tensor, landmarks: Tensor, least: float) -> Tensor:
+    """A choice that is rare everywhere reaches further, so that chance leaves no holes."""
+    cells = in_chunks(lambda rows: _partial_distances(rows, landmarks).argmin(1), x)
+    tried = x.new_zeros(len(landmarks), actions.shape[1]).index_add_(0, cells, actions).T > 0
+    radii = [max(_squared_radius(landmarks[own]), least) if own.any() else 0 for own in tried]
+    return tried * x.new_tensor(radii)[:, None]
+
+
 @record("Coverage")
 @dataclass(frozen=True)
 class Coverage:
@@ -56,27 +70,31 @@ class Coverage:
         squared_radius: The squared distance from a landmark at which the data's support ends.
         usual_leverage: The leverage at which it ends.
         inaccuracy: How far the model is to be doubted between the logged regions, from 0 to 1.
+        choice_radii: For one-hot actions, the squared distance from each landmark at which the
+            support of each choice ends, shape (m, landmarks); zero if it was not tried there.
     """
 
     landmarks: Tensor
     squared_radius: float
     usual_leverage: float
     inaccuracy: float = 1.0
+    choice_radii: Tensor | None = None
 
     @classmethod
     def fit(cls, dynamics: Dynamics, landmarks: Tensor, summary: DatasetSummary) -> Self:
         sample = summary.sample
-        spacing = float(_nearest(landmarks, landmarks, rank=2).quantile(_SPACING_QUANTILE))
         inside = dynamics.leverage(sample.states[:_LEVERAGE_ROWS], sample.actions[:_LEVERAGE_ROWS])
         # A fitted row's leverage h becomes h / (1 - h) when that row is left out.
         left_out = float((inside / (1 - inside).clamp(min=1e-3)).quantile(_LEVERAGE_QUANTILE))
-        squared_radius = max(_SPACINGS**2 * spacing, _LEAST_RADIUS**2)
+        squared_radius = _squared_radius(landmarks)
         error = float(dynamics.validation.errors[dynamics.normaliser.driven].max())
         # Where episodes can end, a gap in the data may be where they do.
         inaccuracy = 1.0 if summary.terminals else min(error / _INACCURATE, 1.0)
-        return cls(
-            landmarks, squared_radius, max(_LEVERAGE_FACTOR * left_out, _LEAST_LEVERAGE), inaccuracy
-        )
+        leverage, radii = max(_LEVERAGE_FACTOR * left_out, _LEAST_LEVERAGE), None
+        if dynamics.normaliser.is_one_hot:
+            x = dynamics.normaliser.normalise(summary.kept.states)
+            radii = _choice_radii(x, summary.kept.actions, landmarks, squared_radius)
+        return cls(landmarks, squared_radius, leverage, inaccuracy, radii)
 
     def tightened(self, x: Tensor) -> Self:
         """Close around these logged states. In many dimensions a gap's width reaches everywhere."""
@@ -87,6 +105,14 @@ class Coverage:
         """Squared distance to the data, over `squared_radius`; shape (n,)."""
         return _nearest(x, self.landmarks) / self.squared_radius
 
+    def choice_distance(self, x: Tensor, actions: Tensor) -> Tensor:
+        """By how much further the tries of each choice are than any data: `squared_distance`s."""
+        if self.choice_radii is None:
+            return torch.zeros_like(x[:, 0])
+        squares = _partial_distances(x, self.landmarks) + x.square().sum(1, keepdim=True)
+        further = squares - squares.amin(1, keepdim=True) + 1e-12
+        return (further / self.choice_radii[actions.argmax(1)]).amin(1)
+
     def nearest_landmark(self, x: Tensor) -> Tensor:
         """The index of the nearest landmark, shape (n,)."""
         return _partial_distances(x, self.landmarks).min(1).indices
@@ -94,5 +120,8 @@ class Coverage:
     def support(self, dynamics: Dynamics, states: Tensor, actions: Tensor) -> Tensor:
         """A score in [0, 1] that passes 0.5 where either measure of novelty passes 1."""
         leverage = dynamics.leverage(states, actions) / self.usual_leverage
-        novelty = self.squared_distance(dynamics.normaliser.normalise(states)).maximum(leverage)
+        x = dynamics.normaliser.normalise(states)
+        novelty = (
+            self.squared_distance(x).maximum(leverage).maximum(self.choice_distance(x, actions))
+        )
         return 0.5 ** novelty.square()

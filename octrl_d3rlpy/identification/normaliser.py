@@ -37,6 +37,7 @@ class Normaliser:
         manifold: On which the normalised states lie.
         exogenous: The columns that no action drives, which the model holds as they are.
         setpoints: Those of them that do not move the plant either.
+        is_one_hot: Whether an action is one of m choices. Its centre is then their logged shares.
     """
 
     centre: Tensor
@@ -48,6 +49,7 @@ class Normaliser:
     manifold: ConstraintManifold
     exogenous: tuple[int, ...] = ()
     setpoints: tuple[int, ...] = ()
+    is_one_hot: bool = False
 
     @classmethod
     def fit(cls, summary: DatasetSummary, columns: Columns | None = None) -> tuple[Self, Tensor]:
@@ -88,6 +90,12 @@ class Normaliser:
             exogenous=exogenous,
             setpoints=columns.embedded_indices(columns.setpoints) if columns else (),
         )
+        if columns and columns.choices:
+            shares = sample.actions.mean(0)
+            halves = torch.full_like(shares, 0.5)
+            normaliser = replace(
+                normaliser, action_centre=shares, action_radius=halves, is_one_hot=True
+            )
         return normaliser, landmarks
 
     @property

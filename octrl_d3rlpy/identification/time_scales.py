@@ -52,6 +52,8 @@ class TimeScales:
         by_state, by_action = both.nan_to_num().split([x.shape[1], len(bounds[0])], 2)
         poles = torch.linalg.eigvals(by_state - _jacobians(project, x)).abs().amax(1)
         authority = (bounds[1] - bounds[0]) / 2 / normaliser.action_radius
+        if normaliser.is_one_hot:  # Only one acts at a time, so their sum becomes their mean.
+            authority = 2 * authority / len(authority)
         return cls(by_state, by_action * authority, float(poles.quantile(0.9)))
 
     @property

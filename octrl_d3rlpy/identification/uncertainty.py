@@ -63,9 +63,16 @@ class UncertaintyModel:
         penalty = between if coverage.inaccuracy == 1 else between.maximum(beyond)
         return (penalty / 3).clamp(0, 1)
 
+    def untried_penalty(self, states: Tensor, actions: Tensor) -> Tensor:
+        """`ood_penalty` for a choice that was not tried nearby. No accuracy elsewhere excuses it."""
+        x = self.plant.normaliser.normalise(states)
+        return ((self.plant.coverage.choice_distance(x, actions) - 1) / 3).clamp(0, 1)
+
     def penalty(self, states: Tensor, actions: Tensor) -> Tensor:
-        """What pessimism charges for a step, in [0, 2]."""
-        return self.epistemic_variance(states, actions) + self.ood_penalty(states)
+        """What pessimism charges for a step, in [0, 2]; up to 3 for an untried choice."""
+        penalty = self.epistemic_variance(states, actions) + self.ood_penalty(states)
+        is_one_hot = self.plant.normaliser.is_one_hot
+        return penalty + self.untried_penalty(states, actions) if is_one_hot else penalty
 
     def support(self, states: Tensor, actions: Tensor) -> Tensor:
         """1 well inside the data, and under 0.5 outside their support."""
@@ -80,4 +87,4 @@ class UncertaintyModel:
         beyond = (self.squared_distance(states) - 1).clamp(min=0)
         unsure = self.epistemic_variance(states, actions) / _LOST_ERROR**2
         unfamiliar = (1 - 2 * self.support(states, actions)).clamp(min=0)
-        return unfamiliar * (beyond + unsure).clamp(max=1)
+        return unfamiliar * (beyond + unsure + self.untried_penalty(states, actions)).clamp(max=1)

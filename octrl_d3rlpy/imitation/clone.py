@@ -67,8 +67,26 @@ class Clone:
         noise = (chances @ squares / chances.sum()).sqrt()
         return cls(law, noise.maximum(_LEAST_NOISE * (high - low)))
 
-    def has_bounds(self, low: Tensor, high: Tensor) -> bool:
-        return torch.equal(self.law.low, low) and torch.equal(self.law.high, high)
+    @property
+    def dimension(self) -> int:
+        """Of its noise."""
+        return len(self.noise)
+
+    def suits(self, problem: Problem[Any]) -> bool:
+        """Whether it has the problem's actions."""
+        return all(map(torch.equal, (self.law.low, self.law.high), problem.bounds))
+
+    def sample(self, states: Tensor, rng: Rng) -> Tensor:
+        """Actions of the logging policy, with its noise."""
+        return self.law.act(states) + self.noise * rng.normal(len(states), len(self.noise))
+
+    def divergence(self, states: Tensor, actions: Tensor) -> Tensor:
+        """The Kullback-Leibler one from the logger, of these actions with its noise; shape (n,)."""
+        return ((actions - self.law.act(states)) / self.noise).square().sum(1) / 2
+
+    def constant(self, actions: Tensor) -> Tensor:
+        """The one action that is nearest to all of these."""
+        return actions.mean(0)
 
 
 class _Demonstrations:

@@ -5,7 +5,7 @@ ensembles" (2017). The loss is the beta-NLL of Seitzer et al. (2022) at a beta o
 counts by its precision's root, so that quiet regions are fitted finely and noisy ones still fitted.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from typing import Self
@@ -50,6 +50,36 @@ def _learning_rates(steps: int) -> Iterator[float]:
         yield _LEARNING_RATE * min((step + 1) / _WARM_UP, 1 - step / steps)
 
 
+def _stack(inputs: int, outputs: int, members: int, rng: Rng) -> Network:
+    return Network.stack([Network.random([inputs, *_HIDDEN, outputs], rng) for _ in range(members)])
+
+
+def _train(
+    stack: Network,
+    x: Tensor,
+    y: Tensor,
+    slope: Callable[[Tensor, Tensor], Tensor],
+    chances: Tensor,
+    steps: int,
+    rng: Rng,
+) -> None:
+    """In place, given the loss's slope as a function of the targets and the outputs."""
+    trainer, edges = Trainer(stack, _DECAY), chances.double().cumsum(0)
+    x, y, members = x.float(), y.float(), len(stack.layers[0])
+    for rate in _learning_rates(steps):
+        rows = torch.searchsorted(edges, rng.uniform(members, _BATCH) * edges[-1])
+        trainer.step(x[rows], partial(slope, y[rows]), rate)
+
+
+def fit_classifiers(
+    x: Tensor, y: Tensor, chances: Tensor, members: int, steps: int, rng: Rng
+) -> Network:
+    """A stack that gives the logits of one-hot ``y``. The rest is as in `GaussianEnsemble.fit`."""
+    stack = _stack(x.shape[1], y.shape[1], members, rng)
+    _train(stack, x, y, lambda labels, logits: logits.softmax(-1) - labels, chances, steps, rng)
+    return stack
+
+
 @record("GaussianEnsemble")
 @dataclass(frozen=True)
 class GaussianEnsemble:
@@ -85,13 +115,8 @@ class GaussianEnsemble:
             rng: Seeds the weights and the minibatches.
             bounded: See the class.
         """
-        sizes = [x.shape[1], *_HIDDEN, 2 * y.shape[1]]
-        fitted = cls(Network.stack([Network.random(sizes, rng) for _ in range(members)]), bounded)
-        trainer, edges = Trainer(fitted.networks, _DECAY), chances.double().cumsum(0)
-        x, y = x.float(), y.float()
-        for rate in _learning_rates(steps):
-            rows = torch.searchsorted(edges, rng.uniform(members, _BATCH) * edges[-1])
-            trainer.step(x[rows], partial(fitted._slope, y[rows]), rate)
+        fitted = cls(_stack(x.shape[1], 2 * y.shape[1], members, rng), bounded)
+        _train(fitted.networks, x, y, fitted._slope, chances, steps, rng)
         return fitted
 
     def __len__(self) -> int:

@@ -155,8 +155,8 @@ class Design:
         features: phi.
         actions: m.
         coupled: Whether the action's effect may depend on the state.
-        curve: The functions of the action alone: ``"none"``, ``"quadratic"``, or ``"hinges"``
-            for a piecewise linear actuator.
+        curve: The functions of the action alone: ``"none"``, ``"linear"``, ``"quadratic"``, or
+            ``"hinges"`` for a piecewise linear actuator.
     """
 
     features: Features
@@ -173,7 +173,7 @@ class Design:
             return torch.cat([u, products(u)], 1)
         if self.curve == "hinges":
             return torch.cat([(u - knot).abs() for knot in KNOTS], 1)
-        return u[:, :0]
+        return u if self.curve == "linear" else u[:, :0]
 
     def __call__(self, x: Tensor, u: Tensor) -> Tensor:
         phi, curve = self.features(x), self.curve_terms(u)

@@ -28,6 +28,7 @@ from .verdict import (
     with_doubt,
     with_limits,
     with_loop,
+    with_switches,
     with_trial,
 )
 
@@ -106,6 +107,8 @@ class OffPolicyEvaluation:
         verdict = replace(verdict, reasons=(*verdict.reasons, *hunting(compared.rollouts)))
         if plant.sign_doubt:
             return with_doubt(verdict, plant.sign_doubt)
+        if plant.columns.choices:
+            return with_switches(verdict, self._logged_travel)
         margins = loop_margins(compared.rollouts, believed)
         return with_loop(verdict, margins, self._logged_travel, plant.columns)
 

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from ..identification.lifetimes import episodes_of, expected_steps
+from ..imitation.classifier import FiniteClone
 from ..imitation.clone import Clone
 from ..imitation.merit import among_best, merit_weights
 from ..imitation.rows import logged_rows
@@ -52,7 +53,7 @@ class Floor:
         wrapper: Gives a law its memory of the past.
     """
 
-    clone: Clone
+    clone: Clone | FiniteClone
     referee: Referee
     wrapper: Feedback
 
@@ -137,7 +138,8 @@ class Trial:
             if problem.can_fail:  # A run that leaves the data may never come back.
                 gone = gone.cummax(0).values.maximum(lost)
             sure = rewards - gone * (rewards - problem.worst_reward).clamp(min=0)
-            parts = rewards, sure, torch.ones_like(gone), gone, found.measure(self._apart, _STRIDE)
+            divergence = found.measure(self.floor.clone.divergence, _STRIDE)
+            parts = rewards, sure, torch.ones_like(gone), gone, divergence
             totals.append((torch.stack(parts) * weights[:-1]).sum(1))
             moves.append((found.actions.diff(dim=0).abs() * weights[1:-1, :, None]).sum(0))
             if (weight := weights[-1]).max() < _NEGLIGIBLE_WEIGHT:
@@ -149,10 +151,6 @@ class Trial:
         steps, off, apart = (float(part.mean()) for part in sums)
         travel = tuple((torch.stack(moves).sum(0).mean(0) / steps).tolist())
         return Outcome(returns, sure, steps, off / steps, apart / steps, travel, unsampled)
-
-    def _apart(self, states: Tensor, actions: Tensor) -> Tensor:
-        clone = self.floor.clone
-        return ((actions - clone.law.act(states)) / clone.noise).square().sum(1) / 2
 
     def _of_law(self, law: StateFeedback, scenario: Scenario) -> float:
         """The return of a law of the state, with nothing in its controller but its memory."""
@@ -197,10 +195,10 @@ class Trial:
             return mean * expected_steps(rows, horizon, weights)
 
         def logger(states: Tensor) -> Tensor:
-            return clone.law.act(states) + clone.noise * rng.normal(len(states), len(clone.noise))
+            return clone.sample(states, rng)
 
         scenario, counts = self._logged_runs(weights)
-        logged, usual = earned(counts), rows.actions.mean(0)
+        logged, usual = earned(counts), clone.constant(rows.actions)
         idle = self._of_law(lambda states: usual.expand(len(states), -1), scenario)
         best = max(earned(among_best(rows).to(weights)), logged)
         return _Yardsticks(logged, logged - self._of_law(logger, scenario), best, idle)

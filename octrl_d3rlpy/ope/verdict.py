@@ -170,6 +170,15 @@ def with_loop(
     return replace(verdict, reasons=reasons, margins=margins, logged_travel=logged_travel)
 
 
+def with_switches(verdict: Verdict, logged_travel: tuple[float, ...]) -> Verdict:
+    """Adds how often the choice changes, which moves two indicators by 1 each."""
+    logged = f" ({sum(logged_travel) / 2:.0%} in the logs)" if logged_travel else ""
+    reason = (
+        f"It changes its choice in {sum(verdict.estimate.travel) / 2:.0%} of its steps{logged}."
+    )
+    return replace(verdict, reasons=(*verdict.reasons, reason), logged_travel=logged_travel)
+
+
 def with_doubt(verdict: Verdict, reason: str) -> Verdict:
     """Adds a reason for which it cannot be "good"."""
     level = "uncertain" if verdict.level == "good" else verdict.level

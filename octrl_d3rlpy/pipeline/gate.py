@@ -9,6 +9,7 @@ import torch
 
 from ..data.quality.excitation import determined_action
 from ..identification.plant import PlantModel
+from ..imitation.classifier import FiniteClone
 from ..imitation.clone import Clone
 from ..imitation.feedback import shows_feedback
 from ..imitation.merit import merit_weights
@@ -165,10 +166,11 @@ class _Gate:
         problem, effort, last = self.problem, self.settings.effort, self.previous
         earlier = last.floor if last and not self.has_new_data else None
         is_partial = len(self._rows) < problem.plant.count
-        if earlier and is_partial and earlier.clone.has_bounds(*problem.bounds):
+        if earlier and is_partial and earlier.clone.suits(problem):
             clone = earlier.clone
         else:
-            clone = Clone.fit(problem, self._rows, effort if self.has_feedback else None)
+            kind = Clone if problem.finite_actions is None else FiniteClone
+            clone = kind.fit(problem, self._rows, effort if self.has_feedback else None)
         referee = earlier.referee if earlier else Referee.fit(problem.plant, self._rows, effort)
         return Floor(clone, referee, offset_free(problem.plant, problem.spec))
 
@@ -202,7 +204,7 @@ class _Gate:
         elif not pinned and self._is_trusted:
             ladder.challenge(Contender("solved", self._first))
         is_done = ladder.gain and self._is_trusted and not self._first.policy.unfinished
-        least = len(self._floor.clone.noise) * DISTANCES[0] ** 2 / 2
+        least = self._floor.clone.dimension * DISTANCES[0] ** 2 / 2
         if pinned or (self.settings.effort and not is_done and ladder.has_room(least)):
             steps = self._improved()
             if pinned:

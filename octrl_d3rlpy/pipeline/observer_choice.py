@@ -94,6 +94,8 @@ def _refusal(rows: Transitions, columns: Columns, terminals: int) -> str | None:
     """Why a state-space model and a planner cannot apply; None if they can."""
     if terminals:
         return "episodes terminate"
+    if columns.choices:
+        return "the action is a choice"
     if max(map(len, (columns.sensors, columns.action, columns.disturbances))) > MAX_CHANNELS:
         return f"they take at most {MAX_CHANNELS} sensors, actions and disturbances each"
     if (ages(rows) >= MIN_STRETCH).sum() < MIN_ROWS:

@@ -44,7 +44,8 @@ class Lookahead:
         """Each plan's action, shape (p, 1, m), and its duration; the first is the base policy."""
         low, high = self.problem.bounds
         middle, axes = (low + high) / 2, torch.diag(high - low) / 2
-        extremes = torch.cat([middle + axes, middle - axes])
+        finite = self.problem.finite_actions
+        extremes = torch.cat([middle + axes, middle - axes]) if finite is None else finite
         holds = sorted({1, min(_LONG_HOLD, self.steps)})
         actions, durations = zip((middle, 0), *itertools.product(extremes, holds), strict=True)
         return torch.stack(actions)[:, None], low.new_tensor(durations)[:, None, None]

@@ -24,7 +24,7 @@ class TabularPolicy:
     Attributes:
         nodes: There are n.
         values: Shape (n, 1).
-        actions: Shape (n, m).
+        actions: Shape (n, m). Under a `GreedyPolicy`, the advantage of each of its actions.
         solution: How the solve ended.
     """
 
@@ -35,6 +35,8 @@ class TabularPolicy:
 
     def act(self, states: Tensor) -> Tensor:
         return self.nodes.interpolate(states, self.actions)
+
+    scores = act
 
     def value(self, states: Tensor) -> Tensor:
         return self.nodes.interpolate(states, self.values)[:, 0]

@@ -67,6 +67,17 @@ class Problem(Generic[P]):
         bounds = self.bounds_array
         return ActionSet(bounds, self.spec.requirements.changes(bounds.shape[1]))
 
+    @cached_property
+    def finite_actions(self) -> Tensor | None:
+        """All that a feedback law may do, shape (k, m); None if that is anything within the bounds.
+
+        Of unordered choices, those that the log ever made.
+        """
+        if not self.data.normaliser.is_one_hot:
+            return None
+        logged = self.data.summary.high[-len(self.bounds[0]) :]
+        return logged.diag()[logged > 0]
+
     @property
     def choices(self) -> dict[str, Any]:
         return self.plant.choices | self.spec.choices

@@ -42,6 +42,7 @@ class Objective:
         terminal_reward: What a terminal step earns beyond the reward of its state and action.
         scale: How much one step's reward can matter: the unit of penalties and tolerances.
         requirements: The price on moves, which is part of a return; and the limits, which are not.
+        can_end: Whether some logged episode terminated.
     """
 
     gamma: float
@@ -51,11 +52,18 @@ class Objective:
     terminal_reward: float
     scale: float
     requirements: Requirements = field(default_factory=Requirements)
+    can_end: bool = False
 
     @property
     def ending_is_goal(self) -> bool:
-        """Whether the end of an episode is rewarded, by more than any step is."""
-        return self.terminal_reward > self.scale  # Probably set on MountainCar.
+        """Whether the end of an episode is rewarded by more than any step is, or time is short."""
+        return self.terminal_reward > self.scale or self.is_race  # Probably set on MountainCar.
+
+    @property
+    def is_race(self) -> bool:
+        """Whether even the best step costs more than the rewards differ by, and more than ending."""
+        low, high = self.state_reward.low, self.state_reward.high
+        return self.can_end and high < min(low - high, self.terminal_reward)
 
     @property
     def uses_next(self) -> bool:
@@ -230,7 +238,8 @@ class _Resolution:
         )
 
         def scale(effort: Callable[[Tensor], Tensor]) -> float:
-            at_stake = [reward.high - reward.low + max(abs(float(effort(a[None]))) for a in bounds)]
+            ends = bounds[1].diag() if plant.normaliser.is_one_hot else bounds
+            at_stake = [reward.high - reward.low + max(abs(float(effort(a[None]))) for a in ends)]
             if plant.can_end:
                 at_stake += [abs(reward.high), abs(terminal) / _TERMINAL_STEPS]
             return max(at_stake) or _NO_SCALE
@@ -243,4 +252,6 @@ class _Resolution:
             convex, terms, size = cost, None, scale(lambda actions: cost(actions, state))
         low, high = (tuple(end.tolist()) for end in bounds)
         cost = convex.with_bounds(low, high)
-        return Objective(spec.gamma, reward, cost, terms, terminal, size, spec.requirements)
+        return Objective(
+            spec.gamma, reward, cost, terms, terminal, size, spec.requirements, plant.can_end
+        )

@@ -70,8 +70,10 @@ class Controller:
         self._loop: BatchController = self._specification.start(self._action(action, "action"))
         self.status = "ok"
 
-    def step(self, observation: Any, applied: Any = None) -> Array:
+    def step(self, observation: Any, applied: Any = None) -> Any:
         """Returns the action until the next row, shape (m,): finite, and within its limits.
+
+        Of unordered choices, it returns one as an ``int``.
 
         Args:
             observation: One row: the state or the sensors, then the set-points, then the
@@ -94,12 +96,15 @@ class Controller:
         action = loop.step(row)[0]
         faults = {"missing": loop.missing, "limit": loop.beyond_limits, "off_data": loop.off_data}
         self.status = next((name for name, fault in faults.items() if fault[0]), "ok")
-        return action
+        columns = self._specification.columns
+        return int(columns.chosen(action)) if columns.choices else action
 
     def _action(self, action: Any, name: str) -> Array | None:
         if action is None:
             return None
-        row = _row(action, self._specification.columns.action, name)
+        columns = self._specification.columns
+        row = _row(action, columns.logged_action, name)
+        row = columns.one_hot(row, name) if columns.choices else row
         low, high = self._specification.actions.plausible
         if not ((low <= row) & (row <= high)).all():
             raise ValueError(

@@ -41,20 +41,29 @@ class KernelLaw:
 
 
 @dataclass(frozen=True)
-class NetworkLaw:
-    """``middle + half range * tanh(network((clip(state, least, most) - centre) / spread))``."""
+class NetworkScores:
+    """``network((clip(state, least, most) - centre) / spread)``."""
 
     least: Array
     most: Array
     centre: Array
     spread: Array
     network: Perceptron
+
+    def __call__(self, states: Array) -> Array:
+        x = (np.minimum(np.maximum(states, self.least), self.most) - self.centre) / self.spread
+        return self.network(x)
+
+
+@dataclass(frozen=True)
+class NetworkLaw(NetworkScores):
+    """``middle + half range * tanh(scores)``."""
+
     low: Array
     high: Array
 
     def __call__(self, states: Array) -> Array:
-        x = (np.minimum(np.maximum(states, self.least), self.most) - self.centre) / self.spread
-        share = (np.tanh(self.network(x)) + 1) / 2
+        share = (np.tanh(super().__call__(states)) + 1) / 2
         return np.minimum(self.low + share * (self.high - self.low), self.high)
 
 
@@ -135,4 +144,15 @@ class SwitchingLaw:
         return np.where(near, self.regulator(states), self.global_law(states))
 
 
-Law: TypeAlias = LinearLaw | KernelLaw | NetworkLaw | TableLaw | SwitchingLaw
+@dataclass(frozen=True)
+class GreedyLaw:
+    """The row of ``actions``, shape (k, m), that has the highest of k ``scores``."""
+
+    scores: NetworkScores | TableLaw
+    actions: Array
+
+    def __call__(self, states: Array) -> Array:
+        return self.actions[self.scores(states).argmax(1)]
+
+
+Law: TypeAlias = LinearLaw | KernelLaw | NetworkLaw | TableLaw | SwitchingLaw | GreedyLaw

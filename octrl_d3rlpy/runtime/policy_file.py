@@ -28,7 +28,7 @@ _HOMES = {
     ".feedback": "Feedback",
     ".functions": "Expansion Perceptron Ramps",
     ".horizon": "Horizon",
-    ".laws": "KernelLaw LinearLaw NetworkLaw SwitchingLaw TableLaw",
+    ".laws": "GreedyLaw KernelLaw LinearLaw NetworkLaw NetworkScores SwitchingLaw TableLaw",
     ".one_step": "OneStepModel",
     ".planner": "Loads Planner",
     ".predictive": "Predictive",

@@ -3,7 +3,10 @@
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
 
 from ..records import record
 
@@ -36,6 +39,8 @@ class Columns:
         disturbances: Those of the columns that move the plant, and that no action moves.
         measured: Whether the other columns are sensors, which need not be the whole state.
         recognised: The set-points and disturbances that the data showed, and nobody declared.
+        choices: If the log has one action that is a choice among unordered whole numbers, those
+            numbers. ``action`` then names their indicators, as in ``gear=2``.
     """
 
     state: tuple[str, ...]
@@ -47,6 +52,7 @@ class Columns:
     disturbances: tuple[int, ...] = field(default=(), repr=False)
     measured: bool = field(default=False, repr=False)
     recognised: tuple[int, ...] = field(default=(), repr=False)
+    choices: tuple[int, ...] = field(default=(), repr=False)
 
     @classmethod
     def default(cls, state_size: int, action_size: int) -> Self:
@@ -54,6 +60,36 @@ class Columns:
         return cls(
             tuple(f"s{i}" for i in range(state_size)), tuple(f"a{i}" for i in range(action_size))
         )
+
+    def with_choices(self, choices: Iterable[int]) -> Self:
+        """With one indicator for each choice, in place of the only action."""
+        (name,), choices = self.logged_action, tuple(choices)
+        return replace(self, action=tuple(f"{name}={c}" for c in choices), choices=choices)
+
+    @property
+    def logged_action(self) -> tuple[str, ...]:
+        """The names of the action's columns in the log."""
+        return (self.action[0].rpartition("=")[0],) if self.choices else self.action
+
+    def one_hot(self, chosen: Any, name: str) -> NDArray[np.float64]:
+        """The indicators of n choices, shape (n, len(choices)). ``name`` is for an error."""
+        values = np.asarray(chosen)
+        if values.dtype.kind not in "biuf" or values.shape[1:] not in ((), (1,)):
+            raise ValueError(
+                f"{name} must hold one whole number for each row, not {values.dtype} of shape "
+                f"{values.shape}."
+            )
+        matches = values.reshape(-1, 1) == np.array(self.choices)
+        if not (known := matches.any(1)).all():
+            raise ValueError(
+                f"{name} has {values.flat[known.argmin()]:g}, which is none of the model's "
+                f"choices: {', '.join(map(str, self.choices))}."
+            )
+        return matches.astype(np.float64)
+
+    def chosen(self, indicators: NDArray[Any]) -> NDArray[np.int64]:
+        """Inverts `one_hot`, along the last axis."""
+        return np.array(self.choices, np.int64)[indicators.argmax(-1)]
 
     def with_angle_ranges(self, lows: Iterable[float], highs: Iterable[float]) -> Self:
         """Notes the turn in which each angle was logged: about a multiple of pi, if one fits."""

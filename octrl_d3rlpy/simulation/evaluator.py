@@ -134,9 +134,8 @@ class PolicyEvaluator:
     def upper_bound(self) -> float:
         """The score of the best reward at every step."""
         objective = self.problem.objective
-        return objective.state_reward.high * self.discounted_length + max(
-            objective.terminal_reward, 0
-        )
+        steps = 1 if objective.is_race else self.discounted_length
+        return objective.state_reward.high * steps + max(objective.terminal_reward, 0)
 
     def attains_upper_bound(self, returns: Tensor) -> bool:
         """Whether nearly every start survives on the best reward, which leaves nothing to gain."""

@@ -69,3 +69,22 @@ class ActionGrid:
                 (outcomes[tail] + (costate * (best - start)).sum(1) - cost(best, states), best)
             )
         return found
+
+
+@dataclass(frozen=True)
+class ActionList(ActionGrid):
+    """A finite set with nothing in between. Each action is an edge of no length."""
+
+    @classmethod
+    def of(cls, actions: Tensor) -> Self:
+        each = torch.arange(len(actions), device=actions.device)
+        return cls(actions, each, each)
+
+    def mixture(self, edges: Tensor, actions: Tensor) -> list[tuple[Tensor, Tensor]]:
+        return [(edges, torch.ones_like(actions[:, 0]))]
+
+    def duals(
+        self, cost: ActionCost, states: Tensor, outcomes: Tensor
+    ) -> list[tuple[Tensor, Tensor]]:
+        taken = self.actions[:, None].expand(-1, len(states), -1)
+        return [(gain - cost(a, states), a) for gain, a in zip(outcomes, taken, strict=True)]

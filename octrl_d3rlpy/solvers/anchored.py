@@ -3,17 +3,20 @@
 With ``(a - clone(x))' inv(S) (a - clone(x)) / (2 step)`` added to the cost, for the logger's noise
 covariance S, the Fenchel maximiser is ``clone(x) + step S G(x)' grad V(x)``. So an action
 moves only as far as the log has tried others, and not at all where the log has no noise. It is the
-KL-regularised control of Todorov, "Linearly-solvable Markov decision problems" (2006).
+KL-regularised control of Todorov, "Linearly-solvable Markov decision problems" (2006). Over a
+finite set the maximiser is the argmax of ``log logger(a | x) + step advantage(x, a)``.
 """
 
 from collections.abc import Iterator
 
 from torch import Tensor
 
+from ..imitation.classifier import FiniteClone
 from ..imitation.clone import Clone
 from ..numerics.progress import progress
-from ..policies.network import NetworkPolicy
+from ..policies.base import FeedbackLaw
 from ..problem.control_problem import ControlProblem
+from .fitted_argmax import FittedArgmax
 from .fitted_hjb import FittedHJB
 
 #: The root mean square distances from the clone that are tried, in the logger's deviations.
@@ -60,11 +63,35 @@ class AnchoredHJB(FittedHJB):
         return moved(probe * self.distance / rates.clamp(min=1e-6 * _PROBE))
 
 
+class AnchoredArgmax(FittedArgmax):
+    """A typical advantage moves a logit by ``distance``."""
+
+    def __init__(
+        self, problem: ControlProblem, pessimism: float, clone: FiniteClone, origins: Tensor
+    ) -> None:
+        self._clone, self.distance = clone, 0.0
+        super().__init__(problem, pessimism, origins)
+
+    def _noise(self, done: float) -> float:
+        return super()._noise(1.0)
+
+    def _stepped(self, states: Tensor, advantages: Tensor) -> Tensor:
+        return self._clone.log_chances(states) + self.distance * advantages
+
+
 def improvements(
-    problem: ControlProblem, pessimism: float, clone: Clone, origins: Tensor, effort: float
-) -> Iterator[tuple[NetworkPolicy, int]]:
+    problem: ControlProblem,
+    pessimism: float,
+    clone: Clone | FiniteClone,
+    origins: Tensor,
+    effort: float,
+) -> Iterator[tuple[FeedbackLaw, int]]:
     """A policy for each of the `DISTANCES` in turn, with the rounds taken so far."""
-    iteration = AnchoredHJB(problem, pessimism, clone, origins)
+    iteration = (
+        AnchoredHJB(problem, pessimism, clone, origins)
+        if isinstance(clone, Clone)
+        else AnchoredArgmax(problem, pessimism, clone, origins)
+    )
     rounds = max(round(effort * _ROUNDS), 2)
     for stage, distance in enumerate((0.0, *DISTANCES), 1):
         iteration.distance = distance

@@ -24,7 +24,7 @@ from .policy_iteration import PolicyIteration
 from .robustness import select_robust
 from .selection import select
 
-#: The first always runs, since the others start from it.
+#: The first always runs, since the others start from it; unless the actions are a finite set.
 SOLVERS: tuple[Solver, ...] = (LQR(), IMEX(), PolicyIteration(), NetworkHJB())
 
 #: Reward scales charged for a step that the model knows nothing of: all that a step can earn.
@@ -58,12 +58,13 @@ def solve(
         evaluator = evaluator.subsample_starts()
         context = SolveContext(settings, evaluator, previous.choices, dict(previous.cache))
 
-    warm_starts = SOLVERS[0].solve(problem, context, ())
+    is_finite = problem.finite_actions is not None
+    warm_starts = [] if is_finite else SOLVERS[0].solve(problem, context, ())
     candidates, unfinished = _propose(problem, context, eligible, warm_starts)
     best = select(evaluator, [c for c in candidates if not c.runner_up] or candidates, settings)
 
     solves = [c.solution for c in candidates if c is best or not c.runner_up]
-    best = select_robust(evaluator, best, warm_starts, settings)
+    best = best if is_finite else select_robust(evaluator, best, warm_starts, settings)
     critic = best.critic
     if critic is None:
         critic, evaluation = fit_critic(problem, best.policy.act, settings, evaluator.horizon)
@@ -71,6 +72,7 @@ def solve(
     critic = critic.scaled(problem.duration) if stride > 1 else critic
     lookahead = Lookahead(rowwise, settings.lookahead, evaluator.penalty_weight)
     choices = {"pessimism": pessimism, **best.choices}
+    choices |= dict.fromkeys(("quadratic", "hold") if is_finite else ())
     solved = SolvedPolicy(
         best.policy,
         critic,
@@ -142,11 +144,17 @@ def _eligible(problem: ControlProblem, settings: Settings) -> list[Solver]:
     """The solvers that can take the problem and honour what was pinned."""
     basis = settings.pin("value_basis")
     pinned = settings.pins.keys() & frozenset().union(*(solver.pins for solver in SOLVERS))
+    able = [s for s in SOLVERS if s.takes_finite or problem.finite_actions is None]
     if basis is None:
-        return [s for s in SOLVERS if pinned <= s.pins and s.refusal(problem) is None]
-    solver = next((s for s in SOLVERS if s.basis == basis), None)
+        able = [s for s in able if s.refusal(problem) is None]
+        if problem.finite_actions is not None:
+            for name in sorted(unused := pinned - frozenset().union(*(s.pins for s in able))):
+                warn_unused(name, "no solver for a finite set of actions takes it here")
+            pinned -= unused
+        return [s for s in able if pinned <= s.pins]
+    solver = next((s for s in able if s.basis == basis), None)
     if solver is None:
-        known = ", ".join(s.basis for s in SOLVERS)
+        known = ", ".join(s.basis for s in able)
         raise ValueError(f"Cannot pin value_basis to {basis!r}. Choose from {known}.")
     if refusal := solver.refusal(problem):
         raise ValueError(f"{refusal} Pin another value_basis, or leave it out.")

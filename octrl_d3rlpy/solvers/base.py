@@ -62,11 +62,13 @@ class Solver(ABC):
         basis: Its name as a ``value_basis``, in pins and in saved models.
         pins: The choices of its own that it honours.
         needs_effort: Whether ``effort=0`` leaves it out.
+        takes_finite: Whether it can maximise over `Problem.finite_actions`.
     """
 
     basis: ClassVar[str]
     pins: ClassVar[frozenset[str]] = frozenset()
     needs_effort: ClassVar[bool] = False
+    takes_finite: ClassVar[bool] = False
 
     def refusal(self, problem: ControlProblem) -> str | None:
         """Why it cannot solve this problem; None if it can."""
@@ -80,4 +82,4 @@ class Solver(ABC):
     def solve(
         self, problem: ControlProblem, context: SolveContext, warm_starts: Sequence[Candidate]
     ) -> list[Candidate]:
-        """Returns at least one candidate, the simplest first. ``warm_starts`` are the LQR's."""
+        """Returns at least one candidate, the simplest first. ``warm_starts`` are any LQR's."""

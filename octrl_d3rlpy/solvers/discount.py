@@ -70,6 +70,8 @@ def _settling_horizon(problem: ControlProblem, horizon: float, most_loss: float)
     """A horizon from this one up that sees the slow modes of the regulated plant."""
     if problem.plant.termination or horizon * _LOOK_FURTHER > _MAX_HORIZON:
         return horizon  # A reward for survival has no curvature to go by.
+    if problem.plant.normaliser.is_one_hot:
+        return horizon  # Nor is there a regulator of choices.
     tangent_map, step, cost = convex_problem(problem, *find_equilibrium(problem))
     # Only deviations count, and only those that leave the constant columns as they are.
     k, constant = tangent_map.shape[1], torch.linalg.pinv(tangent_map)[:, ~problem.plant.moving]

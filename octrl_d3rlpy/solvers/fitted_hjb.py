@@ -9,16 +9,18 @@ logit keeps that faint slope as clear as any other.
 """
 
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..numerics.network import Network, Trainer
 from ..numerics.sampling import Stream
-from ..policies.network import NetworkPolicy
+from ..policies.base import FeedbackLaw
+from ..policies.network import NetworkPolicy, StateNetwork
 from ..problem.control_problem import ControlProblem
 from ..problem.rewards.regression import HEADROOM
 from .particles import Particles, Paths
@@ -49,7 +51,7 @@ _MAX_ACTION = 0.995
 _VALUE_MARGIN = 3e-3
 # A unit of uncertainty penalty ends a run, on the worst reward, at this many times the discount's
 # rate (Kidambi et al., "MOReL", 2020).
-_HAZARD = 2.0
+HAZARD = 2.0
 # Moves between evaluations of the uncertainty penalty: a budget.
 _PENALTY_STRIDE = 4
 # The step of central differences for an action's reward beyond its cost, as a share of its range.
@@ -75,14 +77,16 @@ class FittedHJB:
         self._cost = objective.cost.through((low + high) / 2)
 
         states = plant.sample.states
-        self._policy = NetworkPolicy.blank(plant, problem.bounds, _HIDDEN, rng)
+        self._policy = self._untrained(_HIDDEN)
         critic = Network.random([states.shape[1], *_HIDDEN, 1], rng)
         self._actor, self._critic = Trainer(self._policy.network), Trainer(critic)
         self._recent: deque[tuple[Tensor, Tensor, Tensor]] = deque(maxlen=_KEPT_ROUNDS)
 
-        idle = self._cost.maximiser(torch.zeros_like(low[None]), states[:1])
-        reward, free = objective.state_reward, float(objective.action_reward(states[:1], idle))
-        ends = [reward.low + free, reward.high + free + HEADROOM * (reward.high - reward.low)]
+        if (idle := problem.finite_actions) is None:
+            idle = self._cost.maximiser(torch.zeros_like(low[None]), states[:1])
+        earned = objective.action_reward(states[:1].expand(len(idle), -1), idle)
+        reward, (dearest, free) = objective.state_reward, map(float, earned.aminmax())
+        ends = [reward.low + dearest, reward.high + free + HEADROOM * (reward.high - reward.low)]
         self._ended = objective.terminal_reward * self._rate / self._particles.hold
         if plant.termination is not None:
             ends.append(self._ended)
@@ -90,16 +94,26 @@ class FittedHJB:
         usual = reward(states, plant.sample.actions).mean() + free
         critic.layers[-1][-1] = self._share(usual).logit(_VALUE_MARGIN)
 
+    def _untrained(self, hidden: Sequence[int]) -> StateNetwork:
+        return NetworkPolicy.blank(self._problem.plant, self._problem.bounds, hidden, self._rng)
+
+    def _law(self, network: Any) -> FeedbackLaw:
+        return network
+
+    def _link(self, outputs: Tensor) -> Tensor:
+        """From the policy network's outputs to the units of `_maximisers`."""
+        return outputs.tanh()
+
     @property
-    def policy(self) -> NetworkPolicy:
+    def policy(self) -> FeedbackLaw:
         """As it stands. It computes in float64, so that an action does not depend on its batch."""
-        return replace(self._policy, network=self._policy.network.copy(torch.float64))
+        return self._law(replace(self._policy, network=self._policy.network.copy(torch.float64)))
 
     def improve(self, done: float, is_first: bool) -> None:
         """Takes one round, given the share of its stage that is done."""
         rate = self._rate / _FIRST_SHARE ** max(1 - 2 * done, 0) if is_first else self._rate
         rate, decay = min(rate, max(self._rate, 0.5)), min(1.02 - done, 50 * done + 0.3)
-        paths = self._particles.run(self._policy.act, self._noise(done))
+        paths = self._particles.run(self._law(self._policy).act, self._noise(done))
         inputs = self._policy.inputs(paths.states).float()
         found = zip(*map(self._critic.network.with_gradient, inputs), strict=True)
         logits, slopes = (torch.stack(part).double() for part in found)
@@ -118,7 +132,7 @@ class FittedHJB:
         steps, peak = _POLICY_TRAINING
         for rows in self._rng.choice(weights, steps * _BATCH).view(steps, -1):
             self._actor.step(
-                inputs[rows], partial(_cross_entropy, torch.tanh, wanted[rows]), decay * peak
+                inputs[rows], partial(_cross_entropy, self._link, wanted[rows]), decay * peak
             )
 
     def _noise(self, done: float) -> float | Tensor:
@@ -135,7 +149,7 @@ class FittedHJB:
         rewards, later, returns = rewards.nan_to_num().clamp(-1, 1), values[-1], []
         penalties = [problem.uncertainty.penalty(*pair) for pair in pairs[::_PENALTY_STRIDE]]
         for t in reversed(range(len(pairs))):
-            hazard = _HAZARD * self._pessimism * penalties[t // _PENALTY_STRIDE]
+            hazard = HAZARD * self._pessimism * penalties[t // _PENALTY_STRIDE]
             future = (1 - rate) ** (1 + hazard) * values[t + 1].lerp(later, _LAMBDA)
             later = (rate * rewards[t] + future).lerp(future.new_tensor(ended), paths.ending[t])
             returns.append(later)

@@ -19,6 +19,7 @@ from ..numerics.iteration import fixed_point
 from ..numerics.linalg import in_chunks
 from ..numerics.sampling import Stream
 from ..policies.base import FeedbackLaw
+from ..policies.greedy import GreedyPolicy
 from ..policies.linear import LQRPolicy
 from ..policies.switching import SwitchingPolicy
 from ..policies.tabular import TabularPolicy
@@ -66,9 +67,11 @@ _MAX_FORGONE = 0.01
 class IMEX(Solver):
     basis = "local"
     pins = frozenset({"value_nodes"})
+    takes_finite = True
 
     def refusal(self, problem: ControlProblem) -> str | None:
-        if problem.plant.dimension in _NODES and len(problem.bounds[0]) in MAX_LEVELS:
+        is_few = problem.finite_actions is not None or len(problem.bounds[0]) in MAX_LEVELS
+        if problem.plant.dimension in _NODES and is_few:
             return None
         return (
             f"The local basis holds up to {max(_NODES)} state dimensions and "
@@ -80,6 +83,8 @@ class IMEX(Solver):
     ) -> list[Candidate]:
         plant, settings, evaluator = problem.plant, context.settings, context.evaluator
         usual = _NODES[plant.dimension] // len(problem.bounds[0]) ** 2
+        if (finite := problem.finite_actions) is not None:
+            usual = _NODES[plant.dimension] * MAX_LEVELS[1] // max(len(finite), MAX_LEVELS[1])
         count = settings.pin("value_nodes", min(usual, _NODES_PER_TRANSITION * plant.count))
         cost = problem.objective.cost
 
@@ -90,27 +95,32 @@ class IMEX(Solver):
                 context.cache[key] = MarkovChain.build(problem, nodes)
             return iterate_values(problem, context.cache[key], settings, evaluator.penalty_weight)
 
+        def law(table: TabularPolicy) -> FeedbackLaw:
+            return table if finite is None else GreedyPolicy(table, finite)
+
         tables, resolved = [over_the_data(1)], plant.dimension <= _RESOLVED_DIMENSION
         if not resolved:
             rng = plant.rng(Stream.REFINEMENT)
-            visited = visited_states(problem, tables[0].act, evaluator.horizon, _VISITED, rng)
+            visited = visited_states(problem, law(tables[0]).act, evaluator.horizon, _VISITED, rng)
             chain = MarkovChain.build(problem, scatter_nodes(plant, count, visited))
             tables = [iterate_values(problem, chain, settings, evaluator.penalty_weight)]
-        elif _may_cross_gaps(evaluator, tables[0]):
+        elif _may_cross_gaps(evaluator, law(tables[0])):
             tables.append(over_the_data(_GAP_REACH))
 
         found = []
         for table in tables:
-            lqr = _best_at_peak(table, warm_starts, evaluator)
-            policies = [*switching_policies(problem, table, cast(LQRPolicy, lqr.policy)), table]
-            choices = lqr.choices | {"value_basis": self.basis, "value_nodes": count}
+            policies, choices = [law(table)], {"value_basis": self.basis, "value_nodes": count}
+            if warm_starts:
+                lqr = _best_at_peak(table, warm_starts, evaluator)
+                policies[:0] = switching_policies(problem, table, cast(LQRPolicy, lqr.policy))
+                choices = lqr.choices | choices
             found += [
                 Candidate(p, table, table.solution, choices, conclusive=resolved) for p in policies
             ]
         return found
 
 
-def _may_cross_gaps(evaluator: PolicyEvaluator, table: TabularPolicy) -> bool:
+def _may_cross_gaps(evaluator: PolicyEvaluator, table: FeedbackLaw) -> bool:
     """Whether a policy that keeps to the data is lost, and the model holds between them."""
     is_accurate = evaluator.problem.plant.coverage.inaccuracy * _GAP_REACH**2 < 1
     return is_accurate and OptimalityGap.of(evaluator.subsample_starts(), table.act).is_lost
@@ -173,22 +183,22 @@ def iterate_values(
     step = (settings.solver_step or 1.0) / max(1 - discount, 1 / _MAX_STEP)
     index = torch.arange(len(states), device=states.device)
 
-    def hamiltonian(values: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """dV/dt; and the edge of the grid, and the action on it, that attain the maximum."""
+    def hamiltonian(values: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """dV/dt; the edge of the grid, and the action on it, that attain it; each edge's gain."""
         outcomes = torch.addcmul(running, continuation, chain(values), value=1 / duration)
         duals = chain.grid.duals(objective.cost, states, outcomes)
         gains, actions = (torch.stack(part) for part in zip(*duals, strict=True))
         best, edges = gains.max(0)
-        return duration * best - values, edges, actions[edges, index]
+        return duration * best - values, edges, actions[edges, index], gains
 
-    rate, edges, actions = hamiltonian(torch.zeros_like(states[:, 0]))
+    rate, edges, actions, gains = hamiltonian(torch.zeros_like(states[:, 0]))
 
     def imex_step(values: Tensor) -> Tensor:
         """Solves ``(1 / step + rho - L_a) change = dV/dt``."""
-        nonlocal rate, edges, actions
+        nonlocal rate, edges, actions, gains
         mixture = [(j, w * continuation[j, index]) for j, w in chain.grid.mixture(edges, actions)]
         values = values + _resolvent(chain.closed_loop(mixture), 1 + 1 / step, rate)
-        rate, edges, actions = hamiltonian(values)
+        rate, edges, actions, gains = hamiltonian(values)
         return values
 
     def residual(_: Tensor) -> float:
@@ -209,6 +219,8 @@ def iterate_values(
     if plant.termination is None and discount < 1:
         # What remains is the same rate everywhere, which decays with the discount.
         values = values + rate.median() / (1 - discount)
+    if problem.finite_actions is not None:
+        actions = (gains - gains.amax(0)).T
     return TabularPolicy(chain.nodes, values[:, None], actions, solution)
 
 

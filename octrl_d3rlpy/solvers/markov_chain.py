@@ -18,7 +18,7 @@ from ..identification.plant import PlantModel
 from ..numerics.interpolation import Nodes
 from ..numerics.linalg import in_chunks
 from ..problem.control_problem import ControlProblem
-from .action_grid import ActionGrid
+from .action_grid import ActionGrid, ActionList
 
 #: The most levels of the action grid along each action, by the number of actions: a budget.
 MAX_LEVELS = {1: 9, 2: 5, 3: 3}
@@ -71,7 +71,7 @@ class MarkovChain:
     def build(cls, problem: ControlProblem, nodes: Nodes) -> Self:
         plant, uncertainty = problem.plant, problem.uncertainty
         repeat, levels = _resolution(problem, nodes)
-        grid = ActionGrid.over(*problem.bounds, levels)
+        grid = _probes(problem, levels)
         states, actions = nodes.states, grid.at(nodes.states)[1]
         next_states = plant.step_under_each(states, grid.actions)
         for _ in range(repeat - 1):
@@ -80,6 +80,7 @@ class MarkovChain:
         penalty = uncertainty.variance_under_each(states, grid.actions)
         penalty += ((gaps - _PENALTY_START) / (_PENALTY_FULL - _PENALTY_START)).clamp(0, 1)
         penalty += in_chunks(uncertainty.ood_penalty, states).repeat(len(grid.actions))
+        penalty += in_chunks(uncertainty.untried_penalty, *grid.at(states))
         shape, noise = (len(grid.actions), len(nodes)), _diffusion(plant, nodes, repeat)
         next_states = next_states.unflatten(0, shape)
         return cls(nodes, grid, repeat, next_states, matrix, noise, penalty.view(shape))
@@ -125,16 +126,21 @@ def _operator(weights: Tensor, columns: Tensor) -> LinearOperator:
     return aslinearoperator(matrix)
 
 
+def _probes(problem: ControlProblem, levels: int) -> ActionGrid:
+    finite = problem.finite_actions
+    return ActionGrid.over(*problem.bounds, levels) if finite is None else ActionList.of(finite)
+
+
 def _resolution(problem: ControlProblem, nodes: Nodes) -> tuple[int, int]:
     """The action repeat, and the number of levels along each action."""
-    states, (low, high) = nodes.states[::_PROBE_STRIDE], problem.bounds
-    actions = ActionGrid.over(low, high, 3).actions
+    states, actions = nodes.states[::_PROBE_STRIDE], _probes(problem, 3).actions
+    size, is_finite = actions.shape[1], problem.finite_actions is not None
     arrivals = problem.plant.step_under_each(states, actions).unflatten(0, (len(actions), -1))
-    middle = arrivals[len(actions) // 2]
+    middle = arrivals.mean(0) if is_finite else arrivals[len(actions) // 2]
     effect = float(((arrivals - middle) * nodes.scale).norm(dim=2).amax(0).median()) / nodes.spacing
     drift = float(((middle - states) * nodes.scale).norm(dim=1).median()) / nodes.spacing
     pace = max(effect / _EFFECT_SPACINGS, drift / _DRIFT_SPACINGS, 1e-12)
-    most = MAX_LEVELS[len(low)] if nodes.dimension + len(low) <= _FINE_GRID_SIZE else 3
+    most = MAX_LEVELS[size] if nodes.dimension + size <= _FINE_GRID_SIZE else 3
     levels = 1 + 2 * math.ceil(effect / _SPACINGS_PER_LEVEL)
     return max(1, min(round(1 / pace), _MAX_REPEAT)), max(3, min(levels, most))
 

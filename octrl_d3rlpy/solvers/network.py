@@ -11,11 +11,14 @@ from ..numerics.progress import progress
 from ..problem.control_problem import ControlProblem
 from ..simulation.optimality_gap import OptimalityGap
 from .base import Candidate, SolveContext, Solver
+from .fitted_argmax import FittedArgmax
 from .fitted_hjb import FittedHJB
 
 # The rounds of the two stages at an effort of 1: a budget. In each the learning rate falls to
 # nearly zero.
 _STAGES = (140, 460)
+# The same for a finite set of actions, whose argmax needs only the sign of each advantage.
+_FINITE_STAGES = (50, 150)
 # The shares of a stage at which the policy is scored. The best is kept, as the last may be worse.
 _CHECKPOINTS = (0.5, 0.75, 0.9, 1.0)
 # The second stage is skipped if the first trails a policy that works by more than this share of
@@ -36,10 +39,13 @@ _BOWL_ROWS = 2000
 class NetworkHJB(Solver):
     basis = "network"
     needs_effort = True
+    takes_finite = True
 
     def is_needed(self, problem: ControlProblem, context: SolveContext) -> bool:
         """Not if the task is settled, or if it is one of regulation, which has one optimum."""
         plant = problem.plant
+        if problem.finite_actions is not None:  # No regulator holds it more finely than a table.
+            return not max(_gaps(context)).is_settled
         if plant.dimension > _MAX_DIMENSION or len(problem.bounds[0]) > _MAX_ACTIONS:
             return False
         if _is_bowl(problem):
@@ -52,9 +58,16 @@ class NetworkHJB(Solver):
         self, problem: ControlProblem, context: SolveContext, warm_starts: Sequence[Candidate]
     ) -> list[Candidate]:
         settings, evaluator = context.settings, context.evaluator
-        incumbent, effort = max(_gaps(context)), settings.effort or 1
-        iteration = FittedHJB(problem, evaluator.penalty_weight / problem.objective.scale)
-        best, gap = iteration.policy, OptimalityGap(-math.inf, math.inf, True)
+        gap, is_finite = (
+            OptimalityGap(-math.inf, math.inf, True),
+            problem.finite_actions is not None,
+        )
+        incumbent, effort = max(_gaps(context), default=gap), settings.effort or 1
+        stages = _FINITE_STAGES if is_finite else _STAGES
+        is_brief = not (settings.effort or settings.pin("value_basis"))  # No other solver applies.
+        pessimism = evaluator.penalty_weight / problem.objective.scale
+        iteration = (FittedArgmax if is_finite else FittedHJB)(problem, pessimism)
+        best = iteration.policy
         shortfalls: list[float] = []
         rounds, status = 0, "converged"
 
@@ -65,7 +78,7 @@ class NetworkHJB(Solver):
                 shortfalls.append(latest.shortfall)
 
         try:
-            for stage in _STAGES:
+            for stage in stages[:1] if is_brief else stages:
                 count, before = math.ceil(effort * stage), gap
                 if settings.max_iterations and settings.max_iterations - rounds < count:
                     count, status = settings.max_iterations - rounds, "max_iterations"
@@ -93,8 +106,8 @@ class NetworkHJB(Solver):
         if not shortfalls:
             status = "diverged"
         solution = Solution(status, rounds, gap.shortfall, tuple(shortfalls), "fitted_hjb")
-        lqr = next(c for c in warm_starts if not c.runner_up)
-        return [Candidate(best, None, solution, lqr.choices | {"value_basis": self.basis})]
+        of_lqr = next((c.choices for c in warm_starts if not c.runner_up), {})
+        return [Candidate(best, None, solution, of_lqr | {"value_basis": self.basis})]
 
 
 def _gaps(context: SolveContext) -> list[OptimalityGap]:

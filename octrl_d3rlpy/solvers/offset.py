@@ -79,6 +79,9 @@ def shift_for_error(
 ) -> Tensor:
     """Maps the error of a step to a change in the shift of ``[state, action]``, all normalised."""
     options, plant = options or OffsetOptions(), problem.plant
+    if plant.normaliser.is_one_hot:  # No choice lies a little way from another.
+        size = len(centre := plant.normaliser.centre)
+        return centre.new_zeros(size, size + len(problem.bounds[0]))
     normaliser, (x, action) = plant.normaliser, find_equilibrium(problem)
     d, driven = len(x), normaliser.driven
     point = torch.cat([x, normaliser.normalise_actions(action)])

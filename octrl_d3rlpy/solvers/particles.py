@@ -8,6 +8,7 @@ from torch import Tensor
 from ..identification.time_scales import TimeScales
 from ..numerics.linalg import in_chunks
 from ..numerics.sampling import Rng
+from ..policies.greedy import epsilon_greedy
 from ..problem.control_problem import ControlProblem
 from ..simulation.rollout import RUNAWAY, StateFeedback
 
@@ -37,7 +38,8 @@ class Paths(NamedTuple):
 
     Attributes:
         states: Shape (moves + 1, n, d).
-        actions: The policy's own, without the noise; shape (moves, n, m).
+        actions: The policy's own, without the noise; shape (moves, n, m). Of a finite set, those
+            that were taken.
         gains: The next state by the action, in their own units; shape (moves, n, m, d).
         ending: The probability that arriving in each state ends the episode.
     """
@@ -82,13 +84,20 @@ class Particles:
         return rows.states[self._rng.choice(chances, _ORIGINS[1])]
 
     def run(self, policy: StateFeedback, noise: float | Tensor) -> Paths:
-        """Moves on, with action noise of this many half-ranges on average."""
+        """Moves on, with action noise of this many half-ranges on average.
+
+        Of a finite set, up to this share of the actions are random.
+        """
         plant, (low, high), rng = self._problem.plant, self._problem.bounds, self._rng
-        spread = noise * rng.uniform(_COUNT, 1) * (high - low)
+        shares, finite = noise * rng.uniform(_COUNT, 1), self._problem.finite_actions
+        spread = shares * (high - low)
         states, actions, gains = [self._states], [], []
         for _ in range(_MOVES):
             actions.append(policy(states[-1]))
-            noisy = (actions[-1] + spread * rng.normal(_COUNT, len(low))).clamp(low, high)
+            if finite is None:
+                noisy = (actions[-1] + spread * rng.normal(_COUNT, len(low))).clamp(low, high)
+            else:
+                noisy = actions[-1] = epsilon_greedy(actions[-1], finite, shares, rng)
             arrival, gain = self._move(states[-1], noisy)
             states.append(arrival)
             gains.append(gain)

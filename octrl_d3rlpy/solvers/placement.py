@@ -7,6 +7,7 @@ from ..identification.plant import PlantModel
 from ..numerics.interpolation import Nodes, lattice_step
 from ..numerics.sampling import Rng, Stream, grid_subsample
 from ..plants.noisy_step import Simulator
+from ..policies.greedy import epsilon_greedy
 from ..problem.control_problem import ControlProblem
 from ..simulation.rollout import RUNAWAY, StateFeedback, rollout
 
@@ -17,6 +18,7 @@ _MAX_STRETCH = 2
 # How far nodes along the closed loop stray from it, as a share of the radius of the data's support.
 _TUBE_RADIUS = 0.25
 # The standard deviation of the dither that spreads the runs, as a share of an action's range.
+# Of a finite set, it is the share of the actions that are random.
 _DITHER = 0.0375
 # States kept for each simulated run: a budget. Fewer are less alike, and need more runs.
 _STATES_PER_RUN = 8
@@ -73,6 +75,8 @@ def visited_states(
     normaliser, each = plant.normaliser, count // (2 * _STATES_PER_RUN)
 
     def dithered(_: int, states: Tensor) -> Tensor:
+        if (finite := problem.finite_actions) is not None:
+            return epsilon_greedy(policy(states), finite, _DITHER, rng)
         dither = rng.normal(len(states), len(low)) * (high - low) * _DITHER
         return (policy(states) + dither).clamp(low, high)
 

@@ -4,6 +4,7 @@ import numpy as np
 
 from ...signals.columns import Columns
 from ...signals.transitions import Transitions
+from ..choices import require_tries
 from ..findings import DataWarning, Findings, warn
 from ..places import Route
 from ..rows import Array, Steps
@@ -57,7 +58,9 @@ def check_columns(
     """The part of `check` that concerns whole columns, and so can be done on a sample."""
     states, actions = transitions.states.numpy(), transitions.actions.numpy()
     setpoints = columns.embedded_indices(columns.setpoints)
-    if require_exploration:
+    if require_exploration and columns.choices:
+        require_tries(actions, columns)
+    elif require_exploration:
         runs = int(transitions.starts.sum())
         # A set-point does not move the plant, so what the action owes to it is exploration.
         acting = np.delete(states, setpoints, axis=1)
@@ -82,7 +85,7 @@ def check_columns(
     values, names, spans = thin(values[spans > 0]), names[spans > 0], spans[spans > 0]
     for first, second in _duplicates(values):
         warn(f"The state column {names[second]!r} duplicates {names[first]!r}. Leave one out.")
-    for first, second in _duplicates(thin(actions.T)):
+    for first, second in () if columns.choices else _duplicates(thin(actions.T)):
         warn(
             f"The actions {columns.action[first]!r} and {columns.action[second]!r} always move "
             "together, so their effects cannot be told apart. Log a run that varies each."

@@ -9,7 +9,15 @@ from ...numerics.batches import Array
 from ...numerics.interpolation import lattice_step
 from ...runtime import feedback
 from ...runtime.feedback import Feedback
-from ...runtime.laws import KernelLaw, LinearLaw, NetworkLaw, SwitchingLaw, TableLaw
+from ...runtime.laws import (
+    GreedyLaw,
+    KernelLaw,
+    LinearLaw,
+    NetworkLaw,
+    NetworkScores,
+    SwitchingLaw,
+    TableLaw,
+)
 from .unit import Field, Unit, unit_of
 
 # The most nodes in a leaf of the k-d tree. A search visits about a leaf for each neighbour, so a
@@ -76,6 +84,16 @@ def _add_switching(law: SwitchingLaw, unit: Unit) -> tuple[int, int]:
 
 
 @add_law.register
+def _add_greedy(law: GreedyLaw, unit: Unit) -> tuple[int, int]:
+    count = len(law.actions)
+    unit.add("GREEDY_", law, "actions")
+    unit.sizes["SCORES"], unit.facts["greedy"] = count, law
+    unit.stack += 2 * count
+    usual, most = add_law(law.scores, unit)
+    return usual + count, most + count
+
+
+@add_law.register
 def _add_linear(law: LinearLaw, unit: Unit) -> tuple[int, int]:
     unit.add("LINEAR_", law, "gain offset low high")
     unit.facts |= {"linear": law, "global_law": "linear"}
@@ -90,8 +108,10 @@ def _add_kernel(law: KernelLaw, unit: Unit) -> tuple[int, int]:
 
 
 @add_law.register
-def _add_network(law: NetworkLaw, unit: Unit) -> tuple[int, int]:
-    unit.add("NETWORK_", law, "least most centre spread low high")
+def _add_network(law: NetworkScores, unit: Unit) -> tuple[int, int]:
+    unit.add("NETWORK_", law, "least most centre spread")
+    if isinstance(law, NetworkLaw):
+        unit.add("NETWORK_", law, "low high")
     unit.facts |= {"network": law, "global_law": "network"}
     return (count := unit.add_network("ACTOR", law.network)), count
 

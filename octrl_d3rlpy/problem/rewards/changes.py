@@ -10,7 +10,7 @@ from ...numerics.features import Design, Features
 from ...numerics.linalg import MAX_QUADRATIC_COLUMNS
 from ...numerics.model_selection import log_error
 from ...signals.transitions import Transitions
-from .regression import samples
+from .regression import cost_curve, samples
 
 # Rows on which the columns are compared: a budget.
 _ROWS = 4000
@@ -48,7 +48,7 @@ def rewarded_changes(
     train = train[:_ROWS]
     scales = change_scales(train)
     x, u, _ = samples(normaliser, train, None)
-    base = Design(Features.polynomial(x, quadratic=True), u.shape[1], False, "quadratic")
+    base = Design(Features.polynomial(x, quadratic=True), u.shape[1], False, cost_curve(normaliser))
     is_wide = x.shape[1] > MAX_QUADRATIC_COLUMNS
 
     def terms(rows: Transitions) -> Tensor:

@@ -93,13 +93,13 @@ class RewardFormula:
 
     @classmethod
     def parse(cls, text: str, columns: Columns) -> Self:
-        formula = Formula(text, columns.state + columns.action, "the model")
-        formula.require_next_of(columns.state, columns.action)
+        formula = Formula(text, columns.state + columns.logged_action, "the model")
+        formula.require_next_of(columns.state, columns.logged_action)
         return cls(text, formula.term, columns)
 
     @property
     def uses_actions(self) -> bool:
-        return not terms.columns_in(self.term).isdisjoint(self.columns.action)
+        return not terms.columns_in(self.term).isdisjoint(self.columns.logged_action)
 
     @property
     def uses_next(self) -> bool:
@@ -122,6 +122,9 @@ class RewardFormula:
                 now[names.state[i]] = terms.nearest_turn(f"o{i}", centres.get(i, 0.0))
             later[names.state[i]] = terms.nearest_turn(f"n{i}", now[names.state[i]])
         now |= {name: f"a{j}" for j, name in enumerate(names.action)}
+        if names.choices:
+            each = [("multiply", float(value), f"a{j}") for j, value in enumerate(names.choices)]
+            now[names.logged_action[0]] = terms.total([*each])
         return terms.with_next(self.term, now, later)
 
     def split(self) -> tuple[Self, Self]:
@@ -129,7 +132,7 @@ class RewardFormula:
         parts: tuple[list[terms.Term], list[terms.Term]] = [], []
         for summand in terms.summands(self.term):
             used = terms.columns_in(summand)
-            parts[bool(used) and used <= set(self.columns.action)].append(summand)
+            parts[bool(used) and used <= set(self.columns.logged_action)].append(summand)
         return replace(self, term=terms.total(parts[0])), replace(self, term=terms.total(parts[1]))
 
     @cached_property

@@ -19,7 +19,7 @@ from ...numerics.model_selection import (
 from ...numerics.ridge import NormalEquations, Regression
 from ...records import record
 from ...signals.transitions import Transitions
-from ..costs import ActionCost
+from ..costs import ActionCost, QuadraticCost
 from ..costs.fitted import convex_cost
 
 #: The choices of this regression, as `Settings.pinned` names them.
@@ -38,6 +38,8 @@ REWARD_CHOICES = (
 # The cost of full action where none was measured, as a share of the rewards' span, since the
 # Fenchel dual needs strong convexity.
 _COST_FLOOR = 1e-6
+# The same for a choice, whose argmax needs none: as good as zero.
+_LEAST_PRICE = 1e-12
 # Standard errors from which a term of the cost is taken to be more than noise.
 _SIGNIFICANT_ERRORS = 4
 # The share of the rewards' span that a coupling must also pass: a coupled cost is slow to maximise.
@@ -161,6 +163,9 @@ class RewardRegression:
     def _cost(self, weights: Tensor, span: float, normaliser: Normaliser) -> ActionCost:
         """From the weights of the action terms, without those that noise could have made."""
         size = self.design.actions
+        if normaliser.is_one_hot:  # Each choice has its price, and the cheapest is free.
+            prices = -weights / normaliser.action_radius
+            return QuadraticCost(_LEAST_PRICE * span, slope=tuple((prices - prices.min()).tolist()))
         variances = torch.cholesky_inverse(self._factor()).diagonal()[-len(weights) :]
         noise = _SIGNIFICANT_ERRORS * self.error * variances.sqrt()
         matrix = -symmetric(weights[size:], size)
@@ -191,6 +196,11 @@ class RewardRegression:
             plant.normaliser, model, offset, low, high, self.on_arrival, self.error, self.changes
         )
         return fitted, cost
+
+
+def cost_curve(normaliser: Normaliser) -> str:
+    """The form of the action's cost, as a `Design` names it."""
+    return "linear" if normaliser.is_one_hot else "quadratic"
 
 
 def with_changes(

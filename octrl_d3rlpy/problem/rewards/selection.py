@@ -28,7 +28,7 @@ from ..settings import Settings
 from .changes import RewardedChanges, change_scales, rewarded_changes
 from .network import is_scarce, needed_columns, reward_networks
 from .potential import potential_features
-from .regression import REWARD_CHOICES, RewardRegression, samples
+from .regression import REWARD_CHOICES, RewardRegression, cost_curve, samples
 
 # The error, as a share of the rewards' spread, under which a reward on arrival is not even tried.
 _GOOD_FIT = 0.01
@@ -113,6 +113,10 @@ class _Search:
     def _sensors(self) -> list[int]:
         return [j for j in self.dynamics.normaliser.driven if j < self.observed]
 
+    @property
+    def _curve(self) -> str:
+        return cost_curve(self.dynamics.normaliser)
+
     def _samples(self, rows: Transitions, arrival: Regression | None) -> Samples:
         return samples(self.dynamics.normaliser, rows, arrival, self.changes)
 
@@ -162,7 +166,7 @@ class _Search:
             return self._samples(replace(rows, states=torch.cat(parts, 1)), None)
 
         train, judging = map(arrived, self._split(held))
-        return tune_function(train, judging, self.landmarks, "quadratic", self.fixed).score
+        return tune_function(train, judging, self.landmarks, self._curve, self.fixed).score
 
     def _of_changes(self, held: Transitions, network: bool | None, changes: Tensor) -> _Fit:
         x = samples(self.dynamics.normaliser, self.summary.sample, None, changes)[0]
@@ -189,7 +193,7 @@ class _Search:
         rng = self.summary.rng(Stream.REWARD_NETWORK)
         features = potential_features(z, to_step, rewards[:, 0], self.effort or 1.0, rng)
         fixed = FixedHyperparameters(math.inf, 0, self.fixed.ridge)
-        tuner = function_tuner(rows, held, z, "quadratic", fixed)
+        tuner = function_tuner(rows, held, z, self._curve, fixed)
         trial = replace(tuner, base=replace(tuner.base, features=features)).run()
         return _Fit(trial, None, simple.held, changes)
 
@@ -209,7 +213,7 @@ class _Search:
         parts, fits = self._split(held), []
         for arrival in self._arrivals:
             train, judging = (self._samples(rows, arrival) for rows in parts)
-            trial = tune_function(train, judging, self.landmarks, "quadratic", self.fixed)
+            trial = tune_function(train, judging, self.landmarks, self._curve, self.fixed)
             fits.append(_Fit(trial, arrival, parts[1], self.changes))
             if trial.score <= math.log(_GOOD_FIT):
                 break
@@ -220,7 +224,7 @@ class _Search:
     ) -> Iterator[_Fit]:
         rows, rng = self._samples(train, arrival), self.summary.rng(Stream.REWARD_NETWORK)
         fixed = FixedHyperparameters(math.inf, 0, self.fixed.ridge)
-        tuner = function_tuner(rows, self._samples(held, arrival), rows[0], "quadratic", fixed)
+        tuner = function_tuner(rows, self._samples(held, arrival), rows[0], self._curve, fixed)
         columns = needed_columns(rows[0], train.rewards, rng) if few else None
         for design, errors in reward_networks(tuner.base, rows, columns, self.effort, rng):
             # Its own error shows whether it has the state's part right, even where the logged

@@ -1,0 +1,1 @@
+"""Tasks with discrete actions, beside d3rlpy's discrete algorithms."""
