@@ -17,7 +17,7 @@ from .recipe import Bounds
 
 
 class DiscreteOCTRL(OCTRL):
-    """`OCTRL` with a whole number for each action. Make one with ``DiscreteOCTRLConfig().create()``.
+    """`OCTRL` for unordered choices. Make one with ``DiscreteOCTRLConfig().create()``.
 
     Its methods take and return the log's own numbers: a batch of shape (n,), or one ``int``.
 
@@ -59,8 +59,8 @@ class DiscreteOCTRL(OCTRL):
         model = self._impl and self._impl.model
         if model and model.columns.choices != tuple(range(vars(space)["n"])):
             raise ValueError(
-                f"The model chooses among {model.columns.choices}, but the environment has {space}. "
-                "Number the log's choices as the environment does."
+                f"The model chooses among {model.columns.choices}, but the environment has "
+                f"{space}. Number the log's choices as the environment does."
             )
         return None, None
 

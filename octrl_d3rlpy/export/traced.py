@@ -45,7 +45,7 @@ class _PortableOperators(TorchFunctionMode):
 
 
 class _Policy(nn.Module):
-    """float32 observations to float32 actions or int64 choices, as in d3rlpy's exports; float64 inside."""
+    """float32 observations to float32 actions or int64 choices, as in d3rlpy; float64 inside."""
 
     def __init__(self, act: Callable[[Tensor], Tensor], width: int):
         super().__init__()

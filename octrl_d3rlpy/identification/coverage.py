@@ -49,12 +49,15 @@ def _squared_radius(landmarks: Tensor) -> float:
     return max(_SPACINGS**2 * spacing, _LEAST_RADIUS**2)
 
 
-def _choice_radii(x: Tensor, actions: Tensor, landmarks: Tensor, least: float) -> Tensor:
+def _choice_distances(x: Tensor, actions: Tensor, landmarks: Tensor, least: float) -> Tensor:
     """A choice that is rare everywhere reaches further, so that chance leaves no holes."""
     cells = in_chunks(lambda rows: _partial_distances(rows, landmarks).argmin(1), x)
-    tried = x.new_zeros(len(landmarks), actions.shape[1]).index_add_(0, cells, actions).T > 0
-    radii = [max(_squared_radius(landmarks[own]), least) if own.any() else 0 for own in tried]
-    return tried * x.new_tensor(radii)[:, None]
+    tries = x.new_zeros(len(landmarks), actions.shape[1]).index_add_(0, cells, actions)
+    distances = torch.full_like(tries, torch.inf)
+    for choice in tries.any(0).nonzero()[:, 0]:
+        tried = landmarks[tries[:, choice] > 0]
+        distances[:, choice] = _nearest(landmarks, tried) / max(_squared_radius(tried), least)
+    return distances
 
 
 @record("Coverage")
@@ -70,15 +73,15 @@ class Coverage:
         squared_radius: The squared distance from a landmark at which the data's support ends.
         usual_leverage: The leverage at which it ends.
         inaccuracy: How far the model is to be doubted between the logged regions, from 0 to 1.
-        choice_radii: For one-hot actions, the squared distance from each landmark at which the
-            support of each choice ends, shape (m, landmarks); zero if it was not tried there.
+        choice_distances: For one-hot actions, from each landmark to the nearest at which each
+            choice was tried: squared, and 1 where its support ends. Shape (landmarks, m).
     """
 
     landmarks: Tensor
     squared_radius: float
     usual_leverage: float
     inaccuracy: float = 1.0
-    choice_radii: Tensor | None = None
+    choice_distances: Tensor | None = None
 
     @classmethod
     def fit(cls, dynamics: Dynamics, landmarks: Tensor, summary: DatasetSummary) -> Self:
@@ -90,11 +93,11 @@ class Coverage:
         error = float(dynamics.validation.errors[dynamics.normaliser.driven].max())
         # Where episodes can end, a gap in the data may be where they do.
         inaccuracy = 1.0 if summary.terminals else min(error / _INACCURATE, 1.0)
-        leverage, radii = max(_LEVERAGE_FACTOR * left_out, _LEAST_LEVERAGE), None
+        leverage, choices = max(_LEVERAGE_FACTOR * left_out, _LEAST_LEVERAGE), None
         if dynamics.normaliser.is_one_hot:
             x = dynamics.normaliser.normalise(summary.kept.states)
-            radii = _choice_radii(x, summary.kept.actions, landmarks, squared_radius)
-        return cls(landmarks, squared_radius, leverage, inaccuracy, radii)
+            choices = _choice_distances(x, summary.kept.actions, landmarks, squared_radius)
+        return cls(landmarks, squared_radius, leverage, inaccuracy, choices)
 
     def tightened(self, x: Tensor) -> Self:
         """Close around these logged states. In many dimensions a gap's width reaches everywhere."""
@@ -106,12 +109,15 @@ class Coverage:
         return _nearest(x, self.landmarks) / self.squared_radius
 
     def choice_distance(self, x: Tensor, actions: Tensor) -> Tensor:
-        """By how much further the tries of each choice are than any data: `squared_distance`s."""
-        if self.choice_radii is None:
-            return torch.zeros_like(x[:, 0])
-        squares = _partial_distances(x, self.landmarks) + x.square().sum(1, keepdim=True)
-        further = squares - squares.amin(1, keepdim=True) + 1e-12
-        return (further / self.choice_radii[actions.argmax(1)]).amin(1)
+        """`squared_distance` to the tries of each choice; 0 for actions that are no choices.
+
+        Args:
+            x: Shape (n, d).
+            actions: One for each state, shape (n, m); or j for every state, shape (j, 1, m).
+        """
+        if self.choice_distances is None:
+            return x.new_zeros(*actions.shape[:-2], len(x))
+        return self.choice_distances[in_chunks(self.nearest_landmark, x), actions.argmax(-1)]
 
     def nearest_landmark(self, x: Tensor) -> Tensor:
         """The index of the nearest landmark, shape (n,)."""

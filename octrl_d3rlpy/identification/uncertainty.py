@@ -64,7 +64,7 @@ class UncertaintyModel:
         return (penalty / 3).clamp(0, 1)
 
     def untried_penalty(self, states: Tensor, actions: Tensor) -> Tensor:
-        """`ood_penalty` for a choice that was not tried nearby. No accuracy elsewhere excuses it."""
+        """`ood_penalty` for a choice that was not tried nearby, however accurate the model."""
         x = self.plant.normaliser.normalise(states)
         return ((self.plant.coverage.choice_distance(x, actions) - 1) / 3).clamp(0, 1)
 

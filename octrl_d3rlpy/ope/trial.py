@@ -236,7 +236,7 @@ class Trial:
 
     def has_room(self, holder: Outcome, divergence: float) -> bool:
         """Whether the best logged reward at every step would pay for such a divergence."""
-        best, ending = float(self._rows.rewards.max()), self.problem.objective.terminal_reward
+        best, ending = float(self._rows.rewards.max()), self.problem.objective.ending_range[1]
         most = max(best * self.scenario.horizon, best) + max(ending, 0)
         return most - float(holder.sure.mean()) > self._burden(divergence, holder)
 

@@ -7,6 +7,7 @@ set by how fast the plant moves, and the policy that is solved for still acts at
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -67,9 +68,9 @@ class CoarseProblem(ControlProblem):
         reward = self.rows.state_reward
         if isinstance(reward, StepReward) and self.plant.stride > 1:
             reward = reward.foreseen()
-        return replace(
-            self.rows, gamma=self.spec.gamma, state_reward=reward, terminal_reward=terminal
-        )
+        endings = self.rows.endings and self.rows.endings.scaled(1 / self.duration)
+        changes: dict[str, Any] = {"terminal_reward": terminal, "endings": endings}
+        return replace(self.rows, gamma=self.spec.gamma, state_reward=reward, **changes)
 
 
 def choose_stride(problem: ControlProblem) -> int:

@@ -110,7 +110,7 @@ class Problem(Generic[P]):
         """The expected reward of steps, and the probability that the episode goes on after them."""
         ending = self.plant.termination_probability(next_states)
         reward = self.objective.reward(states, actions, next_states, previous)
-        return reward + self.objective.terminal_reward * ending, 1 - ending
+        return reward + self.objective.ending_reward(next_states) * ending, 1 - ending
 
     def reward(self, states: Tensor, actions: Tensor) -> Tensor:
         return self.outcome(states, actions, self.plant.step(states, actions))[0]

@@ -14,6 +14,7 @@ from ..signals.columns import Columns
 from .costs import ActionCost
 from .requirements import Requirements, move_cost
 from .rewards.base import StateReward
+from .rewards.endings import Endings
 from .rewards.formula import FormulaReward, RewardFormula, convex_part
 from .rewards.function import FunctionReward
 from .rewards.penalised import Penalties
@@ -43,6 +44,8 @@ class Objective:
         scale: How much one step's reward can matter: the unit of penalties and tolerances.
         requirements: The price on moves, which is part of a return; and the limits, which are not.
         can_end: Whether some logged episode terminated.
+        endings: If what a terminal step earns depends on where it arrives. ``terminal_reward`` is
+            then the logs' mean.
     """
 
     gamma: float
@@ -53,6 +56,19 @@ class Objective:
     scale: float
     requirements: Requirements = field(default_factory=Requirements)
     can_end: bool = False
+    endings: Endings | None = None
+
+    def ending_reward(self, arrivals: Tensor) -> Tensor:
+        """What ending in each of these states earns, shape (n,)."""
+        if self.endings:
+            return self.endings(arrivals)
+        return torch.full_like(arrivals[:, 0], self.terminal_reward)
+
+    @property
+    def ending_range(self) -> list[float]:
+        """The least and the most of `ending_reward`."""
+        ends = self.endings.rewards.aminmax() if self.endings else [self.terminal_reward] * 2
+        return list(map(float, ends))
 
     @property
     def ending_is_goal(self) -> bool:
@@ -61,7 +77,7 @@ class Objective:
 
     @property
     def is_race(self) -> bool:
-        """Whether even the best step costs more than the rewards differ by, and more than ending."""
+        """Whether even the best step costs more than ending, and than the rewards differ by."""
         low, high = self.state_reward.low, self.state_reward.high
         return self.can_end and high < min(low - high, self.terminal_reward)
 
@@ -214,15 +230,18 @@ class _Resolution:
             raise ValueError("An objective with no regression needs a reward and an action cost.")
         return self.spec.regression.split(self.plant)
 
-    def terminal_reward(self) -> float:
+    def terminal_reward(self) -> tuple[float, Endings | None]:
         rows, regression = self.plant.summary.endings, self.spec.regression
         if self.spec.reward is not None or regression is None or not len(rows):
-            return 0.0
+            return 0.0, None
         reward, cost = self.logged
         arrivals = self.plant.arrivals(rows)
         paid = arrivals if reward.on_arrival else rows.states
         usual = reward(paid, rows.actions, arrivals) - cost(rows.actions)
-        return float((regression.terminal_rewards - usual).mean())
+        extra, endings = regression.terminal_rewards - usual, None
+        if self.plant.normaliser.is_one_hot:  # Released models, which fit this again, have none.
+            endings = Endings.fit(arrivals, extra, regression.error)
+        return float(extra.mean()), endings
 
     def objective(self) -> Objective:
         spec, plant = self.spec, self.plant
@@ -231,11 +250,8 @@ class _Resolution:
         reward = FormulaReward.on(plant, given) if isinstance(given, RewardFormula) else given
         if isinstance(reward, FormulaReward | RegressedReward) and reward.uses_next:
             reward = StepReward(reward, plant.expected)
-        bounds, state, terminal = (
-            spec.bounds(plant),
-            plant.sample.states[:1],
-            self.terminal_reward(),
-        )
+        bounds, state = spec.bounds(plant), plant.sample.states[:1]
+        terminal, endings = self.terminal_reward()
 
         def scale(effort: Callable[[Tensor], Tensor]) -> float:
             ends = bounds[1].diag() if plant.normaliser.is_one_hot else bounds
@@ -253,5 +269,13 @@ class _Resolution:
         low, high = (tuple(end.tolist()) for end in bounds)
         cost = convex.with_bounds(low, high)
         return Objective(
-            spec.gamma, reward, cost, terms, terminal, size, spec.requirements, plant.can_end
+            spec.gamma,
+            reward,
+            cost,
+            terms,
+            terminal,
+            size,
+            spec.requirements,
+            plant.can_end,
+            endings,
         )

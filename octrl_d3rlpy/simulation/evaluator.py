@@ -135,7 +135,7 @@ class PolicyEvaluator:
         """The score of the best reward at every step."""
         objective = self.problem.objective
         steps = 1 if objective.is_race else self.discounted_length
-        return objective.state_reward.high * steps + max(objective.terminal_reward, 0)
+        return objective.state_reward.high * steps + max(objective.ending_range[1], 0)
 
     def attains_upper_bound(self, returns: Tensor) -> bool:
         """Whether nearly every start survives on the best reward, which leaves nothing to gain."""

@@ -19,11 +19,15 @@ from .particles import Paths
 
 # The share of its logits that a round keeps. The rest is an entropy term, which bounds them.
 _MEMORY = 0.7
+# The policy network's minibatches in a round, which are a budget; and its peak learning rate.
+_POLICY_TRAINING = (12, 1e-2)
 # The most random actions of a particle, as a share of all, at the start and the end of a stage.
 _NOISE = (0.5, 0.1)
 
 
 class FittedArgmax(FittedHJB):
+    _policy_training = _POLICY_TRAINING
+
     @property
     def _finite(self) -> Tensor:
         assert self._problem.finite_actions is not None
@@ -59,7 +63,9 @@ class FittedArgmax(FittedHJB):
         pairs = states.repeat(len(finite), 1), finite.repeat_interleave(len(states), 0)
         arrivals = problem.plant.step_under_each(states, finite)
         penalties = problem.uncertainty.variance_under_each(states, finite)
-        penalties = penalties + in_chunks(problem.uncertainty.untried_penalty, *pairs)
+        penalties = (
+            penalties + problem.uncertainty.untried_penalty(states, finite[:, None]).flatten()
+        )
         later = in_chunks(self._critic.network, self._policy.inputs(arrivals))[:, 0].sigmoid()
         # A reward on arrival is already in the value of the state that is arrived in.
         earned = problem.objective.action_reward(*pairs)

@@ -66,6 +66,8 @@ def _cross_entropy(link: Callable[[Tensor], Tensor], targets: Tensor, outputs: T
 class FittedHJB:
     """The state of the iteration. A value is a mean reward a step, as a share of its bounds."""
 
+    _policy_training = _POLICY_TRAINING
+
     def __init__(
         self, problem: ControlProblem, pessimism: float, origins: Tensor | None = None
     ) -> None:
@@ -87,9 +89,9 @@ class FittedHJB:
         earned = objective.action_reward(states[:1].expand(len(idle), -1), idle)
         reward, (dearest, free) = objective.state_reward, map(float, earned.aminmax())
         ends = [reward.low + dearest, reward.high + free + HEADROOM * (reward.high - reward.low)]
-        self._ended = objective.terminal_reward * self._rate / self._particles.hold
+        self._ended = self._rate / self._particles.hold
         if plant.termination is not None:
-            ends.append(self._ended)
+            ends += [self._ended * end for end in objective.ending_range]
         self._floor, self._span = min(ends), max(ends) - min(ends) or objective.scale
         usual = reward(states, plant.sample.actions).mean() + free
         critic.layers[-1][-1] = self._share(usual).logit(_VALUE_MARGIN)
@@ -129,7 +131,7 @@ class FittedHJB:
         for rows in self._rng.choice(chances, steps * _BATCH).view(steps, -1):
             slope = partial(_cross_entropy, torch.sigmoid, returns[rows, None])
             self._critic.step(seen[rows], slope, decay * peak)
-        steps, peak = _POLICY_TRAINING
+        steps, peak = self._policy_training
         for rows in self._rng.choice(weights, steps * _BATCH).view(steps, -1):
             self._actor.step(
                 inputs[rows], partial(_cross_entropy, self._link, wanted[rows]), decay * peak
@@ -144,14 +146,15 @@ class FittedHJB:
     def _returns(self, paths: Paths, values: Tensor, rate: float) -> Tensor:
         """The lambda-returns. A state's own reward, and any ending there, count in its value."""
         problem, pairs = self._problem, list(zip(paths.states, paths.actions, strict=False))
-        objective, ended = problem.objective, (self._ended - self._floor) / self._span
+        objective = problem.objective
+        ended = [self._share(self._ended * objective.ending_reward(x)) for x, _ in pairs]
         rewards = self._share(torch.stack([objective.running_reward(*pair) for pair in pairs]))
         rewards, later, returns = rewards.nan_to_num().clamp(-1, 1), values[-1], []
         penalties = [problem.uncertainty.penalty(*pair) for pair in pairs[::_PENALTY_STRIDE]]
         for t in reversed(range(len(pairs))):
             hazard = HAZARD * self._pessimism * penalties[t // _PENALTY_STRIDE]
             future = (1 - rate) ** (1 + hazard) * values[t + 1].lerp(later, _LAMBDA)
-            later = (rate * rewards[t] + future).lerp(future.new_tensor(ended), paths.ending[t])
+            later = (rate * rewards[t] + future).lerp(ended[t], paths.ending[t])
             returns.append(later)
         return torch.stack(returns[::-1]).clamp(0, 1)
 

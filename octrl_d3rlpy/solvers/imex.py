@@ -175,10 +175,12 @@ def iterate_values(
     plant, objective = problem.plant, problem.objective
     states, repeat = chain.nodes.states, chain.action_repeat
     discount, duration = objective.gamma**repeat, sum(objective.gamma**t for t in range(repeat))
-    ending = in_chunks(plant.termination_probability, chain.next_states.flatten(0, 1))
-    ending = ending.view_as(chain.penalty)
+    ending, earned = (
+        in_chunks(function, chain.next_states.flatten(0, 1)).view_as(chain.penalty)
+        for function in (plant.termination_probability, objective.ending_reward)
+    )
     running = _running_rewards(problem, chain) - penalty_weight * chain.penalty
-    running = running + objective.terminal_reward / duration * ending
+    running = running + earned / duration * ending
     continuation = discount * (1 - ending)
     step = (settings.solver_step or 1.0) / max(1 - discount, 1 / _MAX_STEP)
     index = torch.arange(len(states), device=states.device)

@@ -80,7 +80,7 @@ class MarkovChain:
         penalty = uncertainty.variance_under_each(states, grid.actions)
         penalty += ((gaps - _PENALTY_START) / (_PENALTY_FULL - _PENALTY_START)).clamp(0, 1)
         penalty += in_chunks(uncertainty.ood_penalty, states).repeat(len(grid.actions))
-        penalty += in_chunks(uncertainty.untried_penalty, *grid.at(states))
+        penalty += uncertainty.untried_penalty(states, grid.actions[:, None]).flatten()
         shape, noise = (len(grid.actions), len(nodes)), _diffusion(plant, nodes, repeat)
         next_states = next_states.unflatten(0, shape)
         return cls(nodes, grid, repeat, next_states, matrix, noise, penalty.view(shape))

@@ -44,8 +44,8 @@ class NetworkHJB(Solver):
     def is_needed(self, problem: ControlProblem, context: SolveContext) -> bool:
         """Not if the task is settled, or if it is one of regulation, which has one optimum."""
         plant = problem.plant
-        if problem.finite_actions is not None:  # No regulator holds it more finely than a table.
-            return not max(_gaps(context)).is_settled
+        if problem.finite_actions is not None:
+            return True  # The table was too coarse to be conclusive, and no regulator backs it up.
         if plant.dimension > _MAX_DIMENSION or len(problem.bounds[0]) > _MAX_ACTIONS:
             return False
         if _is_bowl(problem):
