@@ -7,7 +7,7 @@ PIP = $(BIN)/python -m pip install --quiet --disable-pip-version-check --no-comp
 # One thread in each process, so that they do not compete for two cores. Many tests start a Python of
 # their own, which takes over twice as long if no bytecode may be kept.
 PYTEST = PYTHONDONTWRITEBYTECODE= OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 2
-STUDIES := benchmark paper tasks ablations rates calibration intervals exports plants speed control-suite offline
+STUDIES := benchmark paper tasks ablations rates calibration intervals exports plants speed control-suite offline discrete
 
 .PHONY: demo test test-quick test-oldest test-system lint docs pictures $(STUDIES)
 

@@ -51,7 +51,7 @@ def in_logged_terms(actor_of: Callable[[int], Actor], columns: Columns) -> Actor
     actor = actor_of(len(columns.logged_action))
 
     def start(applied: Array | None) -> Callable[[Array], Array]:
-        act = actor(None if applied is None else columns.chosen(applied)[:, None].astype(float))
+        act = actor(None if applied is None else columns.as_logged(applied))
         return lambda observations: columns.one_hot(act(observations), "The policy's action")
 
     return start if columns.choices else actor

@@ -48,6 +48,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--json", action="store_true", help="print the result as JSON")
     common.add_log_arguments(parser)
     settings = parser.add_argument_group("settings, none of them required")
+    settings.add_argument(
+        "--discrete", action="store_true", help="the action is one of a few unordered whole numbers"
+    )
     for name, (kind, meaning) in _SETTINGS.items():
         settings.add_argument("--" + name.replace("_", "-"), type=kind, help=meaning)
     settings.add_argument(
@@ -64,7 +67,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from ..algo.config import OCTRLConfig
+    from ..algo.config import DiscreteOCTRLConfig, OCTRLConfig
     from ..export.formats import require_format
     from ..pipeline.description import describe
     from .outputs import require_outputs
@@ -77,7 +80,8 @@ def run(arguments: argparse.Namespace) -> None:
     given["limits"] = dict(arguments.limits or ())
     if len(given["limits"]) < len(arguments.limits or ()):
         raise ValueError("--limits names a column twice. Give both ends at once: COLUMN=LOW:HIGH.")
-    config = OCTRLConfig(**{name: value for name, value in given.items() if value is not None})
+    kind = DiscreteOCTRLConfig if arguments.discrete else OCTRLConfig
+    config = kind(**{name: value for name, value in given.items() if value is not None})
     algo = config.create(arguments.device)
     dataset = _dataset(arguments)
 
@@ -95,21 +99,22 @@ def run(arguments: argparse.Namespace) -> None:
             ) from error
 
     verdict, solution, model = algo.verdict(horizon=arguments.horizon), algo.solution, algo.model
-    columns, cost = model.columns, model.problem.objective.cost
+    columns, (_, low, high) = model.columns, zip(*model.action_ranges, strict=True)
     if arguments.json:
         result = {
             "policy": str(arguments.output),
             "transitions": model.plant.count,
             "seconds": seconds,
             "state": columns.state,
-            "action": columns.action,
+            "action": columns.logged_action,
+            "action_choices": columns.choices,
             "setpoint": [columns.state[i] for i in columns.setpoints],
             "disturbance": [columns.state[i] for i in columns.disturbances],
             "needs_past": model.needs_past,
             "dt": columns.dt,
             "gamma": algo.gamma,
-            "action_low": cost.low,
-            "action_high": cost.high,
+            "action_low": low,
+            "action_high": high,
             "solution": {k: v for k, v in asdict(solution).items() if k != "history"},
             "choices": algo.choices,
             "verdict": asdict(verdict),
@@ -126,7 +131,7 @@ def run(arguments: argparse.Namespace) -> None:
         print(sentence)
     print(f"Saved {arguments.output}: ({', '.join(columns.state)}) -> ", end="")
     print(
-        f"({', '.join(columns.action)}), to be called {every}"
+        f"({', '.join(columns.logged_action)}), to be called {every}"
         + (" through controller()." if model.needs_past else ".")
     )
     if arguments.export:

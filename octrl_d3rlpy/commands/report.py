@@ -59,7 +59,7 @@ def _logs(arguments: argparse.Namespace, columns: "Columns") -> "LogDataset":
         )
     saved = {
         "state": columns.state,
-        "action": columns.action,
+        "action": columns.logged_action,
         "angle": [columns.state[i] for i in columns.angles],
         "dt": columns.dt,
     }

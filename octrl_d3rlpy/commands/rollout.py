@@ -60,7 +60,8 @@ def episode_return(algo: "OCTRL", env: Any, seed: int) -> float:
     observation, _ = env.reset(seed=seed)
     controller, total, terminated, truncated = algo.controller(), 0.0, False, False
     while not (terminated or truncated):
-        action = controller.step(observation).astype("float32")
+        action = controller.step(observation)
+        action = action if isinstance(action, int) else action.astype("float32")
         observation, reward, terminated, truncated, _ = env.step(action)
         total += float(reward)
     return total
@@ -72,10 +73,15 @@ def _make_env(algo: "OCTRL", arguments: argparse.Namespace, **options: Any) -> A
     env = gymnasium.make(arguments.env, max_episode_steps=arguments.max_steps, **options)
     columns = algo.model.columns
     shapes = (env.observation_space.shape, env.action_space.shape)
-    if shapes != ((len(columns.state),), (len(columns.action),)):
+    if columns.choices and not all(map(env.action_space.contains, columns.choices)):
         raise ValueError(
-            f"The policy maps ({', '.join(columns.state)}) to ({', '.join(columns.action)}), but "
-            f"{arguments.env} has observations of shape {shapes[0]} and actions of {shapes[1]}."
+            f"The policy chooses among {columns.choices}, but {arguments.env} has the actions "
+            f"{env.action_space}."
+        )
+    if shapes != ((len(columns.state),), () if columns.choices else (len(columns.action),)):
+        raise ValueError(
+            f"The policy maps ({', '.join(columns.state)}) to ({', '.join(columns.logged_action)}), "
+            f"but {arguments.env} has observations of shape {shapes[0]} and actions of {shapes[1]}."
         )
     if env.spec is None or env.spec.max_episode_steps is None:
         return gymnasium.wrappers.TimeLimit(env, _MAX_STEPS)

@@ -41,4 +41,6 @@ def logged_rows(problem: Problem[Any], source: Source | None = None) -> Transiti
         return problem.objective.reward(states, actions, arrivals, plant.last_actions(states))
 
     rewards = in_chunks(rescored, rows.states, rows.actions, rows.next_states)
-    return replace(rows, rewards=rewards + problem.objective.terminal_reward * rows.terminals)
+    if (ended := rows.terminals).any():
+        rewards[ended] += problem.objective.ending_reward(plant.arrivals(rows[ended]))
+    return replace(rows, rewards=rewards)

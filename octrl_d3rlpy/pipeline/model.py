@@ -110,6 +110,14 @@ class Model:
     def log(self) -> Transitions | None:
         return self.plant.log
 
+    @property
+    def action_ranges(self) -> list[tuple[str, float, float]]:
+        """The name, the lowest and the highest of each action as it is logged."""
+        columns = self.columns
+        if columns.choices:
+            return [(columns.logged_action[0], columns.choices[0], columns.choices[-1])]
+        return list(zip(columns.action, *self.problem.bounds_array.tolist(), strict=True))
+
     def require_stateless(self) -> None:
         if self.needs_past:
             raise ValueError(NEEDS_PAST)

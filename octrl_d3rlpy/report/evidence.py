@@ -212,6 +212,8 @@ class SimulatedRuns:
             near = (normalised[left] - normalised[centre]).norm(dim=1) < radius
             if plant.coverage.squared_distance(normalised[centre, None]) > 1:
                 cause = "State not logged"
+            elif uncertainty.untried_penalty(states[centre, None], actions[centre, None]) > 0:
+                cause = "Choice not tried"
             elif support[centre] < MIN_SUPPORT:
                 cause = "Unlike any logged step"
             else:
@@ -220,7 +222,7 @@ class SimulatedRuns:
                 )
             gap = Gap(
                 state=view.read(states[centre, None])[0],
-                action=actions[centre].cpu().numpy(),
+                action=view.model.columns.as_logged(actions[centre].cpu().numpy()),
                 support=float(support[centre]),
                 runs=len(run[left[near]].unique()) / self.states.shape[1],
                 cause=cause,

@@ -136,7 +136,7 @@ def maps(algo: OCTRL, along: Sequence[Coordinate]) -> Figure:
     """The value and each action on a slice of the states, hatched where the data are lacking."""
     grid = slice_through(algo, along, _MAP_POINTS)
     shape, observations = grid.shape[:-1], grid.reshape(-1, grid.shape[-1])
-    actions = algo.predict(observations)
+    actions = algo.predict(observations).reshape(len(observations), -1)
     values = algo.predict_value(observations).reshape(shape)
     unknown = algo.support(observations, actions).reshape(shape) < MIN_SUPPORT
     count = 1 + actions.shape[1]
@@ -145,10 +145,8 @@ def maps(algo: OCTRL, along: Sequence[Coordinate]) -> Figure:
     # Guesses off the data, or at their very edge, must not set the colour scale.
     known = values if unknown.all() else values[~unknown]
     layers = [(values, "Value", "viridis", np.quantile(known, [0.005, 1]).tolist())]
-    low, high = (end.tolist() for end in algo.model.problem.bounds)
-    for i, name in enumerate(algo.model.columns.action):
-        title = f"Policy: {label(name)}"
-        layers.append((actions[:, i].reshape(shape), title, "RdBu_r", (low[i], high[i])))
+    for i, (name, *bounds) in enumerate(algo.model.action_ranges):
+        layers.append((actions[:, i].reshape(shape), f"Policy: {label(name)}", "RdBu_r", bounds))
     ticks = [np.linspace(c.low, c.high, _MAP_POINTS) for c in along]
     for axes, (layer, title, colours, limits) in zip(panels, layers, strict=True):
         draw_map(axes, along, layer, title, colours)
@@ -166,7 +164,7 @@ def maps(algo: OCTRL, along: Sequence[Coordinate]) -> Figure:
 
 def responses(view: View, loop: SimulatedRuns) -> Figure:
     """Each coordinate, each action and the support over time, for the first few runs."""
-    columns, problem = view.model.columns, view.model.problem
+    columns = view.model.columns
     running = loop.running[:, :SHOWN_RUNS].cpu().numpy()
     last, runs = running.sum(0) - 1, np.arange(running.shape[1])
     states = view.unwrap(view.read(loop.states[:, :SHOWN_RUNS]))
@@ -179,8 +177,8 @@ def responses(view: View, loop: SimulatedRuns) -> Figure:
         (c.name, states[..., i], () if view.periodic[i] else (c.low, c.high))
         for i, c in enumerate(view.coordinates)
     ]
-    for i, name in enumerate(columns.action):
-        signals.append((name, actions[..., i], [float(end[i]) for end in problem.bounds]))
+    for i, (name, *bounds) in enumerate(view.model.action_ranges):
+        signals.append((name, columns.as_logged(actions)[..., i], bounds))
     signals.append(("Support", support, [MIN_SUPPORT]))
 
     across = 2 if len(signals) in (2, 4) else 3
@@ -211,14 +209,15 @@ def coverage(
 ) -> Figure:
     """The logs and the closed loop in two coordinates, or in the only one and the first action."""
     sample, shown = view.model.plant.data.sample, [view.coordinates.index(c) for c in along]
-    names = [*(c.name for c in along), view.model.columns.action[0]]
+    names = [*(c.name for c in along), view.model.columns.logged_action[0]]
 
     def project(states: Array, actions: Array) -> Array:
         return np.concatenate([states[..., shown], actions], axis=-1)[..., :2].T
 
-    logged = project(view.read(sample.states), sample.actions.cpu().numpy())
+    as_logged = view.model.columns.as_logged
+    logged = project(view.read(sample.states), as_logged(sample.actions.cpu().numpy()))
     states, actions = loop.states[loop.running], loop.actions[loop.running]
-    visited = project(view.read(states), actions.cpu().numpy())
+    visited = project(view.read(states), as_logged(actions.cpu().numpy()))
     off = (loop.support[loop.running] < MIN_SUPPORT).cpu().numpy()
     figure = Figure(figsize=(WIDTH, 3.7))
     logs, policy = figure.subplots(1, 2, sharex=True, sharey=True)

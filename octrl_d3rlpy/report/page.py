@@ -73,7 +73,8 @@ def write_report(
     along = _plotted(algo, coordinates(algo), split_names(plot)) if is_feedback_law else []
     verdict = algo.verdict(horizon=horizon)
     runs = {"own_run": FreeRun.of(model, model.log), "given_run": FreeRun.of(model, rows)}
-    paths, loci = Paths.of(model.step_test()), Loci.behind(verdict.margins)
+    paths = None if model.columns.choices else Paths.of(model.step_test())
+    loci = Loci.behind(verdict.margins)
     with figures.style():
         facts, drawn = (
             _on_feedback_law(algo, verdict, along, rows)
@@ -82,7 +83,7 @@ def write_report(
         )
         drawn |= {name: run and traces.free_run(run) for name, run in runs.items()}
         drawn["returns"] = figures.returns(verdict)
-        drawn["steps"] = linear_figures.step_responses(paths)
+        drawn["steps"] = paths and linear_figures.step_responses(paths)
         drawn["bode"] = loci and linear_figures.bode(loci, model.columns.dt)
         images = {name: figures.data_uri(figure) for name, figure in drawn.items() if figure}
     page = _template("page.html" if is_feedback_law else "controller.html").render(
@@ -160,7 +161,11 @@ def _reward_source(spec: ObjectiveSpec) -> str:
 def _cost_source(model: Model) -> str:
     if isinstance(given := model.problem.spec.action_cost, RewardFormula):
         return f"the terms in the actions of {given.text}" if given.uses_actions else "none"
-    return _show(model.problem.objective.cost)
+    cost, names = model.problem.objective.cost, model.columns.action
+    if model.columns.choices:
+        prices = cost(model.problem.bounds[1].diag()).round(decimals=9).tolist()
+        return ", ".join(f"{_show(p)} for {name}" for name, p in zip(names, prices, strict=True))
+    return _show(cost)
 
 
 def _transitions(algo: OCTRL, data: ReplayBufferBase) -> Transitions:
@@ -170,11 +175,13 @@ def _transitions(algo: OCTRL, data: ReplayBufferBase) -> Transitions:
             f"data must be a d3rlpy dataset in memory, not a {type(data).__name__}. Read some "
             "logs with read_log, or take shards.head()."
         )
-    new, old = dataset_columns(data), algo.model.columns
+    old = algo.model.columns
+    new = dataset_columns(data, may_be_discrete=bool(old.choices))
+    new = new.with_choices(old.choices) if old.choices and len(new.action) == 1 else new
     if (len(new.state), len(new.action)) != (len(old.state), len(old.action)):
         raise ValueError(
             f"The data have {len(new.state)} state and {len(new.action)} action columns, but the "
-            f"policy maps ({', '.join(old.state)}) to ({', '.join(old.action)}). Read those."
+            f"policy maps ({', '.join(old.state)}) to ({', '.join(old.logged_action)}). Read those."
         )
     columns = continued_columns(new, old)
     return check(to_transitions(held_episodes(data), columns), columns, require_exploration=False)
@@ -188,12 +195,12 @@ def _plotted(algo: OCTRL, known: list[Coordinate], names: Sequence[str]) -> list
             raise ValueError(f"Plot one or two different columns, not {', '.join(names)}.")
         return [known[i] for i in chosen]
     logged = logged_observations(algo)[:256]
-    actions, (low, high) = algo.predict(logged), algo.model.problem.bounds
+    actions, spans = algo.predict(logged), [high - low for _, low, high in algo.model.action_ranges]
 
     def influence(coordinate: Coordinate) -> float:
         shuffled = logged.copy()
         coordinate.write(shuffled, np.roll(coordinate.read(logged), 1))
-        return float((np.abs(algo.predict(shuffled) - actions) / (high - low).tolist()).mean())
+        return float((np.abs(algo.predict(shuffled) - actions) / spans).mean())
 
     return sorted(sorted(known, key=influence, reverse=True)[:2], key=known.index)
 

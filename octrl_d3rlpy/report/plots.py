@@ -125,7 +125,7 @@ def policy_figure(algo: "OCTRL", columns: Sequence[str] | None = None) -> Figure
 
     actions = on_grid(algo.predict)
     panels = [(on_grid(algo.predict_value)[..., 0], "Value", "viridis")]
-    for i, name in enumerate(algo.model.columns.action):
+    for i, name in enumerate(algo.model.columns.logged_action):
         panels.append((actions[..., i], f"Policy: {name}", "RdBu_r"))
 
     width, height = min(len(panels), _PANELS_IN_A_ROW), math.ceil(len(panels) / _PANELS_IN_A_ROW)

@@ -38,14 +38,13 @@ def closed_loop(model: Model, runs: Trajectories) -> Figure:
 
     followed = {min(columns.sensors, key=lambda i: distance(i, j)): j for j in columns.setpoints}
     shown = [i for i in range(len(columns.state)) if i not in followed.values()]
-    ends, (low, high) = model.settings.requirements.ends(len(columns.state)).T, model.problem.bounds
+    ends = model.settings.requirements.ends(len(columns.state)).T
     signals = [
         (columns.state[i], observations[..., i], ends[i][np.isfinite(ends[i])]) for i in shown
     ]
-    for j, name in enumerate(columns.action):
-        signals.append(
-            (name, runs.actions[:, :SHOWN_RUNS, j], np.array([float(low[j]), float(high[j])]))
-        )
+    actions = columns.as_logged(runs.actions[:, :SHOWN_RUNS])
+    for j, (name, *bounds) in enumerate(model.action_ranges):
+        signals.append((name, actions[..., j], np.array(bounds)))
     signals.append(("Support", runs.support[:, :SHOWN_RUNS], np.array([MIN_SUPPORT])))
     across = 1 if len(signals) < 5 else 2
     figure, panels = panels_of(len(signals), across, 1.6)

@@ -91,6 +91,10 @@ class Columns:
         """Inverts `one_hot`, along the last axis."""
         return np.array(self.choices, np.int64)[indicators.argmax(-1)]
 
+    def as_logged(self, actions: NDArray[Any]) -> NDArray[np.float64]:
+        """A model's actions with a column for each of `logged_action`."""
+        return self.chosen(actions)[..., None].astype(np.float64) if self.choices else actions
+
     def with_angle_ranges(self, lows: Iterable[float], highs: Iterable[float]) -> Self:
         """Notes the turn in which each angle was logged: about a multiple of pi, if one fits."""
         centres = []

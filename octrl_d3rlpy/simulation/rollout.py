@@ -44,7 +44,7 @@ class Rollouts:
     def clipped_rewards(self, problem: Problem[Any]) -> Tensor:
         """The rewards, held to the data's range in a runaway so that one cannot decide a mean."""
         away = problem.data.normaliser.normalise(self.states[1:]).abs().amax(2) > RUNAWAY
-        best = problem.objective.state_reward.high + max(problem.objective.terminal_reward, 0)
+        best = problem.objective.state_reward.high + max(problem.objective.ending_range[1], 0)
         clipped = self.rewards.clamp(problem.worst_reward, best + problem.objective.scale)
         return torch.where(away, clipped, self.rewards)
 

@@ -1,0 +1,114 @@
+"""``python -m evaluation.discrete`` writes results/discrete.csv and docs/discrete.md."""
+
+import argparse
+import time
+from functools import partial
+
+import pandas as pd
+import torch
+
+from baselines.discrete import CONFIGS, train_discrete
+from octrl_d3rlpy import DiscreteOCTRLConfig
+
+from ..harness.publish import publish
+from ..harness.store import RUNS, Json, Store
+from .catalogue import TASKS, Task
+
+SEEDS = (0, 1, 2)
+_METHODS = ("octrl", *CONFIGS)
+
+
+def run_octrl(task: Task, seed: int) -> Json:
+    dataset, start = task.log(seed), time.process_time()
+    algo = DiscreteOCTRLConfig(seed=seed).create()
+    algo.fit(dataset, show_progress=False)
+    seconds, verdict = time.process_time() - start, algo.verdict()
+    returns = [float(episode.compute_return()) for episode in dataset.episodes[:-1]]
+    result = {
+        "return": task.judge(algo.predict, seed),
+        "fit_seconds": seconds,
+        "logged": sum(returns) / len(returns),
+        "policy": algo.choices["policy"],
+        "verdict": verdict.level,
+    }
+    if task.must_match_clone and result["policy"] != "clone":
+        clone = DiscreteOCTRLConfig(seed=seed, pinned={"policy": "clone"}).create()
+        clone.fit(dataset, show_progress=False)
+        return result | {"clone": task.judge(clone.predict, seed)}
+    return result | ({"clone": result["return"]} if task.must_match_clone else {})
+
+
+def run_baseline(name: str, task: Task, seed: int, seconds: float) -> Json:
+    dataset, start = task.log(seed), time.process_time()
+    algo = train_discrete(name, dataset, seconds, seed)
+    seconds = time.process_time() - start
+    return {
+        "return": task.judge(algo.predict, seed),
+        "fit_seconds": seconds,
+        "steps": algo.grad_step,
+    }
+
+
+def table(results: pd.DataFrame) -> str:
+    """One row a task. A target is met only if every seed meets it."""
+    heads = [
+        "task, log",
+        "the log",
+        "target",
+        "OCTRL, by seed",
+        "met",
+        "fit, s",
+        "policy",
+        "verdict",
+    ]
+    lines = [f"| {' | '.join([*heads, *CONFIGS])} |", "|---" * (len(heads) + len(CONFIGS)) + "|"]
+    for name, task in TASKS.items():
+        runs = results[results.task == name]
+        if (ours := runs[runs.method == "octrl"]).empty:
+            continue
+        bound = ours.clone.clip(lower=task.target) if task.must_match_clone else task.target
+        cells = [
+            f"{task.env}, {task.transitions:,} {task.data}",
+            f"{ours.logged.mean():.0f}",
+            f"{task.target:g}" + ", and the clone's" * task.must_match_clone,
+            ", ".join(f"{figure:.0f}" for figure in ours["return"]),
+            "yes" if (ours["return"] >= bound).all() else "**no**",
+            f"{ours.fit_seconds.max():.0f}",
+            *(", ".join(ours[column].unique()) for column in ("policy", "verdict")),
+        ]
+        for method in CONFIGS:
+            theirs = runs[runs.method == method]
+            cells.append(", ".join(f"{figure:.0f}" for figure in theirs["return"]) or "not run")
+        lines.append(f"| {' | '.join(cells)} |")
+    return "\n".join(lines)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--tasks", nargs="*", choices=list(TASKS), default=list(TASKS))
+    parser.add_argument("--methods", nargs="*", choices=_METHODS, default=_METHODS)
+    parser.add_argument("--baseline-seeds", nargs="+", type=int, choices=SEEDS, default=SEEDS[:1])
+    parser.add_argument("--rerun", action="store_true", help="also repeat finished runs")
+    args = parser.parse_args()
+    torch.set_num_threads(1)
+    store = Store(RUNS / "discrete")
+    runs: list[Json] = [
+        {"task": name, "method": method, "seed": seed}
+        for method in _METHODS
+        for name in TASKS
+        for seed in SEEDS
+    ]
+    for run in runs:
+        task, method, seed = TASKS[run["task"]], run["method"], run["seed"]
+        if run["task"] not in args.tasks or method not in args.methods:
+            continue
+        ours = partial(run_octrl, task, seed)
+        if method == "octrl":
+            print(run, store.run(run, ours, args.rerun), flush=True)
+        elif seed in args.baseline_seeds:
+            seconds = store.run(run | {"method": "octrl"}, ours)["fit_seconds"]
+            is_short = run in store and store.load(run)["result"]["fit_seconds"] < seconds
+            theirs = partial(run_baseline, method, task, seed, seconds)
+            print(run, store.run(run, theirs, args.rerun or is_short), flush=True)
+    results = pd.DataFrame(run | store.load(run)["result"] for run in runs if run in store)
+    publish("discrete", results, table(results), page="discrete.md")
