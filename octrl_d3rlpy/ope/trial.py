@@ -88,12 +88,14 @@ class _Yardsticks(NamedTuple):
         bias: By how much that is more than the logging policy earns in the model.
         best: What the best of them earned.
         idle: What a constant action earns in the model. All that is earned beyond it is at stake.
+        sure_idle: Its `Outcome.sure`, for a finite set: one extreme action held soon leaves the data.
     """
 
     logged: float
     bias: float
     best: float
     idle: float
+    sure_idle: float
 
 
 @dataclass(frozen=True)
@@ -152,15 +154,15 @@ class Trial:
         travel = tuple((torch.stack(moves).sum(0).mean(0) / steps).tolist())
         return Outcome(returns, sure, steps, off / steps, apart / steps, travel, unsampled)
 
-    def _of_law(self, law: StateFeedback, scenario: Scenario) -> float:
-        """The return of a law of the state, with nothing in its controller but its memory."""
+    def _of_law(self, law: StateFeedback, scenario: Scenario) -> Outcome:
+        """Of a law of the state, with nothing in its controller but its memory."""
         tensor = self.problem.plant.normaliser.centre.new_tensor
         plain = replace(
             self.floor.wrapper,
             law=lambda states: law(tensor(states)).cpu().numpy(),
             shift_for_error=0 * self.floor.wrapper.shift_for_error,
         )
-        return float(self.run(lambda _: plain.start(None), scenario).returns.mean())
+        return self.run(lambda _: plain.start(None), scenario)
 
     @cached_property
     def _rows(self) -> Transitions:
@@ -201,12 +203,14 @@ class Trial:
         logged, usual = earned(counts), clone.constant(rows.actions)
         idle = self._of_law(lambda states: usual.expand(len(states), -1), scenario)
         best = max(earned(among_best(rows).to(weights)), logged)
-        return _Yardsticks(logged, logged - self._of_law(logger, scenario), best, idle)
+        bias = logged - float(self._of_law(logger, scenario).returns.mean())
+        sure = idle.returns if self.problem.finite_actions is None else idle.sure
+        return _Yardsticks(logged, bias, best, float(idle.returns.mean()), float(sure.mean()))
 
     @property
     def _doubt(self) -> float:
         """About how far the model errs on a controller that acts as the logger does."""
-        logged, bias, _, idle = self._yardsticks
+        logged, bias, _, idle, _ = self._yardsticks
         return math.hypot(bias, self.floor.referee.misfit * max(logged - idle, 0))
 
     def _risk(self, divergence: float, stake: float = 0.0) -> float:
@@ -217,11 +221,11 @@ class Trial:
         root of the divergence, as in Pinsker's inequality. It is a rule of thumb, and no bound.
         """
         chance = min(self.floor.referee.misfit * divergence, 1) ** 0.5
-        return chance * max(self._yardsticks.logged - self._yardsticks.idle, stake)
+        return chance * max(self._yardsticks.logged - self._yardsticks.idle, stake, 0)
 
     def _burden(self, divergence: float, holder: Outcome) -> float:
         """The risk; and the bias, as far as the misfit explains it and not the clone's own loss."""
-        stake = float(holder.sure.mean()) - self._yardsticks.idle
+        stake = float(holder.sure.mean()) - self._yardsticks.sure_idle
         return self._risk(divergence, stake) + min(max(self._yardsticks.bias, 0), self._risk(1.0))
 
     def proven_gain(self, challenger: Outcome, holder: Outcome) -> float:
@@ -245,7 +249,7 @@ class Trial:
     ) -> ReturnEstimate:
         """In another scenario than the trial's own, its doubts count by the step."""
         outcome, error = self.run(actor, most=_ESTIMATE_RUNS), self.plant.error
-        (_, bias, best, _), mean = self._yardsticks, float(outcome.returns.mean())
+        (_, bias, best, *_), mean = self._yardsticks, float(outcome.returns.mean())
         alike = math.exp(-outcome.divergence / 4)  # The Bhattacharyya coefficient.
         shift = min(alike * bias, max(best - mean, 0))
         doubt, risk = (

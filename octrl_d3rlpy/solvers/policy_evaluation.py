@@ -1,5 +1,7 @@
 """A fixed policy's value in a kernel basis, by projected multi-step Bellman iteration."""
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
@@ -28,6 +30,8 @@ _MAX_REPEATS = 100
 _TOLERANCE = 1e-4
 # The most iterations: a budget.
 _MAX_ITERATIONS = 2000
+# The step of a second try. A projection is no contraction, and full steps may swing for ever.
+_DAMPED_STEP = 0.1
 
 
 def fit_on_nodes(x: Tensor, targets: Tensor, settings: Settings) -> TunedFit:
@@ -42,7 +46,11 @@ def fit_critic(
     """The value of a finished policy, where its closed loop goes and with no penalty."""
     rng = problem.plant.rng(Stream.CRITIC)
     nodes = visited_states(problem, policy, horizon, _CRITIC_NODES, rng)
-    return evaluate_on_nodes(problem, policy, nodes, settings, 0, horizon)
+    found = evaluate_on_nodes(problem, policy, nodes, settings, 0, horizon)
+    if found[1].status == "max_iterations" and not (settings.max_iterations or settings.solver_step):
+        damped = replace(settings, solver_step=_DAMPED_STEP)
+        return evaluate_on_nodes(problem, policy, nodes, damped, 0, horizon)
+    return found
 
 
 def evaluate_on_nodes(

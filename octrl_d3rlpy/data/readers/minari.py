@@ -61,7 +61,7 @@ def read_minari(
     episodes = [
         recorded_episode(
             _flatten(episode.observations, observation_space, "observations"),
-            _flatten(episode.actions, action_space, "actions"),
+            _actions(episode.actions, action_space),
             episode.rewards,
             bool(episode.terminations[-1]),
         )
@@ -141,6 +141,12 @@ def _reorder(space: spaces.Space, stored: Any) -> spaces.Space:
     return space
 
 
+def _actions(values: Any, space: spaces.Space) -> Array:
+    if isinstance(space, spaces.Discrete):
+        return np.asarray(values, np.float64).reshape(-1, 1)
+    return _flatten(values, space, "actions")
+
+
 def _flatten(values: Any, space: spaces.Space, name: str) -> Array:
     if isinstance(space, spaces.Dict):
         return np.hstack([_flatten(values[key], part, name) for key, part in space.items()])
@@ -149,6 +155,6 @@ def _flatten(values: Any, space: spaces.Space, name: str) -> Array:
     if not isinstance(space, spaces.Box) or len(space.shape) > 1:
         raise ValueError(
             f"The dataset's {name} are {space}, and OCTRL needs continuous vectors (a flat Box). "
-            "Discrete values, images and text are not supported."
+            "Images, text and discrete values are not supported, except a Discrete action."
         )
     return np.asarray(values, np.float64).reshape(len(values), -1)
