@@ -28,8 +28,8 @@ from .robust import RobustWeights, has_outliers
 from .summary import DatasetSummary
 from .validation import Validation
 
-# The most kernel features, at 1 + m for each centre: a budget, as their Gram matrix sets the cost.
-_MAX_FEATURES = 900
+#: The most kernel features, at 1 + m for each centre: a budget, as their Gram matrix sets the cost.
+MAX_FEATURES = 900
 # Held-out log error (about 10%) that a richer structure must gain. It is also the share of the
 # squared residuals that an actuator curve must explain to be tried.
 _MARGIN = 0.1
@@ -73,7 +73,7 @@ def choose_dynamics(
         held=held if len(held[0]) else train,
         candidates=landmarks,
         score=partial(_score, normaliser, runs),
-        rank=min(MAX_CENTRES, _MAX_FEATURES // (1 + actions)),
+        rank=min(MAX_CENTRES, MAX_FEATURES // (1 + actions)),
         fixed=FixedHyperparameters(*map(pinned.get, _KERNEL_PINS)),
     )
     tuner, best = _choose_actuator_curve(tuner, tuner.run(), pinned.get("actuator_curve"))

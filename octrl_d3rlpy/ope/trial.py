@@ -88,7 +88,7 @@ class _Yardsticks(NamedTuple):
         bias: By how much that is more than the logging policy earns in the model.
         best: What the best of them earned.
         idle: What a constant action earns in the model. All that is earned beyond it is at stake.
-        sure_idle: Its `Outcome.sure`, for a finite set: one extreme action held soon leaves the data.
+        sure_idle: Its `Outcome.sure`, for a finite set, where a held action soon leaves the data.
     """
 
     logged: float

@@ -1,7 +1,7 @@
 """Splits logged rewards into a state reward and an action cost (the paper's Assumption 2)."""
 
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -63,8 +63,6 @@ class RegressedReward:
         changes: As in `with_changes`.
     """
 
-    uses_actions: ClassVar[bool] = False
-
     normaliser: Normaliser
     model: Regression
     offset: float
@@ -79,6 +77,11 @@ class RegressedReward:
         return self.changes is not None
 
     @property
+    def uses_actions(self) -> bool:
+        """Whether each of some unordered choices has a reward of its own."""
+        return self.model.design.coupled
+
+    @property
     def ceiling(self) -> float:
         features = self.model.design.features
         has_kernel = len(features.centres) > 0 and not isinstance(features, LearnedFeatures)
@@ -90,8 +93,9 @@ class RegressedReward:
         """At rest, if it needs the next states and none are given."""
         next_states = states if next_states is None else next_states
         x = with_changes(self.normaliser, states, next_states, self.changes)
-        fitted = self.model.affine(x)[:, 0, 0]
-        return (fitted + self.offset).clamp(max=self.ceiling)
+        affine, u = self.model.affine(x), self.normaliser.normalise_actions
+        fitted = self.model.apply(affine, u(actions)) if self.uses_actions else affine[:, 0]
+        return (fitted[:, 0] + self.offset).clamp(max=self.ceiling)
 
 
 @record("RewardRegression")
@@ -103,7 +107,8 @@ class RewardRegression:
     same state reward.
 
     Attributes:
-        design: Features of the state, and a quadratic in the action.
+        design: Features of the state, and a quadratic in the action. Unordered choices have a price
+            each instead, or a whole function of the state each.
         hyperparameters: Of the regression.
         arrival_model: None if a step earns the reward of its first state. Otherwise it earns that
             of the state which this predicts: the logged one holds noise that no policy can foresee.
@@ -163,6 +168,8 @@ class RewardRegression:
     def _cost(self, weights: Tensor, span: float, normaliser: Normaliser) -> ActionCost:
         """From the weights of the action terms, without those that noise could have made."""
         size = self.design.actions
+        if self.design.coupled:  # The state reward holds all.
+            return QuadraticCost(_LEAST_PRICE * span)
         if normaliser.is_one_hot:  # Each choice has its price, and the cheapest is free.
             prices = -weights / normaliser.action_radius
             return QuadraticCost(_LEAST_PRICE * span, slope=tuple((prices - prices.min()).tolist()))
@@ -188,8 +195,9 @@ class RewardRegression:
         span = float(rewards.max() - rewards.min()) or float(rewards.abs().max()) or 1.0
         cost = self._cost(model.curve_weights[:, 0], span, plant.normaliser)
         affine = in_chunks(model.affine, x)
-        costs, state_part = cost(rows.actions), affine[:, 0, 0]
-        offset = float((model.apply(affine, u)[:, 0] + costs - state_part).mean())
+        costs, whole = cost(rows.actions), model.apply(affine, u)[:, 0]
+        state_part = whole if self.design.coupled else affine[:, 0, 0]
+        offset = float((whole + costs - state_part).mean())
         low, high = (float(end) for end in (rewards + costs).aminmax())
         high = min(high, float(state_part.max()) + offset)
         fitted = RegressedReward(

@@ -10,7 +10,9 @@ from torch import Tensor
 
 from ...identification.dynamics import Dynamics
 from ...identification.normaliser import landmarks_of
+from ...identification.structure import MAX_FEATURES
 from ...identification.summary import DatasetSummary
+from ...numerics.features import Features
 from ...numerics.learned_features import SLIGHT, is_better
 from ...numerics.model_selection import (
     FixedHyperparameters,
@@ -82,6 +84,9 @@ def choose_regression(
         best = search.scarce()
     else:
         best = search.best(held, network, False if on_arrival and on_change is None else on_change)
+    if dynamics.normaliser.is_one_hot and best.trial.score > math.log(_GOOD_FIT):
+        own = search.by_choice(held)
+        best = own if is_better(own.trial.score, best.trial.score, SLIGHT) else best
     x, u, rewards = samples(dynamics.normaliser, best.held, best.arrival, best.changes)
     model, none = best.trial.model, rewards[:0, 0]
     error = float((model(x, u) - rewards).square().mean().sqrt())
@@ -218,6 +223,18 @@ class _Search:
             if trial.score <= math.log(_GOOD_FIT):
                 break
         return fits[-1] if fits[-1].trial.score < fits[0].trial.score - _ARRIVAL_MARGIN else fits[0]
+
+    def by_choice(self, held: Transitions) -> _Fit:
+        """A function of the state for each choice, as when one buys and another sells."""
+        parts = self._split(held)
+        train, judging = (self._samples(rows, None) for rows in parts)
+        tuner = function_tuner(train, judging, self.landmarks, "none", self.fixed)
+        each, features = MAX_FEATURES // (1 + tuner.base.actions), tuner.base.features
+        features = Features.polynomial(train[0], quadratic=len(features) <= each)
+        base = replace(tuner.base, features=features, coupled=True)
+        fixed = replace(self.fixed, gain_variation=1.0)
+        tuner = replace(tuner, base=base, rank=min(tuner.rank, each), fixed=fixed)
+        return _Fit(tuner.run(), None, parts[1])
 
     def _networks(
         self, train: Transitions, held: Transitions, arrival: Regression | None, few: bool
