@@ -50,7 +50,7 @@ class Library:
 
     def __init__(self, algo: OCTRL, folder: Path) -> None:
         self.footprint = algo.save_policy(source := folder / "policy.c")
-        self.actions = len(algo.model.columns.action)
+        self.actions = len(algo.model.columns.logged_action)
         (helpers := folder / "helpers.c").write_text(_HELPERS)
         run_tool("cc", *WARNINGS, "-O2", "-fPIC", "-c", source, "-o", folder / "policy.o")
         # A process loads each path only once, so no two libraries may share one.

@@ -6,7 +6,7 @@ from d3rlpy.base import DeviceArg, register_learnable
 
 from .discrete import DiscreteOCTRL
 from .octrl import OCTRL
-from .options import Options
+from .options import Options, as_prices
 
 _CONTINUOUS_ONLY = ("action_low", "action_high", "action_scaler", "max_action_change", "method")
 
@@ -123,6 +123,8 @@ class DiscreteOCTRLConfig(Options):
                 )
         if isinstance(self.action_rate_cost, tuple):
             raise ValueError("action_rate_cost is the price of any change of choice: one number.")
+
+    read_cost = staticmethod(as_prices)
 
     def create(self, device: DeviceArg = False, enable_ddp: bool = False) -> DiscreteOCTRL:
         return DiscreteOCTRL(self, device, enable_ddp)

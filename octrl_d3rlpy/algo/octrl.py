@@ -51,7 +51,7 @@ from .env import WorldEnv
 from .impl import OCTRLImpl
 from .inputs import checked_source, continued_columns, dataset_columns, env_bounds, logged_formula
 from .online import OnlineLearner
-from .options import Options, as_cost
+from .options import Options
 from .recipe import Bounds, make_recipe, reward_scaling, timed, within
 
 Epoch = tuple[int, dict[str, float]]
@@ -294,14 +294,15 @@ class OCTRL(QLearningAlgoBase[OCTRLImpl, Options]):
                 dataset's own columns and units. It is called exactly, but a saved model keeps only
                 the policy and a regression on the function's values.
             action_cost: Weights ``w`` of ``sum(w * a**2)``, or an `ActionCost`. By default the
-                present cost.
+                present cost. For unordered choices, the price of each.
 
         Examples:
             >>> higher = algo.with_reward("-(level - 0.3)**2")
             >>> print(higher.predict([[0.0]]) > 0)  # It now fills the tank from there.
             [[ True]]
         """
-        model, cost, kept = self.model, as_cost(action_cost), self._config.action_cost
+        model, kept = self.model, self._config.action_cost
+        cost = self._config.read_cost(action_cost)
         given: Reward | None = None
         if isinstance(reward, str):
             given = RewardFormula.parse(reward, model.columns)

@@ -13,6 +13,7 @@ from dataclasses_json import config as json_options
 
 from ..numerics.margins import MAX_DELAY, MAX_GAIN
 from ..problem.costs import ActionCost, QuadraticCost
+from ..problem.costs.fitted import choice_prices
 from ..problem.settings import DEFAULT_GAMMA, Settings
 from ..records import pack, unpack
 
@@ -164,6 +165,13 @@ def as_cost(action_cost: Any) -> ActionCost | None:
     return QuadraticCost(_numbers("action_cost", action_cost))
 
 
+def as_prices(action_cost: Any) -> ActionCost | None:
+    """`as_cost` for one-hot actions, whose prices may be zero or less."""
+    if action_cost is None or isinstance(action_cost, ActionCost):
+        return action_cost
+    return choice_prices(_numbers("action_cost", action_cost))
+
+
 @dataclass()
 class Options(LearnableConfig):
     """The fields and their checks; `OCTRLConfig` documents them and adds ``create``."""
@@ -214,7 +222,7 @@ class Options(LearnableConfig):
         ):
             if getattr(self, name) is not None:
                 setattr(self, name, _numbers(name, getattr(self, name)))
-        self.action_cost = as_cost(self.action_cost)
+        self.action_cost = self.read_cost(self.action_cost)
         self.memory, self.limits = _memory(self.memory), _limits(self.limits)
         self.gain_signs = _signs(self.gain_signs)
         if self.gain_margin > MAX_GAIN or self.delay_margin > MAX_DELAY:
@@ -239,6 +247,11 @@ class Options(LearnableConfig):
             raise ValueError('Algorithm 1 has no lookahead or pinned choices: use method="auto".')
         if self.method == "auto" and any(getattr(self, name) for name in PAPER_ONLY):
             raise ValueError('kernel, estimator and rank apply only under method="paper".')
+
+    @staticmethod
+    def read_cost(action_cost: Any) -> ActionCost | None:
+        """What numbers mean as a cost of this kind of action."""
+        return as_cost(action_cost)
 
     def serialize_to_dict(self) -> dict[str, Any]:
         plain = {"gamma": float(self.gamma), _IS_DEFAULT: isinstance(self.gamma, DefaultGamma)}

@@ -14,6 +14,9 @@ from .rows import Array
 
 T = TypeVar("T")
 
+# The largest number of a choice: d3rlpy's batches and the exported C hold actions in float32.
+_LARGEST = 2**24
+
 
 def distinct_choices(values: Array, name: str) -> tuple[int, ...]:
     """The whole numbers in the action column ``name``, in rising order."""
@@ -23,6 +26,11 @@ def distinct_choices(values: Array, name: str) -> tuple[int, ...]:
             f"A choice is a whole number, but the action {name!r} has {fractions[0]:g}. Number the "
             "choices, and read the log at its own interval, since resampling averages them. For an "
             "actuator whose levels have an order, use OCTRLConfig with action_levels."
+        )
+    if len(found) and np.abs(found).max() > _LARGEST:
+        raise ValueError(
+            f"The action {name!r} has numbers beyond {_LARGEST:,}, which float32 cannot tell "
+            "apart. Number the choices from 0."
         )
     if len(found) > MAX_ACTIONS:
         raise ValueError(

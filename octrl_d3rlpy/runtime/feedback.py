@@ -106,6 +106,8 @@ class FeedbackController(BatchController):
             state = self._advance(self._state, seen, known, self.previous)
         elif known.all():
             state = self._begin(seen, self.previous)
+        elif feedback.columns.choices and self.previous is None:  # The logs' commonest.
+            return np.eye(self._window.actions)[[model.action_centre.argmax()] * len(seen)]
         else:
             return np.full((len(seen), self._window.actions), np.nan)
         self._state, ahead = state, state - self._state_shift

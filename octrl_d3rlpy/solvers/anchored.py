@@ -28,6 +28,9 @@ _ROUNDS = 25
 _PROBE = 1e-3
 # The longest step at any one state, as a multiple of the distance.
 _LONGEST = 2.0
+# What a typical advantage adds to a logit at a distance of 1. At the first distance it then about
+# outweighs a logger that takes its own action seven times as often as another.
+_LOGITS = 4.0
 
 
 class AnchoredHJB(FittedHJB):
@@ -64,7 +67,7 @@ class AnchoredHJB(FittedHJB):
 
 
 class AnchoredArgmax(FittedArgmax):
-    """A typical advantage moves a logit by ``distance``."""
+    """Its particles start from the logged states."""
 
     def __init__(
         self, problem: ControlProblem, pessimism: float, clone: FiniteClone, origins: Tensor
@@ -76,7 +79,7 @@ class AnchoredArgmax(FittedArgmax):
         return super()._noise(1.0)
 
     def _stepped(self, states: Tensor, advantages: Tensor) -> Tensor:
-        return self._clone.log_chances(states) + self.distance * advantages
+        return self._clone.log_chances(states) + self.distance * _LOGITS * advantages
 
 
 def improvements(

@@ -47,7 +47,9 @@ def fit_critic(
     rng = problem.plant.rng(Stream.CRITIC)
     nodes = visited_states(problem, policy, horizon, _CRITIC_NODES, rng)
     found = evaluate_on_nodes(problem, policy, nodes, settings, 0, horizon)
-    if found[1].status == "max_iterations" and not (settings.max_iterations or settings.solver_step):
+    if found[1].status == "max_iterations" and not (
+        settings.max_iterations or settings.solver_step
+    ):
         damped = replace(settings, solver_step=_DAMPED_STEP)
         return evaluate_on_nodes(problem, policy, nodes, damped, 0, horizon)
     return found

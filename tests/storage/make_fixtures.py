@@ -14,11 +14,13 @@ import numpy as np
 import pandas as pd
 from d3rlpy.dataset import MDPDataset
 from d3rlpy.preprocessing import StandardRewardScaler
+from known_choices import gear_data, gear_log, relay
 from known_plants import TRACKING, Lags, Sticky, fit
 from recorded_runs import record
 
 from octrl_d3rlpy import (
     CoupledQuadraticCost,
+    DiscreteOCTRLConfig,
     MoreauCost,
     OCTRLConfig,
     PNormCost,
@@ -48,10 +50,17 @@ def fitted(log=None, **config):
     return algo
 
 
+def chooser():
+    algo = DiscreteOCTRLConfig(gamma=0.9, effort=0, pinned={"policy": "clone"}).create()
+    algo.fit(gear_data(gear_log(relay(0.4, epsilon=0.3), runs=10)))
+    return algo
+
+
 def models():
     """Between them they hold every record."""
     sticky = Lags(valve=Sticky(0.15, 0.05), noise=0.002).log(480)
     yield "sticky", fit(sticky, pinned={"policy": "clone", "nonlinear": False})
+    yield "choices", chooser()
     yield "clone", fitted(gamma=0.9, effort=0, pinned={"policy": "clone"})
     nodes = {"value_basis": "local", "value_nodes": 100}
     parts = nodes | {"robust": True, "actuator_curve": True, "reward_on_arrival": True}
@@ -141,7 +150,8 @@ def planners():
 
 def answers(algo):
     x = np.linspace(-0.8, 0.8, 5)[:, None] / np.arange(1, 1 + len(algo.model.columns.state))
-    u = np.full((5, algo.action_size), 0.5)
+    choices = algo.model.columns.choices
+    u = np.resize(choices, 5) if choices else np.full((5, algo.action_size), 0.5)
     if not algo.model.is_feedback_law:
         firsts = [algo.controller().step(row) for row in x]
         loop = list(map(algo.controller().step, x / 4))

@@ -16,7 +16,8 @@ def replayed(controller, rows):
     """The actions and statuses for these observations, the second time from a given action."""
     actions, statuses = [], []
     for first in (False, True):
-        controller.reset(action=actions[0] / 2 if first else None)
+        part = 1 if controller.specification.columns.choices else 1 / 2
+        controller.reset(action=part * actions[0] if first else None)
         for row in rows:
             actions.append(controller.step(row))
             statuses.append(controller.status)
@@ -26,7 +27,8 @@ def replayed(controller, rows):
 def observations(algo):
     """Of a closed loop under a load, with a lost row, a spike and a step in the last column."""
     env, controller = algo.as_env(STEPS), algo.controller()
-    rows, load = [env.reset(seed=0)[0]], 0.05 * (env.action_space.high - env.action_space.low)
+    rows, space = [env.reset(seed=0)[0]], env.action_space
+    load = 0 if algo.model.columns.choices else 0.05 * (space.high - space.low)
     for _ in range(STEPS - 1):
         rows.append(env.step(controller.step(rows[-1]) + load)[0])
     rows = np.array(rows, float)
@@ -38,8 +40,11 @@ def observations(algo):
 def in_the_model(algo, start):
     """An episode of ``as_env`` and a free run, under the same slow wave of actions."""
     env = algo.as_env(STEPS)
-    low, high = env.action_space.low, env.action_space.high
-    actions = low + (high - low) * (0.5 + 0.2 * np.cos(np.arange(12) / 3))[:, None]
+    if choices := algo.model.columns.choices:
+        actions = np.resize(choices, 12)
+    else:
+        low, high = env.action_space.low, env.action_space.high
+        actions = low + (high - low) * (0.5 + 0.2 * np.cos(np.arange(12) / 3))[:, None]
     rows, rewards = [env.reset(options={"observation": start})[0]], []
     for action in actions:
         row, reward, *_ = env.step(action)
@@ -51,6 +56,8 @@ def in_the_model(algo, start):
 
 def linearised(algo, row):
     """The point of rest, and how the pulse responses of the plant and the controller begin."""
+    if algo.model.columns.choices:
+        return None
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # That the point is saturated, or not quite at rest.
         loop = algo.linearise(row)

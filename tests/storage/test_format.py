@@ -49,7 +49,8 @@ def test_a_saved_model_answers_as_it_did_and_can_be_solved_again(version, name, 
         assert_answers(opened, expected)
     thrifty = answers(algo.with_reward(action_cost=100.0))
     share = np.abs(thrifty["action"]).sum() / np.abs(expected["action"]).sum()
-    assert share == pytest.approx(1) if name == "sticky" else share < 0.5  # Its clone is pinned.
+    is_pinned_clone = name in ("sticky", "choices")
+    assert share == pytest.approx(1) if is_pinned_clone else share < 0.5
 
 
 def test_release_1_pickles_of_the_operator_api_open():

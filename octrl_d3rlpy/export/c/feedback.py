@@ -50,6 +50,7 @@ def feedback_unit(policy: Feedback) -> Unit:
     unit.add("", model, "centre radius action_centre action_radius knots curve floor ceiling")
     unit.add("QUADRIC_", model, "hessians slopes offsets mobility")
     unit.tables["LANDMARK_POINTS"] = model.landmarks.astype(np.float32)
+    unit.tables["CHOICES"] = np.array(policy.columns.choices, np.float64)
     unit.add_indices("SENSOR_COLUMNS", window.sensors)
     unit.fields = [
         Field("double", "state", d),

@@ -4,12 +4,19 @@ import torch
 from torch import Tensor
 
 from ...identification.normaliser import Normaliser
-from .base import ActionCost
+from .base import ActionCost, PerAction
 from .quadratic import CoupledQuadraticCost, QuadraticCost
 
 # Couplings shrink until the matrix, at a unit diagonal, has no eigenvalue under 1 - this, so that
 # the cost is strongly convex. Loaded models make their cost again: part of the file format.
 _MAX_COUPLING = 0.99
+# The weight of a choice's square. A cost must be strongly convex, though an argmax has no need.
+_NO_CURVATURE = 1e-30
+
+
+def choice_prices(prices: PerAction) -> ActionCost:
+    """The cost of a one-hot action."""
+    return QuadraticCost(_NO_CURVATURE, slope=prices)
 
 
 def convex_cost(

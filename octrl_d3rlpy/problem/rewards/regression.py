@@ -19,8 +19,8 @@ from ...numerics.model_selection import (
 from ...numerics.ridge import NormalEquations, Regression
 from ...records import record
 from ...signals.transitions import Transitions
-from ..costs import ActionCost, QuadraticCost
-from ..costs.fitted import convex_cost
+from ..costs import ActionCost
+from ..costs.fitted import choice_prices, convex_cost
 
 #: The choices of this regression, as `Settings.pinned` names them.
 REWARD_CHOICES = (
@@ -38,8 +38,6 @@ REWARD_CHOICES = (
 # The cost of full action where none was measured, as a share of the rewards' span, since the
 # Fenchel dual needs strong convexity.
 _COST_FLOOR = 1e-6
-# The same for a choice, whose argmax needs none: as good as zero.
-_LEAST_PRICE = 1e-12
 # Standard errors from which a term of the cost is taken to be more than noise.
 _SIGNIFICANT_ERRORS = 4
 # The share of the rewards' span that a coupling must also pass: a coupled cost is slow to maximise.
@@ -169,10 +167,10 @@ class RewardRegression:
         """From the weights of the action terms, without those that noise could have made."""
         size = self.design.actions
         if self.design.coupled:  # The state reward holds all.
-            return QuadraticCost(_LEAST_PRICE * span)
+            return choice_prices(0.0)
         if normaliser.is_one_hot:  # Each choice has its price, and the cheapest is free.
             prices = -weights / normaliser.action_radius
-            return QuadraticCost(_LEAST_PRICE * span, slope=tuple((prices - prices.min()).tolist()))
+            return choice_prices((prices - prices.min()).tolist())
         variances = torch.cholesky_inverse(self._factor()).diagonal()[-len(weights) :]
         noise = _SIGNIFICANT_ERRORS * self.error * variances.sqrt()
         matrix = -symmetric(weights[size:], size)

@@ -84,12 +84,13 @@ def choose_regression(
         best = search.scarce()
     else:
         best = search.best(held, network, False if on_arrival and on_change is None else on_change)
-    if dynamics.normaliser.is_one_hot and best.trial.score > math.log(_GOOD_FIT):
+    error = search.error(best)
+    if dynamics.normaliser.is_one_hot and error > _GOOD_FIT * summary.sample.rewards.std() > 0:
         own = search.by_choice(held)
-        best = own if is_better(own.trial.score, best.trial.score, SLIGHT) else best
+        if search.error(own) < math.exp(-SLIGHT) * error:
+            best, error = own, search.error(own)
     x, u, rewards = samples(dynamics.normaliser, best.held, best.arrival, best.changes)
     model, none = best.trial.model, rewards[:0, 0]
-    error = float((model(x, u) - rewards).square().mean().sqrt())
     empty = NormalEquations.of(model.design, x[:0], u[:0], rewards[:0])
     return RewardRegression(
         model.design,
@@ -223,6 +224,11 @@ class _Search:
             if trial.score <= math.log(_GOOD_FIT):
                 break
         return fits[-1] if fits[-1].trial.score < fits[0].trial.score - _ARRIVAL_MARGIN else fits[0]
+
+    def error(self, fit: _Fit) -> float:
+        """The RMS one on the rows that judged it."""
+        x, u, rewards = samples(self.dynamics.normaliser, fit.held, fit.arrival, fit.changes)
+        return float((fit.trial.model(x, u) - rewards).square().mean().sqrt())
 
     def by_choice(self, held: Transitions) -> _Fit:
         """A function of the state for each choice, as when one buys and another sells."""
