@@ -15,7 +15,7 @@ from ..harness.rollouts import Policy, rollout_returns
 from ..tasks.logs import Behaviour, logged_episodes
 
 #: The episodes that judge a policy. Their starts are in no log.
-EPISODES = 100
+EPISODES = 200
 
 
 def held_random(env: Any, redraw: float) -> Behaviour:

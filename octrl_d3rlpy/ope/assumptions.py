@@ -75,7 +75,7 @@ def audit(problem: Problem[Any], columns: Columns, has_memory: bool) -> Audit:
     found.append(_reward_finding(problem))
     found += [Finding(test, fault) for test, fault in problem.plant.faults.items() if fault]
     tested |= problem.plant.faults.keys()
-    if reference and not problem.plant.has_loads:
+    if reference and not (problem.plant.has_loads or columns.choices):  # Those have no gain.
         found.append(_drift_finding(reference, columns))
         tested.add("drift")
     return Audit(tuple(filter(None, found)), frozenset(tested), reference)
