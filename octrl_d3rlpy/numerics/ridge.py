@@ -11,6 +11,9 @@ from ..records import record
 from .features import Design
 from .linalg import CHUNK_ROWS, in_chunks
 
+# The factor on the usual allowance for rounding, if that was too little: a chunk's rows, about.
+_ROUNDING_GROWTH = 1e3
+
 
 @record("NormalEquations")
 @dataclass(frozen=True)
@@ -57,6 +60,11 @@ class NormalEquations:
         rounding = 1e-13 * self.gram.diagonal() + 1e-15 * self.gram.diagonal().max()
         penalised = self.gram.clone()
         penalised.diagonal().add_(penalty + rounding)
+        factor, failed = torch.linalg.cholesky_ex(penalised)
+        if not failed:
+            return factor
+        # Many equal rows round alike, and one-hot actions make the matrix exactly singular.
+        penalised.diagonal().add_(_ROUNDING_GROWTH * rounding)
         return torch.linalg.cholesky(penalised)
 
     def solve(self, penalty: Tensor) -> Tensor:
