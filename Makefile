@@ -44,6 +44,7 @@ pictures: $(VENV)/.dev
 plants speed: $(VENV)/.plants
 control-suite: $(VENV)/.control-suite
 offline: $(VENV)/.offline
+discrete: $(VENV)/.discrete
 $(STUDIES): $(VENV)/.dev
 	$(BIN)/python -m evaluation.$(subst -,_,$@) $(ARGS)
 	@$(BIN)/python -m evaluation.summary
@@ -71,7 +72,7 @@ $(VENV)/.dev: requirements-dev.txt | $(VENV)/.package
 	$(PIP) --requirement requirements-dev.txt
 	@touch $@
 
-$(VENV)/.docs $(VENV)/.plants: $(VENV)/.%: requirements-%.txt | $(VENV)/.dev
+$(VENV)/.docs $(VENV)/.plants $(VENV)/.discrete: $(VENV)/.%: requirements-%.txt | $(VENV)/.dev
 	$(PIP) --requirement $<
 	@touch $@
 

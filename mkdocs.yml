@@ -21,6 +21,7 @@ nav:
       - data.md
       - real-plants.md
       - rewards.md
+      - discrete.md
       - floor.md
       - trust.md
       - deploy.md
