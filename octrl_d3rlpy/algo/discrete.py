@@ -51,7 +51,8 @@ class DiscreteOCTRL(OCTRL):
 
     def _env_bounds(self, env: GymEnv) -> Bounds:
         space = env.action_space
-        if type(space).__name__ != "Discrete" or getattr(space, "start", 0):
+        # By name, since Gym and Gymnasium each have the class.
+        if type(space).__name__ != "Discrete" or vars(space).get("start"):
             raise ValueError(
                 f"DiscreteOCTRL needs a Discrete action space that starts at 0, not {space}. For a "
                 "Box, use OCTRLConfig."

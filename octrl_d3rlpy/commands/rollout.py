@@ -78,10 +78,11 @@ def _make_env(algo: "OCTRL", arguments: argparse.Namespace, **options: Any) -> A
             f"The policy chooses among {columns.choices}, but {arguments.env} has the actions "
             f"{env.action_space}."
         )
+    maps = f"({', '.join(columns.state)}) to ({', '.join(columns.logged_action)})"
     if shapes != ((len(columns.state),), () if columns.choices else (len(columns.action),)):
         raise ValueError(
-            f"The policy maps ({', '.join(columns.state)}) to ({', '.join(columns.logged_action)}), "
-            f"but {arguments.env} has observations of shape {shapes[0]} and actions of {shapes[1]}."
+            f"The policy maps {maps}, but {arguments.env} has observations of shape {shapes[0]} "
+            f"and actions of {shapes[1]}."
         )
     if env.spec is None or env.spec.max_episode_steps is None:
         return gymnasium.wrappers.TimeLimit(env, _MAX_STEPS)

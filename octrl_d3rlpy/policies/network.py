@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -93,4 +93,5 @@ class NetworkPolicy(StateNetwork):
         return torch.addcmul(self.low, share, self.high - self.low).minimum(self.high)
 
     def numpy_form(self) -> NetworkLaw:
-        return NetworkLaw(**vars(super().numpy_form()), **fields_of(self, "low high"))
+        parts: dict[str, Any] = vars(super().numpy_form()) | fields_of(self, "low high")
+        return NetworkLaw(**parts)

@@ -134,7 +134,7 @@ def test_an_unfitted_model_explores_the_whole_action_range(spring):
 
 
 def test_discrete_environments_are_refused():
-    with pytest.raises(ValueError, match="continuous.*use DiscreteOCTRLConfig"):
+    with pytest.raises(ValueError, match=r"continuous.*use DiscreteOCTRLConfig"):
         OCTRLConfig().create().fit_online(gymnasium.make("CartPole-v1"))
 
 
