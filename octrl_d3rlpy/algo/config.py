@@ -8,7 +8,14 @@ from .discrete import DiscreteOCTRL
 from .octrl import OCTRL
 from .options import Options, as_prices
 
-_CONTINUOUS_ONLY = ("action_low", "action_high", "action_scaler", "max_action_change", "method")
+_CONTINUOUS_ONLY = (
+    "action_low",
+    "action_high",
+    "action_scaler",
+    "max_action_change",
+    "action_levels",
+    "method",
+)
 
 
 @dataclass()
@@ -71,6 +78,11 @@ class OCTRLConfig(Options):
         delay_margin: The least rows of further dead time that it survives likewise.
         gain_signs: What is known of a planner's steady gains, as in ``{("level", "drain"): -1}``:
             a sensor and an action, by name or index, with 1 or -1.
+        action_levels: The only values that an action can take, as ``[0, 50, 100]``; or a list for
+            each action, with None for a continuous one.
+        min_dwell: The fewest rows for which such an action holds a level; one, or one for each.
+        switch_cost: What each change of level costs, in the reward's units; one, or one for each.
+            By default a planner switches no more often than the logging controller did.
 
     Examples:
         >>> config = OCTRLConfig(action_low=-1, action_high=1, action_rate_cost=0.01)

@@ -14,6 +14,7 @@ from ..pipeline.model import Model
 from ..problem.rewards.function import FunctionReward
 from ..storage import model_file
 from .arrays import Array, as_batch, evaluate
+from .level_options import levels_of
 from .options import Options
 from .recipe import Bounds, action_bounds, within
 
@@ -76,16 +77,29 @@ class OCTRLImpl(QLearningAlgoImplBase):
                 actions.clamp(*map(actions.new_tensor, self.bounds)) if any(self.clip) else actions
             )
         idle = observations.new_tensor(np.clip(0.0, *self.bounds).tolist())
-        return torch.zeros_like(observations[:, :1]) + idle
+        return self._at_levels(torch.zeros_like(observations[:, :1]) + idle)
 
     def explore(self, observations: Tensor) -> Tensor:
-        """The greedy action with Gaussian noise; uniform within the bounds before a fit."""
+        """The greedy action with Gaussian noise; uniform within the bounds before a fit.
+
+        Noise would seldom carry an action to another level, so that share of levels is random.
+        """
         low, high = (observations.new_tensor(bound) for bound in self.bounds)
         actions = self.act(observations)
         if self.model is None:
-            return low + (high - low) * torch.rand_like(actions)
+            return self._at_levels(low + (high - low) * torch.rand_like(actions), epsilon=1)
         noise = self._config.exploration_noise * (high - low) / 2 * torch.randn_like(actions)
-        return (actions + noise).clamp(low, high)
+        return self._at_levels((actions + noise).clamp(low, high), self._config.exploration_noise)
+
+    def _at_levels(self, actions: Tensor, epsilon: float = 0) -> Tensor:
+        """Each staged action at its nearest level, or with this chance at a random one."""
+        if (levels := levels_of(self._config.action_levels, None, self.action_size)) is None:
+            return actions
+        wanted = actions.cpu().numpy()
+        chances, shares = torch.rand(2, len(wanted), len(levels.staged)).numpy()
+        drawn = (shares * levels.counts).astype(int)
+        numbers = np.where(chances < epsilon, drawn, levels.numbers(wanted))
+        return actions.new_tensor(levels.placed(wanted, numbers))
 
     def value(self, observations: Tensor, actions: Tensor | None = None) -> Tensor:
         """Q(s, a), or V(s) given no actions; zero before a fit."""

@@ -21,6 +21,7 @@ from ..data.quality.roles import with_found_roles
 from ..data.rows import next_rows
 from ..data.streaming.shards import Shards
 from ..problem.rewards.formula import RewardFormula
+from ..runtime.levels import Levels
 from ..signals.columns import Columns
 from ..signals.transitions import Source
 from .recipe import Bounds
@@ -128,7 +129,11 @@ def logged_formula(dataset: ReplayBufferBase | Shards, columns: Columns) -> Rewa
 
 
 def checked_source(
-    dataset: ReplayBufferBase | Shards, columns: Columns, is_first: bool, has_memory: bool = False
+    dataset: ReplayBufferBase | Shards,
+    columns: Columns,
+    is_first: bool,
+    has_memory: bool = False,
+    levels: Levels | None = None,
 ) -> tuple[Source, Columns]:
     """The dataset's transitions after the data check, which shards run by themselves.
 
@@ -138,7 +143,8 @@ def checked_source(
         return OneHotShards(dataset, columns) if columns.choices else dataset, columns
     transitions = to_transitions(episodes := held_episodes(dataset), columns)
     columns = with_found_roles(columns, transitions, has_memory) if is_first else columns
-    return check(transitions, columns, is_first, episodes_route(episodes)), columns
+    staged = levels.staged.tolist() if levels else ()
+    return check(transitions, columns, is_first, episodes_route(episodes), staged), columns
 
 
 def continued_columns(new: Columns, old: Columns) -> Columns:

@@ -50,6 +50,7 @@ from .arrays import Array, as_batch, as_run, as_sizes, evaluate, on_tensors
 from .env import WorldEnv
 from .impl import OCTRLImpl
 from .inputs import checked_source, continued_columns, dataset_columns, env_bounds, logged_formula
+from .level_options import levels_of
 from .online import OnlineLearner
 from .options import Options
 from .recipe import Bounds, make_recipe, reward_scaling, timed, within
@@ -224,11 +225,13 @@ class OCTRL(QLearningAlgoBase[OCTRLImpl, Options]):
             or config.limits
             or config.action_rate_cost
             or config.max_action_change
+            or config.min_dwell
+            or config.switch_cost
             or (self._impl and self._impl.model and self._impl.model.needs_past)
         ):
             raise ValueError(
-                "fit_online takes no memory, limits or price on moves. Run controller() on the "
-                "environment, log that, and add it with partial_fit."
+                "fit_online takes no memory, limits, dwell or price on moves. Run controller() on "
+                "the environment, log that, and add it with partial_fit."
             )
         bounds = self._env_bounds(env)
         if self._impl is None:
@@ -322,6 +325,8 @@ class OCTRL(QLearningAlgoBase[OCTRLImpl, Options]):
         action_rate_cost: float | list[float] | None = None,
         gain_margin: float | None = None,
         delay_margin: int | None = None,
+        min_dwell: int | list[int | None] | None = None,
+        switch_cost: float | list[float] | None = None,
     ) -> "OCTRL":
         """Returns a new OCTRL whose planner is tuned again on this plant model.
 
@@ -331,14 +336,22 @@ class OCTRL(QLearningAlgoBase[OCTRLImpl, Options]):
         Examples:
             >>> gentler = algo.with_tuning(gain_margin=3)  # doctest: +SKIP
         """
-        model, names = self.model, ("action_rate_cost", "gain_margin", "delay_margin")
-        given = zip(names, (action_rate_cost, gain_margin, delay_margin), strict=True)
+        model = self.model
+        given = {
+            "action_rate_cost": action_rate_cost,
+            "gain_margin": gain_margin,
+            "delay_margin": delay_margin,
+            "min_dwell": min_dwell,
+            "switch_cost": switch_cost,
+        }
         if not model.plant.replays_log:
             raise ValueError(
                 "Only a planner can be tuned again, and this policy is a feedback law. Fit again "
-                "with the new action_rate_cost, or read the log with measured for a planner."
+                "with the new settings, or read the log with measured for a planner."
             )
-        changes: dict[str, Any] = {name: value for name, value in given if value is not None}
+        changes: dict[str, Any] = {
+            name: value for name, value in given.items() if value is not None
+        }
         config = copy.deepcopy(replace(self._config, **changes))
         asked = make_recipe(config, model.columns, (None, None), "cpu").settings
         return self._holding(config, retune(model, asked))
@@ -742,7 +755,10 @@ class OCTRL(QLearningAlgoBase[OCTRLImpl, Options]):
         """A new model; in place of an ``outgrown`` one, on its ``earlier`` rows too."""
         began, config = time.perf_counter(), self._config
         columns = outgrown.columns if outgrown else timed(self._columns(dataset), config)
-        source, columns = checked_source(dataset, columns, outgrown is None, bool(config.memory))
+        levels = levels_of(config.action_levels, None, len(columns.action))
+        source, columns = checked_source(
+            dataset, columns, outgrown is None, bool(config.memory), levels
+        )
         if earlier is not None and isinstance(source, Transitions):
             source = Transitions.concatenate([earlier, source])
         scalers = (self.observation_scaler, self.action_scaler, self.reward_scaler)

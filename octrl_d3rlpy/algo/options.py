@@ -16,6 +16,7 @@ from ..problem.costs import ActionCost, QuadraticCost
 from ..problem.costs.fitted import choice_prices
 from ..problem.settings import DEFAULT_GAMMA, Settings
 from ..records import pack, unpack
+from .level_options import ActionLevels, checked_dwell, checked_levels
 
 Numbers = float | Sequence[float]
 
@@ -207,6 +208,9 @@ class Options(LearnableConfig):
     gain_margin: float = Settings.gain_margin
     delay_margin: int = Settings.delay_margin
     gain_signs: Signs | None = field(default=None, metadata=_PAIRS)
+    action_levels: ActionLevels | None = field(default=None, metadata=_PACKED)
+    min_dwell: int | Sequence[int | None] | None = field(default=None, metadata=_PACKED)
+    switch_cost: Numbers | None = field(default=None, metadata=_PACKED)
 
     def __post_init__(self) -> None:
         """Checks every field and makes it a plain value, so that saving cannot fail later."""
@@ -219,19 +223,28 @@ class Options(LearnableConfig):
             "length_scale",
             "action_rate_cost",
             "max_action_change",
+            "switch_cost",
         ):
             if getattr(self, name) is not None:
                 setattr(self, name, _numbers(name, getattr(self, name)))
         self.action_cost = self.read_cost(self.action_cost)
         self.memory, self.limits = _memory(self.memory), _limits(self.limits)
         self.gain_signs = _signs(self.gain_signs)
+        self.action_levels = checked_levels(self.action_levels)
+        self.min_dwell = checked_dwell(self.min_dwell)
+        if self.action_levels is None and (self.min_dwell or self.switch_cost):
+            raise ValueError(
+                "min_dwell and switch_cost apply to an action with a few levels. Give those too, "
+                "as in action_levels=[0, 1]."
+            )
         if self.gain_margin > MAX_GAIN or self.delay_margin > MAX_DELAY:
             raise ValueError(
                 f"gain_margin is a factor of at most {MAX_GAIN:g}, and delay_margin counts up to "
                 f"{MAX_DELAY} rows; not {self.gain_margin:g} and {self.delay_margin}."
             )
-        if np.min(self.action_rate_cost or 0) < 0:
-            raise ValueError(f"action_rate_cost must be at least 0, not {self.action_rate_cost}.")
+        for name in ("action_rate_cost", "switch_cost"):
+            if np.min(getattr(self, name) or 0) < 0:
+                raise ValueError(f"{name} must be at least 0, not {getattr(self, name)}.")
         if self.max_action_change is not None and np.min(self.max_action_change) <= 0:
             raise ValueError(f"max_action_change must be above 0, not {self.max_action_change}.")
         if not isinstance(self.pinned, dict):

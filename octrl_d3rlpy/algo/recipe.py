@@ -11,6 +11,7 @@ from ..problem.scaling import RewardScaling
 from ..problem.settings import Settings
 from ..signals.columns import Columns
 from ..signals.names import position
+from .level_options import levels_of
 from .options import PAPER_ONLY, DefaultGamma, Options, as_cost
 
 Bounds = tuple[tuple[float, ...] | None, tuple[float, ...] | None]
@@ -85,6 +86,43 @@ def _gain_signs(config: Options, columns: Columns) -> tuple[tuple[int, int, int]
     return tuple((*path, sign) for path, sign in found.items())
 
 
+def _requirements(config: Options, columns: Columns, bounds: Bounds) -> Requirements:
+    size = len(columns.action)
+    rate_cost, max_change, dwell, prices = (
+        _each(config, name, size)
+        for name in ("action_rate_cost", "max_action_change", "min_dwell", "switch_cost")
+    )
+    if columns.choices and rate_cost:  # A change of choice moves two indicators.
+        rate_cost = tuple(price / 2 for price in rate_cost)
+    asked = Requirements.on(columns, config.limits or {}, rate_cost, max_change)
+    if (levels := levels_of(config.action_levels, dwell, size)) is None:
+        return asked
+    for j, values, tolerance in zip(levels.staged, levels.table, levels.tolerance, strict=True):
+        name, gap = columns.action[j], np.diff(values).max()
+        low, high = (
+            values[i] if end is None else end[j] for i, end in zip((0, -1), bounds, strict=True)
+        )
+        if values[0] < low - tolerance or values[-1] > high + tolerance:
+            raise ValueError(
+                f"The levels of {name!r} go beyond its bounds, {low:g} to {high:g}. Leave out the "
+                "levels that it may not take, or widen action_low and action_high."
+            )
+        if gap > asked.changes(size)[j] + tolerance:
+            raise ValueError(
+                f"max_action_change is {asked.changes(size)[j]:g} for {name!r}, so it could never "
+                f"cross the {gap:g} between two of its levels. Allow that much, and use min_dwell "
+                "to slow it."
+            )
+    for j in levels.continuous:
+        for setting, none in (("min_dwell", 1), ("switch_cost", 0)):
+            if isinstance(each := getattr(config, setting), tuple) and each[j] > none:
+                raise ValueError(
+                    f"{setting} is {each[j]:g} for {columns.action[j]!r}, which has no levels. "
+                    "Give 0 there, and use action_rate_cost to calm it."
+                )
+    return replace(asked, levels=levels, switch_cost=prices)
+
+
 def make_recipe(config: Options, columns: Columns, env_bounds: Bounds, device: str) -> Recipe:
     dt, rate = columns.dt or 1.0, config.discount_rate
     low, high = action_bounds(config, len(columns.action), env_bounds)
@@ -94,26 +132,22 @@ def make_recipe(config: Options, columns: Columns, env_bounds: Bounds, device: s
         cost.require_sizes(len(columns.embedded), len(columns.action))
     gamma = float(config.gamma) if rate is None else math.exp(-rate * dt)
     settings, paper = Settings(gamma, cost, low, high, seed=config.seed), None
-    moves = [
-        _each(config, name, len(columns.action))
-        for name in ("action_rate_cost", "max_action_change")
-    ]
-    if columns.choices and moves[0]:  # A change of choice moves two indicators.
-        moves[0] = tuple(price / 2 for price in moves[0])
     settings = replace(
         settings,
         memory=("auto" if columns.measured else 0) if config.memory is None else config.memory,
         effort=config.effort if config.method == "auto" else 0.0,
-        requirements=Requirements.on(columns, config.limits or {}, *moves),
+        requirements=_requirements(config, columns, (low, high)),
         gain_margin=config.gain_margin,
         delay_margin=config.delay_margin,
         gain_signs=_gain_signs(config, columns),
         may_lengthen=rate is None and isinstance(config.gamma, DefaultGamma),
     )
-    if config.method == "paper" and (settings.memory or settings.requirements):
+    if config.method == "paper" and (
+        settings.memory or settings.requirements or config.action_levels
+    ):
         raise ValueError(
-            "Algorithm 1 takes the whole state, and no memory, limits or price on moves: use "
-            'method="auto".'
+            "Algorithm 1 takes the whole state, and no memory, limits, levels or price on moves: "
+            'use method="auto".'
         )
     given = {name: getattr(config, name) for name in _HYPERPARAMETERS}
     if config.method == "paper":  # The hyperparameters are then Algorithm 1's alone.

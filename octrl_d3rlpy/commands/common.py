@@ -43,6 +43,26 @@ def numbers(text: str) -> float | list[float]:
     return values if len(values) > 1 else values[0]
 
 
+def rows(text: str) -> int | list[int]:
+    """An argument that is one whole number, or several separated by commas."""
+    values = [int(part) for part in text.split(",")]
+    return values if len(values) > 1 else values[0]
+
+
+def levels(text: str) -> list[float] | list[list[float] | None]:
+    """An argument such as ``0,50,100``; or ``0,1/none``, with a part for each action."""
+    try:
+        each = [
+            None if part.strip().lower() in ("", "none") else list(map(float, part.split(",")))
+            for part in text.split("/")
+        ]
+    except ValueError:
+        raise argparse.ArgumentTypeError(
+            f"expected levels as in 0,50,100, or 0,1/none with a part for each action, not {text!r}"
+        ) from None
+    return each[0] if len(each) == 1 and each[0] else each
+
+
 def memory(text: str) -> int | str:
     """An argument that is ``auto`` or a number of rows."""
     return int(text) if text.isdecimal() else text

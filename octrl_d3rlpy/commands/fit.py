@@ -15,6 +15,15 @@ _SETTINGS: dict[str, tuple[Any, str]] = {
     "action_cost": (common.numbers, "w in the cost sum(w * action**2) (default: from the reward)"),
     "action_rate_cost": (common.numbers, "w in the cost sum(w * (action - previous action)**2)"),
     "max_action_change": (common.numbers, "the most that an action may change in a step"),
+    "action_levels": (
+        common.levels,
+        "the only values of an action, as in 0,50,100; or for each action, as in 0,1/0,1/none",
+    ),
+    "min_dwell": (common.rows, "the fewest rows for which a level is held"),
+    "switch_cost": (
+        common.numbers,
+        "of a change of level (default: to switch no more than the log)",
+    ),
     "memory": (
         common.memory,
         "auto, or the most rows of dead time (default: auto with --measured)",

@@ -125,6 +125,11 @@ def linearise_loop(
 ) -> Linearisation:
     """About a row, and the action that holds it; by default, where the loop comes to rest."""
     plant, columns = problem.plant, policy.columns
+    if policy.actions.levels:
+        raise ValueError(
+            "A controller with action_levels jumps between them, so it has no linear form and no "
+            "margins. The verdict describes its cycle, and step_response gives the plant's answer."
+        )
     if row is None:
         row, action = _resting_point(problem, policy)
     action = plant.trim(row, problem.actions) if action is None else action

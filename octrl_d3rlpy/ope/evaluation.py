@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..identification.stretches import ages, rows_left
+from ..identification.stretches import ages
 from ..numerics.batches import Array
 from ..plants.narx import NarxPlant
 from ..plants.scenario import Scenario, require_horizon
@@ -14,6 +14,7 @@ from ..problem.control_problem import Problem
 from ..simulation.closed_loop import Actor, ClosedLoop, Trajectories
 from .assumptions import Audit
 from .comparison import ModelComparison
+from .cycling import with_cycling
 from .hunting import hunting
 from .limits import breaches, logged_breaches
 from .loop_margins import loop_margins
@@ -65,12 +66,12 @@ class OffPolicyEvaluation:
         if starts is not None:
             return plant.at_rest(starts, horizon)
         if plant.replays_log:
-            period = min(horizon, int(rows_left(data.summary.stretches).max()) + 1)
+            runs = Scenario.along_log(data, horizon)
         elif takes_over:
-            period = max(horizon, self.usual_horizon)
+            runs = Scenario.taking_over(data, max(horizon, self.usual_horizon), horizon)
         else:
             return Scenario(data.behaviour.starts, horizon)
-        return Scenario.taking_over(data, period, horizon).thinned(self.budget.starts(horizon))
+        return runs.thinned(self.budget.starts(horizon))
 
     def _comparison(
         self, actor: Actor, scenario: Scenario, gamma: float, audit: Audit
@@ -105,8 +106,12 @@ class OffPolicyEvaluation:
             verdict = weigh(compared.estimate(), logged, believed.error, horizon, plant.has_loads)
         verdict = with_audit(verdict, audit, isinstance(believed, NarxPlant))
         verdict = replace(verdict, reasons=(*verdict.reasons, *hunting(compared.rollouts)))
+        if levels := self.problem.spec.requirements.levels:
+            verdict = with_cycling(verdict, compared.rollouts, levels)
         if plant.sign_doubt:
             return with_doubt(verdict, plant.sign_doubt)
+        if levels:
+            return replace(verdict, logged_travel=self._logged_travel)
         if plant.columns.choices:
             return with_switches(verdict, self._logged_travel)
         margins = loop_margins(compared.rollouts, believed)

@@ -43,6 +43,12 @@ def quantile_of(variants: int) -> float:
     return float(stdtrit(variants, 0.95))
 
 
+def weighted_moves(actions: Tensor, weights: Tensor) -> Tensor:
+    """Of each action, over steps and runs: the sum of its moves' sizes, and their count."""
+    sizes = actions.diff(dim=0).abs()
+    return (torch.stack([sizes, sizes.sign()]) * weights[1:, :, None]).sum((1, 2))
+
+
 @dataclass(frozen=True)
 class ReturnEstimate:
     """A return predicted by the world model. It is an estimate, not a measurement.
@@ -58,6 +64,7 @@ class ReturnEstimate:
         travel: The mean size of each action's move in a step.
         diverged: The share of the runs that ran far away from the data. From there on they earn
             the worst logged reward, so the true return may be lower than the whole interval.
+        switches: The share of the steps in which each action changes at all.
 
     Examples:
         >>> estimate = algo.estimate_return([[0.5]], horizon=50)
@@ -73,6 +80,7 @@ class ReturnEstimate:
     reward_margin: float = 0.0
     travel: tuple[float, ...] = ()
     diverged: float = 0.0
+    switches: tuple[float, ...] = ()
 
 
 class AtStake(NamedTuple):
@@ -113,6 +121,7 @@ class MeanRuns(NamedTuple):
         ceiling: The most that a step can earn; infinite if episodes end, since a run may go on.
         travel: As in `ReturnEstimate`.
         diverged: Likewise.
+        switches: Likewise.
     """
 
     plant: Plant
@@ -122,6 +131,7 @@ class MeanRuns(NamedTuple):
     ceiling: float
     travel: tuple[float, ...]
     diverged: float = 0.0
+    switches: tuple[float, ...] = ()
 
     @property
     def steps(self) -> float:
@@ -238,7 +248,7 @@ class RolloutEvaluation:
             )
             totals, lost = totals + (torch.stack(parts) * weights).sum(1), gone[-1]
             best = max(best, float(runs.rewards.max()))
-            moves.append((runs.actions.diff(dim=0).abs() * weights[1:, :, None]).sum((0, 1)))
+            moves.append(weighted_moves(runs.actions, weights))
             if regression is not None:
                 features, known = regression.design.features, (weights * (1 - gone))[::_STRIDE]
                 steps = runs.states[:-1:_STRIDE], runs.states[1::_STRIDE]
@@ -247,12 +257,10 @@ class RolloutEvaluation:
         deviation = 0.0
         if regression is not None:
             deviation = regression.deviation(torch.stack(visits).sum(0) * _STRIDE / len(used))
-        travel = torch.stack(moves).sum(0) / totals[-1].sum()
+        travel, switches = map(tuple, (torch.stack(moves).sum(0) / totals[-1].sum()).tolist())
         ceiling = math.inf if data.can_end else ceiling_of(problem, best)
         share = float(diverged.double().mean())
-        return MeanRuns(
-            plant, _Totals(*totals), deviation, best, ceiling, tuple(travel.tolist()), share
-        )
+        return MeanRuns(plant, _Totals(*totals), deviation, best, ceiling, travel, share, switches)
 
     def _in_variants(self, plant: Plant, runs: Index) -> Tensor:
         """The clipped return of each run in each, shape (runs, variants)."""
@@ -295,6 +303,7 @@ class RolloutEvaluation:
             reward_margin=of_reward,
             travel=found.travel,
             diverged=found.diverged,
+            switches=found.switches,
         )
 
 

@@ -30,7 +30,7 @@ from ..signals.transitions import Transitions
 from ..simulation.closed_loop import Actor, ClosedLoop
 from ..simulation.rollout import StateFeedback
 from .assumptions import Audit
-from .returns import ReturnEstimate, quantile_of
+from .returns import ReturnEstimate, quantile_of, weighted_moves
 
 # Runs of each controller, which the model's variants share out: a budget.
 _RUNS = 80
@@ -68,6 +68,7 @@ class Outcome(NamedTuple):
         off_support: As in `ReturnEstimate`.
         divergence: The mean Kullback-Leibler one from the logger, were it as noisy as that.
         travel: As in `ReturnEstimate`.
+        switches: Likewise.
         unsampled: The variance of the mean return that comes from leaving out starts.
     """
 
@@ -77,6 +78,7 @@ class Outcome(NamedTuple):
     off_support: float
     divergence: float
     travel: tuple[float, ...]
+    switches: tuple[float, ...]
     unsampled: float
 
 
@@ -143,7 +145,7 @@ class Trial:
             divergence = found.measure(self.floor.clone.divergence, _STRIDE)
             parts = rewards, sure, torch.ones_like(gone), gone, divergence
             totals.append((torch.stack(parts) * weights[:-1]).sum(1))
-            moves.append((found.actions.diff(dim=0).abs() * weights[1:-1, :, None]).sum(0))
+            moves.append(weighted_moves(found.actions, weights[:-1]) / len(weight))
             if (weight := weights[-1]).max() < _NEGLIGIBLE_WEIGHT:
                 break
             lost = gone[-1]
@@ -151,8 +153,10 @@ class Trial:
         returns, sure, *sums = each.mean(1)
         unsampled = max(1 / count - 1 / len(scenario), 0) * float(each[0].mean(1).var())
         steps, off, apart = (float(part.mean()) for part in sums)
-        travel = tuple((torch.stack(moves).sum(0).mean(0) / steps).tolist())
-        return Outcome(returns, sure, steps, off / steps, apart / steps, travel, unsampled)
+        travel, switches = map(tuple, (torch.stack(moves).sum(0) / steps).tolist())
+        return Outcome(
+            returns, sure, steps, off / steps, apart / steps, travel, switches, unsampled
+        )
 
     def _of_law(self, law: StateFeedback, scenario: Scenario) -> Outcome:
         """Of a law of the state, with nothing in its controller but its memory."""
@@ -270,4 +274,5 @@ class Trial:
             off_support=outcome.off_support,
             model_margin=margin + below / 2,
             travel=outcome.travel,
+            switches=outcome.switches,
         )

@@ -44,9 +44,11 @@ class Verdict:
         logged_return: The logging policy's return over the same horizon.
         horizon: In steps.
         findings: The assumptions of the fit that the log refutes.
-        margins: Of the loop at rest; None if it does not come to rest within the actions' bounds.
+        margins: Of the loop at rest; None if it does not come to rest within the actions' bounds,
+            or if an action has levels.
         logged_travel: The logging policy's mean move of each action in a step, if it is known.
         needs_effort: Whether a fit with a higher ``effort`` is likely to find a better policy.
+        logged_switches: The share of the logs' steps in which each action with levels switches.
 
     Examples:
         >>> verdict = algo.verdict()
@@ -63,6 +65,7 @@ class Verdict:
     margins: Margins | None = None
     logged_travel: tuple[float, ...] = ()
     needs_effort: bool = False
+    logged_switches: tuple[float, ...] = ()
 
 
 def is_above_logs(verdict: Verdict) -> bool:

@@ -22,6 +22,14 @@ def describe(model: Model) -> list[str]:
         )
     if model.decision and (model.decision.floor or model.decision.policy == "clone"):
         sentences.append(model.decision.reason)
+    if (levels := model.settings.requirements.levels) and choices.get("switch_price"):
+        prices = (
+            f"{choices['switch_price'][j]:.3g} for {columns.action[j]}" for j in levels.staged
+        )
+        sentences.append(
+            f"A switch is planned as if it cost {' and '.join(prices)}. Give switch_cost for more "
+            "or fewer of them."
+        )
     if "observer" not in choices:
         return sentences
     rows = choices["dead_time"]

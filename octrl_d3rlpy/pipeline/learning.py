@@ -16,6 +16,7 @@ from ..problem.requirements import warn_of_limit
 from ..problem.rewards.formula import RewardFormula
 from ..problem.scaling import RewardScaling
 from ..problem.settings import Settings
+from ..problem.switching import warn_of_other_levels
 from ..signals.columns import Columns
 from ..signals.transitions import Source
 from .gate import gated
@@ -56,6 +57,8 @@ def learn(
                 "out, or read the log with measured.",
                 stacklevel=2,
             )
+    if (levels := recipe.settings.requirements.levels) and (log := problem.plant.log):
+        warn_of_other_levels(levels, log, columns.action)
     if inherited is not None:
         problem = replace(problem, spec=problem.spec.inheriting(inherited.problem.spec))
     return _finish(method, problem, recipe.settings, source=source)
@@ -87,7 +90,7 @@ def swap_reward(
 
 @single_threaded_numpy()
 def retune(model: Model, asked: Settings) -> Model:
-    """Designs a planner again, for the margins and the price on moves of other settings."""
+    """Designs a planner again, for the margins, the prices and the dwell of other settings."""
     margins: dict[str, Any] = {name: getattr(asked, name) for name in _MARGINS}
     settings = replace(model.settings, requirements=asked.requirements, **margins)
     problem = model.problem.changed(requirements=asked.requirements)

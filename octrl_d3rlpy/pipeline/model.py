@@ -93,8 +93,8 @@ class Model:
     @property
     def needs_past(self) -> bool:
         """Whether an action depends on more than the latest observation."""
-        needs_last_action = self.problem.spec.requirements.needs_last_action
-        return self.plant.has_memory or self.policy.has_memory or needs_last_action
+        asked = self.problem.spec.requirements
+        return self.plant.has_memory or self.policy.has_memory or asked.needs_past
 
     @property
     def is_feedback_law(self) -> bool:

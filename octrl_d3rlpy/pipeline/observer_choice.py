@@ -21,7 +21,8 @@ from ..signals.transitions import Source, Transitions
 
 #: The pins of a Kalman filter and a planner; a window takes those of the one-step model instead.
 KALMAN_PINS = frozenset(
-    {"order", "nonlinear", "horizon", "move_price", "load_drift", "sensor_doubt", "gain_bias"}
+    {"order", "nonlinear", "horizon", "move_price", "switch_price"}
+    | {"load_drift", "sensor_doubt", "gain_bias"}
 )
 _SHARED_PINS = frozenset({"observer", "dead_time", "policy"})
 # Rows ahead at which the state-space model's forecast is judged. A window's must reach over half.
@@ -39,7 +40,9 @@ class Observer(NamedTuple):
     window: Window
 
 
-def select_observer(source: Source, columns: Columns, settings: Settings) -> Observer:
+def select_observer(
+    source: Source, columns: Columns, settings: Settings, under_relay: bool = False
+) -> Observer:
     summary = summarise(source, settings.seed, "cpu")
     rows, pins = summary.stretches, settings.pins
     assert rows is not None
@@ -69,10 +72,14 @@ def select_observer(source: Source, columns: Columns, settings: Settings) -> Obs
     plant = (
         None
         if refusal or wanted == "window"
-        else StateSpacePlant.identify(*arguments, settings.gain_signs, bool(settings.memory))
+        else StateSpacePlant.identify(
+            *arguments, settings.gain_signs, bool(settings.memory), under_relay
+        )
     )
     if plant is None or (
-        wanted is None and not columns.setpoints and plant.relative_error(_LEAD) > _POOR_ERROR
+        wanted is None
+        and not (columns.setpoints or under_relay)
+        and plant.relative_error(_LEAD) > _POOR_ERROR
     ):
         window, error, lead = choose_window(*arguments)
         # The held-out runs of a short log are too short to tell.
@@ -81,7 +88,7 @@ def select_observer(source: Source, columns: Columns, settings: Settings) -> Obs
         ):
             for name in sorted(own & KALMAN_PINS):
                 warn_unused(name, "the observer is a window")
-            least = 1 if settings.requirements.needs_last_action else 0
+            least = int(settings.requirements.needs_last_action or under_relay)
             return Observer(
                 None, replace(window, lags=(window.lags[0], max(window.lags[1], least)))
             )

@@ -62,7 +62,9 @@ def held_against(model: Model, clone: ControlPolicy | None) -> Model:
 
 def _scenario(model: Model) -> Scenario:
     share = (model.policy.budget.steps or 1) / (PLANNER_BUDGET.steps or 1)
-    rows = round(share * np.clip(_SHARE * model.plant.count, *_ROWS))
+    # Under levels the cost comes in whole cycles, so a short run says little.
+    played = 1 if model.problem.spec.requirements.levels else _SHARE
+    rows = round(share * np.clip(played * model.plant.count, *_ROWS))
     horizon = min(_HORIZONS * model.choices["horizon"], model.usual_horizon, rows)
     return model.evaluation.scenario(None, horizon).thinned(rows // horizon)
 

@@ -7,6 +7,7 @@ from typing import Any
 from ..data.quality.excitation import determined_action
 from ..identification.summary import summarise
 from ..identification.windowing import no_window
+from ..imitation.relay_controller import RelayLog
 from ..problem.rewards.formula import RewardFormula
 from ..problem.scaling import RewardScaling
 from ..problem.settings import Settings, warn_unused
@@ -62,9 +63,19 @@ class Request:
         columns, settings = self.columns, self.recipe.settings
         # Recognised set-points keep a feedback law, with all that release 1 could do with one.
         tracks = set(columns.setpoints) - set(columns.recognised) and not self.recipe.paper
-        if settings.memory or settings.requirements or tracks:
+        levels, relays = settings.requirements.levels, None
+        if levels and (rows := summarise(self.source, settings.seed, "cpu").stretches):
+            relays = RelayLog(rows, columns, levels)
+        if (
+            settings.memory
+            or settings.requirements
+            or tracks
+            or (relays and relays.shows_hysteresis)
+        ):
             if not self.determined_action:
-                return select_observer(self.source, columns, settings)
+                return select_observer(
+                    self.source, columns, settings, bool(relays and relays.shows_relay)
+                )
             least = int(settings.requirements.needs_last_action)  # Its clone needs no more.
             return Observer(None, replace(no_window(columns), lags=(0, least)))
         for name in sorted(settings.pins.keys() & {*KALMAN_PINS, "observer", "dead_time", "lags"}):

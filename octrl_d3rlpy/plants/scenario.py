@@ -51,6 +51,13 @@ class Scenario:
                 return cls(rows.states[heads], horizon, heads, applied)
         return cls(data.behaviour.starts[:_STARTS], horizon)
 
+    @classmethod
+    def along_log(cls, data: LoggedData, horizon: int) -> Self:
+        """End to end, as far as the log's runs are that long."""
+        assert data.summary.stretches is not None
+        longest = int(rows_left(data.summary.stretches).max()) + 1
+        return cls.taking_over(data, min(horizon, longest), horizon)
+
     def __len__(self) -> int:
         return len(self.starts)
 

@@ -4,11 +4,13 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
+import numpy as np
+
 from ..numerics.batches import Array
 from ..numerics.iteration import Solution
 from ..records import record
 from ..runtime.feedback import Feedback
-from ..runtime.laws import LinearLaw
+from ..runtime.laws import LinearLaw, RelayLaw
 from .base import Budget, ControlPolicy
 from .predictive import PLANNER_BUDGET
 
@@ -46,3 +48,25 @@ class ClonedController(ControlPolicy):
     def budget(self) -> Budget:
         """That of a planner, so that the two are judged on the same runs."""
         return PLANNER_BUDGET
+
+
+@record("ClonedRelays")
+@dataclass(frozen=True)
+class ClonedRelays(ClonedController):
+    """For a staged action the line is a signal, which meets the ``thresholds`` of a `RelayLaw`."""
+
+    thresholds: Array
+
+    @cached_property
+    def specification(self) -> Feedback:
+        wrapper, levels = self.wrapper, self.wrapper.levels
+        assert levels is not None
+        low, high = wrapper.bounds.copy()
+        low[levels.staged], high[levels.staged] = -np.inf, np.inf
+        signals = LinearLaw(self.gain, self.offset, low, high)
+        law = RelayLaw(signals, levels, self.thresholds, wrapper.window.first_action)
+        return replace(wrapper, law=law)
+
+    @property
+    def has_memory(self) -> bool:
+        return True

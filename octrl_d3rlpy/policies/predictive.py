@@ -18,6 +18,7 @@ from ..runtime.horizon import Horizon
 from ..runtime.planner import NEAR, InitialCondition, Loads, Planner
 from ..runtime.predictive import Predictive
 from ..runtime.stage_cost import StageCost
+from ..runtime.staged_planner import StagedPlanner
 from .base import Budget, ControlPolicy
 
 # The most steps of a verdict's usual horizon: a budget, since a plan at every step is slow.
@@ -30,6 +31,8 @@ _VARIED_STEPS = 600
 _RUNS = 32
 #: All of those.
 PLANNER_BUDGET = Budget(_RUNS, _RUNS, _STEPS, _VARIED_STEPS, _HORIZON)
+# Reward scales for a switch that is too large a move: beyond any gain, yet comparable.
+_PROHIBITIVE = 1e7
 
 
 @record("PredictivePolicy")
@@ -49,6 +52,7 @@ class PredictivePolicy(ControlPolicy):
         cost: What it plans for.
         margin_share: How much of the margins that were asked for it keeps in every plausible
             model; negative if one of those is unstable as it stands.
+        switch_prices: Of each action's change of level, in reward scales, if any has levels.
     """
 
     plant: StateSpacePlant
@@ -61,6 +65,7 @@ class PredictivePolicy(ControlPolicy):
     tuning: dict[str, Any]
     cost: StageCost
     margin_share: float = 1.0
+    switch_prices: Array | None = None
 
     @property
     def solution(self) -> Solution:
@@ -81,7 +86,7 @@ class PredictivePolicy(ControlPolicy):
         scales, cost = self.plant.scales, self.cost
         if isinstance(cost.reward, OpaqueReward):  # A function is a plain fit once it is saved.
             cost = replace(cost, reward=numpy_reward(self.problem, scales.columns))
-        return Planner(
+        planner = Planner(
             model=self.plant.model,
             cost=cost,
             horizon=self.horizon,
@@ -89,6 +94,19 @@ class PredictivePolicy(ControlPolicy):
             bounds=self.bounds,
             max_change=self.requirements.changes(len(self.price)) / scales.action_radius,
             limits=self.limits,
+        )
+        if (levels := self.requirements.levels) is None or self.switch_prices is None:
+            return planner
+        staged, most = levels.staged, planner.max_change.copy()
+        moves = np.abs(levels.table[:, None] - levels.table[..., None]).T  # The actions come last.
+        rate_costs = self.requirements.rate_costs(len(most)) / self.problem.objective.scale
+        prices = self.switch_prices[staged] * (moves > 0) + rate_costs[staged] * moves**2
+        reach = self.requirements.changes(len(most))[staged] + levels.tolerance
+        most[staged] = np.inf
+        return StagedPlanner(
+            **vars(replace(planner, max_change=most)),
+            levels=levels,
+            switch_prices=np.where(moves > reach, _PROHIBITIVE, prices).T.copy(),
         )
 
     @cached_property
@@ -102,6 +120,7 @@ class PredictivePolicy(ControlPolicy):
             bounds=self.problem.bounds_array,
             max_change=requirements.changes(len(self.price)),
             ends=requirements.ends(len(plant.scales.centre)),
+            levels=requirements.levels,
         )
 
     @property
@@ -110,13 +129,22 @@ class PredictivePolicy(ControlPolicy):
         return f"a planner under {reward.obstacle}" if isinstance(reward, OpaqueReward) else None
 
     @property
+    def has_memory(self) -> bool:
+        """A switch has a price, so the best level depends on the last."""
+        return self.requirements.levels is not None
+
+    @property
     def gamma(self) -> float:
         return self.horizon.gamma
 
     @property
     def budget(self) -> Budget:
-        """Half as many steps for a cost that is no quadratic, which is slower to plan for."""
-        if self.planner.cost.is_quadratic:
+        """Half as many steps for a cost that is no quadratic, or for levels beside another action.
+
+        Those are slower to plan for.
+        """
+        is_alone = self.requirements.levels is None or len(self.price) == 1
+        if self.planner.cost.is_quadratic and is_alone:
             return PLANNER_BUDGET
         return replace(PLANNER_BUDGET, steps=_STEPS // 2, varied_steps=_VARIED_STEPS // 2)
 

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import product
 from typing import Any, Generic, Self, TypeVar
 
 import numpy as np
@@ -15,6 +16,7 @@ from ..numerics.batches import Array
 from ..plants.base import FittedPlant
 from ..records import record
 from ..runtime.actions import ActionSet
+from ..runtime.levels import Levels
 from .costs import ActionCost
 from .objective import Objective, ObjectiveSpec
 from .rewards.formula import RewardFormula
@@ -25,6 +27,22 @@ P = TypeVar("P", bound=FittedPlant | PlantModel)
 
 # Logged steps to score under a new reward: a budget.
 _RESCORED_ROWS = 4000
+# The most combinations of levels over which a feedback law is solved: a budget.
+_COMBINATIONS = 64
+# The numbers of values that a continuous action may take beside them; the most that fits is used.
+_GRIDS = (9, 7, 5, 3)
+
+
+def _combinations(levels: Levels, bounds: Array) -> Array:
+    for points in _GRIDS:
+        if levels.counts.prod(dtype=float) * points ** len(levels.continuous) <= _COMBINATIONS:
+            pairs = zip(levels.values, bounds.T, strict=True)
+            return np.array([*product(*(own or np.linspace(*ends, points) for own, ends in pairs))])
+    raise ValueError(
+        f"A feedback law takes at most {_COMBINATIONS} combinations of action_levels, with "
+        f"{_GRIDS[-1]} for each continuous action. Give fewer levels, or read the log with "
+        "measured for a planner."
+    )
 
 
 @record("Problem")
@@ -64,15 +82,18 @@ class Problem(Generic[P]):
 
     @property
     def actions(self) -> ActionSet:
-        bounds = self.bounds_array
-        return ActionSet(bounds, self.spec.requirements.changes(bounds.shape[1]))
+        bounds, asked = self.bounds_array, self.spec.requirements
+        return ActionSet(bounds, asked.changes(bounds.shape[1]), asked.levels)
 
     @cached_property
     def finite_actions(self) -> Tensor | None:
         """All that a feedback law may do, shape (k, m); None if that is anything within the bounds.
 
-        Of unordered choices, those that the log ever made.
+        Of unordered choices, those that the log ever made. Of levels, every combination; and any
+        continuous action beside them then takes evenly spaced values.
         """
+        if levels := self.spec.requirements.levels:
+            return self.bounds[0].new_tensor(_combinations(levels, self.bounds_array))
         if not self.data.normaliser.is_one_hot:
             return None
         logged = self.data.summary.high[-len(self.bounds[0]) :]

@@ -12,7 +12,7 @@ from ..identification.logged_data import LoggedData
 from ..records import record
 from ..signals.columns import Columns
 from .costs import ActionCost
-from .requirements import Requirements, move_cost
+from .requirements import Requirements
 from .rewards.base import StateReward
 from .rewards.endings import Endings
 from .rewards.formula import FormulaReward, RewardFormula, convex_part
@@ -100,9 +100,9 @@ class Objective:
         else:
             reward = own(next_states if own.on_arrival else states, actions)
         reward = reward + self.action_reward(states, actions)
-        if previous is None or not (weights := self.requirements.action_rate_cost):
+        if previous is None:
             return reward
-        return reward - move_cost(weights, actions, previous)
+        return reward - self.requirements.cost_of_moves(actions, previous)
 
     def running_reward(self, states: Tensor, actions: Tensor) -> Tensor:
         """`reward` for a solver that counts each state where it is visited, arrivals too."""
@@ -154,6 +154,9 @@ class ObjectiveSpec:
                 )
             wanted = logged if end is None else logged.new_tensor(end).expand_as(logged)
             ends.append(torch.where(wanted.isfinite(), wanted, logged))
+        if levels := self.requirements.levels:
+            for bound, level in zip(ends, levels.table.T[[0, -1]], strict=True):
+                bound[levels.staged] = bound.new_tensor(level)
         if (ends[0] > ends[1]).any():
             raise ValueError(
                 f"The lowest actions, {ends[0].tolist()}, exceed the highest, {ends[1].tolist()}. "
@@ -208,8 +211,14 @@ class ObjectiveSpec:
         limits = tuple((columns.embedded_indices([i])[0], lo, hi) for i, lo, hi in asked.limits)
         return replace(
             self,
-            penalties=Penalties(asked.action_rate_cost or (), first_action, limits),
-            requirements=replace(asked, action_rate_cost=None),
+            penalties=Penalties(
+                asked.action_rate_cost or (),
+                first_action,
+                limits,
+                switch_cost=asked.switch_cost if any(asked.switch_cost or ()) else None,
+                levels=asked.levels,
+            ),
+            requirements=replace(asked, action_rate_cost=None, switch_cost=None),
             as_logged=self.as_logged and not asked.prices_moves,
         )
 

@@ -1,4 +1,4 @@
-"""What is asked of a controller beside its reward: limits on the state, and gentle moves."""
+"""What is asked of a controller beside its reward: limits, gentle moves and a few levels."""
 
 import warnings
 from collections.abc import Mapping
@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ..numerics.batches import Array
 from ..records import record
+from ..runtime.levels import Levels
 from ..signals.columns import Columns
 from ..signals.names import position
 
@@ -36,6 +37,20 @@ def move_cost(weights: tuple[float, ...], actions: Tensor, previous: Tensor) -> 
     return (actions - previous).square() @ actions.new_tensor(weights)
 
 
+def level_numbers(levels: Levels, actions: Tensor) -> Tensor:
+    """`Levels.numbers` in torch."""
+    table = actions.new_tensor(levels.table)
+    return (actions[..., levels.staged, None] - table).abs().argmin(-1)
+
+
+def switch_cost(
+    prices: tuple[float, ...], levels: Levels, actions: Tensor, previous: Tensor
+) -> Tensor:
+    """The price of each staged action that has left its level, shape (n,)."""
+    switched = level_numbers(levels, actions) != level_numbers(levels, previous)
+    return switched.to(actions) @ actions.new_tensor(prices)[levels.staged]
+
+
 @record("Requirements")
 @dataclass(frozen=True)
 class Requirements:
@@ -45,11 +60,15 @@ class Requirements:
         limits: For each limited column of an observation, its index, its lowest and its highest.
         action_rate_cost: For each action, w in ``w * (a - previous a)**2``; None for no cost.
         max_action_change: For each action, the most that it may change in a step; None if free.
+        levels: Of the actions that have only a few, with their dwell.
+        switch_cost: For each action, the cost of a change of level; None leaves it to the fit.
     """
 
     limits: tuple[tuple[int, float, float], ...] = ()
     action_rate_cost: tuple[float, ...] | None = None
     max_action_change: tuple[float, ...] | None = None
+    levels: Levels | None = None
+    switch_cost: tuple[float, ...] | None = None
 
     @classmethod
     def on(
@@ -79,15 +98,32 @@ class Requirements:
         return cls(tuple(found.values()), rate_cost if any(rate_cost or ()) else None, max_change)
 
     def __bool__(self) -> bool:
-        return bool(self.limits) or self.needs_last_action
+        """Whether it takes more than a feedback law of one observation, which may have levels."""
+        is_mixed = self.levels is not None and len(self.levels.continuous) > 0
+        return bool(self.limits) or self.needs_past or is_mixed
 
     @property
     def prices_moves(self) -> bool:
-        return bool(self.action_rate_cost)
+        return bool(self.action_rate_cost) or any(self.switch_cost or ())
 
     @property
     def needs_last_action(self) -> bool:
-        return bool(self.action_rate_cost or self.max_action_change)
+        return self.prices_moves or bool(self.max_action_change)
+
+    @property
+    def longest_dwell(self) -> int:
+        return max(self.levels.dwell) if self.levels else 1
+
+    @property
+    def needs_past(self) -> bool:
+        return self.needs_last_action or self.longest_dwell > 1
+
+    def cost_of_moves(self, actions: Tensor, previous: Tensor) -> Tensor | float:
+        """By both prices, shape (n,)."""
+        cost = move_cost(self.action_rate_cost, actions, previous) if self.action_rate_cost else 0.0
+        if self.levels and self.switch_cost:
+            return cost + switch_cost(self.switch_cost, self.levels, actions, previous)
+        return cost
 
     def rate_costs(self, actions: int) -> Array:
         return np.array(self.action_rate_cost or (0.0,) * actions)

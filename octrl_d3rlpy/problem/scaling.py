@@ -68,8 +68,11 @@ class RewardScaling:
         return tuple(weight * self._affine[0] for weight in weights)
 
     def requirements(self, requirements: Requirements) -> Requirements:
-        weights = requirements.action_rate_cost
-        return replace(requirements, action_rate_cost=weights and self.weights(weights))
+        rates, switches = (
+            weights and self.weights(weights)
+            for weights in (requirements.action_rate_cost, requirements.switch_cost)
+        )
+        return replace(requirements, action_rate_cost=rates, switch_cost=switches)
 
     def reward(
         self, reward: RewardFormula | Callable[[Tensor], Tensor], rows: Transitions

@@ -75,6 +75,10 @@ PINNABLE: dict[str, _Rule] = {
     "nonlinear": _SWITCH,
     "horizon": (lambda v: _COUNT[0](v) and 1 <= v <= 10_000, "from 1 to 10,000"),
     "move_price": (_number, "a number from 0 up"),
+    "switch_price": (
+        lambda v: all(map(_number, v)) if isinstance(v, tuple | list) else _number(v),
+        "a number from 0 up, or one such for each action",
+    ),
     "load_drift": _POSITIVE,
     "gain_bias": _POSITIVE,
     "sensor_doubt": (_number, "a number from 0 up"),

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..numerics.batches import Array
+from .levels import Held, Levels
 
 # Saved and exported controllers depend on this: it is part of the formats, and never changes.
 
@@ -20,10 +21,12 @@ class ActionSet:
     Attributes:
         bounds: The lowest and the highest of each action, shape (2, m).
         max_change: Of each action in a step; infinite if it is free.
+        levels: Of the actions that have only a few, with their dwell; None if all are continuous.
     """
 
     bounds: Array
     max_change: Array
+    levels: Levels | None = None
 
     @property
     def spans(self) -> Array:
@@ -35,13 +38,29 @@ class ActionSet:
         reach = _IMPLAUSIBLE * np.maximum(self.spans, np.abs(self.bounds).max(0))
         return self.bounds + np.array([-reach, reach])
 
-    def project(self, wanted: Array, previous: Array | None = None) -> Array:
-        """The nearest actions that may follow ``previous``. One that is not finite is held."""
-        held = self.bounds.mean(0) if previous is None else previous
-        actions = np.where(np.isfinite(wanted), wanted, held).clip(*self.bounds)
-        if previous is None:
+    def project(
+        self, wanted: Array, previous: Array | None = None, held: Held | None = None
+    ) -> Array:
+        """The nearest actions that may follow ``previous``. One that is not finite stays.
+
+        Args:
+            wanted: Shape (batch, m).
+            previous: Likewise, if they are known.
+            held: What a `DwellTimer` says of ``previous``, if any action has levels.
+        """
+        last = self.bounds.mean(0) if previous is None else previous
+        actions = wanted = np.where(np.isfinite(wanted), wanted, last).clip(*self.bounds)
+        if previous is not None:
+            actions = actions.clip(last - self.max_change, last + self.max_change)
+            # Rounding must not carry a move past its limit either.
+            over = np.abs(actions - last) > self.max_change
+            actions = np.where(over, np.nextafter(actions, last), actions)
+        if (levels := self.levels) is None:
             return actions
-        actions = actions.clip(held - self.max_change, held + self.max_change)
-        # Rounding must not carry a move past its limit either.
-        over = np.abs(actions - held) > self.max_change
-        return np.where(over, np.nextafter(actions, held), actions)
+        distances = levels.distances(wanted)
+        if held is not None:
+            reach = (self.max_change[levels.staged] + levels.tolerance)[:, None]
+            is_open = (levels.distances(last) <= reach) & (held.wait == 0)[..., None]
+            is_open |= np.arange(distances.shape[-1]) == held.level[..., None]
+            distances = np.where(is_open, distances, np.inf)
+        return levels.placed(actions, distances.argmin(-1))

@@ -1,4 +1,4 @@
-"""What every controller does: it keeps its bounds and its rate, whatever the readings."""
+"""What every controller does: it keeps to its set of actions, whatever the readings."""
 
 from abc import ABC, abstractmethod
 from typing import Protocol
@@ -8,6 +8,7 @@ import numpy as np
 from ..numerics.batches import Array, Mask
 from ..signals.columns import Columns
 from .actions import ActionSet
+from .levels import DwellTimer, Held, Levels
 
 
 class Specification(Protocol):
@@ -31,17 +32,25 @@ class BatchController(ABC):
         bounds: The lowest and the highest actions, shape (2, m).
         max_change: Of each action in a step; infinite if it is free.
         action: The one now applied, shape (batch, m), if it is known.
+        levels: Of the actions that have only a few.
 
     Attributes:
         previous: The action that the plant was last given.
+        held: Where the staged actions stand in this row, if there are any and that is known.
         missing: Whether each plant's last observation lacked a usable value, or gave no plan.
         beyond_limits: Whether each plant breaks a limit, or is expected to whatever is done.
         is_guarded: Whether it drops an estimate that the readings refute. A test of its linear
             behaviour turns that off, since a single pulse refutes the load that it suggests.
     """
 
-    def __init__(self, bounds: Array, max_change: Array, action: Array | None) -> None:
-        self._actions, self.previous = ActionSet(bounds, max_change), action
+    held: Held | None = None
+    _timer: DwellTimer | None = None
+
+    def __init__(
+        self, bounds: Array, max_change: Array, action: Array | None, levels: Levels | None = None
+    ) -> None:
+        self._actions, self.previous = ActionSet(bounds, max_change, levels), action
+        self._timer = DwellTimer(levels) if levels else None
         self.missing: Mask = np.zeros(1, bool)
         self.beyond_limits: Mask = np.zeros(1, bool)
         self.is_guarded = True
@@ -51,9 +60,11 @@ class BatchController(ABC):
 
     def step(self, observations: Array) -> Array:
         """The actions, shape (batch, m), for observations in which NaN marks a missing value."""
+        if self._timer:
+            self.held = self._timer.tick(self.previous)
         with np.errstate(all="ignore"):
             wanted = self._act(observations)
-        self.previous = self._actions.project(wanted, self.previous)
+        self.previous = self._actions.project(wanted, self.previous, self.held)
         return self.previous.copy()
 
     @property

@@ -13,6 +13,7 @@ from .actions import ActionSet
 from .batch_controller import BatchController
 from .delays import DelayLine
 from .functions import embed
+from .levels import Levels
 from .one_step import OneStepModel
 
 # Saved and exported controllers depend on these: they are part of the formats, and never change.
@@ -46,6 +47,7 @@ class Feedback:
         shift_for_error: Maps a step's normalised error to a change of the shifts, shape (d, d + m).
         noise: The most that each normalised column's step errs by without a load.
         driven: 1 for each column that the model predicts, and 0 for the rest.
+        levels: Of the actions that have only a few.
     """
 
     columns: Columns
@@ -58,10 +60,11 @@ class Feedback:
     shift_for_error: Array
     noise: Array
     driven: Array
+    levels: Levels | None = None
 
     @property
     def actions(self) -> ActionSet:
-        return ActionSet(self.bounds, self.max_change)
+        return ActionSet(self.bounds, self.max_change, self.levels)
 
     def start(self, action: Array | None) -> "FeedbackController":
         return FeedbackController(self, action)
@@ -71,7 +74,7 @@ class FeedbackController(BatchController):
     """With a true model and no load it takes the law's own actions."""
 
     def __init__(self, feedback: Feedback, action: Array | None = None) -> None:
-        super().__init__(feedback.bounds, feedback.max_change, action)
+        super().__init__(feedback.bounds, feedback.max_change, action, feedback.levels)
         self._feedback, self._model, self._window = feedback, feedback.model, feedback.window
         assert feedback.law is not None
         self._law = feedback.law

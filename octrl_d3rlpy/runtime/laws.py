@@ -10,6 +10,7 @@ import numpy as np
 from ..numerics.batches import Array
 from ..numerics.guards import FAR_OFF, TINY
 from .functions import Expansion, Perceptron
+from .levels import Levels
 
 
 @dataclass(frozen=True)
@@ -155,4 +156,26 @@ class GreedyLaw:
         return self.actions[self.scores(states).argmax(1)]
 
 
-Law: TypeAlias = LinearLaw | KernelLaw | NetworkLaw | TableLaw | SwitchingLaw | GreedyLaw
+@dataclass(frozen=True)
+class RelayLaw:
+    """A staged action's level is the number of thresholds that its signal is above.
+
+    Attributes:
+        signals: Gives those, and the continuous actions themselves.
+        thresholds: For each level that it may be at, shape (staged, most levels, most levels - 1).
+        first_action: Where the state holds the last action.
+    """
+
+    signals: LinearLaw
+    levels: Levels
+    thresholds: Array
+    first_action: int
+
+    def __call__(self, states: Array) -> Array:
+        levels, signals = self.levels, self.signals(states)
+        last = levels.numbers(states[:, self.first_action :])
+        own = self.thresholds[np.arange(len(levels.staged)), last]
+        return levels.placed(signals, (signals[:, levels.staged, None] > own).sum(-1))
+
+
+Law: TypeAlias = LinearLaw | KernelLaw | NetworkLaw | TableLaw | SwitchingLaw | GreedyLaw | RelayLaw

@@ -14,6 +14,7 @@ from ..numerics.batches import Array, times, transposed
 from ..numerics.quadratic_program import minimise_quadratic
 from ..records import record
 from .horizon import Horizon
+from .levels import Held
 from .stage_cost import Derivatives, StageCost
 from .state_space import StateSpace
 
@@ -44,6 +45,7 @@ class InitialCondition(NamedTuple):
         offset: On the outputs, shape (batch, p).
         rows: The latest observations, for their set-points and disturbances.
         previous: The last action; None if it is not known, and the first move is free.
+        held: Where the staged actions stand, if there are any and the last action is known.
     """
 
     state: Array
@@ -52,6 +54,7 @@ class InitialCondition(NamedTuple):
     offset: Array
     rows: Array
     previous: Array | None
+    held: Held | None = None
 
 
 class Plan(NamedTuple):
@@ -101,6 +104,16 @@ class Program(NamedTuple):
         rows = signs[:, None] * self.rows[:, kept]
         return minimise_quadratic(self.hessian, self.slope, rows, room, self.slack_weight[kept])
 
+    def cost(self, x: Array) -> Array:
+        """Of changes of shape (batch, count, unknowns), with the soft rows' breaches."""
+        costs = np.einsum("bcu,bcu->bc", x @ self.hessian / 2 + self.slope[:, None], x)
+        if len(soft := np.flatnonzero(self.slack_weight)):
+            values = self.values[:, None, soft] + x @ transposed(self.rows[:, soft])
+            costs += (values - values.clip(*self.ends[:, soft])) ** 2 @ (
+                0.5 / self.slack_weight[soft]
+            )
+        return costs
+
 
 @dataclass(frozen=True)
 class Planner:
@@ -147,8 +160,11 @@ class Planner:
 
     def following(self, now: InitialCondition, plan: Plan) -> Plan:
         """A plan from that of the row before."""
-        shifted = (shift @ part for shift, part in zip(self.horizon.shifts, plan, strict=True))
-        return self._improved(now, Plan(*shifted), STEPS)
+        return self._improved(now, self.shifted(plan), STEPS)
+
+    def shifted(self, plan: Plan) -> Plan:
+        """As it will stand a row later."""
+        return Plan(*(shift @ part for shift, part in zip(self.horizon.shifts, plan, strict=True)))
 
     def _improved(self, now: InitialCondition, plan: Plan, steps: int) -> Plan:
         if not self.cost.is_quadratic:  # The nearest quadratic finds a narrow peak from afar.
@@ -176,14 +192,17 @@ class Planner:
         """One Gauss-Newton step."""
         batch, blocks, m = plan.actions.shape
         program, states, slopes = self.program(now, plan, derivatives)
-        change = program.solve()
+        change = self._solved(program)
         moved, change = times(slopes, change[:, None]), change.reshape(batch, blocks, m)
         if self.is_linear_quadratic:
             return Plan(states + moved, plan.actions + change)
         sizes = STEP_SIZES[:, None, None, None]
         trials = Plan(states + sizes * moved, plan.actions + sizes * change)
-        best = np.nan_to_num(self._merit(now, trials), nan=np.inf).argmin(0)
+        best = np.nan_to_num(self.merit(now, trials), nan=np.inf).argmin(0)
         return Plan(*(part[best, np.arange(batch)] for part in trials))
+
+    def _solved(self, program: Program) -> Array:
+        return program.solve()
 
     def outputs(self, now: InitialCondition, states: Array) -> Array:
         """For states of shape (..., batch, nodes, n)."""
@@ -248,7 +267,7 @@ class Planner:
         assert self.cost.steps is not None
         return np.outer(self.horizon.lengths, self.cost.steps)
 
-    def _merit(self, now: InitialCondition, plan: Plan) -> Array:
+    def merit(self, now: InitialCondition, plan: Plan) -> Array:
         """The cost of plans, shape (..., batch)."""
         outputs, (moves, weights) = self.outputs(now, plan.states), self._moves(now, plan.actions)
         costs = (

@@ -28,13 +28,17 @@ _HOMES = {
     ".feedback": "Feedback",
     ".functions": "Expansion Perceptron Ramps",
     ".horizon": "Horizon",
-    ".laws": "GreedyLaw KernelLaw LinearLaw NetworkLaw NetworkScores SwitchingLaw TableLaw",
+    ".laws": (
+        "GreedyLaw KernelLaw LinearLaw NetworkLaw NetworkScores RelayLaw SwitchingLaw TableLaw"
+    ),
+    ".levels": "Levels",
     ".one_step": "OneStepModel",
     ".planner": "Loads Planner",
     ".predictive": "Predictive",
     ".rewards": "FittedSummand Reward Summand",
     ".scales": "Scales",
     ".stage_cost": "StageCost",
+    ".staged_planner": "StagedPlanner",
     ".state_space": "StateSpace",
 }
 _KINDS = {kind: module for module, kinds in _HOMES.items() for kind in kinds.split()}

@@ -12,6 +12,7 @@ from .actions import ActionSet
 from .anchors import Anchors
 from .batch_controller import BatchController
 from .delays import DelayLine
+from .levels import Levels
 from .planner import InitialCondition, Loads, Plan, Planner
 from .scales import Scales
 from .state_space import FAR
@@ -45,6 +46,7 @@ class Predictive:
         bounds: The lowest and the highest actions in the user's units, shape (2, m).
         max_change: Of each action in a step, likewise; infinite if it is free.
         ends: The limits on each column of an observation, likewise; shape (2, columns).
+        levels: Of the actions that have only a few; the planner is then a `StagedPlanner`.
     """
 
     planner: Planner
@@ -54,6 +56,7 @@ class Predictive:
     bounds: Array
     max_change: Array
     ends: Array
+    levels: Levels | None = None
 
     @property
     def scales(self) -> Scales:
@@ -88,8 +91,13 @@ class Predictive:
         return np.array([logged.min(0) - margin, logged.max(0) + margin])
 
     @property
+    def can_rest(self) -> bool:
+        """Whether a plant may be taken to rest under its action. Under levels alone it cycles."""
+        return self.levels is None or len(self.levels.continuous) > 0
+
+    @property
     def actions(self) -> ActionSet:
-        return ActionSet(self.bounds, self.max_change)
+        return ActionSet(self.bounds, self.max_change, self.levels)
 
     def start(self, action: Array | None) -> "PredictiveController":
         return PredictiveController(self, action)
@@ -99,7 +107,7 @@ class PredictiveController(BatchController):
     """The filter sees the actions that were really applied, so nothing winds up."""
 
     def __init__(self, policy: Predictive, action: Array | None = None) -> None:
-        super().__init__(policy.bounds, policy.max_change, action)
+        super().__init__(policy.bounds, policy.max_change, action, policy.levels)
         scales = policy.scales
         self._policy, self._scales, self._model = policy, scales, policy.planner.model
         self._correction: Correction | None = None
@@ -147,7 +155,7 @@ class PredictiveController(BatchController):
         if self._correction is None or previous is None:
             if np.isnan(readings).all():
                 return waiting
-            belief, resting = self._at_rest(readings, known, previous)
+            belief, resting = self._at_rest(readings, known, previous if policy.can_rest else None)
             self._pending = DelayLine.holding(self._model.drive(resting), self._model.dead_time)
         else:
             drive = self._pending.push(self._model.drive(resting := previous))
@@ -186,7 +194,7 @@ class PredictiveController(BatchController):
                 + noise_estimate
             )
             noise_estimate = np.zeros_like(noise_estimate)
-        return InitialCondition(x, noise_estimate, load, offset, rows, previous)
+        return InitialCondition(x, noise_estimate, load, offset, rows, previous, self.held)
 
     def _at_rest(self, readings: Array, rows: Array, action: Array | None) -> tuple[Belief, Array]:
         """The steady state that explains the first readings, and the action that holds it.

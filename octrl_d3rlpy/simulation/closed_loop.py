@@ -38,7 +38,7 @@ class LoopRollouts(Rollouts):
 
 @dataclass(frozen=True)
 class ClosedLoop:
-    """A controller under way on a batch of plants. Its actions are clipped to their bounds.
+    """A controller under way on a batch of plants. Its actions are held to the bounds and levels.
 
     Attributes:
         problem: Gives the objective, the actions and the support.
@@ -77,6 +77,8 @@ class ClosedLoop:
                 "values NaN or infinite."
             )
         actions = actions.clamp(low, high)
+        if levels := self.problem.spec.requirements.levels:
+            actions = actions.new_tensor(levels.nearest(actions.cpu().numpy()))
         self.simulation.step(actions if pulse is None else actions + actions.new_tensor(pulse))
         return actions
 

@@ -68,8 +68,10 @@ def offset_free(
         max_change=problem.actions.max_change,
         ends=spec.requirements.ends(len(plant.columns.state)),
         shift_for_error=shift,
-        noise=options.errors * np.sqrt(variances),
+        # With levels no step counts as still, so that a start shifts nothing either.
+        noise=np.where(spec.requirements.levels is None, options.errors * np.sqrt(variances), -1),
         driven=np.isin(np.arange(len(variances)), plant.normaliser.driven).astype(float),
+        levels=spec.requirements.levels,
     )
 
 
@@ -79,7 +81,7 @@ def shift_for_error(
 ) -> Tensor:
     """Maps the error of a step to a change in the shift of ``[state, action]``, all normalised."""
     options, plant = options or OffsetOptions(), problem.plant
-    if plant.normaliser.is_one_hot:  # No choice lies a little way from another.
+    if problem.finite_actions is not None:  # None of them lies a little way from another.
         size = len(centre := plant.normaliser.centre)
         return centre.new_zeros(size, size + len(problem.bounds[0]))
     normaliser, (x, action) = plant.normaliser, find_equilibrium(problem)

@@ -92,6 +92,15 @@ class Tuner(PlannerDesign):
             self._known[key] = make()
         return self._known[key]
 
+    @property
+    def may_detune(self) -> bool:
+        """Whether margins may be bought by doubting the sensors, or by overrating the gain."""
+        return bool(self.plant.loads)
+
+    @property
+    def drifts(self) -> Array:
+        return _DRIFTS
+
     def assumed(self, point: int, bias: float, doubt: float = 0.0) -> LinearLoop:
         """The loop that the controller believes in. Its K is that of the typical point."""
         loop, k = (
@@ -215,10 +224,10 @@ class Tuner(PlannerDesign):
         A filter that was fitted to the logged loads is slowed by doubt, and any other by its drift.
         """
         plant = self.plant
-        speeds = (_DRIFTS[::2], _DOUBTS) if plant.loads else (_DRIFTS, _DOUBTS[:1])
+        speeds = (self.drifts[::2], _DOUBTS) if self.may_detune else (self.drifts, _DOUBTS[:1])
         grids = [self._ranked(1.0, _PRICES, *speeds)]
         own = self._first(grids[0], 1.0)
-        may_bias = plant.loads and plant.model.is_linear and plant.model.order <= _FEW_STATES
+        may_bias = self.may_detune and plant.model.is_linear and plant.model.order <= _FEW_STATES
         is_dear = grids[0] and (own is None or own[0] > _DEAR * grids[0][0][0])
         if may_bias and is_dear and not self.settings.requirements.limits:
             grids += [self._ranked(bias, _PRICES, *speeds) for bias in _BIASES]

@@ -15,6 +15,7 @@ from ..problem.settings import Settings, warn_of_discount
 from ..runtime.planner import Loads
 from .planner_design import HORIZON_DISCOUNT, HORIZONS
 from .planner_tuning import Tuner
+from .staged_tuning import StagedTuner
 
 
 def design_predictive(
@@ -22,7 +23,7 @@ def design_predictive(
 ) -> PredictivePolicy:
     """Chooses whichever of the horizon and the entries of a `Tuning` are not pinned."""
     with np.errstate(all="ignore"):
-        design = Tuner(plant, problem, settings)
+        design = (StagedTuner if settings.requirements.levels else Tuner)(plant, problem, settings)
         tuning, share = design.tuning
         on_drive, on_output, unit = design.load_directions
         observed = design.assumed(0, tuning.gain_bias, tuning.sensor_doubt)
@@ -43,6 +44,9 @@ def design_predictive(
         cost=design.cost,
         margin_share=share,
     )
+    if isinstance(design, StagedTuner):
+        with np.errstate(all="ignore"):
+            policy = design.finished(policy)
     if not settings.may_lengthen and (1 - settings.gamma) * design.slew > 1:
         warn_of_discount(settings.gamma, 1 - float(f"{HORIZON_DISCOUNT / design.slew:.1g}"))
     _warn_of_unreachable_limits(policy)

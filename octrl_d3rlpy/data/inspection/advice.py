@@ -45,7 +45,7 @@ def excitation(reading: Reading, steps: Steps | None = None) -> Excitation:
         if crossings < _CROSSINGS and not any(repr(name) in note for note in notes):
             notes.append(f"The action {name!r} crosses its range only {crossings:.2g} times.")
     # A relay may be switched well.
-    if all("only two levels" in note for note in notes):
+    if all("action_levels" in note for note in notes):
         return Excitation(True, notes, None)
     hold = max(_response_rows(states[:, list(columns.sensors)]) // 2, 1)
     scale, unit = (columns.dt, "s") if columns.dt else (1, "rows")

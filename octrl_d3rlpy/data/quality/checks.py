@@ -1,5 +1,7 @@
 """The data check before each fit: repair with a warning, or refuse with the cause."""
 
+from collections.abc import Collection
+
 import numpy as np
 
 from ...signals.columns import Columns
@@ -28,6 +30,7 @@ def check(
     columns: Columns,
     require_exploration: bool = True,
     route: Route | None = None,
+    staged: Collection[int] = (),
 ) -> Transitions:
     """Returns the transitions without the faulty ones; their columns do not change.
 
@@ -36,6 +39,7 @@ def check(
         columns: Their meaning.
         require_exploration: False for data that only add to others.
         route: Where they stand in the log, if that is known.
+        staged: The actions whose levels have been declared.
 
     Raises:
         ValueError: The actions never vary, or are a row late.
@@ -48,12 +52,15 @@ def check(
     findings.warn()
     if require_exploration:
         exploration.require_next_row(Steps.of(transitions, columns), columns)
-    check_columns(transitions, columns, require_exploration)
+    check_columns(transitions, columns, require_exploration, staged)
     return transitions
 
 
 def check_columns(
-    transitions: Transitions, columns: Columns, require_exploration: bool = True
+    transitions: Transitions,
+    columns: Columns,
+    require_exploration: bool = True,
+    staged: Collection[int] = (),
 ) -> None:
     """The part of `check` that concerns whole columns, and so can be done on a sample."""
     states, actions = transitions.states.numpy(), transitions.actions.numpy()
@@ -64,7 +71,7 @@ def check_columns(
         runs = int(transitions.starts.sum())
         # A set-point does not move the plant, so what the action owes to it is exploration.
         acting = np.delete(states, setpoints, axis=1)
-        exploration.require_exploration(acting, actions, columns.action, runs)
+        exploration.require_exploration(acting, actions, columns.action, runs, staged)
     if len(transitions) < 20:
         return
     values = np.ascontiguousarray(states.T)

@@ -3,6 +3,7 @@
 If ``a = pi(s)`` on every row, then ``f(s) + G(s) a`` fits the data equally well for every ``G``.
 """
 
+from collections.abc import Collection
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -36,6 +37,10 @@ _ROWS = 8000
 _PROBES = 400
 # The fewest rows from which an action is reported to have two levels; fewer may do so by chance.
 _TWO_LEVEL_ROWS = 20
+# The numbers of levels that are reported as few.
+_FEW = "two", "three", "four", "five", "six"
+# The visits to each of more than two, on average, with fewer than which they are a test's steps.
+_VISITS = 4
 # The fewest runs from which a nonlinear law is recognised. In fewer, a slow open-loop input also
 # traces out a function of the state.
 _MIN_RUNS = 5
@@ -44,7 +49,9 @@ _MIN_RUNS = 5
 _READ_OFF = 0.01
 
 
-def require_exploration(states: Array, actions: Array, names: tuple[str, ...], runs: int) -> None:
+def require_exploration(
+    states: Array, actions: Array, names: tuple[str, ...], runs: int, staged: Collection[int] = ()
+) -> None:
     """Refuses actions that never vary, and warns of those that follow from the state.
 
     Args:
@@ -52,6 +59,7 @@ def require_exploration(states: Array, actions: Array, names: tuple[str, ...], r
         actions: Shape (n, m).
         names: Of the actions.
         runs: The number of episodes.
+        staged: The actions whose levels have been declared.
     """
     varied = _varies(actions)
     fixed = ", ".join(repr(name) for name, varies in zip(names, varied, strict=True) if not varies)
@@ -64,7 +72,9 @@ def require_exploration(states: Array, actions: Array, names: tuple[str, ...], r
         )
     if fixed:
         warn(f"The action {fixed} never varies, so its effect cannot be learned.")
-    _warn_of_two_levels(actions, names)
+    for j, name in enumerate(names):
+        if j not in staged:
+            _warn_of_few_levels(actions[:, j], name)
     for i, (share, is_determined) in _unexplained(states, actions, runs).items():
         if share >= _LITTLE_EXCITATION:
             continue
@@ -135,28 +145,26 @@ def _varies(actions: Array) -> Mask:
     return np.ptp(actions, axis=0) > 1e-12 * np.abs(actions).max(axis=0)
 
 
-def _warn_of_two_levels(actions: Array, names: tuple[str, ...]) -> None:
-    for name, values in zip(names, actions.T, strict=True):
-        low, high = values.min(), values.max()
-        if (
-            low == high
-            or len(values) < _TWO_LEVEL_ROWS
-            or ((values != low) & (values != high)).any()
-        ):
-            continue
-        if np.count_nonzero(np.diff(values)) <= 2:
-            warn(
-                f"The action {name!r} makes a single step test, between {low:.6g} and {high:.6g}. "
-                "Its effect in between is taken to be a straight line, and no second step can test "
-                "the model. Log steps to several levels, up and down."
-            )
-        else:
-            warn(
-                f"The action {name!r} has only two levels in the log, {low:.6g} and {high:.6g}. "
-                "The policy's output lies anywhere between them, so for a relay it is a duty "
-                "cycle: switch on for that share of each step. If the actuator is continuous, log "
-                "levels in between, since its effect there is taken to be a straight line."
-            )
+def _warn_of_few_levels(values: Array, name: str) -> None:
+    levels, switches = np.unique(values), np.count_nonzero(np.diff(values))
+    if len(values) < _TWO_LEVEL_ROWS or not 2 <= len(levels) <= len(_FEW) + 1:
+        return
+    *lower, highest = (f"{level:.6g}" for level in levels)
+    listed = f"{', '.join(lower)} and {highest}"
+    if len(levels) == 2 and switches <= 2:
+        warn(
+            f"The action {name!r} makes a single step test, between {listed}. Its effect in "
+            "between is taken to be a straight line, and no second step can test the model. Log "
+            "steps to several levels, up and down."
+        )
+    elif len(levels) == 2 or switches >= _VISITS * len(levels):
+        warn(
+            f"The action {name!r} has only {_FEW[len(levels) - 2]} levels in the log, {listed}. If "
+            f"it can take no others, set action_levels=[{', '.join([*lower, highest])}] "
+            "(--action-levels), and min_dwell if it must hold each for a while. Otherwise the "
+            "policy's output lies anywhere between them, which for a relay is a duty cycle. If the "
+            "actuator is continuous, log levels in between, since the log cannot show their effect."
+        )
 
 
 def _smooth_share(states: Array, action: Array) -> float:

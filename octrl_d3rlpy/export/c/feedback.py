@@ -15,6 +15,7 @@ from ...runtime.laws import (
     LinearLaw,
     NetworkLaw,
     NetworkScores,
+    RelayLaw,
     SwitchingLaw,
     TableLaw,
 )
@@ -92,6 +93,14 @@ def _add_greedy(law: GreedyLaw, unit: Unit) -> tuple[int, int]:
     unit.stack += 2 * count
     usual, most = add_law(law.scores, unit)
     return usual + count, most + count
+
+
+@add_law.register
+def _add_relay(law: RelayLaw, unit: Unit) -> tuple[int, int]:
+    unit.add("RELAY_", law, "thresholds")
+    unit.facts["relay"] = law
+    usual, most = add_law(law.signals, unit)
+    return usual + law.thresholds.size, most + law.thresholds.size
 
 
 @add_law.register

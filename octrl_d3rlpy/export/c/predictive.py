@@ -4,10 +4,19 @@ import numpy as np
 
 from ...numerics import guards
 from ...numerics.batches import Array
-from ...runtime import anchors, planner, predictive, stage_cost, state_space
+from ...runtime import (
+    anchors,
+    planner,
+    predictive,
+    schedules,
+    stage_cost,
+    staged_planner,
+    state_space,
+)
 from ...runtime.planner import InitialCondition, Plan, Planner
 from ...runtime.predictive import Predictive
 from ...runtime.rewards import FittedSummand, Reward
+from ...runtime.staged_planner import StagedPlanner
 from .formulas import statements
 from .unit import Field, Unit, unit_of
 
@@ -72,6 +81,9 @@ def predictive_unit(policy: Predictive) -> Unit:
     unit.add_indices("EXOGENOUS_COLUMNS", columns.exogenous)
     unit.add_indices("LIMITED_SENSORS", own.limited)
     unit.facts = {"planner": own, "has_curve": bool(model.curve.any())}
+    unit.facts["has_continuous"] = policy.can_rest
+    if not unit.facts["has_continuous"]:
+        active = 0
     unit.fields = [
         Field("double", "rows", len(columns.state)),
         Field("double", "raw", len(columns.state)),
@@ -93,17 +105,24 @@ def predictive_unit(policy: Predictive) -> Unit:
     change = 2 * (rows + active) * unknowns + 2 * active**2
     # A constraint that leaves takes the later rows of the factor with it.
     search = unit.sizes["MAX_CHANGES"] * (change + active**2 * (unknowns + active))
-    if own.is_linear_quadratic:
+    scheduling = 0
+    if isinstance(own, StagedPlanner):
+        setup, trial = _add_gauss_newton(unit, own, tangent)
+        scheduling = own.rounds * _add_schedules(unit, own, trial) + setup
+        later = unit.sizes["LATER_STEPS"] * unit.facts["has_continuous"]
+        first = planner.FIRST_STEPS * later
+    elif own.is_linear_quadratic:
         setup, first, later = _add_condensed(unit, policy), 1, 1
     else:
         setup, first, later = (
-            _add_gauss_newton(unit, own, tangent),
+            _add_gauss_newton(unit, own, tangent)[0],
             planner.FIRST_STEPS,
             planner.STEPS,
         )
     start = 3 * policy.anchors.rows.size + predictive.REST_STEPS * (tangent + 200 * (n + p) ** 3)
-    unit.usual = filtering + later * (setup + _USUAL_CHANGES * change)
+    unit.usual = filtering + scheduling + later * (setup + _USUAL_CHANGES * change)
     unit.most = filtering + start + first * (setup + search)
+    unit.most += planner.FIRST_STEPS * scheduling
     unit.stack += (
         3 * (n + k) ** 2 + 3 * active + 2 * rows + unknowns + 3 * model.drift.shape[1] + 8 * n
     )
@@ -143,7 +162,8 @@ def _add_condensed(unit: Unit, policy: Predictive) -> int:
     return 2 * free[0].size
 
 
-def _add_gauss_newton(unit: Unit, own: Planner, tangent: int) -> int:
+def _add_gauss_newton(unit: Unit, own: Planner, tangent: int) -> tuple[int, int]:
+    """Returns the operations of posing a program, and those of costing one plan."""
     horizon, cost, blocks = own.horizon, own.cost, len(own.horizon)
     n, m, p = own.model.order, len(own.price), own.limits.shape[1]
     unknowns, rows = blocks * m, unit.sizes["CONSTRAINTS"]
@@ -178,9 +198,12 @@ def _add_gauss_newton(unit: Unit, own: Planner, tangent: int) -> int:
         Field("double", "plan_states", (blocks + 1) * n),
         Field("double", "plan_actions", unknowns),
         Field("double", "jumps", blocks * n * (n + m + 1)),
-        Field("double", "hessian", unknowns * (unknowns + 1) // 2),
-        Field("double", "constraints", rows * unknowns),
     ]
+    if unit.facts["has_continuous"]:
+        unit.fields += [
+            Field("double", "hessian", unknowns * (unknowns + 1) // 2),
+            Field("double", "constraints", rows * unknowns),
+        ]
     evaluation, probes, point = 2 * cost.matrix.size, 1, len(cost.curvature)
     if cost.steps is not None:
         unit.add("COST_", cost, "steps")
@@ -201,7 +224,35 @@ def _add_gauss_newton(unit: Unit, own: Planner, tangent: int) -> int:
     power = 4 * max(horizon.lengths).bit_length() * n * n * (n + m + 1)
     each = 2 * tangent + power + 2 * (n + p) * n * unknowns + 2 * point * unknowns**2
     each += 2 * (probes + len(planner.STEP_SIZES)) * evaluation
-    return blocks * each + unknowns**3 // 3 + rows * unknowns**2
+    trial = (
+        2 * blocks * (n * (n + m + 1) + own.model.sensor.size + own.model.units.size + evaluation)
+    )
+    return blocks * each + unknowns**3 // 3 + rows * unknowns**2, trial
+
+
+def _add_schedules(unit: Unit, own: StagedPlanner, trial: int) -> int:
+    """Returns the operations of one round of the search, given those of costing a plan."""
+    scheduler, unknowns = own.scheduler, len(own.horizon) * len(own.price)
+    size = 2 * schedules.SWITCHES * len(own.levels.staged)
+    unit.sizes |= {
+        "HORIZON": scheduler.rows,
+        "SWITCHES": schedules.SWITCHES,
+        "PARTS": schedules.PARTS,
+        "CANDIDATES": len(scheduler.candidates),
+        "ROUNDS": own.rounds,
+    }
+    unit.numbers |= {"DISCOUNT": own.horizon.gamma, "LEAST_GAIN": staged_planner.LEAST_GAIN}
+    unit.tables |= {"PLAN_LEVELS": scheduler.values, "SWITCH_PRICES": scheduler.prices}
+    unit.add_indices("EDITS", scheduler.edits)
+    unit.add_indices("CANDIDATE_EDITS", scheduler.candidates)
+    unit.fields.append(Field("int", "schedules", size))
+    unit.stack += len(scheduler.candidates) + size + 3 * unknowns
+    if own.is_linear_quadratic:  # One whole step is exact.
+        unit.sizes["LATER_STEPS"], unit.tables["STEP_SIZES"] = 1, planner.STEP_SIZES[:1]
+    if len(own.levels.continuous):
+        unit.fields.append(Field("double", "newton_step", unknowns))
+        trial = 2 * trial + 4 * unknowns**2
+    return len(scheduler.candidates) * (trial + 10 * size + unknowns)
 
 
 def _shares(shift: Array) -> Array:

@@ -12,8 +12,9 @@ import numpy as np
 from ...files import PathLike, atomic_path
 from ...numerics.batches import Array
 from ...runtime.batch_controller import Specification
+from ...runtime.levels import Levels
 from . import feedback, predictive  # noqa: F401 (each registers with unit_of)
-from .unit import C_TYPES, Field, literal, unit_of
+from .unit import C_TYPES, Field, Unit, literal, unit_of
 
 # Allowances for a Cortex-M4 at -Os. tests/system checks that they are on the safe side.
 
@@ -96,6 +97,8 @@ def generate(policy: Specification, path: Path) -> tuple[str, str, Footprint]:
     columns = policy.columns
     unit.add("ACTION_", policy.actions, "bounds max_change")
     unit.tables["PLAUSIBLE"] = policy.actions.plausible
+    if levels := policy.actions.levels:
+        _add_levels(unit, levels)
     unit.numbers["TURN"] = 2 * np.pi
     sizes = {"COLUMNS": len(columns.state), "ACTIONS": len(columns.action)} | unit.sizes
     own = [
@@ -113,6 +116,7 @@ def generate(policy: Specification, path: Path) -> tuple[str, str, Footprint]:
     )
     environment.filters |= {"literal": literal, "inert": inert, "doubles": doubles}
     context = {"name": prefix_of(path), "columns": columns, "sizes": sizes, "facts": unit.facts}
+    context["levels"] = levels
     code = environment.get_template(unit.template).render(context)
     words = set(re.findall(r"\w+", code))
     tables = {name: table for name, table in unit.tables.items() if name in words}
@@ -139,6 +143,18 @@ def generate(policy: Specification, path: Path) -> tuple[str, str, Footprint]:
         environment.get_template("header.h.jinja").render(context, fields=fields),
         footprint,
     )
+
+
+def _add_levels(unit: Unit, levels: Levels) -> None:
+    count, most = levels.table.shape
+    unit.sizes |= {"STAGED": count, "MOST_LEVELS": most}
+    unit.tables |= {"LEVEL_VALUES": levels.table, "LEVEL_TOLERANCE": levels.tolerance}
+    unit.add_indices("LEVEL_COUNTS", levels.counts)
+    unit.add_indices("DWELLS", levels.dwells)
+    unit.add_indices("STAGED_ACTIONS", levels.staged)
+    unit.add_indices("IS_STAGED", list(map(bool, levels.values)))
+    unit.fields += [Field("int", name, count) for name in ("level", "last_level", "wait")]
+    unit.fields.append(Field("int", "has_stepped"))
 
 
 def inert(text: str) -> str:

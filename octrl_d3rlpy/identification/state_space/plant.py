@@ -1,7 +1,7 @@
 """The identified plant with hidden state, in the user's own columns."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -101,6 +101,7 @@ class StateSpacePlant:
         seed: int,
         signs: Sequence[tuple[int, int, int]] = (),
         is_hidden: bool = True,
+        under_relay: bool = False,
     ) -> Self:
         """Finds whichever of ``order``, ``dead_time`` and ``nonlinear`` are not pinned.
 
@@ -112,6 +113,7 @@ class StateSpacePlant:
             seed: Of every random choice.
             signs: As `Settings.gain_signs`.
             is_hidden: Whether the model may have states that no sensor shows, such as loads.
+            under_relay: Whether a relay or a staged controller made the log.
         """
         scales = scales_of(columns, rows)
         signals = signals_of(scales, rows)
@@ -120,8 +122,8 @@ class StateSpacePlant:
         fitter = Fitter(predictor, pins.get("dead_time"), seed)
         selection = Selection(fitter, pins.get("order"), pins.get("nonlinear"))
         known = {(sensor, action): sign for sensor, action, sign in signs}
-        process = ProcessSelection.of(selection, known, is_hidden)
-        is_closed_loop = bool(columns.setpoints) or selection.is_closed_loop
+        process = replace(ProcessSelection.of(selection, known, is_hidden), under_relay=under_relay)
+        is_closed_loop = bool(columns.setpoints) or under_relay or selection.is_closed_loop
         is_loaded = is_closed_loop and is_hidden
         chosen, linear = (
             process.under_feedback(bool(columns.setpoints)) if is_loaded else process.in_open_loop()

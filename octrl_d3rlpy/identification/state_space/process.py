@@ -65,12 +65,15 @@ class ProcessSelection:
     Attributes:
         plain: Makes and scores the models without loads, on the stems if an action sticks.
         paths: The Box-Jenkins model, unless it would be too large or the pins rule it out.
+        under_relay: Whether a relay made the log. That excites little but its own cycle, so a black
+            box can give the plant the loads' poles. The paths then win a near tie.
     """
 
     plain: Selection
     paths: BoxJenkins | None
     stiction: Stiction
     signs: Signs
+    under_relay: bool = False
     _scores: dict[int, tuple[Estimate, float]] = field(default_factory=dict)
 
     @classmethod
@@ -107,6 +110,7 @@ class ProcessSelection:
         penalty = (
             np.log(whole.count) * weights + _GAIN_PER_STATE * whole.count * estimate.model.order
         )
+        penalty -= _AS_GOOD * whole.count * (is_paths and self.under_relay)
         return deviance + penalty if is_sound else np.inf
 
     def keeps_signs(self, estimate: Estimate) -> bool:

@@ -6,6 +6,7 @@ from typing import Any, Self
 
 from ...identification.state_space.plant import StateSpacePlant
 from ...imitation.linear_controller import clone_controller
+from ...imitation.relay_controller import RelayLog
 from ...plants.state_space import HiddenStatePlant
 from ...policies.cloned import ClonedController
 from ...policies.predictive import PredictivePolicy
@@ -43,7 +44,7 @@ class PredictiveMethod(Method):
         self, problem: Problem[Any], source: Source, scaling: RewardScaling | None
     ) -> Problem[HiddenStatePlant]:
         (data, spec), old = update_objective(problem, source), problem.plant
-        plant = replace(old, data=data)
+        plant, levels = replace(old, data=data), spec.requirements.levels
         fit = StateSpacePlant.identify(
             plant.log,
             old.columns,
@@ -52,6 +53,7 @@ class PredictiveMethod(Method):
             data.summary.seed,
             old.fit.signs,
             plant.has_memory,
+            levels is not None and RelayLog(plant.log, old.columns, levels).shows_relay,
         )
         return Problem(replace(plant, fit=fit), spec)
 
@@ -66,4 +68,7 @@ class PredictiveMethod(Method):
 
     def clone(self, problem: Problem[Any]) -> ClonedController | None:
         plant = problem.plant
+        if levels := problem.spec.requirements.levels:
+            linear = clone_controller(problem)
+            return linear and RelayLog(plant.log, plant.columns, levels).clone(linear, problem)
         return clone_controller(problem) if plant.fit.is_closed_loop and plant.has_memory else None

@@ -7,7 +7,8 @@ from torch import Tensor
 
 from ...identification.plant import PlantModel
 from ...records import record
-from ..requirements import move_cost
+from ...runtime.levels import Levels
+from ..requirements import move_cost, switch_cost
 from .base import StateReward, WrappedReward
 
 # Saved lookahead policies depend on these three.
@@ -31,15 +32,22 @@ class Penalties:
         first_action: Where the state holds the last action.
         limits: For each limited column, its index, its lowest and its highest.
         enforced: Whether a broken limit costs anything: for a solver, but not in a return.
+        switch_cost: Of each action's change between its ``levels``.
     """
 
     rate_cost: tuple[float, ...] = ()
     first_action: int = 0
     limits: tuple[tuple[int, float, float], ...] = ()
     enforced: bool = False
+    switch_cost: tuple[float, ...] | None = None
+    levels: Levels | None = None
 
     def __bool__(self) -> bool:
-        return bool(self.rate_cost or (self.enforced and self.limits))
+        return self.prices_moves or bool(self.enforced and self.limits)
+
+    @property
+    def prices_moves(self) -> bool:
+        return bool(self.rate_cost or self.switch_cost)
 
 
 @dataclass(frozen=True)
@@ -57,7 +65,7 @@ class PenalisedReward(WrappedReward):
 
     @property
     def uses_actions(self) -> bool:
-        return self.reward.uses_actions or self.reward.on_arrival or bool(self.penalties.rate_cost)
+        return self.reward.uses_actions or self.reward.on_arrival or self.penalties.prices_moves
 
     @cached_property
     def _margins(self) -> Tensor:
@@ -68,9 +76,11 @@ class PenalisedReward(WrappedReward):
         total = self.reward(
             self.plant.step(states, actions) if self.reward.on_arrival else states, actions
         )
+        previous = states[:, penalties.first_action :][:, : actions.shape[1]]
         if weights := penalties.rate_cost:
-            previous = states[:, penalties.first_action :][:, : len(weights)]
             total = total - move_cost(weights, actions, previous)
+        if penalties.switch_cost and penalties.levels:
+            total = total - switch_cost(penalties.switch_cost, penalties.levels, actions, previous)
         for i, low, high in penalties.limits if penalties.enforced else ():
             beyond = (states[:, i] - high).maximum(
                 low - states[:, i]
