@@ -159,7 +159,9 @@ def run_baseline(name: str, house: House, seed: int, seconds: float) -> Json:
         rooms.append(observation[0])
         row = [*observation, actions[-1], rooms[-1] - rooms[-_DWELL - 1 :][0]]
         is_free = len(set(actions[-_DWELL:])) == 1
-        actions.append(float(algo.predict(np.float32([row]))[0]) if is_free else actions[-1])
+        actions.append(
+            float(algo.predict(np.array([row], np.float32))[0]) if is_free else actions[-1]
+        )
         return actions[-1]
 
     return house.judge(control, seed) | {"fit_seconds": seconds}

@@ -13,7 +13,9 @@ _CONTINUOUS_ONLY = (
     "action_high",
     "action_scaler",
     "max_action_change",
+    "action_rate_cost",
     "action_levels",
+    "min_dwell",
     "method",
 )
 
@@ -90,6 +92,14 @@ class OCTRLConfig(Options):
         True
     """
 
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.action_levels is None and (self.min_dwell or self.switch_cost):
+            raise ValueError(
+                "min_dwell and switch_cost apply to an action with a few levels. Give those too, "
+                "as in action_levels=[0, 1]."
+            )
+
     def create(self, device: DeviceArg = False, enable_ddp: bool = False) -> OCTRL:
         return OCTRL(self, device, enable_ddp)
 
@@ -114,8 +124,7 @@ class DiscreteOCTRLConfig(Options):
     Args:
         action_cost: The price of each choice in a step, in rising order of their numbers. By
             default it is estimated from the rewards.
-        action_rate_cost: The price of a change of choice. Such a policy runs through
-            ``controller()``.
+        switch_cost: The price of a change of choice. Such a policy runs through ``controller()``.
         exploration_noise: The share of random choices in ``sample_action``: none, as in DQN.
 
     Examples:
@@ -133,8 +142,8 @@ class DiscreteOCTRLConfig(Options):
                     f"{name} does not apply to unordered choices. Leave it out; or, if their order "
                     "means something, use OCTRLConfig with action_levels."
                 )
-        if isinstance(self.action_rate_cost, tuple):
-            raise ValueError("action_rate_cost is the price of any change of choice: one number.")
+        if isinstance(self.switch_cost, tuple):
+            raise ValueError("switch_cost is the price of any change of choice: one number.")
 
     read_cost = staticmethod(as_prices)
 

@@ -1,5 +1,6 @@
 """The settings of actuators with a few levels: their checks, and their `Levels`."""
 
+import math
 from collections.abc import Sequence
 from numbers import Integral, Real
 from typing import Any
@@ -34,7 +35,7 @@ def checked_levels(levels: Any) -> ActionLevels | None:
 
 
 def _rising(levels: Any) -> tuple[float, ...]:
-    if not _is_list(levels) or not all(isinstance(v, Real) and np.isfinite(v) for v in levels):
+    if not _is_list(levels) or not all(isinstance(v, Real) and math.isfinite(v) for v in levels):
         raise ValueError(f"action_levels must list finite numbers, {_EXAMPLE}; not {levels!r}.")
     values = tuple(sorted(map(float, levels)))
     if len(set(values)) < max(len(values), 2):

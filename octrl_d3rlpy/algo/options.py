@@ -232,11 +232,6 @@ class Options(LearnableConfig):
         self.gain_signs = _signs(self.gain_signs)
         self.action_levels = checked_levels(self.action_levels)
         self.min_dwell = checked_dwell(self.min_dwell)
-        if self.action_levels is None and (self.min_dwell or self.switch_cost):
-            raise ValueError(
-                "min_dwell and switch_cost apply to an action with a few levels. Give those too, "
-                "as in action_levels=[0, 1]."
-            )
         if self.gain_margin > MAX_GAIN or self.delay_margin > MAX_DELAY:
             raise ValueError(
                 f"gain_margin is a factor of at most {MAX_GAIN:g}, and delay_margin counts up to "

@@ -92,8 +92,8 @@ def _requirements(config: Options, columns: Columns, bounds: Bounds) -> Requirem
         _each(config, name, size)
         for name in ("action_rate_cost", "max_action_change", "min_dwell", "switch_cost")
     )
-    if columns.choices and rate_cost:  # A change of choice moves two indicators.
-        rate_cost = tuple(price / 2 for price in rate_cost)
+    if columns.choices and prices:  # A change of choice moves two indicators.
+        rate_cost = tuple(price / 2 for price in prices)
     asked = Requirements.on(columns, config.limits or {}, rate_cost, max_change)
     if (levels := levels_of(config.action_levels, dwell, size)) is None:
         return asked

@@ -11,7 +11,7 @@ from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import expit
+from scipy.special import entr, expit
 
 from ..identification.stretches import ages
 from ..numerics.batches import Array, Index, Mask
@@ -135,7 +135,9 @@ class RelayLog:
         """The columns that a law may read: readings, their changes, and the other actions."""
         window, columns = self._window, self.columns
         own = columns.embedded_indices([*columns.sensors, *columns.setpoints])
-        others = np.delete(window.first_action + np.arange(window.actions), self.levels.staged[j])
+        others = [
+            window.first_action + i for i in range(window.actions) if i != self.levels.staged[j]
+        ]
         seen = [list(own), list(range(window.size))]
         seen += [[*each, *(i + window.size for i in each)] for each in seen]
         varied = np.isfinite(self._scales[1])
@@ -158,8 +160,6 @@ class RelayLog:
         x = ((self._states[is_free] - centre) / spread)[:, form]
         terms = np.hstack([np.vstack([x, x]), -1.0 * (kinds[:, None] == crossed)])
         weights, deviance = _logistic(terms[used], is_above[used])
-        rates = passes[crossed] / trials[crossed]
-        by_chance = -2 * trials[crossed] @ (rates * np.log(rates) + (1 - rates) * np.log1p(-rates))
         gain, ends = np.zeros(len(centre)), np.full(len(trials), np.nan)
         gain[form], ends[crossed] = np.split(weights, [len(form)])
         signals = x @ gain[form]
@@ -168,7 +168,11 @@ class RelayLog:
         size, penalty = len(form) + (timer > 1), np.log(len(self._index))
         score = (deviance + penalty) * _PER_TERM**size
         table = _by_level(rises, falls, levels.counts[j], np.abs(after - before).max(initial=1))
-        explained = 1 - (deviance + penalty * size) / by_chance if by_chance else 0.0
+        share = np.mean(numbers[self._index] != numbers[self._index - 1])
+        by_chance = 2 * len(self._index) * (entr(share) + entr(1 - share))
+        if not np.isfinite(rises).all():  # No signal decided anything.
+            return _Law(np.inf, 0.0, 0.0, gain, table, timer)
+        explained = 1 - (deviance + penalty * size) / by_chance
         return _Law(score, explained, is_between.any(1).mean(), gain, table, timer)
 
     def _tracking(self, gain: Array, problem: Problem[Any]) -> Array:

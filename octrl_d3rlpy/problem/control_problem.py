@@ -36,8 +36,8 @@ _GRIDS = (9, 7, 5, 3)
 def _combinations(levels: Levels, bounds: Array) -> Array:
     for points in _GRIDS:
         if levels.counts.prod(dtype=float) * points ** len(levels.continuous) <= _COMBINATIONS:
-            pairs = zip(levels.values, bounds.T, strict=True)
-            return np.array([*product(*(own or np.linspace(*ends, points) for own, ends in pairs))])
+            pairs = zip(levels.values, np.linspace(bounds[0], bounds[1], points).T, strict=True)
+            return np.array([*product(*(own or grid for own, grid in pairs))])
     raise ValueError(
         f"A feedback law takes at most {_COMBINATIONS} combinations of action_levels, with "
         f"{_GRIDS[-1]} for each continuous action. Give fewer levels, or read the log with "

@@ -9,8 +9,9 @@ from ..signals.transitions import Transitions
 
 # The share of the least gap between two levels within which a logged value is at one.
 _AT_LEVEL = 0.1
-# The share of a log's rows that must be at a level. The rest may be a switch within a row.
-_MOSTLY = 0.75
+# The share of a log's rows that may be off every level, as the row before was. One alone may
+# be the mean of a row in which the action switched.
+_STRAY = 0.05
 
 
 def switches(levels: Levels, actions: Array) -> Mask:
@@ -22,7 +23,8 @@ def is_at_levels(levels: Levels, log: Transitions) -> Mask:
     """Whether each staged action had its levels when it was logged."""
     gaps = [np.diff(own).min() for own in levels.values if own]
     misses = levels.distances(log.actions.cpu().numpy()).min(-1)
-    return (misses <= _AT_LEVEL * np.array(gaps)).mean(0) >= _MOSTLY
+    is_off = misses > _AT_LEVEL * np.array(gaps)
+    return (is_off[1:] & is_off[:-1]).sum(0) <= _STRAY * len(is_off)
 
 
 def warn_of_other_levels(levels: Levels, log: Transitions, names: tuple[str, ...]) -> None:

@@ -56,7 +56,7 @@ def in_the_model(algo, start):
 
 def linearised(algo, row):
     """The point of rest, and how the pulse responses of the plant and the controller begin."""
-    if algo.model.columns.choices:
+    if algo.model.columns.choices or algo.model.problem.actions.levels:
         return None
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # That the point is saturated, or not quite at rest.

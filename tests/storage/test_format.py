@@ -49,7 +49,7 @@ def test_a_saved_model_answers_as_it_did_and_can_be_solved_again(version, name, 
         assert_answers(opened, expected)
     thrifty = answers(algo.with_reward(action_cost=100.0))
     share = np.abs(thrifty["action"]).sum() / np.abs(expected["action"]).sum()
-    is_pinned_clone = name in ("sticky", "choices")
+    is_pinned_clone = name in ("sticky", "choices", "relay")
     assert share == pytest.approx(1) if is_pinned_clone else share < 0.5
 
 

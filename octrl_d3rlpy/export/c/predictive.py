@@ -141,7 +141,7 @@ def _add_condensed(unit: Unit, policy: Predictive) -> int:
     base = np.append(np.zeros(sum(sizes)), own.bounds.mean(0))
     steps = np.append(np.ones(sum(sizes)), np.ptp(own.bounds, axis=0) / 4)
     probes = base + np.vstack([0 * steps, np.diag(steps)])
-    now = InitialCondition(*np.split(probes, np.cumsum(sizes), axis=1))
+    now = InitialCondition._make([*np.split(probes, np.cumsum(sizes), axis=1), None])
     nothing = Plan(*(0 * part for part in own.at_rest(now, now.load)))
     free, rows, ends = [], [], []
     for situation in (now, now._replace(previous=None)):
