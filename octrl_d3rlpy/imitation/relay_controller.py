@@ -5,6 +5,7 @@ it is at. That covers a thermostat with hysteresis, stages with a band each, a s
 timer, and a pump that starts when a valve is wide open. Each threshold is a logistic regression's.
 """
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import product
@@ -51,7 +52,8 @@ class _Law(NamedTuple):
         undecided: The share of the rows in which the level depends on the one before.
         gain: Of the signal, by the normalised state.
         thresholds: As in `RelayLaw`.
-        dwell: Its timer, in rows.
+        dwell: Its own timer, in rows.
+        stagger: That which any action's switch starts.
     """
 
     score: float
@@ -59,7 +61,8 @@ class _Law(NamedTuple):
     undecided: float
     gain: Array
     thresholds: Array
-    dwell: int
+    dwell: int = 1
+    stagger: int = 1
 
 
 @dataclass(frozen=True)
@@ -92,7 +95,8 @@ class RelayLog:
             gain[:, j], dwell[j] = 0, max(dwell[j], law.dwell)
             gain[places, j] = self._tracking(law.gain / radius, problem)
             offset[j] = -centre @ gain[places, j]
-        wrapper = replace(wrapper, levels=replace(levels, dwell=tuple(dwell)))
+        timed = replace(levels, dwell=tuple(dwell), stagger=self._laws[0].stagger)
+        wrapper = replace(wrapper, levels=timed)
         parts = vars(replace(linear, wrapper=wrapper, gain=gain, offset=offset))
         return ClonedRelays(**parts, thresholds=np.array([law.thresholds for law in self._laws]))
 
@@ -121,15 +125,26 @@ class RelayLog:
 
     @cached_property
     def _laws(self) -> list[_Law]:
-        """The likeliest of each, with or without a timer of its shortest hold."""
+        """The likeliest of each, with or without timers as long as the shortest holds."""
         if not (len(self._index) and is_at_levels(self.levels, self.rows).all()):
             return []
-        laws = []
-        for j, shortest in enumerate(shortest_holds(self.levels, self.rows)):
-            timers = {1, int(shortest)} if np.isfinite(shortest) else {1}
-            tried = [self._fitted(j, *pair) for pair in product(self._forms(j), timers)]
-            laws.append(min(tried, key=lambda law: law.score))
-        return laws
+        levels, staged = self.levels, range(len(self.levels.staged))
+        holds = logged_holds(levels, self.rows)
+        since_any = holds.min(1, keepdims=True)
+        shortest = np.nan_to_num(shortest_holds(levels, self.rows), posinf=1).astype(int).tolist()
+        stagger = int(np.nan_to_num(shortest_holds(levels, self.rows, since_any).min(), posinf=1))
+
+        def best(j: int, shared: int) -> _Law:
+            tried = []
+            for form, own in product(self._forms(j), sorted({1, shortest[j]})):
+                is_free = ((holds[:, j] >= own) & (since_any[:, 0] >= shared))[self._index - 1]
+                law = self._fitted(j, form, is_free, timers=(own > shared) + (shared > 1))
+                tried.append(law._replace(dwell=own, stagger=shared))
+            return min(tried, key=lambda law: law.score)
+
+        staggers = sorted({1, stagger if len(staged) > 1 else 1})
+        each = ([best(j, shared) for j in staged] for shared in staggers)
+        return min(each, key=lambda laws: math.prod(law.score for law in laws))
 
     def _forms(self, j: int) -> list[list[int]]:
         """The columns that a law may read: readings, their changes, and the other actions."""
@@ -146,11 +161,10 @@ class RelayLog:
         }
         return list(map(list, sorted(forms)))
 
-    def _fitted(self, j: int, form: list[int], timer: int) -> _Law:
+    def _fitted(self, j: int, form: list[int], is_free: Mask, timers: int) -> _Law:
         """Each row that was free to switch is a trial of the boundary above, and of that below."""
         levels, count, (centre, spread) = self.levels, self.levels.table.shape[1], self._scales
         numbers = levels.numbers(self.rows.actions.cpu().numpy())[:, j]
-        is_free = logged_holds(levels, self.rows)[self._index - 1, j] >= timer
         before, after = numbers[self._index - 1][is_free], numbers[self._index][is_free]
         kinds = np.append(2 * before, 2 * before - 1)  # Twice the boundary, and 1 if from above.
         is_above = np.append(after > before, after >= before)
@@ -165,15 +179,15 @@ class RelayLog:
         signals = x @ gain[form]
         rises, falls = _thresholds(ends[:-1], kinds, np.tile(signals, 2), is_above)
         is_between = (falls < signals[:, None]) & (signals[:, None] < rises)
-        size, penalty = len(form) + (timer > 1), np.log(len(self._index))
+        size, penalty = len(form) + timers, np.log(len(self._index))
         score = (deviance + penalty) * _PER_TERM**size
         table = _by_level(rises, falls, levels.counts[j], np.abs(after - before).max(initial=1))
         share = np.mean(numbers[self._index] != numbers[self._index - 1])
         by_chance = 2 * len(self._index) * (entr(share) + entr(1 - share))
         if not np.isfinite(rises).all():  # No signal decided anything.
-            return _Law(np.inf, 0.0, 0.0, gain, table, timer)
+            return _Law(np.inf, 0.0, 0.0, gain, table)
         explained = 1 - (deviance + penalty * size) / by_chance
-        return _Law(score, explained, is_between.any(1).mean(), gain, table, timer)
+        return _Law(score, explained, is_between.any(1).mean(), gain, table)
 
     def _tracking(self, gain: Array, problem: Problem[Any]) -> Array:
         """Gives a set-point that never moved the weight at which its sensors would follow it."""

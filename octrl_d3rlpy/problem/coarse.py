@@ -23,6 +23,8 @@ from .rewards.step import StepReward
 _TURN = 0.25
 # The most half-ranges that full action moves the state in a step. More is faster, and coarser.
 _EFFECT = 0.05
+# The radians by which the fastest pole may turn in a dwell, for one midpoint step to follow it.
+_DWELL_TURN = 1.2
 # About the fewest steps in the discount's horizon: as many as the default discount has rows.
 _HORIZON_STEPS = 100
 
@@ -74,12 +76,13 @@ class CoarseProblem(ControlProblem):
 
 
 def choose_stride(problem: ControlProblem) -> int:
-    """The rows in a step of the solvers."""
+    """The rows in a step of the solvers. A dwell is one step, unless the plant turns too far."""
     most = round(1 / max(1 - problem.spec.gamma, 1e-6) / _HORIZON_STEPS)
-    if most <= 1:
+    if max(most, dwell := problem.spec.requirements.longest_dwell) <= 1:
         return 1
     scales = TimeScales.of(problem.plant, problem.bounds)
-    return max(min(most, int(1 / max(scales.rate / _TURN, scales.effect / _EFFECT, 1e-9))), 1)
+    smooth = min(most, int(1 / max(scales.rate / _TURN, scales.effect / _EFFECT, 1e-9)))
+    return max(smooth, min(dwell, int(_DWELL_TURN / max(scales.rate, 1e-9))), 1)
 
 
 def coarsened(problem: ControlProblem, stride: int) -> CoarseProblem:

@@ -75,7 +75,8 @@ def logged_holds(levels: Levels, log: Transitions) -> Array:
     return np.where(last > began, rows - last, np.inf)
 
 
-def shortest_holds(levels: Levels, log: Transitions) -> Array:
-    """The fewest rows between two logged switches of each staged action."""
+def shortest_holds(levels: Levels, log: Transitions, holds: Array | None = None) -> Array:
+    """The fewest rows before a logged switch of each staged action; by default since its own."""
     switched, _ = _logged_switches(levels, log)
-    return np.where(switched, logged_holds(levels, log), np.inf).min(0, initial=np.inf)
+    holds = logged_holds(levels, log) if holds is None else holds
+    return np.where(switched, holds, np.inf).min(0, initial=np.inf)

@@ -35,10 +35,12 @@ class Levels:
     Attributes:
         values: Each action's levels in rising order; none for a continuous one.
         dwell: For each action, the fewest rows for which it holds a level.
+        stagger: The fewest rows from any switch to a later one of any action. Only a clone has it.
     """
 
     values: tuple[tuple[float, ...], ...]
     dwell: tuple[int, ...]
+    stagger: int = 1
 
     @cached_property
     def staged(self) -> Index:
@@ -109,6 +111,7 @@ class DwellTimer:
             is_level = levels.distances(previous).min(-1) <= levels.tolerance
             self._last = Held(np.where(is_level, level, -1), 0 * level)
             return Held(level, 0 * level)
-        rows = np.where(level == last.level, last.wait, levels.dwells)
+        rows = np.where(switched := level != last.level, levels.dwells, last.wait)
+        rows = np.maximum(rows, levels.stagger * switched.any(-1, keepdims=True))
         self._last = Held(level, np.maximum(rows - 1, 0))
         return self._last

@@ -147,7 +147,7 @@ def generate(policy: Specification, path: Path) -> tuple[str, str, Footprint]:
 
 def _add_levels(unit: Unit, levels: Levels) -> None:
     count, most = levels.table.shape
-    unit.sizes |= {"STAGED": count, "MOST_LEVELS": most}
+    unit.sizes |= {"STAGED": count, "MOST_LEVELS": most, "STAGGER": levels.stagger}
     unit.tables |= {"LEVEL_VALUES": levels.table, "LEVEL_TOLERANCE": levels.tolerance}
     unit.add_indices("LEVEL_COUNTS", levels.counts)
     unit.add_indices("DWELLS", levels.dwells)
