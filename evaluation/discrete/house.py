@@ -1,7 +1,7 @@
 """A house with a slow heating floor, whose heat pump is on or off, from its thermostat's log."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache, partial
 from typing import Any
@@ -185,13 +185,16 @@ def table(results: pd.DataFrame) -> str:
     )
 
 
-def study(store: Store, seeds: dict[str, list[int]], rerun: bool) -> None:
-    """Runs each method on its ``seeds``; d3rlpy's only in the first house, for OCTRL's CPU time."""
+def study(store: Store, every: Sequence[int], seeds: dict[str, Sequence[int]], rerun: bool) -> None:
+    """Runs each method on its ``seeds``, and publishes what is known of ``every`` seed.
+
+    The baselines run only in the first house, for at least OCTRL's CPU time.
+    """
     runs: list[Json] = [
         {"house": name, "method": method, "seed": seed}
         for number, name in enumerate(HOUSES)
         for method in ("octrl", *(() if number else CONFIGS))
-        for seed in range(3)
+        for seed in every
     ]
     for run in runs:
         house, method, seed = HOUSES[run["house"]], run["method"], run["seed"]

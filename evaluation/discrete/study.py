@@ -1,4 +1,4 @@
-"""``python -m evaluation.discrete`` writes results/discrete.csv and docs/discrete.md."""
+"""``python -m evaluation.discrete`` writes docs/discrete.md, and its two files in results/."""
 
 import argparse
 import time
@@ -12,10 +12,12 @@ from octrl_d3rlpy import DiscreteOCTRLConfig
 
 from ..harness.publish import publish
 from ..harness.store import RUNS, Json, Store
+from . import house
 from .catalogue import TASKS, Task
 
 SEEDS = (0, 1, 2)
 _METHODS = ("octrl", *CONFIGS)
+_ROWS = (*TASKS, "house")
 
 
 def run_octrl(task: Task, seed: int) -> Json:
@@ -85,13 +87,18 @@ def table(results: pd.DataFrame) -> str:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--tasks", nargs="*", choices=list(TASKS), default=list(TASKS))
+    parser.add_argument("--tasks", nargs="*", choices=_ROWS, default=_ROWS)
     parser.add_argument("--methods", nargs="*", choices=_METHODS, default=_METHODS)
     parser.add_argument("--baseline-seeds", nargs="+", type=int, choices=SEEDS, default=SEEDS[:1])
     parser.add_argument("--rerun", action="store_true", help="also repeat finished runs")
     args = parser.parse_args()
     torch.set_num_threads(1)
     store = Store(RUNS / "discrete")
+    if "house" in args.tasks:
+        seeds = {name: SEEDS if name == "octrl" else args.baseline_seeds for name in args.methods}
+        house.study(store, SEEDS, seeds, args.rerun)
+    if not TASKS.keys() & args.tasks:
+        return
     runs: list[Json] = [
         {"task": name, "method": method, "seed": seed}
         for method in _METHODS
