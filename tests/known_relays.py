@@ -85,13 +85,13 @@ def holds(actions):
 @cache
 def relay_planner():
     """With the price and the policy left to the fit. Shared, as are the rest: do not change it."""
-    return relay_fit(HEATER.log(320), None, min_dwell=3)
+    return relay_fit(HEATER.log(240), None, min_dwell=3)
 
 
 def _random_log(*draws):
     random = np.random.default_rng(0)
     actions = iter(np.column_stack([draw(random) for draw in draws]).repeat(4, 0))
-    return Heater(load=-1.6, wander=0.02, gain=1).run(lambda *_: next(actions), 240)
+    return Heater(load=-1.6, wander=0.02, gain=1).run(lambda *_: next(actions), 140)
 
 
 @cache

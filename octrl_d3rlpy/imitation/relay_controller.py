@@ -48,7 +48,8 @@ class _Law(NamedTuple):
 
     Attributes:
         score: Its deviance, raised for each term. The least wins.
-        explained: The share of the deviance of switches at random times that it explains.
+        by_chance: The deviance of as many switches at random times.
+        left: What it leaves of that, with Schwarz's penalty.
         undecided: The share of the rows in which the level depends on the one before.
         gain: Of the signal, by the normalised state.
         thresholds: As in `RelayLaw`.
@@ -57,12 +58,18 @@ class _Law(NamedTuple):
     """
 
     score: float
-    explained: float
+    by_chance: float
+    left: float
     undecided: float
     gain: Array
     thresholds: Array
     dwell: int = 1
     stagger: int = 1
+
+
+def _explains(*laws: _Law) -> bool:
+    """Taken together, so that a standby pump which hardly ran counts for little."""
+    return sum(law.left for law in laws) < (1 - _EXPLAINED) * sum(law.by_chance for law in laws)
 
 
 @dataclass(frozen=True)
@@ -76,18 +83,18 @@ class RelayLog:
     @property
     def shows_relay(self) -> bool:
         """Whether such a controller moved some action."""
-        return any(law.explained >= _EXPLAINED for law in self._laws)
+        return any(map(_explains, self._laws))
 
     @property
     def shows_hysteresis(self) -> bool:
         """Whether a clone would have to know its last action."""
-        return any(law.explained >= _EXPLAINED and law.undecided > _BAND for law in self._laws)
+        return any(_explains(law) and law.undecided > _BAND for law in self._laws)
 
     def clone(self, linear: ClonedController, problem: Problem[Any]) -> ClonedRelays | None:
-        """A linear clone, with these laws for its staged actions; None unless each has one."""
-        levels, wrapper, (centre, radius) = self.levels, linear.wrapper, self._scales
-        if not self._laws or any(law.explained < _EXPLAINED for law in self._laws):
+        """A linear clone, with these laws for its staged actions; None if they explain little."""
+        if not _explains(*self._laws):
             return None
+        levels, wrapper, (centre, radius) = self.levels, linear.wrapper, self._scales
         first, size = wrapper.window.first_action, self._window.first_action
         places = np.r_[:size, first : first + len(levels.values)]
         gain, offset, dwell = linear.gain.copy(), linear.offset.copy(), list(levels.dwell)
@@ -119,9 +126,8 @@ class RelayLog:
     @cached_property
     def _scales(self) -> tuple[Array, Array]:
         """The mean of each column, and its spread; infinite if it never moved."""
-        return self._states.mean(0), np.where(
-            np.ptp(self._states, axis=0), self._states.std(0), np.inf
-        )
+        states = self._states
+        return states.mean(0), np.where(np.ptp(states, axis=0), states.std(0), np.inf)
 
     @cached_property
     def _laws(self) -> list[_Law]:
@@ -180,14 +186,13 @@ class RelayLog:
         rises, falls = _thresholds(ends[:-1], kinds, np.tile(signals, 2), is_above)
         is_between = (falls < signals[:, None]) & (signals[:, None] < rises)
         size, penalty = len(form) + timers, np.log(len(self._index))
-        score = (deviance + penalty) * _PER_TERM**size
         table = _by_level(rises, falls, levels.counts[j], np.abs(after - before).max(initial=1))
         share = np.mean(numbers[self._index] != numbers[self._index - 1])
         by_chance = 2 * len(self._index) * (entr(share) + entr(1 - share))
         if not np.isfinite(rises).all():  # No signal decided anything.
-            return _Law(np.inf, 0.0, 0.0, gain, table)
-        explained = 1 - (deviance + penalty * size) / by_chance
-        return _Law(score, explained, is_between.any(1).mean(), gain, table)
+            return _Law(by_chance + penalty, by_chance, by_chance, 0.0, gain, table)
+        left, undecided = deviance + penalty * size, is_between.any(1).mean()
+        return _Law((deviance + penalty) * _PER_TERM**size, by_chance, left, undecided, gain, table)
 
     def _tracking(self, gain: Array, problem: Problem[Any]) -> Array:
         """Gives a set-point that never moved the weight at which its sensors would follow it."""

@@ -23,10 +23,8 @@ _ROWS = 100
 def with_cycling(verdict: Verdict, rollouts: RolloutEvaluation, levels: Levels) -> Verdict:
     """Adds how often each staged action switches, and what the loop does in steady conditions."""
     plant, rates = rollouts.problem.plant, np.array(verdict.estimate.switches)[levels.staged]
-    names, logged = (
-        [plant.columns.action[j] for j in levels.staged],
-        logged_switch_rates(levels, plant.log),
-    )
+    names = [plant.columns.action[j] for j in levels.staged]
+    logged = logged_switch_rates(levels, plant.log)
     rows, span = _span(plant.columns, (rates if logged is None else logged).max())
     counts = [
         f"{name!r} switches {figure(rows * rates[j], 2)} times {span}"

@@ -32,7 +32,7 @@ class StagedPlan(NamedTuple):
 
 @dataclass(frozen=True)
 class StagedPlanner(Planner):
-    """For a staged action ``price`` is all but zero, and ``max_change`` is infinite.
+    """For a staged action ``price`` is zero, and ``max_change`` is infinite.
 
     Attributes:
         levels: In the user's units.
@@ -87,8 +87,7 @@ class StagedPlanner(Planner):
         means, prices = self.scheduler.outcome(last.schedule, held.level, np.arange(len(staged)))
         actions[..., staged] = transposed(means)
         program, states, slopes = self.program(now, Plan(last.states, actions), self.cost.overall)
-        about = Plan(states, actions)
-        judge = _Judge(self, now, about, program, slopes)
+        judge = _Judge(self, now, Plan(states, actions), program, slopes)
         schedule, change = self._searched(last.schedule, held, means, prices, judge)
         plan = judge.moved(change[:, None])
         plan = Plan(plan.states[0], plan.actions[0])
@@ -116,12 +115,10 @@ class StagedPlanner(Planner):
             changes = _paired(moves, pairs) + (transposed(means - first) @ axes)[:, None]
             costs, changes = judge(changes.reshape(*changes.shape[:2], -1))
             best = _first_best(costs + _paired(new_prices - prices[:, action], pairs))
-            for edit in pairs[best].T[::-1]:
-                own = runs, action[edit]
-                for old, new in zip(
-                    (*schedule, means, prices), (*edited, new_means, new_prices), strict=True
-                ):
-                    old[own] = new[runs, edit]
+            olds, news = (*schedule, means, prices), (*edited, new_means, new_prices)
+            for edit in pairs[best].T[::-1]:  # An empty second edit must not undo the first.
+                for old, new in zip(olds, news, strict=True):
+                    old[runs, action[edit]] = new[runs, edit]
             if not best.any():
                 break
         return schedule, changes[runs, best]
@@ -166,18 +163,16 @@ class _Judge:
         both[..., free] = np.array([kept, kept + afresh]).clip(low, high) - actions
         costs = np.array([self._costs(each) for each in both])
         is_afresh = costs[1] < costs[0]
-        return np.where(is_afresh, costs[1], costs[0]), np.where(
-            is_afresh[..., None], both[1], both[0]
-        )
+        changes = np.where(is_afresh[..., None], both[1], both[0])
+        return np.where(is_afresh, costs[1], costs[0]), changes
 
     @cached_property
     def _answers(self) -> tuple[Array, Array]:
+        """The continuous actions' best answer to each change, and their Newton step."""
         free = self.planner.is_free
-        rows = self.program.hessian[:, free]
+        rows, slope = self.program.hessian[:, free], self.program.slope[:, free]
         own = rows[..., free]
-        return -transposed(np.linalg.solve(own, rows)), -solve(own, self.program.slope[:, free])[
-            :, None
-        ]
+        return -transposed(np.linalg.solve(own, rows)), -solve(own, slope)[:, None]
 
     def moved(self, changes: Array) -> Plan:
         """Shape (count, batch, ...)."""

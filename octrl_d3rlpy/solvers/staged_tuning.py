@@ -131,9 +131,8 @@ class StagedTuner(Tuner):
     @cached_property
     def _shortest(self) -> Array:
         """The period under which the ripple is lost in the noise, so that speed gains nothing."""
-        return self._first_above(
-            self._ripples, self.loops[0].weights.diagonal() @ self.plant.noise / 2
-        )
+        noise = self.loops[0].weights.diagonal() @ self.plant.noise / 2
+        return self._first_above(self._ripples, noise)
 
     @cached_property
     def _periods(self) -> Array:
@@ -153,26 +152,23 @@ class StagedTuner(Tuner):
     def finished(self, policy: PredictivePolicy) -> PredictivePolicy:
         """With its prices on switches. Those on the staged actions' squared moves go."""
         price = policy.price.copy()
-        price[self.levels.staged] = _LEAST_PRICE**2
-        share = (
-            policy.margin_share if len(self.levels.continuous) or not policy.is_stabilising else 1.0
-        )
-        policy = replace(policy, price=price, margin_share=share)
+        price[self.levels.staged] = 0
+        policy = replace(policy, price=price)
+        if policy.is_stabilising and not len(self.levels.continuous):  # It has no margins to miss.
+            policy = replace(policy, margin_share=1.0)
         if self._given is not None:
             return self._priced(policy, self._given)
         first = self._price_for(self._periods.clip(max=self.rows / _CYCLES)).clip(max=self._ceiling)
-        return self._priced(
-            policy, first if self._logged_rates is None else self._found(policy, first)
-        )
+        prices = first if self._logged_rates is None else self._found(policy, first)
+        return self._priced(policy, prices)
 
     def _priced(self, policy: PredictivePolicy, prices: Array) -> PredictivePolicy:
         each = np.zeros(len(policy.price))
         each[self.levels.staged] = prices
-        chosen = {"switch_price": tuple((each * self.problem.objective.scale).tolist())}
-        is_chosen = self.settings.requirements.switch_cost is None
-        return replace(
-            policy, switch_prices=each, tuning=policy.tuning | (chosen if is_chosen else {})
-        )
+        tuning = dict(policy.tuning)
+        if self.settings.requirements.switch_cost is None:
+            tuning["switch_price"] = tuple((each * self.problem.objective.scale).tolist())
+        return replace(policy, switch_prices=each, tuning=tuning)
 
     @cached_property
     def _scenario(self) -> Scenario:

@@ -45,7 +45,7 @@ def test_a_planner_beats_the_thermostat_with_no_more_switches():
 
 def test_the_report_and_the_verdict_count_switches_in_place_of_margins(tmp_path):
     verdict = write_report(relay_planner(), tmp_path / "page.html", horizon=100)
-    logged = (HEATER.log(320).u[:-1].diff()[1:] != 0).mean()
+    logged = (HEATER.log(240).u[:-1].diff()[1:] != 0).mean()
     assert verdict.margins is None and verdict.logged_switches == pytest.approx([logged])
     assert verdict.estimate.switches == pytest.approx([logged], rel=0.25)
     page = (tmp_path / "page.html").read_text()
@@ -131,6 +131,16 @@ def test_a_feedback_law_takes_the_level_that_lands_nearest():
     algo, x = levels_law(), np.array([[-0.6], [-0.1], [0.0], [0.2], [0.7]])
     assert algo.predict(x).ravel().tolist() == [0.5, 0.5, 0, -1, -1]
     assert set(algo.sample_action(x[:1].repeat(300, 0)).ravel()) == {-1, 0, 0.5}
+
+
+def test_a_standby_pump_that_never_ran_stays_off_in_the_clone():
+    log = HEATER.log(240).assign(v=0.0)
+    with pytest.warns(DataWarning, match="'v'"):
+        controller = relay_fit(log, "clone", switch_cost=0.1).controller()
+    controller.reset([0, 0])
+    assert np.array_equal(
+        [controller.step(row) for row in log[["y", "target"]].to_numpy()], log[["u", "v"]]
+    )
 
 
 @pytest.mark.parametrize(
