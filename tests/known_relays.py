@@ -96,7 +96,7 @@ def _random_log(*draws):
 
 @cache
 def stages_planner():
-    """Three uneven stages that may not be skipped, under a limit and a cost that is no quadratic."""
+    """Uneven stages that may not be skipped, under a limit and a cost that is no quadratic."""
     log = _random_log(lambda random: random.choice([0, 1.2, 2.2], 60))
     config = {"action_levels": [0, 1.2, 2.2], "max_action_change": 1.2, "min_dwell": 2}
     config |= {"switch_cost": 0.05, "limits": {"y": (None, 0.05)}}

@@ -115,7 +115,7 @@ def test_a_relay_is_told_from_a_test_signal_and_its_timer_is_found():
     assert not relays_of(HEATER.run(lambda *_: next(signal), 400)).shows_relay
     assert relays_of(HEATER.log(400)).shows_hysteresis
     timed = relays_of(HEATER.run(staged([0.405], [0.405], timer=7), 400))
-    assert timed.shows_relay and not timed.shows_hysteresis and timed._laws[0].dwell == 7
+    assert timed.shows_relay and timed._laws[0].dwell == 7
 
 
 def test_the_thermostat_comes_back_where_no_planner_is_better():

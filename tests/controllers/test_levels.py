@@ -5,7 +5,7 @@ from itertools import product
 
 import numpy as np
 import pytest
-from known_relays import relay_planner
+from known_relays import HEATER, relay_fit
 
 from octrl_d3rlpy.runtime.batch_controller import BatchController
 from octrl_d3rlpy.runtime.horizon import Horizon
@@ -94,10 +94,11 @@ def test_every_edit_keeps_the_dwell_and_is_costed_as_its_rows_are():
 
 
 def test_the_plan_is_nearly_always_the_best_of_all_sequences():
-    rows, dwell, own = 12, 3, relay_planner().model.policy.planner
-    planner = replace(own, horizon=Horizon((1,) * rows, 0.9), switch_prices=own.switch_prices / 5)
+    fitted = relay_fit(HEATER.log(140), min_dwell=3, switch_cost=0.05).model
+    rows, dwell = 12, 3
+    planner = replace(fitted.policy.planner, horizon=Horizon((1,) * rows, 0.9))
     model, scales, count = planner.model, planner.cost.scales, 40
-    random, anchors = np.random.default_rng(0), relay_planner().model.plant.fit.anchors
+    random, anchors = np.random.default_rng(0), fitted.plant.fit.anchors
     x, level = (
         anchors.states[random.integers(len(anchors.states), size=count)],
         np.arange(count) % 2,

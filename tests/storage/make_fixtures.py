@@ -16,7 +16,7 @@ from d3rlpy.dataset import MDPDataset
 from d3rlpy.preprocessing import StandardRewardScaler
 from known_choices import gear_data, gear_log, relay
 from known_plants import TRACKING, Lags, Sticky, fit
-from known_relays import HEATER, relay_fit
+from known_relays import HEATER, relay_fit, staged
 from recorded_runs import record
 
 from octrl_d3rlpy import (
@@ -62,7 +62,8 @@ def models():
     sticky = Lags(valve=Sticky(0.15, 0.05), noise=0.002).log(480)
     yield "sticky", fit(sticky, pinned={"policy": "clone", "nonlinear": False})
     yield "choices", chooser()
-    yield "relay", relay_fit(HEATER.log(300), "clone", switch_cost=0.01, min_dwell=2)
+    cycling = HEATER.run(staged([0.155], [-0.095]), 300)
+    yield "relay", relay_fit(cycling, "clone", switch_cost=0.01, min_dwell=2)
     yield "clone", fitted(gamma=0.9, effort=0, pinned={"policy": "clone"})
     nodes = {"value_basis": "local", "value_nodes": 100}
     parts = nodes | {"robust": True, "actuator_curve": True, "reward_on_arrival": True}
