@@ -521,6 +521,7 @@ class OCTRL(QLearningAlgoBase[OCTRLImpl, Options]):
             action: The one that holds it there; by default the model's.
             size: Of the step, in the action's units: one number, or one for each action. By default
                 5% of the logged range; or 15% or 50%, if a dead band weakens a smaller step.
+                An action with levels steps between two of them.
             interval: Whether to add the least and the greatest response of the plausible models.
 
         Returns:

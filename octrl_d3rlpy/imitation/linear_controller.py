@@ -80,6 +80,7 @@ def clone_controller(problem: Problem[Any]) -> ClonedController | None:
         shift_for_error=np.zeros((size, size + m)),
         noise=np.full(size, -1.0),  # No step then counts as still, and so nothing is ever shifted.
         driven=np.zeros(size),
+        levels=requirements.levels,
     )
     return ClonedController(wrapper, gain, middle + weights[-1] * half - centre @ gain)
 

@@ -105,7 +105,11 @@ class StepTest:
         sizes = plant.sizes[0][list(plant.columns.sensors), None]
         strength = np.linalg.norm(responses / sizes, axis=(0, 1)).reshape(-1, m)
         least = (strength >= _ALIKE * strength.max(0)).argmax(0)
-        return cls(plant, observation, action, tried[:, least, np.arange(m)])
+        ends = tried[:, least, np.arange(m)]
+        for j, own in enumerate(allowed.levels.values if allowed.levels else ()):
+            if own:  # It can step only from one level to the next.
+                ends[:, j] = own[np.searchsorted(own[1:-1], action[j]) :][:2]
+        return cls(plant, observation, action, ends)
 
     def rows(self, varied: bool) -> Iterator[Row]:
         """Without end, from the row of the step: in the fit, and then in each variant if asked."""

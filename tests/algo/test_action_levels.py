@@ -50,6 +50,7 @@ def test_the_report_and_the_verdict_count_switches_in_place_of_margins(tmp_path)
     assert verdict.estimate.switches == pytest.approx([logged], rel=0.25)
     page = (tmp_path / "page.html").read_text()
     assert "times an hour" in page and "it cycles" in page and "Least dwell" in page
+    assert relay_planner().model.step_test().levels.tolist() == [[0], [1]]
     with pytest.raises(ValueError, match="no linear form"):
         relay_planner().linearise()
 
