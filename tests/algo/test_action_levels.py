@@ -150,7 +150,7 @@ def test_a_standby_pump_that_never_ran_stays_off_in_the_clone():
 )
 def test_a_log_with_few_levels_names_the_setting_unless_it_is_set(values, message):
     random = np.random.default_rng(0)
-    logged = random.normal(size=(99, 1)), random.choice(values, (99, 1)), ("u",), 1
+    logged = random.normal(size=(99, 1)), random.choice(values, (33, 1)).repeat(3, 0), ("u",), 1
     with pytest.warns(DataWarning, match=message) as caught:
         require_exploration(*logged)
         require_exploration(*logged, staged=[0])

@@ -41,6 +41,8 @@ _TWO_LEVEL_ROWS = 20
 _FEW = "two", "three", "four", "five", "six"
 # The visits to each of more than two, on average, with fewer than which they are a test's steps.
 _VISITS = 4
+# The share of the rows with a switch from which they are a random test signal's, and no stages.
+_HELD = 0.5
 # The fewest runs from which a nonlinear law is recognised. In fewer, a slow open-loop input also
 # traces out a function of the state.
 _MIN_RUNS = 5
@@ -157,7 +159,7 @@ def _warn_of_few_levels(values: Array, name: str) -> None:
             "between is taken to be a straight line, and no second step can test the model. Log "
             "steps to several levels, up and down."
         )
-    elif len(levels) == 2 or switches >= _VISITS * len(levels):
+    elif len(levels) == 2 or _VISITS * len(levels) <= switches < _HELD * len(values):
         warn(
             f"The action {name!r} has only {_FEW[len(levels) - 2]} levels in the log, {listed}. If "
             f"it can take no others, set action_levels=[{', '.join([*lower, highest])}] "
