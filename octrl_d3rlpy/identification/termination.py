@@ -1,6 +1,6 @@
 """Where episodes end: a classifier on the state that a step arrives in."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
@@ -29,6 +29,40 @@ _DECREMENT = 1e-3
 # Margin within which a probability is rounded to 0 or 1, or the logistic tail would end a little of
 # a long episode at every step.
 _TAIL = 0.01
+# The lasso's price on a unit of weight, in nats. Set on Acrobot.
+_LASSO = 0.03
+# Rounds of reweighted ridge regression that bring it near to the lasso: a budget.
+_REWEIGHTINGS = 8
+# Nats for each logged ending by which the sparse fit may be worse, and still be preferred.
+_SLACK = 1.0
+
+
+def _logistic(
+    phi: Tensor, labels: Tensor, counts: Tensor, penalty: Tensor, start: Tensor | None = None
+) -> tuple[Tensor, float]:
+    """Ridge logistic regression by Newton's method: the weights, and their misfit in nats."""
+
+    def misfit(weights: Tensor) -> Tensor:
+        logits = phi @ weights
+        return counts @ (torch.nn.functional.softplus(logits) - labels * logits)
+
+    def loss(weights: Tensor) -> Tensor:
+        return misfit(weights) + penalty @ weights.square() / 2
+
+    weights = torch.zeros_like(penalty) if start is None else start
+    for _ in range(_NEWTON_STEPS):
+        probability = torch.sigmoid(phi @ weights)
+        curvature = counts * probability * (1 - probability)
+        near = curvature > 1e-12
+        hessian = phi[near].T * curvature[near] @ phi[near] + torch.diag(penalty)
+        gradient = phi.T @ (counts * (probability - labels)) + penalty * weights
+        step, before = torch.linalg.solve(hessian, gradient), loss(weights)
+        if gradient @ step < _DECREMENT:
+            break
+        while loss(weights - step) > before:
+            step /= 2
+        weights = weights - step
+    return weights, float(misfit(weights))
 
 
 @record("Termination")
@@ -62,26 +96,28 @@ class Termination:
         phi = features(x)
         penalty = x.new_full((len(features),), _RIDGE)
         penalty[features.polynomial_size :] = _KERNEL_RIDGE
-
-        def loss(weights: Tensor) -> Tensor:
-            logits = phi @ weights
-            misfit = torch.nn.functional.softplus(logits) - labels * logits
-            return counts @ misfit + penalty @ weights.square() / 2
-
-        weights = x.new_zeros(len(features))
-        for _ in range(_NEWTON_STEPS):
-            probability = torch.sigmoid(phi @ weights)
-            curvature = counts * probability * (1 - probability)
-            near = curvature > 1e-12
-            hessian = phi[near].T * curvature[near] @ phi[near] + torch.diag(penalty)
-            gradient = phi.T @ (counts * (probability - labels)) + penalty * weights
-            step, before = torch.linalg.solve(hessian, gradient), loss(weights)
-            if gradient @ step < _DECREMENT:
-                break
-            while loss(weights - step) > before:
-                step /= 2
-            weights = weights - step
+        weights, misfit = _logistic(phi, labels, counts, penalty)
+        if dynamics.normaliser.is_one_hot:  # With continuous actions it has not been measured.
+            sparse, its_misfit = cls._sparse(x, labels, counts)
+            if its_misfit < misfit + _SLACK * len(endings):
+                return sparse
         return cls(features, weights[:, None])
+
+    @classmethod
+    def _sparse(cls, x: Tensor, labels: Tensor, counts: Tensor) -> tuple[Self, float]:
+        """A quadratic of few terms, by the lasso, and its misfit.
+
+        A few endings leave a free fit room to put more beyond the data, where a solver finds them.
+        """
+        white = Features.polynomial(x, quadratic=True)
+        plain = torch.eye(len(white.polynomial_whitening)).to(x)
+        phi = (features := replace(white, polynomial_whitening=plain))(x)
+        weights, misfit = _logistic(phi, labels, counts, torch.full_like(plain[0], _KERNEL_RIDGE))
+        for _ in range(_REWEIGHTINGS):
+            penalty = _LASSO / (weights.abs() + 1e-3)
+            penalty[0] = _RIDGE
+            weights, misfit = _logistic(phi, labels, counts, penalty, weights)
+        return cls(features, weights[:, None]), misfit
 
     @cached_property
     def _raw_weights(self) -> tuple[Tensor, Tensor, Tensor]:

@@ -21,6 +21,7 @@ from known_choices import (
 )
 from numpy.testing import assert_allclose, assert_array_equal
 
+from octrl_d3rlpy.identification.termination import Termination
 from octrl_d3rlpy.numerics.sampling import Rng
 from octrl_d3rlpy.policies.greedy import nearest
 from octrl_d3rlpy.problem.rewards.endings import Endings
@@ -94,3 +95,14 @@ def test_an_ending_earns_what_its_like_did_unless_that_is_noise():
 def test_the_nearest_action_goes_by_each_range():
     finite = torch.tensor([[0.0, 0, 5], [100, 1, 5]])
     assert nearest(torch.tensor([[60.0, 0.1, 5], [40, 0.9, 9]]), finite).tolist() == [0, 1]
+
+
+def test_a_few_endings_at_a_limit_put_none_elsewhere():
+    rng = np.random.default_rng(0)
+    x = torch.from_numpy(rng.normal(0, 0.3, (3000, 4)))
+    ended = (x[:, 0] > 0.8).double()
+    termination, _ = Termination._sparse(x, ended, torch.ones_like(ended))
+    anywhere = torch.from_numpy(rng.uniform(-1, 1, (4000, 4)))
+    chances = termination(anywhere)
+    assert ended.sum() < 15 and chances[anywhere[:, 0] < 0.6].mean() < 0.01
+    assert chances[anywhere[:, 0] > 0.95].mean() > 0.8
