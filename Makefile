@@ -7,7 +7,7 @@ PIP = $(BIN)/python -m pip install --quiet --disable-pip-version-check --no-comp
 # One thread in each process, so that they do not compete for two cores. Many tests start a Python of
 # their own, which takes over twice as long if no bytecode may be kept.
 PYTEST = PYTHONDONTWRITEBYTECODE= OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 2
-STUDIES := benchmark paper tasks ablations rates calibration intervals exports plants speed control-suite offline
+STUDIES := benchmark paper tasks ablations rates calibration intervals exports plants speed control-suite offline discrete
 
 .PHONY: demo test test-quick test-oldest test-system lint docs pictures $(STUDIES)
 
@@ -44,6 +44,7 @@ pictures: $(VENV)/.dev
 plants speed: $(VENV)/.plants
 control-suite: $(VENV)/.control-suite
 offline: $(VENV)/.offline
+discrete: $(VENV)/.discrete
 $(STUDIES): $(VENV)/.dev
 	$(BIN)/python -m evaluation.$(subst -,_,$@) $(ARGS)
 	@$(BIN)/python -m evaluation.summary
@@ -71,7 +72,7 @@ $(VENV)/.dev: requirements-dev.txt | $(VENV)/.package
 	$(PIP) --requirement requirements-dev.txt
 	@touch $@
 
-$(VENV)/.docs $(VENV)/.plants: $(VENV)/.%: requirements-%.txt | $(VENV)/.dev
+$(VENV)/.docs $(VENV)/.plants $(VENV)/.discrete: $(VENV)/.%: requirements-%.txt | $(VENV)/.dev
 	$(PIP) --requirement $<
 	@touch $@
 

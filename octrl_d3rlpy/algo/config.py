@@ -4,8 +4,20 @@ from dataclasses import dataclass
 
 from d3rlpy.base import DeviceArg, register_learnable
 
+from .discrete import DiscreteOCTRL
 from .octrl import OCTRL
-from .options import Options
+from .options import Options, as_prices
+
+_CONTINUOUS_ONLY = (
+    "action_low",
+    "action_high",
+    "action_scaler",
+    "max_action_change",
+    "action_rate_cost",
+    "action_levels",
+    "min_dwell",
+    "method",
+)
 
 
 @dataclass()
@@ -68,12 +80,25 @@ class OCTRLConfig(Options):
         delay_margin: The least rows of further dead time that it survives likewise.
         gain_signs: What is known of a planner's steady gains, as in ``{("level", "drain"): -1}``:
             a sensor and an action, by name or index, with 1 or -1.
+        action_levels: The only values that an action can take, as ``[0, 50, 100]``; or a list for
+            each action, with None for a continuous one.
+        min_dwell: The fewest rows for which such an action holds a level; one, or one for each.
+        switch_cost: What each change of level costs, in the reward's units; one, or one for each.
+            By default a planner switches no more often than the logging controller did.
 
     Examples:
         >>> config = OCTRLConfig(action_low=-1, action_high=1, action_rate_cost=0.01)
         >>> isinstance(config.create(), OCTRL)
         True
     """
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.action_levels is None and (self.min_dwell or self.switch_cost):
+            raise ValueError(
+                "min_dwell and switch_cost apply to an action with a few levels. Give those too, "
+                "as in action_levels=[0, 1]."
+            )
 
     def create(self, device: DeviceArg = False, enable_ddp: bool = False) -> OCTRL:
         return OCTRL(self, device, enable_ddp)
@@ -87,4 +112,52 @@ class OCTRLConfig(Options):
         return OCTRLConfig
 
 
+@dataclass()
+class DiscreteOCTRLConfig(Options):
+    """Config of O-CTRL for unordered choices, in place of ``DiscreteCQLConfig``. None is required.
+
+    The model is affine in a one-hot action, so each choice has its own drift and the Fenchel
+    maximiser is an argmax. A choice that the log never tried in a region is not trusted there.
+
+    The settings are those of `OCTRLConfig`, less those of a continuous actuator or a planner.
+
+    Args:
+        action_cost: The price of each choice in a step, in rising order of their numbers. By
+            default it is estimated from the rewards.
+        switch_cost: The price of a change of choice. Such a policy runs through ``controller()``.
+        exploration_noise: The share of random choices in ``sample_action``: none, as in DQN.
+
+    Examples:
+        >>> DiscreteOCTRLConfig(gamma=0.995).create().get_action_type().name
+        'DISCRETE'
+    """
+
+    exploration_noise: float = 0.0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for name in _CONTINUOUS_ONLY:
+            if getattr(self, name) != getattr(Options, name):
+                raise ValueError(
+                    f"{name} does not apply to unordered choices. Leave it out; or, if their order "
+                    "means something, use OCTRLConfig with action_levels."
+                )
+        if isinstance(self.switch_cost, tuple):
+            raise ValueError("switch_cost is the price of any change of choice: one number.")
+
+    read_cost = staticmethod(as_prices)
+
+    def create(self, device: DeviceArg = False, enable_ddp: bool = False) -> DiscreteOCTRL:
+        return DiscreteOCTRL(self, device, enable_ddp)
+
+    @staticmethod
+    def get_type() -> str:
+        return "discrete_octrl"
+
+    @staticmethod
+    def plugin() -> type:
+        return OCTRLConfig
+
+
 register_learnable(OCTRLConfig)
+register_learnable(DiscreteOCTRLConfig)

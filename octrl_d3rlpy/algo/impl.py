@@ -1,7 +1,7 @@
 """The Impl: what d3rlpy's own machinery, such as FQE and the checkpointer, calls."""
 
 import warnings
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, ClassVar
 
 import numpy as np
 import torch
@@ -13,7 +13,8 @@ from torch import Tensor
 from ..pipeline.model import Model
 from ..problem.rewards.function import FunctionReward
 from ..storage import model_file
-from .arrays import Array, evaluate
+from .arrays import Array, as_batch, evaluate
+from .level_options import levels_of
 from .options import Options
 from .recipe import Bounds, action_bounds, within
 
@@ -21,7 +22,7 @@ from .recipe import Bounds, action_bounds, within
 _NOTICEABLE_ERROR = 0.01
 
 
-def _unscaled(batch: Tensor, scaler: Scaler | None) -> Array:
+def unscaled(batch: Tensor, scaler: Scaler | None) -> Array:
     values = batch.detach().cpu().numpy().astype(np.float64)
     return scaler.reverse_transform_numpy(values) if scaler and scaler.built else values
 
@@ -38,6 +39,7 @@ class OCTRLImpl(QLearningAlgoImplBase):
         clip: Bounds to which actions are clipped for the time being, if any.
     """
 
+    is_discrete: ClassVar[bool] = False
     clip: Bounds = (None, None)
 
     def __init__(self, state_size: int, action_size: int, config: Options, device: str):
@@ -63,6 +65,10 @@ class OCTRLImpl(QLearningAlgoImplBase):
         upper = np.maximum(lower, -1.0) + 2.0 if high is None else np.array(high)
         return np.resize(lower, self.action_size), np.resize(upper, self.action_size)
 
+    def as_actions(self, actions: Any) -> Array:
+        """Checks a user's batch of actions, and gives them as the model takes them."""
+        return as_batch(actions, self.action_size, "actions")
+
     def act(self, observations: Tensor) -> Tensor:
         """The greedy action, in the dataset's units; zero, within the bounds, before a fit."""
         if self.model is not None:
@@ -71,16 +77,29 @@ class OCTRLImpl(QLearningAlgoImplBase):
                 actions.clamp(*map(actions.new_tensor, self.bounds)) if any(self.clip) else actions
             )
         idle = observations.new_tensor(np.clip(0.0, *self.bounds).tolist())
-        return torch.zeros_like(observations[:, :1]) + idle
+        return self._at_levels(torch.zeros_like(observations[:, :1]) + idle)
 
     def explore(self, observations: Tensor) -> Tensor:
-        """The greedy action with Gaussian noise; uniform within the bounds before a fit."""
+        """The greedy action with Gaussian noise; uniform within the bounds before a fit.
+
+        Noise would seldom carry an action to another level, so that share of levels is random.
+        """
         low, high = (observations.new_tensor(bound) for bound in self.bounds)
         actions = self.act(observations)
         if self.model is None:
-            return low + (high - low) * torch.rand_like(actions)
+            return self._at_levels(low + (high - low) * torch.rand_like(actions), epsilon=1)
         noise = self._config.exploration_noise * (high - low) / 2 * torch.randn_like(actions)
-        return (actions + noise).clamp(low, high)
+        return self._at_levels((actions + noise).clamp(low, high), self._config.exploration_noise)
+
+    def _at_levels(self, actions: Tensor, epsilon: float = 0) -> Tensor:
+        """Each staged action at its nearest level, or with this chance at a random one."""
+        if (levels := levels_of(self._config.action_levels, None, self.action_size)) is None:
+            return actions
+        wanted = actions.cpu().numpy()
+        chances, shares = torch.rand(2, len(wanted), len(levels.staged)).numpy()
+        drawn = (shares * levels.counts).astype(int)
+        numbers = np.where(chances < epsilon, drawn, levels.numbers(wanted))
+        return actions.new_tensor(levels.placed(wanted, numbers))
 
     def value(self, observations: Tensor, actions: Tensor | None = None) -> Tensor:
         """Q(s, a), or V(s) given no actions; zero before a fit."""
@@ -106,6 +125,9 @@ class OCTRLImpl(QLearningAlgoImplBase):
         """Takes over a model that was fitted elsewhere, if its shapes are ours."""
         if model is not None:
             self.require_sizes(len(model.columns.state), len(model.columns.action), "The model")
+            if bool(model.columns.choices) != self.is_discrete:
+                config = "DiscreteOCTRLConfig" if model.columns.choices else "OCTRLConfig"
+                raise ValueError(f"The model has another kind of action. Create it with {config}.")
         self.model = model
 
     def require_sizes(self, state_size: int, action_size: int, owner: str) -> None:
@@ -116,7 +138,7 @@ class OCTRLImpl(QLearningAlgoImplBase):
             )
 
     def _scaled_actions(self, policy: Any, x: Tensor) -> Tensor:
-        actions = evaluate(policy, self.device, _unscaled(x, self._config.observation_scaler))
+        actions = evaluate(policy, self.device, unscaled(x, self._config.observation_scaler))
         scaler = self._config.action_scaler
         if scaler and scaler.built:
             actions = scaler.transform_numpy(actions)
@@ -129,8 +151,8 @@ class OCTRLImpl(QLearningAlgoImplBase):
         return self._scaled_actions(self.explore, x)
 
     def inner_predict_value(self, x: Any, action: Tensor) -> Tensor:
-        observations = _unscaled(x, self._config.observation_scaler)
-        actions = _unscaled(action, self._config.action_scaler)
+        observations = unscaled(x, self._config.observation_scaler)
+        actions = unscaled(action, self._config.action_scaler)
         return action.new_tensor(evaluate(self.value, self.device, observations, actions))
 
     def inner_update(self, batch: TorchMiniBatch, grad_step: int) -> dict[str, float]:

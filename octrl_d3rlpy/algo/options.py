@@ -13,8 +13,10 @@ from dataclasses_json import config as json_options
 
 from ..numerics.margins import MAX_DELAY, MAX_GAIN
 from ..problem.costs import ActionCost, QuadraticCost
+from ..problem.costs.fitted import choice_prices
 from ..problem.settings import DEFAULT_GAMMA, Settings
 from ..records import pack, unpack
+from .level_options import ActionLevels, checked_dwell, checked_levels
 
 Numbers = float | Sequence[float]
 
@@ -164,6 +166,13 @@ def as_cost(action_cost: Any) -> ActionCost | None:
     return QuadraticCost(_numbers("action_cost", action_cost))
 
 
+def as_prices(action_cost: Any) -> ActionCost | None:
+    """`as_cost` for one-hot actions, whose prices may be zero or less."""
+    if action_cost is None or isinstance(action_cost, ActionCost):
+        return action_cost
+    return choice_prices(_numbers("action_cost", action_cost))
+
+
 @dataclass()
 class Options(LearnableConfig):
     """The fields and their checks; `OCTRLConfig` documents them and adds ``create``."""
@@ -199,6 +208,9 @@ class Options(LearnableConfig):
     gain_margin: float = Settings.gain_margin
     delay_margin: int = Settings.delay_margin
     gain_signs: Signs | None = field(default=None, metadata=_PAIRS)
+    action_levels: ActionLevels | None = field(default=None, metadata=_PACKED)
+    min_dwell: int | Sequence[int | None] | None = field(default=None, metadata=_PACKED)
+    switch_cost: Numbers | None = field(default=None, metadata=_PACKED)
 
     def __post_init__(self) -> None:
         """Checks every field and makes it a plain value, so that saving cannot fail later."""
@@ -211,19 +223,23 @@ class Options(LearnableConfig):
             "length_scale",
             "action_rate_cost",
             "max_action_change",
+            "switch_cost",
         ):
             if getattr(self, name) is not None:
                 setattr(self, name, _numbers(name, getattr(self, name)))
-        self.action_cost = as_cost(self.action_cost)
+        self.action_cost = self.read_cost(self.action_cost)
         self.memory, self.limits = _memory(self.memory), _limits(self.limits)
         self.gain_signs = _signs(self.gain_signs)
+        self.action_levels = checked_levels(self.action_levels)
+        self.min_dwell = checked_dwell(self.min_dwell)
         if self.gain_margin > MAX_GAIN or self.delay_margin > MAX_DELAY:
             raise ValueError(
                 f"gain_margin is a factor of at most {MAX_GAIN:g}, and delay_margin counts up to "
                 f"{MAX_DELAY} rows; not {self.gain_margin:g} and {self.delay_margin}."
             )
-        if np.min(self.action_rate_cost or 0) < 0:
-            raise ValueError(f"action_rate_cost must be at least 0, not {self.action_rate_cost}.")
+        for name in ("action_rate_cost", "switch_cost"):
+            if np.min(getattr(self, name) or 0) < 0:
+                raise ValueError(f"{name} must be at least 0, not {getattr(self, name)}.")
         if self.max_action_change is not None and np.min(self.max_action_change) <= 0:
             raise ValueError(f"max_action_change must be above 0, not {self.max_action_change}.")
         if not isinstance(self.pinned, dict):
@@ -239,6 +255,11 @@ class Options(LearnableConfig):
             raise ValueError('Algorithm 1 has no lookahead or pinned choices: use method="auto".')
         if self.method == "auto" and any(getattr(self, name) for name in PAPER_ONLY):
             raise ValueError('kernel, estimator and rank apply only under method="paper".')
+
+    @staticmethod
+    def read_cost(action_cost: Any) -> ActionCost | None:
+        """What numbers mean as a cost of this kind of action."""
+        return as_cost(action_cost)
 
     def serialize_to_dict(self) -> dict[str, Any]:
         plain = {"gamma": float(self.gamma), _IS_DEFAULT: isinstance(self.gamma, DefaultGamma)}

@@ -90,6 +90,7 @@ def clone_controller(problem: Problem[Any], has_feedback: bool) -> ClonedControl
         shift_for_error=np.zeros((size, size + m)),
         noise=np.zeros(size),
         driven=np.zeros(size),
+        levels=requirements.levels,
     )
     return ClonedController(wrapper.plain(), *in_units(weights), *in_units(line), misfit)
 

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from ..identification.lifetimes import episodes_of, expected_steps
+from ..imitation.classifier import FiniteClone
 from ..imitation.clone import Clone
 from ..imitation.merit import among_best, merit_weights
 from ..imitation.rows import logged_rows
@@ -29,7 +30,7 @@ from ..signals.transitions import Transitions
 from ..simulation.closed_loop import Actor, ClosedLoop
 from ..simulation.rollout import StateFeedback
 from .assumptions import Audit
-from .returns import ReturnEstimate, quantile_of
+from .returns import ReturnEstimate, quantile_of, weighted_moves
 
 # Runs of each controller, which the model's variants share out: a budget.
 _RUNS = 80
@@ -52,7 +53,7 @@ class Floor:
         wrapper: Gives a law its memory of the past.
     """
 
-    clone: Clone
+    clone: Clone | FiniteClone
     referee: Referee
     wrapper: Feedback
 
@@ -67,6 +68,7 @@ class Outcome(NamedTuple):
         off_support: As in `ReturnEstimate`.
         divergence: The mean Kullback-Leibler one from the logger, were it as noisy as that.
         travel: As in `ReturnEstimate`.
+        switches: Likewise.
         unsampled: The variance of the mean return that comes from leaving out starts.
     """
 
@@ -76,6 +78,7 @@ class Outcome(NamedTuple):
     off_support: float
     divergence: float
     travel: tuple[float, ...]
+    switches: tuple[float, ...]
     unsampled: float
 
 
@@ -87,12 +90,14 @@ class _Yardsticks(NamedTuple):
         bias: By how much that is more than the logging policy earns in the model.
         best: What the best of them earned.
         idle: What a constant action earns in the model. All that is earned beyond it is at stake.
+        sure_idle: Its `Outcome.sure`, for a finite set, where a held action soon leaves the data.
     """
 
     logged: float
     bias: float
     best: float
     idle: float
+    sure_idle: float
 
 
 @dataclass(frozen=True)
@@ -137,9 +142,10 @@ class Trial:
             if problem.can_fail:  # A run that leaves the data may never come back.
                 gone = gone.cummax(0).values.maximum(lost)
             sure = rewards - gone * (rewards - problem.worst_reward).clamp(min=0)
-            parts = rewards, sure, torch.ones_like(gone), gone, found.measure(self._apart, _STRIDE)
+            divergence = found.measure(self.floor.clone.divergence, _STRIDE)
+            parts = rewards, sure, torch.ones_like(gone), gone, divergence
             totals.append((torch.stack(parts) * weights[:-1]).sum(1))
-            moves.append((found.actions.diff(dim=0).abs() * weights[1:-1, :, None]).sum(0))
+            moves.append(weighted_moves(found.actions, weights[:-1]) / len(weight))
             if (weight := weights[-1]).max() < _NEGLIGIBLE_WEIGHT:
                 break
             lost = gone[-1]
@@ -147,18 +153,16 @@ class Trial:
         returns, sure, *sums = each.mean(1)
         unsampled = max(1 / count - 1 / len(scenario), 0) * float(each[0].mean(1).var())
         steps, off, apart = (float(part.mean()) for part in sums)
-        travel = tuple((torch.stack(moves).sum(0).mean(0) / steps).tolist())
-        return Outcome(returns, sure, steps, off / steps, apart / steps, travel, unsampled)
+        travel, switches = map(tuple, (torch.stack(moves).sum(0) / steps).tolist())
+        return Outcome(
+            returns, sure, steps, off / steps, apart / steps, travel, switches, unsampled
+        )
 
-    def _apart(self, states: Tensor, actions: Tensor) -> Tensor:
-        clone = self.floor.clone
-        return ((actions - clone.law.act(states)) / clone.noise).square().sum(1) / 2
-
-    def _of_law(self, law: StateFeedback, scenario: Scenario) -> float:
-        """The return of a law of the state, with nothing in its controller but its memory."""
+    def _of_law(self, law: StateFeedback, scenario: Scenario) -> Outcome:
+        """Of a law of the state, with nothing in its controller but its memory."""
         tensor = self.problem.plant.normaliser.centre.new_tensor
         plain = replace(self.floor.wrapper.plain(), law=lambda x: law(tensor(x)).cpu().numpy())
-        return float(self.run(lambda _: plain.start(None), scenario).returns.mean())
+        return self.run(lambda _: plain.start(None), scenario)
 
     @cached_property
     def _rows(self) -> Transitions:
@@ -193,18 +197,20 @@ class Trial:
             return mean * expected_steps(rows, horizon, weights)
 
         def logger(states: Tensor) -> Tensor:
-            return clone.law.act(states) + clone.noise * rng.normal(len(states), len(clone.noise))
+            return clone.sample(states, rng)
 
         scenario, counts = self._logged_runs(weights)
-        logged, usual = earned(counts), rows.actions.mean(0)
+        logged, usual = earned(counts), clone.constant(rows.actions)
         idle = self._of_law(lambda states: usual.expand(len(states), -1), scenario)
         best = max(earned(among_best(rows).to(weights)), logged)
-        return _Yardsticks(logged, logged - self._of_law(logger, scenario), best, idle)
+        bias = logged - float(self._of_law(logger, scenario).returns.mean())
+        sure = idle.returns if self.problem.finite_actions is None else idle.sure
+        return _Yardsticks(logged, bias, best, float(idle.returns.mean()), float(sure.mean()))
 
     @property
     def _doubt(self) -> float:
         """About how far the model errs on a controller that acts as the logger does."""
-        logged, bias, _, idle = self._yardsticks
+        logged, bias, _, idle, _ = self._yardsticks
         return math.hypot(bias, self.floor.referee.misfit * max(logged - idle, 0))
 
     def _risk(self, divergence: float, stake: float = 0.0) -> float:
@@ -215,11 +221,11 @@ class Trial:
         root of the divergence, as in Pinsker's inequality. It is a rule of thumb, and no bound.
         """
         chance = min(self.floor.referee.misfit * divergence, 1) ** 0.5
-        return chance * max(self._yardsticks.logged - self._yardsticks.idle, stake)
+        return chance * max(self._yardsticks.logged - self._yardsticks.idle, stake, 0)
 
     def _burden(self, divergence: float, holder: Outcome) -> float:
         """The risk; and the bias, as far as the misfit explains it and not the clone's own loss."""
-        stake = float(holder.sure.mean()) - self._yardsticks.idle
+        stake = float(holder.sure.mean()) - self._yardsticks.sure_idle
         return self._risk(divergence, stake) + min(max(self._yardsticks.bias, 0), self._risk(1.0))
 
     def proven_gain(self, challenger: Outcome, holder: Outcome) -> float:
@@ -234,7 +240,7 @@ class Trial:
 
     def has_room(self, holder: Outcome, divergence: float) -> bool:
         """Whether the best logged reward at every step would pay for such a divergence."""
-        best, ending = float(self._rows.rewards.max()), self.problem.objective.terminal_reward
+        best, ending = float(self._rows.rewards.max()), self.problem.objective.ending_range[1]
         most = max(best * self.scenario.horizon, best) + max(ending, 0)
         return most - float(holder.sure.mean()) > self._burden(divergence, holder)
 
@@ -243,7 +249,7 @@ class Trial:
     ) -> ReturnEstimate:
         """In another scenario than the trial's own, its doubts count by the step."""
         outcome, error = self.run(actor, most=_ESTIMATE_RUNS), self.plant.error
-        (_, bias, best, _), mean = self._yardsticks, float(outcome.returns.mean())
+        (_, bias, best, *_), mean = self._yardsticks, float(outcome.returns.mean())
         alike = math.exp(-outcome.divergence / 4)  # The Bhattacharyya coefficient.
         shift = min(alike * bias, max(best - mean, 0))
         doubt, risk = (
@@ -264,4 +270,5 @@ class Trial:
             off_support=outcome.off_support,
             model_margin=margin + below / 2,
             travel=outcome.travel,
+            switches=outcome.switches,
         )

@@ -10,6 +10,7 @@ import torch
 from ..data.findings import warn
 from ..data.quality.excitation import determined_action
 from ..identification.plant import PlantModel
+from ..imitation.classifier import FiniteClone
 from ..imitation.clone import Clone
 from ..imitation.feedback import shows_feedback
 from ..imitation.merit import merit_weights
@@ -176,10 +177,11 @@ class _Gate:
         problem, effort, last = self.problem, self.settings.effort, self.previous
         earlier = last.floor if last and not self.has_new_data else None
         is_partial = len(self._rows) < problem.plant.count
-        if earlier and is_partial and earlier.clone.has_bounds(*problem.bounds):
+        if earlier and is_partial and earlier.clone.suits(problem):
             clone = earlier.clone
         else:
-            clone = Clone.fit(problem, self._rows, effort if self.has_feedback else None)
+            kind = Clone if problem.finite_actions is None else FiniteClone
+            clone = kind.fit(problem, self._rows, effort if self.has_feedback else None)
         referee = earlier.referee if earlier else Referee.fit(problem.plant, self._rows, effort)
         return Floor(clone, referee, offset_free(problem.plant, problem.spec))
 
@@ -215,14 +217,15 @@ class _Gate:
         trial = evaluation.trial(clone.audit, trial_horizon(self.problem, clone.gamma))
         ladder = Ladder(trial, self._clone, trial.run(clone.actor))
         is_outdated = not self.problem.spec.as_logged and not trial.has_stake
-        if not pinned and (clone.audit.refutes_dynamics or self._is_blind):
+        is_unsound = clone.audit.refutes_dynamics or self._is_blind
+        if not pinned and is_unsound and self.problem.finite_actions is None:
             ladder.offer(self._idle)
         if not pinned and (is_outdated or not (self.has_feedback or self._is_blind)):
             ladder.offer(Contender("solved", self._first))
         elif not pinned and self._is_trusted:
             ladder.challenge(Contender("solved", self._first))
         is_done = ladder.gain and self._is_trusted and not self._first.policy.unfinished
-        least = len(self._floor.clone.noise) * DISTANCES[0] ** 2 / 2
+        least = self._floor.clone.dimension * DISTANCES[0] ** 2 / 2
         if pinned or (self.settings.effort and not is_done and ladder.has_room(least)):
             steps = self._improved()
             if pinned:

@@ -93,8 +93,8 @@ class Model:
     @property
     def needs_past(self) -> bool:
         """Whether an action depends on more than the latest observation."""
-        needs_last_action = self.problem.spec.requirements.needs_last_action
-        return self.plant.has_memory or self.policy.has_memory or needs_last_action
+        asked = self.problem.spec.requirements
+        return self.plant.has_memory or self.policy.has_memory or asked.needs_past
 
     @property
     def is_feedback_law(self) -> bool:
@@ -109,6 +109,14 @@ class Model:
     @property
     def log(self) -> Transitions | None:
         return self.plant.log
+
+    @property
+    def action_ranges(self) -> list[tuple[str, float, float]]:
+        """The name, the lowest and the highest of each action as it is logged."""
+        columns = self.columns
+        if columns.choices:
+            return [(columns.logged_action[0], columns.choices[0], columns.choices[-1])]
+        return list(zip(columns.action, *self.problem.bounds_array.tolist(), strict=True))
 
     def require_stateless(self) -> None:
         if self.needs_past:

@@ -27,13 +27,18 @@ _ROWS = (320, 1600)
 _HORIZONS = 4
 # Standard deviations of the gain, over the models, by which its mean must be above 0.
 _SURE = 2.0
+_UNOPPOSED = "The log shows no controller to hold the planner against."
 
 
-def held_against(model: Model, clone: ClonedController) -> Model:
+def held_against(model: Model, clone: ClonedController | None) -> Model:
     """The model as it is, or with the clone in its policy's place; with its `Decision`."""
-    pinned, cloned = model.settings.pin("policy"), replace(model, policy=clone)
-    if pinned == "improved":
+    if (pinned := model.settings.pin("policy")) == "improved":
         raise ValueError('A planner is no improved clone. Pin policy to "solved" or to "clone".')
+    if clone is None:
+        if pinned == "clone":
+            raise ValueError("No relay made this log, so none can be cloned. Unpin policy.")
+        return decided(model, _UNOPPOSED)
+    cloned = replace(model, policy=clone)
     if pinned:
         return decided(cloned if pinned == "clone" else model, f"{pinned!r} was pinned.", pinned)
     if not is_admissible(model.problem):
@@ -56,7 +61,7 @@ def held_against(model: Model, clone: ClonedController) -> Model:
             return _cloned(cloned, "the model is poor, and the planner did worse than this")
         return decided(model, "The model is poor, but the planner was not shown to do worse.")
     if clone.is_constant:
-        return decided(model, "The log shows no controller to hold the planner against.")
+        return decided(model, _UNOPPOSED)
     scenario = _scenario(model)
     # Each model meets the loads that explain the log, so the logging controller would repeat it.
     # Its clone would not quite, since it takes over with no past.
@@ -78,7 +83,9 @@ def held_against(model: Model, clone: ClonedController) -> Model:
 
 def _scenario(model: Model) -> Scenario:
     share = (model.policy.budget.steps or 1) / (PLANNER_BUDGET.steps or 1)
-    rows = round(share * np.clip(_SHARE * model.plant.count, *_ROWS))
+    # Under levels the cost comes in whole cycles, so a short run says little.
+    played = 1 if model.problem.spec.requirements.levels else _SHARE
+    rows = round(share * np.clip(played * model.plant.count, *_ROWS))
     horizon = min(_HORIZONS * model.choices["horizon"], model.usual_horizon, rows)
     return model.evaluation.scenario(None, horizon).thinned(rows // horizon)
 

@@ -7,6 +7,7 @@ set by how fast the plant moves, and the policy that is solved for still acts at
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -22,6 +23,8 @@ from .rewards.step import StepReward
 _TURN = 0.25
 # The most half-ranges that full action moves the state in a step. More is faster, and coarser.
 _EFFECT = 0.05
+# The radians by which the fastest pole may turn in a dwell, for one midpoint step to follow it.
+_DWELL_TURN = 1.2
 # About the fewest steps in the discount's horizon: as many as the default discount has rows.
 _HORIZON_STEPS = 100
 
@@ -67,18 +70,19 @@ class CoarseProblem(ControlProblem):
         reward = self.rows.state_reward
         if isinstance(reward, StepReward) and self.plant.stride > 1:
             reward = reward.foreseen()
-        return replace(
-            self.rows, gamma=self.spec.gamma, state_reward=reward, terminal_reward=terminal
-        )
+        endings = self.rows.endings and self.rows.endings.scaled(1 / self.duration)
+        changes: dict[str, Any] = {"terminal_reward": terminal, "endings": endings}
+        return replace(self.rows, gamma=self.spec.gamma, state_reward=reward, **changes)
 
 
 def choose_stride(problem: ControlProblem) -> int:
-    """The rows in a step of the solvers."""
+    """The rows in a step of the solvers. A dwell is one step, unless the plant turns too far."""
     most = round(1 / max(1 - problem.spec.gamma, 1e-6) / _HORIZON_STEPS)
-    if most <= 1:
+    if max(most, dwell := problem.spec.requirements.longest_dwell) <= 1:
         return 1
     scales = TimeScales.of(problem.plant, problem.bounds)
-    return max(min(most, int(1 / max(scales.rate / _TURN, scales.effect / _EFFECT, 1e-9))), 1)
+    smooth = min(most, int(1 / max(scales.rate / _TURN, scales.effect / _EFFECT, 1e-9)))
+    return max(smooth, min(dwell, int(_DWELL_TURN / max(scales.rate, 1e-9))), 1)
 
 
 def coarsened(problem: ControlProblem, stride: int) -> CoarseProblem:

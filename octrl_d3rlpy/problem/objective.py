@@ -12,8 +12,9 @@ from ..identification.logged_data import LoggedData
 from ..records import record
 from ..signals.columns import Columns
 from .costs import ActionCost
-from .requirements import Requirements, move_cost
+from .requirements import Requirements
 from .rewards.base import StateReward
+from .rewards.endings import Endings
 from .rewards.formula import FormulaReward, RewardFormula, convex_part
 from .rewards.function import FunctionReward
 from .rewards.penalised import Penalties
@@ -42,6 +43,9 @@ class Objective:
         terminal_reward: What a terminal step earns beyond the reward of its state and action.
         scale: How much one step's reward can matter: the unit of penalties and tolerances.
         requirements: The price on moves, which is part of a return; and the limits, which are not.
+        can_end: Whether some logged episode terminated.
+        endings: If what a terminal step earns depends on where it arrives. ``terminal_reward`` is
+            then the logs' mean.
     """
 
     gamma: float
@@ -51,11 +55,31 @@ class Objective:
     terminal_reward: float
     scale: float
     requirements: Requirements = field(default_factory=Requirements)
+    can_end: bool = False
+    endings: Endings | None = None
+
+    def ending_reward(self, arrivals: Tensor) -> Tensor:
+        """What ending in each of these states earns, shape (n,)."""
+        if self.endings:
+            return self.endings(arrivals)
+        return torch.full_like(arrivals[:, 0], self.terminal_reward)
+
+    @property
+    def ending_range(self) -> list[float]:
+        """The least and the most of `ending_reward`."""
+        ends = self.endings.rewards.aminmax() if self.endings else [self.terminal_reward] * 2
+        return list(map(float, ends))
 
     @property
     def ending_is_goal(self) -> bool:
-        """Whether the end of an episode is rewarded, by more than any step is."""
-        return self.terminal_reward > self.scale  # Probably set on MountainCar.
+        """Whether the end of an episode is rewarded by more than any step is, or time is short."""
+        return self.terminal_reward > self.scale or self.is_race  # Probably set on MountainCar.
+
+    @property
+    def is_race(self) -> bool:
+        """Whether even the best step costs more than ending, and than the rewards differ by."""
+        low, high = self.state_reward.low, self.state_reward.high
+        return self.can_end and high < min(low - high, self.terminal_reward)
 
     @property
     def uses_next(self) -> bool:
@@ -76,9 +100,9 @@ class Objective:
         else:
             reward = own(next_states if own.on_arrival else states, actions)
         reward = reward + self.action_reward(states, actions)
-        if previous is None or not (weights := self.requirements.action_rate_cost):
+        if previous is None:
             return reward
-        return reward - move_cost(weights, actions, previous)
+        return reward - self.requirements.cost_of_moves(actions, previous)
 
     def running_reward(self, states: Tensor, actions: Tensor) -> Tensor:
         """`reward` for a solver that counts each state where it is visited, arrivals too."""
@@ -130,6 +154,9 @@ class ObjectiveSpec:
                 )
             wanted = logged if end is None else logged.new_tensor(end).expand_as(logged)
             ends.append(torch.where(wanted.isfinite(), wanted, logged))
+        if levels := self.requirements.levels:
+            for bound, level in zip(ends, levels.table.T[[0, -1]], strict=True):
+                bound[levels.staged] = bound.new_tensor(level)
         if (ends[0] > ends[1]).any():
             raise ValueError(
                 f"The lowest actions, {ends[0].tolist()}, exceed the highest, {ends[1].tolist()}. "
@@ -184,8 +211,14 @@ class ObjectiveSpec:
         limits = tuple((columns.embedded_indices([i])[0], lo, hi) for i, lo, hi in asked.limits)
         return replace(
             self,
-            penalties=Penalties(asked.action_rate_cost or (), first_action, limits),
-            requirements=replace(asked, action_rate_cost=None),
+            penalties=Penalties(
+                asked.action_rate_cost or (),
+                first_action,
+                limits,
+                switch_cost=asked.switch_cost if any(asked.switch_cost or ()) else None,
+                levels=asked.levels,
+            ),
+            requirements=replace(asked, action_rate_cost=None, switch_cost=None),
             as_logged=self.as_logged and not asked.prices_moves,
         )
 
@@ -206,15 +239,18 @@ class _Resolution:
             raise ValueError("An objective with no regression needs a reward and an action cost.")
         return self.spec.regression.split(self.plant)
 
-    def terminal_reward(self) -> float:
+    def terminal_reward(self) -> tuple[float, Endings | None]:
         rows, regression = self.plant.summary.endings, self.spec.regression
         if self.spec.reward is not None or regression is None or not len(rows):
-            return 0.0
+            return 0.0, None
         reward, cost = self.logged
         arrivals = self.plant.arrivals(rows)
         paid = arrivals if reward.on_arrival else rows.states
         usual = reward(paid, rows.actions, arrivals) - cost(rows.actions)
-        return float((regression.terminal_rewards - usual).mean())
+        extra, endings = regression.terminal_rewards - usual, None
+        if self.plant.normaliser.is_one_hot:  # Released models, which fit this again, have none.
+            endings = Endings.fit(arrivals, extra, regression.error)
+        return float(extra.mean()), endings
 
     def objective(self) -> Objective:
         spec, plant = self.spec, self.plant
@@ -223,14 +259,12 @@ class _Resolution:
         reward = FormulaReward.on(plant, given) if isinstance(given, RewardFormula) else given
         if isinstance(reward, FormulaReward | RegressedReward) and reward.uses_next:
             reward = StepReward(reward, plant.expected)
-        bounds, state, terminal = (
-            spec.bounds(plant),
-            plant.sample.states[:1],
-            self.terminal_reward(),
-        )
+        bounds, state = spec.bounds(plant), plant.sample.states[:1]
+        terminal, endings = self.terminal_reward()
 
         def scale(effort: Callable[[Tensor], Tensor]) -> float:
-            at_stake = [reward.high - reward.low + max(abs(float(effort(a[None]))) for a in bounds)]
+            ends = bounds[1].diag() if plant.normaliser.is_one_hot else bounds
+            at_stake = [reward.high - reward.low + max(abs(float(effort(a[None]))) for a in ends)]
             if plant.can_end:
                 at_stake += [abs(reward.high), abs(terminal) / _TERMINAL_STEPS]
             return max(at_stake) or _NO_SCALE
@@ -243,4 +277,14 @@ class _Resolution:
             convex, terms, size = cost, None, scale(lambda actions: cost(actions, state))
         low, high = (tuple(end.tolist()) for end in bounds)
         cost = convex.with_bounds(low, high)
-        return Objective(spec.gamma, reward, cost, terms, terminal, size, spec.requirements)
+        return Objective(
+            spec.gamma,
+            reward,
+            cost,
+            terms,
+            terminal,
+            size,
+            spec.requirements,
+            plant.can_end,
+            endings,
+        )

@@ -14,6 +14,7 @@ from .actions import ActionSet
 from .batch_controller import BatchController
 from .delays import DelayLine
 from .functions import embed
+from .levels import Levels
 from .one_step import OneStepModel
 
 # Saved and exported controllers depend on these: they are part of the formats, and never change.
@@ -47,6 +48,7 @@ class Feedback:
         shift_for_error: Maps a step's normalised error to a change of the shifts, shape (d, d + m).
         noise: The most that each normalised column's step errs by without a load.
         driven: 1 for each column that the model predicts, and 0 for the rest.
+        levels: Of the actions that have only a few.
     """
 
     columns: Columns
@@ -59,10 +61,11 @@ class Feedback:
     shift_for_error: Array
     noise: Array
     driven: Array
+    levels: Levels | None = None
 
     @property
     def actions(self) -> ActionSet:
-        return ActionSet(self.bounds, self.max_change)
+        return ActionSet(self.bounds, self.max_change, self.levels)
 
     def plain(self) -> Self:
         """With no shift for loads: no step then counts as still."""
@@ -78,7 +81,7 @@ class FeedbackController(BatchController):
     """With a true model and no load it takes the law's own actions."""
 
     def __init__(self, feedback: Feedback, action: Array | None = None) -> None:
-        super().__init__(feedback.bounds, feedback.max_change, action)
+        super().__init__(feedback.bounds, feedback.max_change, action, feedback.levels)
         self._feedback, self._model, self._window = feedback, feedback.model, feedback.window
         assert feedback.law is not None
         self._law = feedback.law
@@ -113,6 +116,8 @@ class FeedbackController(BatchController):
             state = self._advance(self._state, seen, known, self.previous)
         elif known.all():
             state = self._begin(seen, self.previous)
+        elif feedback.columns.choices and self.previous is None:  # The logs' commonest.
+            return np.eye(self._window.actions)[[model.action_centre.argmax()] * len(seen)]
         else:
             return np.full((len(seen), self._window.actions), np.nan)
         self._state, ahead = state, state - self._state_shift

@@ -1,9 +1,12 @@
 """The data check before each fit: repair with a warning, or refuse with the cause."""
 
+from collections.abc import Collection
+
 import numpy as np
 
 from ...signals.columns import Columns
 from ...signals.transitions import Transitions
+from ..choices import require_tries
 from ..findings import DataWarning, Findings, warn
 from ..places import Route
 from ..rows import Array, Steps
@@ -27,6 +30,7 @@ def check(
     columns: Columns,
     require_exploration: bool = True,
     route: Route | None = None,
+    staged: Collection[int] = (),
 ) -> Transitions:
     """Returns the transitions without the faulty ones; their columns do not change.
 
@@ -35,6 +39,7 @@ def check(
         columns: Their meaning.
         require_exploration: False for data that only add to others.
         route: Where they stand in the log, if that is known.
+        staged: The actions whose levels have been declared.
 
     Raises:
         ValueError: The actions never vary, or are a row late.
@@ -47,21 +52,26 @@ def check(
     findings.warn()
     if require_exploration:
         exploration.require_next_row(Steps.of(transitions, columns), columns)
-    check_columns(transitions, columns, require_exploration)
+    check_columns(transitions, columns, require_exploration, staged)
     return transitions
 
 
 def check_columns(
-    transitions: Transitions, columns: Columns, require_exploration: bool = True
+    transitions: Transitions,
+    columns: Columns,
+    require_exploration: bool = True,
+    staged: Collection[int] = (),
 ) -> None:
     """The part of `check` that concerns whole columns, and so can be done on a sample."""
     states, actions = transitions.states.numpy(), transitions.actions.numpy()
     setpoints = columns.embedded_indices(columns.setpoints)
-    if require_exploration:
+    if require_exploration and columns.choices:
+        require_tries(actions, columns)
+    elif require_exploration:
         runs = int(transitions.starts.sum())
         # A set-point does not move the plant, so what the action owes to it is exploration.
         acting = np.delete(states, setpoints, axis=1)
-        exploration.require_exploration(acting, actions, columns.action, runs)
+        exploration.require_exploration(acting, actions, columns.action, runs, staged)
     if len(transitions) < 20:
         return
     values = np.ascontiguousarray(states.T)
@@ -82,7 +92,7 @@ def check_columns(
     values, names, spans = thin(values[spans > 0]), names[spans > 0], spans[spans > 0]
     for first, second in _duplicates(values):
         warn(f"The state column {names[second]!r} duplicates {names[first]!r}. Leave one out.")
-    for first, second in _duplicates(thin(actions.T)):
+    for first, second in () if columns.choices else _duplicates(thin(actions.T)):
         warn(
             f"The actions {columns.action[first]!r} and {columns.action[second]!r} always move "
             "together, so their effects cannot be told apart. Log a run that varies each."

@@ -9,7 +9,16 @@ from ...numerics.batches import Array
 from ...numerics.interpolation import lattice_step
 from ...runtime import feedback
 from ...runtime.feedback import Feedback
-from ...runtime.laws import KernelLaw, LinearLaw, NetworkLaw, SwitchingLaw, TableLaw
+from ...runtime.laws import (
+    GreedyLaw,
+    KernelLaw,
+    LinearLaw,
+    NetworkLaw,
+    NetworkScores,
+    RelayLaw,
+    SwitchingLaw,
+    TableLaw,
+)
 from .unit import Field, Unit, unit_of
 
 # The most nodes in a leaf of the k-d tree. A search visits about a leaf for each neighbour, so a
@@ -42,6 +51,7 @@ def feedback_unit(policy: Feedback) -> Unit:
     unit.add("", model, "centre radius action_centre action_radius knots curve floor ceiling")
     unit.add("QUADRIC_", model, "hessians slopes offsets mobility")
     unit.tables["LANDMARK_POINTS"] = model.landmarks.astype(np.float32)
+    unit.tables["CHOICES"] = np.array(policy.columns.choices, np.float64)
     unit.add_indices("SENSOR_COLUMNS", window.sensors)
     unit.fields = [
         Field("double", "state", d),
@@ -76,6 +86,24 @@ def _add_switching(law: SwitchingLaw, unit: Unit) -> tuple[int, int]:
 
 
 @add_law.register
+def _add_greedy(law: GreedyLaw, unit: Unit) -> tuple[int, int]:
+    count = len(law.actions)
+    unit.add("GREEDY_", law, "actions")
+    unit.sizes["SCORES"], unit.facts["greedy"] = count, law
+    unit.stack += 2 * count
+    usual, most = add_law(law.scores, unit)
+    return usual + count, most + count
+
+
+@add_law.register
+def _add_relay(law: RelayLaw, unit: Unit) -> tuple[int, int]:
+    unit.add("RELAY_", law, "thresholds")
+    unit.facts["relay"] = law
+    usual, most = add_law(law.signals, unit)
+    return usual + law.thresholds.size, most + law.thresholds.size
+
+
+@add_law.register
 def _add_linear(law: LinearLaw, unit: Unit) -> tuple[int, int]:
     unit.add("LINEAR_", law, "gain offset low high")
     unit.facts |= {"linear": law, "global_law": "linear"}
@@ -90,8 +118,10 @@ def _add_kernel(law: KernelLaw, unit: Unit) -> tuple[int, int]:
 
 
 @add_law.register
-def _add_network(law: NetworkLaw, unit: Unit) -> tuple[int, int]:
-    unit.add("NETWORK_", law, "least most centre spread low high")
+def _add_network(law: NetworkScores, unit: Unit) -> tuple[int, int]:
+    unit.add("NETWORK_", law, "least most centre spread")
+    if isinstance(law, NetworkLaw):
+        unit.add("NETWORK_", law, "low high")
     unit.facts |= {"network": law, "global_law": "network"}
     return (count := unit.add_network("ACTOR", law.network)), count
 

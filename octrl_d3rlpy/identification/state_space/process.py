@@ -70,12 +70,15 @@ class ProcessSelection:
     Attributes:
         plain: Makes and scores the models without loads, on the stems if an action sticks.
         paths: The Box-Jenkins model, unless it would be too large or the pins rule it out.
+        under_relay: Whether a relay made the log. That excites little but its own cycle, so a black
+            box can give the plant the loads' poles. The paths then win a near tie.
     """
 
     plain: Selection
     paths: BoxJenkins | None
     stiction: Stiction
     signs: Signs
+    under_relay: bool = False
     _scores: dict[int, tuple[Estimate, float]] = field(default_factory=dict)
 
     @classmethod
@@ -112,6 +115,7 @@ class ProcessSelection:
         if not (np.isfinite(deviance) and self.keeps_signs(estimate)):
             return np.inf
         per_row = _GAIN_PER_STATE * states + _RUNAWAY * self._has_positive_feedback(estimate)
+        per_row -= _AS_GOOD * (self.under_relay and self.is_paths(estimate))
         return deviance + np.log(whole.count) * weights + per_row * whole.count
 
     def _has_positive_feedback(self, estimate: Estimate) -> bool:

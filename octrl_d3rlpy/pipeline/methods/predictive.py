@@ -6,6 +6,7 @@ from typing import Any, Self
 
 from ...identification.state_space.plant import StateSpacePlant
 from ...imitation.linear_controller import clone_controller
+from ...imitation.relay_controller import RelayLog
 from ...plants.state_space import HiddenStatePlant
 from ...policies.cloned import ClonedController
 from ...policies.predictive import PredictivePolicy
@@ -43,7 +44,7 @@ class PredictiveMethod(Method):
         self, problem: Problem[Any], source: Source, scaling: RewardScaling | None
     ) -> Problem[HiddenStatePlant]:
         (data, spec), old = update_objective(problem, source), problem.plant
-        plant = replace(old, data=data)
+        plant, levels = replace(old, data=data), spec.requirements.levels
         fit = StateSpacePlant.identify(
             plant.log,
             old.columns,
@@ -52,6 +53,7 @@ class PredictiveMethod(Method):
             data.summary.seed,
             old.fit.signs,
             plant.has_memory,
+            levels is not None and RelayLog(plant.log, old.columns, levels).shows_relay,
         )
         return Problem(replace(plant, fit=fit), spec)
 
@@ -64,5 +66,7 @@ class PredictiveMethod(Method):
     ) -> PredictivePolicy:
         return design_predictive(problem.plant.fit, problem, settings)
 
-    def clone(self, problem: Problem[Any]) -> ClonedController:
-        return clone_controller(problem, problem.plant.fit.is_closed_loop)
+    def clone(self, problem: Problem[Any]) -> ClonedController | None:
+        plant, levels = problem.plant, problem.spec.requirements.levels
+        clone = clone_controller(problem, plant.fit.is_closed_loop)
+        return RelayLog(plant.log, plant.columns, levels).clone(clone, problem) if levels else clone

@@ -1,7 +1,7 @@
 """Splits logged rewards into a state reward and an action cost (the paper's Assumption 2)."""
 
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -20,7 +20,7 @@ from ...numerics.ridge import NormalEquations, Regression
 from ...records import record
 from ...signals.transitions import Transitions
 from ..costs import ActionCost
-from ..costs.fitted import convex_cost
+from ..costs.fitted import choice_prices, convex_cost
 
 #: The choices of this regression, as `Settings.pinned` names them.
 REWARD_CHOICES = (
@@ -61,8 +61,6 @@ class RegressedReward:
         changes: As in `with_changes`.
     """
 
-    uses_actions: ClassVar[bool] = False
-
     normaliser: Normaliser
     model: Regression
     offset: float
@@ -77,6 +75,11 @@ class RegressedReward:
         return self.changes is not None
 
     @property
+    def uses_actions(self) -> bool:
+        """Whether each of some unordered choices has a reward of its own."""
+        return self.model.design.coupled
+
+    @property
     def ceiling(self) -> float:
         features = self.model.design.features
         has_kernel = len(features.centres) > 0 and not isinstance(features, LearnedFeatures)
@@ -88,8 +91,9 @@ class RegressedReward:
         """At rest, if it needs the next states and none are given."""
         next_states = states if next_states is None else next_states
         x = with_changes(self.normaliser, states, next_states, self.changes)
-        fitted = self.model.affine(x)[:, 0, 0]
-        return (fitted + self.offset).clamp(max=self.ceiling)
+        affine, u = self.model.affine(x), self.normaliser.normalise_actions
+        fitted = self.model.apply(affine, u(actions)) if self.uses_actions else affine[:, 0]
+        return (fitted[:, 0] + self.offset).clamp(max=self.ceiling)
 
 
 @record("RewardRegression")
@@ -101,7 +105,8 @@ class RewardRegression:
     same state reward.
 
     Attributes:
-        design: Features of the state, and a quadratic in the action.
+        design: Features of the state, and a quadratic in the action. Unordered choices have a price
+            each instead, or a whole function of the state each.
         hyperparameters: Of the regression.
         arrival_model: None if a step earns the reward of its first state. Otherwise it earns that
             of the state which this predicts: the logged one holds noise that no policy can foresee.
@@ -161,6 +166,11 @@ class RewardRegression:
     def _cost(self, weights: Tensor, span: float, normaliser: Normaliser) -> ActionCost:
         """From the weights of the action terms, without those that noise could have made."""
         size = self.design.actions
+        if self.design.coupled:  # The state reward holds all.
+            return choice_prices(0.0)
+        if normaliser.is_one_hot:  # Each choice has its price, and the cheapest is free.
+            prices = -weights / normaliser.action_radius
+            return choice_prices((prices - prices.min()).tolist())
         variances = torch.cholesky_inverse(self._factor()).diagonal()[-len(weights) :]
         noise = _SIGNIFICANT_ERRORS * self.error * variances.sqrt()
         matrix = -symmetric(weights[size:], size)
@@ -183,14 +193,20 @@ class RewardRegression:
         span = float(rewards.max() - rewards.min()) or float(rewards.abs().max()) or 1.0
         cost = self._cost(model.curve_weights[:, 0], span, plant.normaliser)
         affine = in_chunks(model.affine, x)
-        costs, state_part = cost(rows.actions), affine[:, 0, 0]
-        offset = float((model.apply(affine, u)[:, 0] + costs - state_part).mean())
+        costs, whole = cost(rows.actions), model.apply(affine, u)[:, 0]
+        state_part = whole if self.design.coupled else affine[:, 0, 0]
+        offset = float((whole + costs - state_part).mean())
         low, high = (float(end) for end in (rewards + costs).aminmax())
         high = min(high, float(state_part.max()) + offset)
         fitted = RegressedReward(
             plant.normaliser, model, offset, low, high, self.on_arrival, self.error, self.changes
         )
         return fitted, cost
+
+
+def cost_curve(normaliser: Normaliser) -> str:
+    """The form of the action's cost, as a `Design` names it."""
+    return "linear" if normaliser.is_one_hot else "quadratic"
 
 
 def with_changes(

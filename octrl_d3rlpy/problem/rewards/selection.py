@@ -10,7 +10,9 @@ from torch import Tensor
 
 from ...identification.dynamics import Dynamics
 from ...identification.normaliser import landmarks_of
+from ...identification.structure import MAX_FEATURES
 from ...identification.summary import DatasetSummary
+from ...numerics.features import Features
 from ...numerics.learned_features import SLIGHT, is_better
 from ...numerics.model_selection import (
     FixedHyperparameters,
@@ -28,7 +30,7 @@ from ..settings import Settings
 from .changes import RewardedChanges, change_scales, rewarded_changes
 from .network import is_scarce, needed_columns, reward_networks
 from .potential import potential_features
-from .regression import REWARD_CHOICES, RewardRegression, samples
+from .regression import REWARD_CHOICES, RewardRegression, cost_curve, samples
 
 # The error, as a share of the rewards' spread, under which a reward on arrival is not even tried.
 _GOOD_FIT = 0.01
@@ -82,9 +84,13 @@ def choose_regression(
         best = search.scarce()
     else:
         best = search.best(held, network, False if on_arrival and on_change is None else on_change)
+    error = search.error(best)
+    if dynamics.normaliser.is_one_hot and error > _GOOD_FIT * summary.sample.rewards.std() > 0:
+        own = search.by_choice(held)
+        if search.error(own) < math.exp(-SLIGHT) * error:
+            best, error = own, search.error(own)
     x, u, rewards = samples(dynamics.normaliser, best.held, best.arrival, best.changes)
     model, none = best.trial.model, rewards[:0, 0]
-    error = float((model(x, u) - rewards).square().mean().sqrt())
     empty = NormalEquations.of(model.design, x[:0], u[:0], rewards[:0])
     return RewardRegression(
         model.design,
@@ -112,6 +118,10 @@ class _Search:
     @property
     def _sensors(self) -> list[int]:
         return [j for j in self.dynamics.normaliser.driven if j < self.observed]
+
+    @property
+    def _curve(self) -> str:
+        return cost_curve(self.dynamics.normaliser)
 
     def _samples(self, rows: Transitions, arrival: Regression | None) -> Samples:
         return samples(self.dynamics.normaliser, rows, arrival, self.changes)
@@ -162,7 +172,7 @@ class _Search:
             return self._samples(replace(rows, states=torch.cat(parts, 1)), None)
 
         train, judging = map(arrived, self._split(held))
-        return tune_function(train, judging, self.landmarks, "quadratic", self.fixed).score
+        return tune_function(train, judging, self.landmarks, self._curve, self.fixed).score
 
     def _of_changes(self, held: Transitions, network: bool | None, changes: Tensor) -> _Fit:
         x = samples(self.dynamics.normaliser, self.summary.sample, None, changes)[0]
@@ -189,7 +199,7 @@ class _Search:
         rng = self.summary.rng(Stream.REWARD_NETWORK)
         features = potential_features(z, to_step, rewards[:, 0], self.effort or 1.0, rng)
         fixed = FixedHyperparameters(math.inf, 0, self.fixed.ridge)
-        tuner = function_tuner(rows, held, z, "quadratic", fixed)
+        tuner = function_tuner(rows, held, z, self._curve, fixed)
         trial = replace(tuner, base=replace(tuner.base, features=features)).run()
         return _Fit(trial, None, simple.held, changes)
 
@@ -209,18 +219,35 @@ class _Search:
         parts, fits = self._split(held), []
         for arrival in self._arrivals:
             train, judging = (self._samples(rows, arrival) for rows in parts)
-            trial = tune_function(train, judging, self.landmarks, "quadratic", self.fixed)
+            trial = tune_function(train, judging, self.landmarks, self._curve, self.fixed)
             fits.append(_Fit(trial, arrival, parts[1], self.changes))
             if trial.score <= math.log(_GOOD_FIT):
                 break
         return fits[-1] if fits[-1].trial.score < fits[0].trial.score - _ARRIVAL_MARGIN else fits[0]
+
+    def error(self, fit: _Fit) -> float:
+        """The RMS one on the rows that judged it."""
+        x, u, rewards = samples(self.dynamics.normaliser, fit.held, fit.arrival, fit.changes)
+        return float((fit.trial.model(x, u) - rewards).square().mean().sqrt())
+
+    def by_choice(self, held: Transitions) -> _Fit:
+        """A function of the state for each choice, as when one buys and another sells."""
+        parts = self._split(held)
+        train, judging = (self._samples(rows, None) for rows in parts)
+        tuner = function_tuner(train, judging, self.landmarks, "none", self.fixed)
+        each, features = MAX_FEATURES // (1 + tuner.base.actions), tuner.base.features
+        features = Features.polynomial(train[0], quadratic=len(features) <= each)
+        base = replace(tuner.base, features=features, coupled=True)
+        fixed = replace(self.fixed, gain_variation=1.0)
+        tuner = replace(tuner, base=base, rank=min(tuner.rank, each), fixed=fixed)
+        return _Fit(tuner.run(), None, parts[1])
 
     def _networks(
         self, train: Transitions, held: Transitions, arrival: Regression | None, few: bool
     ) -> Iterator[_Fit]:
         rows, rng = self._samples(train, arrival), self.summary.rng(Stream.REWARD_NETWORK)
         fixed = FixedHyperparameters(math.inf, 0, self.fixed.ridge)
-        tuner = function_tuner(rows, self._samples(held, arrival), rows[0], "quadratic", fixed)
+        tuner = function_tuner(rows, self._samples(held, arrival), rows[0], self._curve, fixed)
         columns = needed_columns(rows[0], train.rewards, rng) if few else None
         for design, errors in reward_networks(tuner.base, rows, columns, self.effort, rng):
             # Its own error shows whether it has the state's part right, even where the logged
