@@ -64,7 +64,8 @@ class Path:
         shapes = units[:, (rows - delays[:, None]).clip(0)]
         pulls, sizes = shapes @ (steps / (1 + rows)), shapes**2 @ (1 / (1 + rows)) + 1e-300
         best = np.unravel_index((pulls**2 / sizes).argmax(), pulls.shape)
-        return cls.of(int(delays[best[1]]), pulls[best] / sizes[best], (poles[best[0]],), radius)
+        pole, delay = float(poles[best[0]]), int(delays[best[1]])
+        return cls.of(delay, pulls[best] / sizes[best], (pole,), radius)
 
     @property
     def order(self) -> int:
