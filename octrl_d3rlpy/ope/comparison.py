@@ -65,8 +65,12 @@ class ModelComparison:
         others += map(rollouts.in_mean_model, opinions)
         dissent = max((abs(other.mean - believed.mean) for other in others), default=0.0)
         estimate = rollouts.interval(believed, misfit, dissent)
+        low = min(estimate.low, believed.steps * rollouts.problem.worst_reward)
+        if self.audit.failed("excitation"):  # The variants are then no more than one guess.
+            best = max(rollouts.problem.objective.state_reward.high, believed.best_reward)
+            high = max(estimate.high, believed.steps * best)
+            estimate = replace(estimate, low=low, high=high, model_margin=(high - low) / 2)
         if not self.audit.failed("reward"):
             return estimate
         # What is missing may follow the state in the log, and then no fit tells what is earned.
-        low = min(estimate.low, believed.steps * rollouts.problem.worst_reward)
         return replace(estimate, low=low, reward_margin=estimate.mean - low)

@@ -97,8 +97,9 @@ def test_one_sine_gives_its_mean_action_and_says_so():
     with pytest.warns(DataWarning) as warned:
         algo = fit(log, "-(y - 0.5)**2", {"measured": "y"}, pinned=LINEAR | {"policy": None})
     assert any("only holds the log's mean action" in str(each.message) for each in warned)
-    controller = algo.controller()
+    controller, verdict = algo.controller(), algo.verdict(horizon=40)
     assert_allclose([controller.step([y]) for y in (0.0, 1.0, -1.0)], 0.3, atol=0.01)
+    assert verdict.estimate.low < verdict.logged_return < verdict.estimate.high
 
 
 def test_a_sticky_valve_is_named_and_the_verdict_says_that_the_loop_hunts():
