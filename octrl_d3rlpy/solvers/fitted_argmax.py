@@ -62,10 +62,8 @@ class FittedArgmax(FittedHJB):
         problem, finite, rate = self._problem, self._finite, rate / self._particles.hold
         pairs = states.repeat(len(finite), 1), finite.repeat_interleave(len(states), 0)
         arrivals = problem.plant.step_under_each(states, finite)
-        penalties = problem.uncertainty.variance_under_each(states, finite)
-        penalties = (
-            penalties + problem.uncertainty.untried_penalty(states, finite[:, None]).flatten()
-        )
+        untried = problem.uncertainty.untried_penalty(states, finite[:, None]).flatten()
+        penalties = problem.uncertainty.variance_under_each(states, finite) + untried
         later = in_chunks(self._critic.network, self._policy.inputs(arrivals))[:, 0].sigmoid()
         # A reward on arrival is already in the value of the state that is arrived in.
         earned = problem.objective.action_reward(*pairs)

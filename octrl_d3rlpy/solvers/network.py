@@ -58,10 +58,8 @@ class NetworkHJB(Solver):
         self, problem: ControlProblem, context: SolveContext, warm_starts: Sequence[Candidate]
     ) -> list[Candidate]:
         settings, evaluator = context.settings, context.evaluator
-        gap, is_finite = (
-            OptimalityGap(-math.inf, math.inf, True),
-            problem.finite_actions is not None,
-        )
+        gap = OptimalityGap(-math.inf, math.inf, True)
+        is_finite = problem.finite_actions is not None
         incumbent, effort = max(_gaps(context), default=gap), settings.effort or 1
         stages = _FINITE_STAGES if is_finite else _STAGES
         is_brief = not (settings.effort or settings.pin("value_basis"))  # No other solver applies.
