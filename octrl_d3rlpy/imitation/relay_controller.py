@@ -236,8 +236,10 @@ def _thresholds(ends: Array, kinds: Index, signals: Array, is_above: Mask) -> tu
         is_above: Their outcomes.
     """
     rises, falls = pairs = ends.reshape(-1, 2).T.copy()
-    if np.isnan(pairs).all(1).any():
+    if np.isnan(pairs).all():
         return np.full_like(rises, np.inf), np.full_like(falls, -np.inf)
+    # A timer may decide every switch in one direction, which then shows no hysteresis.
+    pairs[:] = np.where(np.isnan(pairs).all(1, keepdims=True), pairs[::-1], pairs)
     # One that the log never crossed goes on from the others, at their spacing or by their width.
     width = abs(np.nanmean(rises) - np.nanmean(falls))
     for own in pairs:

@@ -43,7 +43,7 @@ class Objective:
         terminal_reward: What a terminal step earns beyond the reward of its state and action.
         scale: How much one step's reward can matter: the unit of penalties and tolerances.
         requirements: The price on moves, which is part of a return; and the limits, which are not.
-        can_end: Whether some logged episode terminated.
+        may_race: Whether the actions are choices, and some logged episode terminated.
         endings: If what a terminal step earns depends on where it arrives. ``terminal_reward`` is
             then the logs' mean.
     """
@@ -55,7 +55,7 @@ class Objective:
     terminal_reward: float
     scale: float
     requirements: Requirements = field(default_factory=Requirements)
-    can_end: bool = False
+    may_race: bool = False
     endings: Endings | None = None
 
     def ending_reward(self, arrivals: Tensor) -> Tensor:
@@ -79,7 +79,7 @@ class Objective:
     def is_race(self) -> bool:
         """Whether even the best step costs more than ending, and than the rewards differ by."""
         low, high = self.state_reward.low, self.state_reward.high
-        return self.can_end and high < min(low - high, self.terminal_reward)
+        return self.may_race and high < min(low - high, self.terminal_reward)
 
     @property
     def uses_next(self) -> bool:
@@ -285,6 +285,6 @@ class _Resolution:
             terminal,
             size,
             spec.requirements,
-            plant.can_end,
+            plant.can_end and plant.normaliser.is_one_hot,
             endings,
         )

@@ -77,7 +77,7 @@ class ClosedLoop:
                 "values NaN or infinite."
             )
         actions = actions.clamp(low, high)
-        if levels := self.problem.spec.requirements.levels:
+        if levels := self.problem.actions.levels:
             actions = actions.new_tensor(levels.nearest(actions.cpu().numpy()))
         self.simulation.step(actions if pulse is None else actions + actions.new_tensor(pulse))
         return actions

@@ -1,6 +1,7 @@
 """How `read_log` finds episodes and resamples them."""
 
 import os
+from contextlib import nullcontext
 from pathlib import Path
 
 import numpy as np
@@ -168,7 +169,8 @@ def test_absent_sources(tmp_path):
         read(np.zeros((3, 3)))
 
 
-def test_closed_loop_hardware_logs_pass_without_a_warning():
+def test_closed_loop_hardware_logs_lose_no_more_than_their_one_glitch():
+    """In it the logged speed leaps by 9 rad/s in 20 ms, and comes back."""
     if os.environ.get("OCTRL_DATA"):
         source, runs = Path(os.environ["OCTRL_DATA"]).parent / "hardware_pendulum", 6
     else:
@@ -186,7 +188,9 @@ def test_closed_loop_hardware_logs_pass_without_a_warning():
     )
     assert len(dataset.episodes) == runs
     rows = to_transitions(dataset.episodes, dataset.columns)
-    assert len(check(rows, dataset.columns)) == len(rows) > 1000
+    is_real = runs > 1
+    with pytest.warns(DataWarning, match="outlier in 'velocity'") if is_real else nullcontext():
+        assert len(check(rows, dataset.columns)) == len(rows) - 2 * is_real > 1000
 
 
 @pytest.mark.parametrize("dtype", [object, "category", "binary[pyarrow]"])
