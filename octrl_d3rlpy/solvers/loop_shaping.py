@@ -117,9 +117,10 @@ class LinearLoop:
         moves = np.kron(horizon.differences, np.eye(m))
         priced = 2 * moves.T * np.outer(horizon.move_weights, price).ravel()
         forces = np.hstack([-(pulled @ free).sum(0), priced[:, :m]])
-        gain = np.linalg.lstsq((pulled @ slopes).sum(0) + priced @ moves, forces, rcond=1e-14)[0][
-            :m
-        ]
+        hessian = (pulled @ slopes).sum(0) + priced @ moves
+        if not np.isfinite(hessian).all():  # An unstable mode overflows on this horizon.
+            return None
+        gain = np.linalg.lstsq(hessian, forces, rcond=1e-14)[0][:m]
         # The loop's state is [state, load, offset, noise_estimate, last action].
         step = np.zeros((size + m, size + m))
         step[:n] = (

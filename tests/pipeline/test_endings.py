@@ -57,6 +57,7 @@ def test_no_choice_depends_on_units(observer, reward):
     # on, as another seed does. The window's near ties are therefore pinned.
     law = QUICK | {"quadratic": (0.1, 1e-3), "hold": 4}
     pinned = {"observer": observer} | ({"nonlinear": False} if observer == "kalman" else law)
+    pinned |= {"policy": "solved"} if reward == "r" else {}  # The other case covers the floor.
     for sensor, action in ((1, 1), (2.0**-30, 1), (2.0**20, 2.0**-20)):
         table = log.assign(y=sensor * log.y, target=sensor * log.target, u=action * log.u)
         table["r"] = -((table.y - table.target) ** 2)

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 from known_plants import Lags, fit, steps
 
-from octrl_d3rlpy.solvers.loop_shaping import DesignDisturbances
+from octrl_d3rlpy.runtime.horizon import Horizon
+from octrl_d3rlpy.solvers.loop_shaping import DesignDisturbances, LinearLoop
 from octrl_d3rlpy.solvers.planner_design import PlannerDesign
 
 
@@ -33,3 +34,11 @@ def test_the_cost_of_a_step_and_the_loss_of_stability_are_those_of_the_real_loop
     real = [((run.true - run.target) ** 2).sum() + 0.05 * (run.u.diff() ** 2).sum() for run in runs]
     assert scale * found[:2] == pytest.approx(real[:2], rel=0.02)
     assert found[2] == np.inf and real[2] > 1e3
+
+
+@np.errstate(all="ignore")
+def test_a_horizon_on_which_an_unstable_mode_overflows_has_no_planner():
+    one = np.ones((1, 1))
+    loop = LinearLoop(1.5 * one, one, one, one, np.ones(1), 0, one)
+    short, long = (loop.planner(Horizon.of(rows, 20, 1.0), np.ones(1)) for rows in (20, 2560))
+    assert short is not None and long is None
