@@ -23,7 +23,7 @@ from .friction import rubbing_actions
 from .loads import with_loads
 from .prediction_error import INFLATION, Criterion, Estimate, plausible_models
 from .realisation import Realisation
-from .selection import MARGIN, Choice, Selection
+from .selection import MARGIN, ROWS_PER_WEIGHT, Choice, Selection
 from .sensor_fit import Changes, Signs
 from .stiction import Stiction, find_stiction
 
@@ -278,10 +278,10 @@ class ProcessSelection:
         chosen, linear = self.plain.run()
         if (paths := self._of_paths) is None:
             return chosen, linear
-        rival, is_free = (
-            self._cross_validated(paths, None),
-            not (self.plain.order or self.plain.nonlinear),
-        )
+        rival = self._cross_validated(paths, None)
+        # On a short log the refits for held-out rows stay too near to the fit to refute it.
+        is_supported = self.paths and self.whole.count >= ROWS_PER_WEIGHT * self.paths.size
+        is_free = is_supported and not (self.plain.order or self.plain.nonlinear)
         if not self.keeps_signs(chosen.estimate) or (
             is_free and rival.score < chosen.score - MARGIN
         ):

@@ -53,8 +53,8 @@ _STRUCTURES = (
     Nonlinearities(drift=True),
     Nonlinearities(True, True, True, True),
 )
-# The fewest rows for each weight of a nonlinear model, unless the user pins one.
-_ROWS_PER_WEIGHT = 15
+#: The fewest rows for each weight of a nonlinear model or one of paths, unless the user pins one.
+ROWS_PER_WEIGHT = 15
 # Error of far forecasts, as a multiple of the sensors' noise, under which a model counts as exact.
 _EXACT = 1.5
 
@@ -187,7 +187,7 @@ class Selection:
         """One for each nonlinear structure that the log is long enough for."""
         if self.nonlinear is False or not np.isfinite(linear.deviance):
             return []
-        most = np.inf if self.nonlinear else self.fitter.one_step.count / _ROWS_PER_WEIGHT
+        most = np.inf if self.nonlinear else self.fitter.one_step.count / ROWS_PER_WEIGHT
         starts = (self.fitter.with_units(linear, structure, draw) for structure in _STRUCTURES)
         return [start for start in starts if start.degrees_of_freedom <= most]
 
