@@ -126,7 +126,7 @@ def _finish(
         policy = method.design(problem, settings, previous and previous.policy, has_new_data)
         model = Model(settings, problem, policy, method)
         if problem.plant.replays_log:
-            model = held_against(model, method.clone(problem))
+            model = held_against(model)
     if problem.objective.requirements.limits:
         runs = model.trajectories(None, None, model.usual_horizon)
         for name, share in model.evaluation.breaches(runs.observations).items():

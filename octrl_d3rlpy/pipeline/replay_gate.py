@@ -30,17 +30,19 @@ _SURE = 2.0
 _UNOPPOSED = "The log shows no controller to hold the planner against."
 
 
-def held_against(model: Model, clone: ClonedController | None) -> Model:
+def held_against(model: Model) -> Model:
     """The model as it is, or with the clone in its policy's place; with its `Decision`."""
     if (pinned := model.settings.pin("policy")) == "improved":
         raise ValueError('A planner is no improved clone. Pin policy to "solved" or to "clone".')
-    if clone is None:
-        if pinned == "clone":
+    if pinned == "solved":
+        return decided(model, "The planner was pinned.")
+    if (clone := model.method.clone(model.problem)) is None:
+        if pinned:
             raise ValueError("No relay made this log, so none can be cloned. Unpin policy.")
         return decided(model, _UNOPPOSED)
     cloned = replace(model, policy=clone)
     if pinned:
-        return decided(cloned if pinned == "clone" else model, f"{pinned!r} was pinned.", pinned)
+        return decided(cloned, "The clone of the logging controller was pinned.", "clone")
     if not is_admissible(model.problem):
         return decided(
             model, "The log breaks the limits or the bounds, so its clone is no candidate."
