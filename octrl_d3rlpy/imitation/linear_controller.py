@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..identification.lags import ROWS_PER_TERM
 from ..identification.numpy_form import arrays
 from ..identification.stretches import ages
 from ..numerics.batches import Array
@@ -27,8 +28,6 @@ from .saturating import saturating_line
 _LAGS = 4
 # The most rows to which it is fitted: a budget.
 _ROWS = 10_000
-# The fewest rows for each term that it may read.
-_ROWS_PER_TERM = 5
 # The share of its error that each further row of the past, or a leak in the integral, must remove.
 _GAIN = 0.03
 # An error that is only rounding, in half-ranges of the action.
@@ -55,7 +54,7 @@ def clone_controller(problem: Problem[Any], has_feedback: bool) -> ClonedControl
     window = Window(d, tuple(range(d)), m, (_LAGS, _LAGS))
     law, static = x.new_zeros(states.shape[1] + 1, m), x.new_zeros(d + 1, m)
     law[-1] = static[-1] = u.mean(0)
-    if has_feedback and len(index) >= _ROWS_PER_TERM * states.shape[1]:
+    if has_feedback and len(index) >= ROWS_PER_TERM * states.shape[1]:
         law = torch.stack([_law(states, u[index, j], window, j) for j in range(m)], 1)
         terms = torch.cat([x, torch.ones_like(x[:, :1])], 1)[index]
         static = torch.stack([saturating_line(terms, a, terms[:, -1])[0] for a in u[index].T], 1)

@@ -18,7 +18,7 @@ from ..imitation.rows import logged_rows
 from ..numerics.sampling import Stream
 from ..ope.limits import logged_breaches
 from ..ope.trial import Floor
-from ..ope.verdict import BREACH, MAX_MODEL_ERROR, is_above_logs, trial_horizon
+from ..ope.verdict import BREACH, MAX_MODEL_ERROR, Verdict, is_above_logs, trial_horizon
 from ..plants.referee import Referee
 from ..policies.feedback import FeedbackPolicy
 from ..policies.linear import LinearPolicy
@@ -137,6 +137,10 @@ class _Gate:
         """The dearest solver is left out until the model has earned it."""
         return self._solved(self.settings.effort if self._is_free else 0)
 
+    @cached_property
+    def _first_verdict(self) -> Verdict:
+        return self._first.verdict(None, None, None)
+
     def _solved(self, effort: float) -> Model:
         problem, settings, method = self.problem, self.settings, FeedbackMethod()
         asked = settings if settings.pin("value_basis") else replace(settings, effort=effort)
@@ -157,12 +161,12 @@ class _Gate:
         if self.has_feedback:
             if model.policy.unfinished and self.settings.effort:
                 return None
-            is_above = is_above_logs(model.verdict(None, None, None))
+            is_above = is_above_logs(self._first_verdict)
             return "The solved policy's whole interval is above the logs." if is_above else None
-        if self._is_blind and not is_above_logs(model.verdict(None, None, None)):
+        if self._is_blind and not is_above_logs(self._first_verdict):
             return None
         is_doubtful = model.audit.refutes_dynamics or self.problem.can_fail
-        if is_doubtful and model.verdict(None, None, None).level == "poor":
+        if is_doubtful and self._first_verdict.level == "poor":
             return None
         return "The logged actions do not follow the state, so there is no controller to clone."
 

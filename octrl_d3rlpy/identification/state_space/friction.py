@@ -38,9 +38,9 @@ def rubbing_actions(criterion: Criterion, linear: Estimate) -> tuple[int, ...]:
         prompt, still = replace(model, dead_time=0), 0 * linear.states[index[0]]
         return replace(criterion, signals=quiet).run(prompt, still).errors
 
-    def explained(pushes: Array) -> float:
+    def explained(pushes: Array, unpushed: Array) -> float:
         """The share of the squared errors; negative if that takes the opposite pushes."""
-        term = (answer(pushes) - answer(0 * pushes)) / spread
+        term = (answer(pushes) - unpushed) / spread
         pull = np.vdot(term, errors)
         return pull * abs(pull) / (np.vdot(term, term) * criterion.count + 1e-300)
 
@@ -49,10 +49,11 @@ def rubbing_actions(criterion: Criterion, linear: Estimate) -> tuple[int, ...]:
         sensor, pushes = np.abs(gains).argmax(), np.zeros_like(signals.actions)
         if abs(later[sensor, action]) < _COASTING * abs(gains[sensor]):
             continue
+        unpushed = answer(pushes)
         pushes[:, action] = np.sign(gains[sensor] * motion[:, sensor])
         # A gain that follows a disturbance leaves errors of much the same shape.
         own = signals.delayed(model.dead_time) * np.eye(pushes.shape[1])[action]
-        rivals = (abs(explained(own * each[:, None])) for each in signals.disturbances.T)
-        if explained(pushes) > max([_EXPLAINED, *rivals]):
+        rivals = (abs(explained(own * each[:, None], unpushed)) for each in signals.disturbances.T)
+        if explained(pushes, unpushed) > max([_EXPLAINED, *rivals]):
             found.append(action)
     return tuple(found)

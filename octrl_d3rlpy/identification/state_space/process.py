@@ -144,7 +144,7 @@ class ProcessSelection:
         return Autoregression.fit(errors, len(errors), np.ones(errors.shape[1]), reach).deviance
 
     def keeps_signs(self, estimate: Estimate) -> bool:
-        return estimate is self._of_paths or has_signs(estimate, self.plain.fitter, self.signs)
+        return self.is_paths(estimate) or has_signs(estimate, self.plain.fitter, self.signs)
 
     @cached_property
     def _of_paths(self) -> Estimate | None:
@@ -278,14 +278,14 @@ class ProcessSelection:
         chosen, linear = self.plain.run()
         if (paths := self._of_paths) is None:
             return chosen, linear
-        rival = self._cross_validated(paths, None)
         # On a short log the refits for held-out rows stay too near to the fit to refute it.
         is_supported = self.paths and self.whole.count >= ROWS_PER_WEIGHT * self.paths.size
         is_free = is_supported and not (self.plain.order or self.plain.nonlinear)
-        if not self.keeps_signs(chosen.estimate) or (
-            is_free and rival.score < chosen.score - MARGIN
-        ):
-            return rival, rival
+        is_reversed = not self.keeps_signs(chosen.estimate)
+        if is_reversed or is_free:
+            rival = self._cross_validated(paths, None)
+            if is_reversed or rival.score < chosen.score - MARGIN:
+                return rival, rival
         return chosen, linear
 
     def judge(self, estimate: Estimate | None) -> Selection:
@@ -294,7 +294,7 @@ class ProcessSelection:
 
     def _without(self, estimate: Estimate, rows: Mask, free_run: int = 0) -> StateSpace:
         """Fitted again, but not to these rows."""
-        if not (paths := self.paths) or estimate is not self._of_paths:
+        if not (paths := self.paths) or not self.is_paths(estimate):
             return self.plain.without(estimate, free_run, rows)
         return Realisation(paths)(paths.refitted(replace(paths.log, held_out=rows)).sensors)
 
