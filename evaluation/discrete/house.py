@@ -24,9 +24,9 @@ from ..harness.store import Json, Store
 #: The share of the thermostat's squared error that the worst seed must reach.
 TARGET = 0.6
 # Seconds between rows.
-_DT = 900
+DT = 900
 # Rows in a day.
-_DAY = 96
+DAY = 96
 # The days of a log, and those of a test, which has other weather.
 _DAYS = 28, 56
 # The rows for which the compressor must run or rest: an hour.
@@ -48,7 +48,7 @@ Control = Callable[[list[float]], float]
 
 
 @cache
-def _dynamics() -> tuple[NDArray, NDArray]:
+def thermal_model() -> tuple[NDArray, NDArray]:
     """The step from the temperatures and the inputs, and the steady state from the inputs.
 
     The inputs are the heat pump, the outside temperature and the room's free heat.
@@ -58,10 +58,10 @@ def _dynamics() -> tuple[NDArray, NDArray]:
     flows[:4, :4] = -differences.T * _LINKS @ differences - np.diag(_LOSSES)
     flows[0, 4], flows[:4, 5], flows[2, 6] = _POWER, _LOSSES, 1
     flows[:4] /= _CAPACITIES[:, None]
-    return expm(flows * _DT)[:4], -np.linalg.solve(flows[:4, :4], flows[:4, 4:])
+    return expm(flows * DT)[:4], -np.linalg.solve(flows[:4, :4], flows[:4, 4:])
 
 
-def _wander(random: np.random.Generator, count: int, rows: float) -> NDArray:
+def wander(random: np.random.Generator, count: int, rows: float) -> NDArray:
     """Of unit variance, with this time constant."""
     pole, shocks = np.exp(-1 / rows), random.normal(size=count)
     return lfilter([np.sqrt(1 - pole**2)], [1, -pole], shocks, zi=[pole * random.normal()])[0]
@@ -92,14 +92,14 @@ class House:
 
     def run(self, control: Control, days: int, seed: int) -> pd.DataFrame:
         """The log, and the room's ``true`` temperature."""
-        random, count, (step, rest) = np.random.default_rng(seed), days * _DAY, _dynamics()
-        hours = np.arange(count) % _DAY * 24 / _DAY
+        random, count, (step, rest) = np.random.default_rng(seed), days * DAY, thermal_model()
+        hours = np.arange(count) % DAY * 24 / DAY
         outside = self.outside + 3 * np.sin((hours - 9) * np.pi / 12)
-        outside += 3 * _wander(random, count, 3 * _DAY)
+        outside += 3 * wander(random, count, 3 * DAY)
         sun = np.sin((hours.clip(8, 16) - 8) * np.pi / 8) * random.uniform(0, 2000, days).repeat(
-            _DAY
+            DAY
         )
-        free = sun + (300 + 150 * _wander(random, count, 12)).clip(0)
+        free = sun + (300 + 150 * wander(random, count, 12)).clip(0)
         targets = 21 - self.setback * ((hours < 5) | (hours >= 22))
         given = outside[0], free.mean()
         x, rows = rest @ [(21 - rest[2, 1:] @ given) / rest[2, 0], *given], []
@@ -127,7 +127,7 @@ HOUSES = {"winter": House(3), "spring": House(10), "winter, 2 K lower at night":
 
 def run_octrl(house: House, seed: int) -> Json:
     roles: dict[str, Any] = {"measured": "room", "setpoint": "target", "disturbance": "outside"}
-    log = read_log(house.log(seed), action="heat", reward="-(room - target)**2", dt=_DT, **roles)
+    log = read_log(house.log(seed), action="heat", reward="-(room - target)**2", dt=DT, **roles)
     algo, start = (
         OCTRLConfig(action_levels=[0, 1], min_dwell=_DWELL, seed=seed).create(),
         time.process_time(),

@@ -17,7 +17,7 @@ WARNINGS = (
     *("-std=c99", "-Wall", "-Wextra", "-Werror", "-pedantic", "-Wshadow", "-Wconversion"),
     *("-Wdouble-promotion", "-Wvla", "-Wundef", "-Wcast-qual", "-Wmissing-prototypes"),
 )
-_STATUS = {1: "missing", 2: "limit", 4: "off_data"}
+_STATUS = {1: "missing", 2: "limit", 8: "stuck", 16: "mismatch", 4: "off_data"}
 # The loop is in C, so that a step can be timed without Python's calls.
 _HELPERS = """
 #include <stddef.h>
@@ -51,6 +51,7 @@ class Library:
     def __init__(self, algo: OCTRL, folder: Path) -> None:
         self.footprint = algo.save_policy(source := folder / "policy.c")
         self.actions = len(algo.model.columns.logged_action)
+        self.sensors = len(algo.model.columns.sensors)
         (helpers := folder / "helpers.c").write_text(_HELPERS)
         run_tool("cc", *WARNINGS, "-O2", "-fPIC", "-c", source, "-o", folder / "policy.o")
         # A process loads each path only once, so no two libraries may share one.
@@ -58,25 +59,42 @@ class Library:
         run_tool("cc", "-O2", "-fPIC", "-shared", helpers, folder / "policy.o", "-o", shared, "-lm")
         self.functions = ctypes.CDLL(str(shared))
 
-    def controller(self) -> "CompiledController":
-        return CompiledController(self)
+    def controller(self, on_fault: Any = None) -> "CompiledController":
+        return CompiledController(self, on_fault)
 
 
 class CompiledController:
-    def __init__(self, library: Library) -> None:
+    def __init__(self, library: Library, on_fault: Any = None) -> None:
         self._functions, self._actions = library.functions, library.actions
+        self._sensors, self._on_fault = library.sensors, on_fault
         self._state = np.zeros(self._functions.state_size() // 8 + 1)
         self.reset()
 
     def reset(self, action: Any = None) -> None:
         self._functions.policy_reset(self._state.ctypes, _floats(action))
+        if (safe := self._on_fault) is not None:
+            given = None if isinstance(safe, str) else _floats(safe)
+            self._functions.policy_on_fault(self._state.ctypes, given)
         self.status = "ok"
+        self.faults: tuple[str, ...] = ()
 
-    def step(self, observation: Any, applied: Any = None) -> NDArray:
+    @property
+    def errors(self) -> NDArray:
+        errors = np.empty(self._sensors, np.float32)
+        self._functions.policy_errors(self._state.ctypes, errors.ctypes)
+        return errors.astype(float)
+
+    def step(self, observation: Any, applied: Any = None, preview: Any = None) -> NDArray:
         action = np.empty(self._actions, np.float32)
         self._functions.policy_applied(self._state.ctypes, _floats(applied))
-        flags = self._functions.policy_step(self._state.ctypes, _floats(observation), action.ctypes)
-        self.status = next((name for flag, name in _STATUS.items() if flags & flag), "ok")
+        given = self._state.ctypes, _floats(observation)
+        if preview is None:
+            flags = self._functions.policy_step(*given, action.ctypes)
+        else:
+            ahead = _floats(preview), len(preview)
+            flags = self._functions.policy_step_ahead(*given, *ahead, action.ctypes)
+        self.faults = tuple(name for flag, name in _STATUS.items() if flags & flag)
+        self.status = (*self.faults, "ok")[0]
         return action.astype(float)
 
     def replay(self, observations: NDArray) -> NDArray:

@@ -1,6 +1,7 @@
 """Each method's controller for a simulated plant, and its figures on the test."""
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
 from baselines.linear_model import LinearModel
@@ -9,7 +10,7 @@ from octrl_d3rlpy import OCTRL, OCTRLConfig, read_log
 
 from ..harness.back_ends import compare
 from ..harness.store import Json
-from .catalogue import COLUMNS, PLANTS
+from .catalogue import COLUMNS, PLANTS, Plant
 from .dynamics import Affine
 from .fitting import timed_fit
 from .loop import SideBySide, close_loop, judge, log, pid, trial
@@ -25,10 +26,13 @@ SETTLED_ROWS = 800
 
 
 def fit(name: str, seed: int, loads: bool = True) -> tuple[OCTRL, float]:
+    return fit_to(PLANTS[name], log(name, seed, loads), seed)
+
+
+def fit_to(plant: Plant, table: pd.DataFrame, seed: int) -> tuple[OCTRL, float]:
     """OCTRL, told only the roles, the bounds and the objective; and the seconds that it took."""
-    plant = PLANTS[name]
     data = read_log(
-        log(name, seed, loads),
+        table,
         time="time",
         action=list(plant.action),
         measured=list(plant.measured),

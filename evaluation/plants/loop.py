@@ -110,8 +110,11 @@ def log(name: str, seed: int, loads: bool = True) -> pd.DataFrame:
 
 @cache
 def _log(name: str, seed: int, loads: bool) -> pd.DataFrame:
-    plant = PLANTS[name]
-    scenario = scenarios.logged(plant, seed, loads)
+    return table_of(PLANTS[name], scenarios.logged(PLANTS[name], seed, loads))
+
+
+def table_of(plant: Plant, scenario: Scenario) -> pd.DataFrame:
+    """The logging controller's run."""
     run = close_loop(plant, scenario, pid(plant, plant.logger))
     time = plant.dt * np.arange(len(scenario.noise))
     values = [time, run.readings[:, 0], scenario.setpoint, scenario.disturbance, run.actions[:, 0]]

@@ -58,14 +58,24 @@ class Scenario:
 
 def logged(plant: Plant, seed: int, loads: bool = True) -> Scenario:
     """Uniform set-points, each loop's changed at its own random times, under moving loads."""
-    random, columns = _generator(plant, 1, seed), []
-    for _ in plant.setpoint:
-        holds = random.integers(HOLD // 2, 3 * HOLD // 2 + 1, 2 * LOG_ROWS // HOLD)
-        columns.append(np.repeat(random.random(len(holds)), holds)[: LOG_ROWS - REST])
-    scenario = _complete(plant, np.stack(columns, 1), random)
+    random = _generator(plant, 1, seed)
+    scenario = _at_work(plant, LOG_ROWS, random)
     if not loads:
         scenario = replace(scenario, load=0 * scenario.load)
     return _with_bad_days(plant, scenario, random) if plant.bad_days else scenario
+
+
+def running(plant: Plant, seed: int, rows: int) -> Scenario:
+    """Like a log's, but of another draw, and with no bad days."""
+    return _at_work(plant, rows, _generator(plant, 4, seed))
+
+
+def _at_work(plant: Plant, rows: int, random: np.random.Generator) -> Scenario:
+    columns = []
+    for _ in plant.setpoint:
+        holds = random.integers(HOLD // 2, 3 * HOLD // 2 + 1, 2 * rows // HOLD)
+        columns.append(np.repeat(random.random(len(holds)), holds)[: rows - REST])
+    return complete(plant, np.stack(columns, 1), random)
 
 
 def stepped(plant: Plant, seed: int, tuning: bool = False) -> Scenario:
@@ -82,7 +92,7 @@ def stepped(plant: Plant, seed: int, tuning: bool = False) -> Scenario:
     for _ in plant.setpoint:
         shares = (random.permutation(STEPS) + random.random(STEPS)) / STEPS
         columns.append(np.repeat(shares, [HOLD] * (STEPS - 1) + [HOLD + SETTLING]))
-    scenario = _complete(plant, np.stack(columns, 1), random)
+    scenario = complete(plant, np.stack(columns, 1), random)
     scenario.load[-SETTLING:] = plant.loads
     return scenario
 
@@ -100,7 +110,8 @@ def _generator(plant: Plant, purpose: int, seed: int) -> np.random.Generator:
     return np.random.default_rng([purpose, seed, zlib.crc32(" ".join(plant.measured).encode())])
 
 
-def _complete(plant: Plant, shares: NDArray, random: np.random.Generator) -> Scenario:
+def complete(plant: Plant, shares: NDArray, random: np.random.Generator) -> Scenario:
+    """Given the set-points after the first `REST` rows, as shares of their spans."""
     setpoint = plant.within_span(np.vstack([np.full((REST, shares.shape[1]), 0.5), shares]))
     rows = len(setpoint)
     # The weather: a daily cycle of 4 K, and fronts of 3 K that last about two days.

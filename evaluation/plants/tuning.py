@@ -23,9 +23,9 @@ _LEEWAY = 0.04
 _LIMIT_PENALTY = 100
 
 
-def tune(plant: Plant) -> Gains | None:
-    """Minimises the study's cost; None if no PID that was tried has the margins."""
-    draws = [scenarios.stepped(plant, seed, tuning=True) for seed in range(DRAWS)]
+def tune(plant: Plant, given: list[scenarios.Scenario] | None = None) -> Gains | None:
+    """Minimises the study's cost, in `DRAWS` scenarios; None if no PID tried has the margins."""
+    draws = given or [scenarios.stepped(plant, seed, tuning=True) for seed in range(DRAWS)]
     signals = ("setpoint", "disturbance", "load", "noise")
     stacked: Json = {key: np.stack([getattr(draw, key) for draw in draws], 1) for key in signals}
     scenario = replace(draws[0], **stacked)

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable
+from functools import partial
 from inspect import signature
 from typing import Any, Protocol, runtime_checkable
 
@@ -26,22 +27,32 @@ class Steppable(Protocol):
 def function_actor(function: Callable[[Array], Any], actions: int) -> Actor:
     """Of a function of a batch of observations, which keeps no state."""
     act = on_tensors(function, (actions,), "The policy")
-    return lambda _: lambda observations: act(torch.from_numpy(observations)).numpy()
+    return lambda _: lambda observations, preview=None: act(torch.from_numpy(observations)).numpy()
 
 
 def steppable_actor(controller: Steppable, actions: int) -> Actor:
     """Each simulated plant gets a copy of the controller, which itself is left as it is."""
 
-    def start(applied: Array | None) -> Callable[[Array], Array]:
-        copies: list[Steppable] = []
+    looks_ahead = "preview" in signature(controller.step).parameters
 
-        def step(observations: Array) -> Array:
+    def start(applied: Array | None) -> Callable[..., Array]:
+        copies: list[Any] = []
+
+        def step(observations: Array, preview: Array | None) -> Array:
             for run in range(len(copies), len(observations)):
                 copies.append(_started(controller, None if applied is None else applied[run]))
-            pairs = zip(copies, observations, strict=True)
-            return np.array([_action(own.step(row), actions) for own, row in pairs])
+            found = [
+                own.step(row, preview=preview[run].copy())
+                if looks_ahead and preview is not None
+                else own.step(row)
+                for run, (own, row) in enumerate(zip(copies, observations, strict=True))
+            ]
+            return np.array([_action(action, actions) for action in found])
 
-        return function_actor(step, actions)(None)
+        def act(observations: Array, preview: Array | None = None) -> Array:
+            return function_actor(partial(step, preview=preview), actions)(None)(observations)
+
+        return act
 
     return start
 
@@ -50,9 +61,9 @@ def in_logged_terms(actor_of: Callable[[int], Actor], columns: Columns) -> Actor
     """Of a controller that takes and gives actions as the log has them, given their width."""
     actor = actor_of(len(columns.logged_action))
 
-    def start(applied: Array | None) -> Callable[[Array], Array]:
+    def start(applied: Array | None) -> Callable[..., Array]:
         act = actor(None if applied is None else columns.as_logged(applied))
-        return lambda observations: columns.one_hot(act(observations), "The policy's action")
+        return lambda *shown: columns.one_hot(act(*shown), "The policy's action")
 
     return start if columns.choices else actor
 

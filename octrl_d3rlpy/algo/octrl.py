@@ -32,16 +32,27 @@ from ..export.traced import export_policy, traceable
 from ..files import PathLike, atomic_path
 from ..numerics.iteration import Solution
 from ..numerics.progress import showing_progress
+from ..ope.change import PlantCheck
 from ..ope.returns import ReturnEstimate
 from ..ope.verdict import Verdict
 from ..pipeline.description import describe
-from ..pipeline.learning import Reward, extend, learn, restrict_actions, retune, swap_reward
+from ..pipeline.learning import (
+    Reward,
+    extend,
+    follow,
+    in_order,
+    learn,
+    restrict_actions,
+    retune,
+    swap_reward,
+)
 from ..pipeline.model import Model
 from ..problem.costs import ActionCost
 from ..problem.rewards.formula import RewardFormula
 from ..runtime.controller import Controller
+from ..runtime.rows import NOTHING_TO_PREVIEW
 from ..signals.columns import Columns
-from ..signals.transitions import Transitions
+from ..signals.transitions import Source, Transitions
 from ..simulation.closed_loop import Actor
 from ..simulation.step_response import require_rows
 from ..storage.container import write_container
@@ -190,7 +201,8 @@ class OCTRL(QLearningAlgoBase[OCTRLImpl, Options]):
         """Adds new data to the model without the old, and solves again with the same choices.
 
         The kernel's centres stay where the first data were. For data from new regions, or twice
-        as many, `fit` on everything is better.
+        as many, `fit` on everything is better. If `check` finds that a gain or a dead time has
+        changed, this warns, and fits the new data alone.
 
         Examples:
             >>> grown = copy.deepcopy(algo)
@@ -201,9 +213,14 @@ class OCTRL(QLearningAlgoBase[OCTRLImpl, Options]):
         if self._impl is None or self._impl.model is None:
             self._learn(dataset)
             return
+        model, source = self.model, self._later(dataset)
+        recipe = make_recipe(self._config, model.columns, self._impl.env_bounds, self._device)
+        followed = follow(model, source, recipe, logged_formula(dataset, model.columns))
+        self._impl.model = followed or extend(model, source, reward_scaling(self._config))
+
+    def _later(self, dataset: ReplayBufferBase | Shards) -> Source:
         columns = continued_columns(self._columns(dataset), self.model.columns)
-        source, _ = checked_source(dataset, columns, is_first=False)
-        self._impl.model = extend(self.model, source, reward_scaling(self._config))
+        return checked_source(dataset, columns, is_first=False)[0]
 
     def fit_online(
         self, env: GymEnv, buffer: ReplayBufferBase | None = None, *args: Any, **kwargs: Any
@@ -397,7 +414,7 @@ class OCTRL(QLearningAlgoBase[OCTRLImpl, Options]):
         if require_format(fname) in CONTROLLERS:
             if obstacle := self.model.policy.obstacle:
                 raise ValueError(f"C and the NumPy runtime cannot hold {obstacle}.")
-            return export_controller(self.model.specification, fname)
+            return export_controller(self.model.shipped, fname)
         impl = copy.copy(self._built)
         if impl.model and not impl.model.is_feedback_law:
             raise ValueError(
@@ -470,16 +487,20 @@ class OCTRL(QLearningAlgoBase[OCTRLImpl, Options]):
                 return action.astype(np.float32)
         return self._ask(impl.act, x, None).astype(np.float32)
 
-    def controller(self) -> Controller:
+    def controller(self, on_fault: Any = None) -> Controller:
         """Returns a new `Controller`, to run the policy on a plant row by row.
 
         Unlike `predict` it removes the offset that a load leaves, and rides out missing readings.
+
+        Args:
+            on_fault: What to do while a sensor is stuck or the plant no longer matches the model:
+                ``"hold"`` the action, or go to this safe one. By default it only reports.
 
         Examples:
             >>> print(algo.controller().step([0.5]).round(1))
             [-0.4]
         """
-        return Controller(self.model.specification)
+        return self.model.shipped.controller(on_fault)
 
     def linearise(self, observation: Any = None, action: Any = None) -> Linearisation:
         """Returns the plant and the controller as linear systems about an operating point.
@@ -634,6 +655,7 @@ class OCTRL(QLearningAlgoBase[OCTRLImpl, Options]):
         policy: Policy | None = None,
         *,
         gamma: float = 1.0,
+        preview: bool | int = False,
     ) -> ReturnEstimate:
         """Estimates a policy's expected return by running it in the world model.
 
@@ -645,6 +667,8 @@ class OCTRL(QLearningAlgoBase[OCTRLImpl, Options]):
                 ``step``, such as a PID. Each simulated plant gets a copy of that object. If its
                 ``reset`` takes an argument, that is the action now applied, where the log shows it.
             gamma: Discount per step; none by default.
+            preview: Whether the controller is shown the log's own set-points and disturbances
+                ahead of time; or for how many rows. A ``step`` that takes ``preview`` gets them.
 
         Returns:
             The ``mean`` return in the dataset's reward units, a 90% interval from ``low`` to
@@ -658,12 +682,18 @@ class OCTRL(QLearningAlgoBase[OCTRLImpl, Options]):
         """
         if not 0 < gamma <= 1:
             raise ValueError(f"gamma must be above 0 and at most 1, not {gamma!r}.")
+        actor, ahead = self._actor(policy, preview), self._preview(preview, starts)
         return self.model.estimate_return(
-            self._actor(policy), self._starts(starts), _horizon(horizon), gamma
+            actor, self._starts(starts), _horizon(horizon), gamma, ahead
         )
 
     def verdict(
-        self, starts: Array | None = None, horizon: int | None = None, policy: Policy | None = None
+        self,
+        starts: Array | None = None,
+        horizon: int | None = None,
+        policy: Policy | None = None,
+        *,
+        preview: bool | int = False,
     ) -> Verdict:
         """Judges whether the policy can be trusted to beat the one that made the logs.
 
@@ -679,7 +709,19 @@ class OCTRL(QLearningAlgoBase[OCTRLImpl, Options]):
             'good'
         """
         steps = None if horizon is None else _horizon(horizon)
-        return self.model.verdict(self._actor(policy), self._starts(starts), steps)
+        actor, ahead = self._actor(policy, preview), self._preview(preview, starts)
+        return self.model.verdict(actor, self._starts(starts), steps, ahead)
+
+    def check(self, dataset: ReplayBufferBase | Shards) -> PlantCheck:
+        """Says whether the plant in a later log has changed since the fit, and how.
+
+        The log needs the model's columns. Any controller may have made it.
+
+        Examples:
+            >>> algo.check(data).level
+            'unchanged'
+        """
+        return self.model.check(in_order(self._later(dataset)))
 
     def as_env(self, horizon: int) -> WorldEnv:
         """Returns the world model as a Gymnasium environment with episodes of ``horizon`` steps.
@@ -699,14 +741,25 @@ class OCTRL(QLearningAlgoBase[OCTRLImpl, Options]):
             raise ValueError("starts is empty. Pass None to use the logged episodes' starts.")
         return batch
 
-    def _actor(self, policy: Policy | None) -> Actor | None:
+    def _preview(self, preview: Any, starts: Array | None) -> int:
+        if not isinstance(preview, Integral) or int(preview) < 0:
+            raise ValueError(f"preview must be True or a whole number of rows, not {preview!r}.")
+        if preview and starts is not None:
+            raise ValueError("A preview comes from the log, so runs begin there. Leave out starts.")
+        if preview and not self.model.columns.exogenous:
+            raise ValueError(NOTHING_TO_PREVIEW)
+        return preview is True or int(preview)
+
+    def _actor(self, policy: Policy | None, preview: int = 0) -> Actor | None:
         if policy is None or policy is self:
             return None
         impl, own = self._built, None
         if isinstance(policy, OCTRL):
-            columns, own = policy.model.columns, policy.model.actor
+            model = policy.model.with_preview if preview else policy.model
+            columns, own = model.columns, model.actor
         elif isinstance(policy, Controller):  # It can run a whole batch at once.
-            columns, own = policy.specification.columns, policy.specification.start
+            acting = (policy.planner if preview else None) or policy.specification
+            columns, own = acting.columns, acting.start
         if own:
             impl.require_sizes(len(columns.state), len(columns.action), "The policy")
             if columns.choices != self.model.columns.choices:

@@ -6,6 +6,7 @@ from pathlib import Path
 from ..files import PathLike, atomic_path
 from ..runtime import policy_file
 from ..runtime.batch_controller import Specification
+from ..runtime.controller import Policy
 from .c.source import Footprint, prefix_of, write_c
 
 #: These hold a whole controller. The others hold a traced function of one observation.
@@ -27,7 +28,7 @@ def require_format(path: PathLike) -> str:
     return suffix
 
 
-def export_controller(policy: Specification, path: PathLike) -> Footprint | None:
+def export_controller(policy: Policy | Specification, path: PathLike) -> Footprint | None:
     if require_format(path) == ".c":
         return write_c(policy, path)
     with atomic_path(path) as temporary, temporary.open("wb") as file:

@@ -229,6 +229,17 @@ def with_trial(verdict: Verdict) -> Verdict:
     return replace(as_clone(verdict), reasons=(*verdict.reasons, reason))
 
 
+def with_preview(verdict: Verdict, rows: int, is_read: bool) -> Verdict:
+    """Adds what the controller was shown."""
+    reason = (
+        f"The controller was shown the log's set-points and disturbances {rows} rows ahead, with "
+        "no error. A real forecast will earn less."
+        if is_read
+        else "A preview changes nothing, since this policy does not plan."
+    )
+    return replace(verdict, reasons=(*verdict.reasons, reason))
+
+
 def with_effort(verdict: Verdict, effort: float) -> Verdict:
     """Adds that the solve had more to gain."""
     reason = (

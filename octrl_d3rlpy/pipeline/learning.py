@@ -8,7 +8,9 @@ from typing import Any
 from torch import Tensor
 
 from ..data.findings import warn
+from ..identification.summary import summarise
 from ..numerics.threads import single_threaded_numpy
+from ..ope.health import fit_monitor
 from ..ope.verdict import BREACH
 from ..problem.control_problem import Problem
 from ..problem.costs import ActionCost
@@ -18,7 +20,7 @@ from ..problem.scaling import RewardScaling
 from ..problem.settings import Settings
 from ..problem.switching import warn_of_other_levels
 from ..signals.columns import Columns
-from ..signals.transitions import Source
+from ..signals.transitions import Source, Transitions
 from .gate import gated
 from .methods import METHODS
 from .methods.base import Method
@@ -71,6 +73,37 @@ def extend(model: Model, source: Source, scaling: RewardScaling | None) -> Model
     return _finish(model.method, problem, model.settings, model, has_new_data=True)
 
 
+def in_order(source: Source) -> Transitions:
+    """Its rows; of shards, some long stretches."""
+    rows = source if isinstance(source, Transitions) else summarise(source, 0, "cpu").stretches
+    assert rows is not None
+    return rows
+
+
+@single_threaded_numpy()
+def follow(
+    model: Model, source: Source, recipe: Recipe, formula: RewardFormula | None
+) -> Model | None:
+    """A model of new data alone, within the same bounds, if they show other gains or dead times.
+
+    Warns:
+        DataWarning: If they do. It returns None if they do not, or are too poor for a fit.
+    """
+    if model.log is None or not (found := model.check(in_order(source))).changes:
+        return None
+    low, high = map(tuple, model.problem.bounds_array.tolist())
+    recipe = replace(recipe, settings=replace(recipe.settings, action_low=low, action_high=high))
+    try:
+        followed = learn(source, model.columns, recipe, formula, model)
+    except ValueError as error:
+        warn(
+            f"{found.reasons[0]} The old and the new data are mixed, since a fit of the new alone failed: {error}"
+        )
+        return None
+    warn(f"{found.reasons[0]} The model is now that of the new data alone.")
+    return followed
+
+
 @single_threaded_numpy()
 def swap_reward(
     model: Model, reward: Reward | None, cost: ActionCost | None, scaling: RewardScaling | None
@@ -112,7 +145,7 @@ def _finish(
     has_new_data: bool = False,
     source: Source | None = None,
 ) -> Model:
-    """How every model ends: the discount, the policy, and the checks.
+    """How every model ends: the discount, the policy, the monitor and the checks.
 
     Warns:
         LimitWarning: Of each limit that the controller breaks in its own model.
@@ -127,6 +160,8 @@ def _finish(
         model = Model(settings, problem, policy, method)
         if problem.plant.replays_log:
             model = held_against(model)
+    watched = previous.monitor if previous and previous.plant is model.plant else None
+    model = replace(model, monitor=watched or fit_monitor(model.plant))
     if problem.objective.requirements.limits:
         runs = model.trajectories(None, None, model.usual_horizon)
         for name, share in model.evaluation.breaches(runs.observations).items():

@@ -12,10 +12,12 @@ from torch import Tensor
 from ..export.linearisation import Linearisation, linearise_loop
 from ..numerics.batches import Array
 from ..ope.assumptions import Audit, audit
+from ..ope.change import PlantCheck, check_plant
 from ..ope.evaluation import OffPolicyEvaluation
+from ..ope.health import fit_monitor
 from ..ope.returns import ReturnEstimate
 from ..ope.trial import Floor
-from ..ope.verdict import Verdict, as_clone, with_design, with_effort
+from ..ope.verdict import Verdict, as_clone, with_design, with_effort, with_preview
 from ..plants.base import NEEDS_PAST, FittedPlant
 from ..plants.scenario import Scenario
 from ..policies.base import ControlPolicy
@@ -23,9 +25,11 @@ from ..problem.control_problem import Problem
 from ..problem.settings import Settings
 from ..records import copy_to, record
 from ..runtime.batch_controller import Specification
+from ..runtime.controller import Policy
+from ..runtime.monitor import Monitor
 from ..signals.columns import Columns
 from ..signals.transitions import Transitions
-from ..simulation.closed_loop import Actor, Trajectories
+from ..simulation.closed_loop import Actor, Previewed, Trajectories
 from ..simulation.step_response import StepTest
 from ..storage import model_file
 from .methods.base import Method
@@ -61,6 +65,7 @@ class Model:
         policy: The finished controller.
         method: That made them, and makes them again for more data or another reward.
         decision: None if the method has one candidate only, or an earlier release made the model.
+        monitor: Watches the real plant; None if an earlier release made the model.
     """
 
     settings: Settings
@@ -68,6 +73,7 @@ class Model:
     policy: ControlPolicy
     method: Method
     decision: Decision | None = None
+    monitor: Monitor | None = None
 
     @property
     def plant(self) -> FittedPlant:
@@ -80,6 +86,12 @@ class Model:
     @property
     def specification(self) -> Specification:
         return self.policy.specification
+
+    @property
+    def shipped(self) -> Policy:
+        """All that ``controller()`` runs, and that is exported."""
+        planner = self.policy.previewing
+        return Policy(self.specification, self.monitor, planner.specification if planner else None)
 
     @property
     def choices(self) -> dict[str, Any]:
@@ -182,13 +194,35 @@ class Model:
         """From rest at a row; by default, at a typical logged one."""
         return StepTest.at(self.plant, self.problem.actions, row, action, size)
 
-    def actor(self, action: Array | None) -> Callable[[Array], Array]:
+    def actor(self, action: Array | None) -> Callable[..., Array]:
         """The controller that ships, for a batch of plants.
 
         One that needs no past is not told the action now applied. It would take the plant to be at
         rest under that, and so take the last of a log's random actions for a load.
         """
         return self.policy.start(None if self.is_feedback_law else action)
+
+    @property
+    def with_preview(self) -> "Model":
+        """With the policy that acts when there is a preview."""
+        if (planner := self.policy.previewing) is None or planner is self.policy:
+            return self
+        decision = self.decision and replace(self.decision, policy="solved")
+        return replace(self, policy=planner, decision=decision)
+
+    def previewed(self, actor: Actor | None, preview: int) -> Actor:
+        """Shown so many rows of the log ahead; for True, as many as a plan reads."""
+        if not preview:
+            return actor or self.actor
+        model = self.with_preview
+        rows = (model.policy.reach or self.usual_horizon) if preview is True else preview
+        return Previewed(actor or model.actor, min(rows, self.plant.count))
+
+    def check(self, rows: Transitions) -> PlantCheck:
+        """Whether a later log shows the same plant."""
+        if (monitor := self.monitor or fit_monitor(self.plant)) is None:
+            raise ValueError("This model keeps no log to compare with. Fit it again.")
+        return check_plant(self.plant, monitor, rows)
 
     @cached_property
     @torch.no_grad()
@@ -206,14 +240,26 @@ class Model:
         return self.evaluation.usual_horizon
 
     def estimate_return(
-        self, actor: Actor | None, starts: Array | None, horizon: int, gamma: float
+        self,
+        actor: Actor | None,
+        starts: Array | None,
+        horizon: int,
+        gamma: float,
+        preview: int = 0,
     ) -> ReturnEstimate:
         """From first observations, or from the logged ones."""
-        return self.evaluation.estimate(actor or self.actor, starts, horizon, gamma, self.audit)
+        judged = self.previewed(actor, preview)
+        return self.evaluation.estimate(judged, starts, horizon, gamma, self.audit)
 
-    def verdict(self, actor: Actor | None, starts: Array | None, horizon: int | None) -> Verdict:
-        evaluation, judged = self.evaluation, actor or self.actor
+    def verdict(
+        self, actor: Actor | None, starts: Array | None, horizon: int | None, preview: int = 0
+    ) -> Verdict:
+        if preview and actor is None and (planning := self.with_preview) is not self:
+            return planning.verdict(None, starts, horizon, preview)
+        evaluation, judged = self.evaluation, self.previewed(actor, preview)
         verdict = evaluation.verdict(judged, starts, horizon or self.usual_horizon, self.audit)
+        if isinstance(judged, Previewed):
+            verdict = with_preview(verdict, judged.rows, bool(actor or self.policy.previewing))
         if actor is None and self.policy.unfinished:
             verdict = with_effort(verdict, self.settings.effort)
         if actor is None:

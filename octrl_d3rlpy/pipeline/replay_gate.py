@@ -14,8 +14,8 @@ from ..numerics.batches import Array
 from ..ope.verdict import MAX_MODEL_ERROR, figure
 from ..plants.scenario import Scenario
 from ..policies.cloned import ClonedController
-from ..policies.predictive import PLANNER_BUDGET
-from ..simulation.closed_loop import ClosedLoop
+from ..policies.predictive import PLANNER_BUDGET, PredictivePolicy
+from ..simulation.closed_loop import Actor, ClosedLoop
 from .gate import HOLDS_MEAN, decided, is_admissible
 from .model import Model
 
@@ -64,23 +64,39 @@ def held_against(model: Model) -> Model:
         return decided(model, "The model is poor, but the planner was not shown to do worse.")
     if clone.is_constant:
         return decided(model, _UNOPPOSED)
-    scenario = _scenario(model)
+    return _compared(model, clone)
+
+
+def _compared(model: Model, clone: ClonedController) -> Model:
+    """A planner that wins only with a preview stays beside the clone, for rows that have one."""
+    scenario, cloned = _scenario(model), replace(model, policy=clone)
     # Each model meets the loads that explain the log, so the logging controller would repeat it.
     # Its clone would not quite, since it takes over with no past.
     if clone.is_faithful and model.plant.has_loads:
-        gains = _returns(model, scenario) - model.evaluation.logged_return(scenario)
+        logged = np.array(model.evaluation.logged_return(scenario))
     else:
-        gains = _returns(model, scenario) - _returns(cloned, scenario)
-    if not min(gains.min(), gains.mean() - _SURE * gains.std()) > 0:
-        return _cloned(
-            cloned, "the planner was not surely better in the models that the log allows"
+        logged = _returns(model, cloned.actor, scenario)
+
+    def win(actor: Actor) -> str | None:
+        gains = _returns(model, actor, scenario) - logged
+        if not min(gains.min(), gains.mean() - _SURE * gains.std()) > 0:
+            return None
+        return (
+            f"beats the logging controller in all {len(gains)} plausible models, by "
+            f"{figure(gains.min(), 3)} or more over {scenario.horizon} steps."
         )
-    reason = (
-        f"Under the logged set-points and loads the planner beats the logging controller in all "
-        f"{len(gains)} plausible models, by {figure(gains.min(), 3)} or more over "
-        f"{scenario.horizon} steps."
-    )
-    return decided(model, reason)
+
+    if how := win(model.actor):
+        return decided(model, f"Under the logged set-points and loads the planner {how}")
+    if model.columns.exogenous and (how := win(model.previewed(None, True))):
+        reason = (
+            "Without a preview this is the logging controller's clone, since the planner was not "
+            f"surely better. Given a preview it plans. With the log's own, of {model.policy.reach} "
+            f"rows, it {how}"
+        )
+        assert isinstance(model.policy, PredictivePolicy)
+        return decided(replace(model, policy=replace(clone, planner=model.policy)), reason, "clone")
+    return _cloned(cloned, "the planner was not surely better in the models that the log allows")
 
 
 def _scenario(model: Model) -> Scenario:
@@ -93,12 +109,10 @@ def _scenario(model: Model) -> Scenario:
 
 
 @torch.no_grad()
-def _returns(model: Model, scenario: Scenario) -> Array:
+def _returns(model: Model, actor: Actor, scenario: Scenario) -> Array:
     """The mean in each model."""
     members = np.arange(1 + model.plant.variants)
-    runs = ClosedLoop.start(model.problem, model.actor, scenario, members=members).run(
-        scenario.horizon
-    )
+    runs = ClosedLoop.start(model.problem, actor, scenario, members=members).run(scenario.horizon)
     return runs.rewards.sum(0).view(-1, len(members)).mean(0).cpu().numpy()
 
 

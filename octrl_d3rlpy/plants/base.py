@@ -14,6 +14,7 @@ from ..identification.narx.cross_validation import ReferenceNarx, find_reference
 from ..numerics.batches import Array, Index
 from ..numerics.guards import LARGEST
 from ..runtime.actions import ActionSet
+from ..runtime.forecasters import Forecaster
 from ..signals.columns import Columns
 from ..signals.transitions import Transitions
 from .scenario import Scenario
@@ -141,6 +142,11 @@ class FittedPlant(Plant):
         return find_reference(self.data)
 
     @property
+    def forecaster(self) -> Forecaster | None:
+        """Of the next readings, for a controller to watch the real plant by."""
+        return None
+
+    @property
     def has_loads(self) -> bool:
         """Whether it models loads that drift, which a reference would take for a changing plant."""
         return False
@@ -154,6 +160,11 @@ class FittedPlant(Plant):
     def sticking(self) -> Plant | None:
         """Itself with its sticking parts but no noise, if it has any."""
         return None
+
+    @property
+    def play(self) -> Array:
+        """The band and the shortfall of each action's valve, in its own units; shape (2, m)."""
+        return np.zeros((2, len(self.columns.action)))
 
     @property
     def faults(self) -> dict[str, str | None]:

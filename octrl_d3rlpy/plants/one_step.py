@@ -20,6 +20,7 @@ from ..numerics.sampling import Stream
 from ..observers.window import Window
 from ..records import record
 from ..runtime.delays import delayed
+from ..runtime.forecasters import OneStepForecaster
 from ..runtime.functions import embed
 from ..runtime.one_step import OneStepModel
 from ..signals.columns import Columns
@@ -94,6 +95,10 @@ class OneStepPlant(PlantModel, FittedPlant):
     @cached_property
     def numpy_form(self) -> OneStepModel:
         return numpy_model(self)
+
+    @property
+    def forecaster(self) -> OneStepForecaster:
+        return OneStepForecaster(self.columns, self.numpy_form, self.window)
 
     def last_actions(self, states: Tensor) -> Tensor | None:
         window = self.window

@@ -8,6 +8,7 @@ import numpy as np
 from torch import Tensor
 
 from ..identification.logged_data import KeptLog
+from ..identification.state_space.forecaster import forecaster_of
 from ..identification.state_space.forecasting import filtered
 from ..identification.state_space.plant import PLAUSIBLE_MODELS, StateSpacePlant
 from ..identification.state_space.scaling import normalised_rows, signals_of
@@ -18,6 +19,7 @@ from ..numerics.batches import Array, Index
 from ..records import record
 from ..runtime.actions import ActionSet
 from ..runtime.delays import DelayLine
+from ..runtime.forecasters import StateSpaceForecaster
 from ..runtime.state_space import FAR, StateSpace
 from ..signals.columns import Columns
 from ..signals.transitions import Transitions
@@ -98,6 +100,10 @@ class HiddenStatePlant(FittedPlant):
         return not self.is_observed
 
     @property
+    def forecaster(self) -> StateSpaceForecaster:
+        return forecaster_of(self.fit, len(self.log))
+
+    @property
     def has_loads(self) -> bool:
         return bool(self.fit.loads)
 
@@ -119,6 +125,11 @@ class HiddenStatePlant(FittedPlant):
     @property
     def sticking(self) -> Plant | None:
         return _Sticking(self) if self.fit.stiction else None
+
+    @property
+    def play(self) -> Array:
+        stiction, radius = self.fit.stiction, self.fit.scales.action_radius
+        return np.array([stiction.band, stiction.shortfall]) * radius if stiction else super().play
 
     @property
     def faults(self) -> dict[str, str | None]:

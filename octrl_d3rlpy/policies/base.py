@@ -87,6 +87,16 @@ class ControlPolicy(ABC):
         """What ``controller()`` runs, and what is exported."""
 
     @property
+    def previewing(self) -> "ControlPolicy | None":
+        """The policy that acts when there is a preview; None if that is of no use."""
+        return None
+
+    @property
+    def reach(self) -> int:
+        """The rows of a preview that it reads."""
+        return 0
+
+    @property
     def obstacle(self) -> str | None:
         """What keeps the specification from being exported, and what to do about it."""
         return None

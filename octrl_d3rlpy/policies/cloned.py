@@ -1,6 +1,6 @@
 """The logging controller of a process, as a policy."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -14,7 +14,7 @@ from ..runtime.feedback import Feedback
 from ..runtime.functions import embed
 from ..runtime.laws import LinearLaw, RelayLaw
 from .base import Budget, ControlPolicy
-from .predictive import PLANNER_BUDGET
+from .predictive import PLANNER_BUDGET, PredictivePolicy
 
 # The misfit under which a clone is as good as the logging controller itself.
 _FAITHFUL = 0.1
@@ -29,6 +29,7 @@ class ClonedController(ControlPolicy):
         wrapper: All else of the controller; its own ``law`` is None.
         static_gain: With ``static_offset``, the nearest law of one observation, for `act`.
         misfit: Its mean error on the log, as a share of the mean move; of the worst action.
+        planner: One that beats it only with a preview, and so acts in the rows that have one.
     """
 
     wrapper: Feedback
@@ -37,6 +38,7 @@ class ClonedController(ControlPolicy):
     static_gain: Array
     static_offset: Array
     misfit: float
+    planner: PredictivePolicy | None = field(default=None, kw_only=True)
 
     @property
     def solution(self) -> Solution:
@@ -49,6 +51,14 @@ class ClonedController(ControlPolicy):
     @cached_property
     def specification(self) -> Feedback:
         return replace(self.wrapper, law=LinearLaw(self.gain, self.offset, *self.wrapper.bounds))
+
+    @property
+    def previewing(self) -> PredictivePolicy | None:
+        return self.planner
+
+    @property
+    def obstacle(self) -> str | None:
+        return self.planner.obstacle if self.planner else None
 
     @property
     def is_constant(self) -> bool:

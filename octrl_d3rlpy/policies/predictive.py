@@ -53,6 +53,7 @@ class PredictivePolicy(ControlPolicy):
         margin_share: How much of the margins that were asked for it keeps in every plausible
             model; negative if one of those is unstable as it stands.
         switch_prices: Of each action's change of level, in reward scales, if any has levels.
+        is_priced: Whether a set-point or a disturbance is a price on the actions.
     """
 
     plant: StateSpacePlant
@@ -66,6 +67,7 @@ class PredictivePolicy(ControlPolicy):
     cost: StageCost
     margin_share: float = 1.0
     switch_prices: Array | None = None
+    is_priced: bool = False
 
     @property
     def solution(self) -> Solution:
@@ -94,6 +96,7 @@ class PredictivePolicy(ControlPolicy):
             bounds=self.bounds,
             max_change=self.requirements.changes(len(self.price)) / scales.action_radius,
             limits=self.limits,
+            is_priced=self.is_priced,
         )
         if (levels := self.requirements.levels) is None or self.switch_prices is None:
             return planner
@@ -122,6 +125,14 @@ class PredictivePolicy(ControlPolicy):
             ends=requirements.ends(len(plant.scales.centre)),
             levels=requirements.levels,
         )
+
+    @property
+    def previewing(self) -> "PredictivePolicy":
+        return self
+
+    @property
+    def reach(self) -> int:
+        return self.planner.reach
 
     @property
     def obstacle(self) -> str | None:

@@ -37,6 +37,7 @@ class BatchController(ABC):
     Attributes:
         previous: The action that the plant was last given.
         held: Where the staged actions stand in this row, if there are any and that is known.
+        preview: That of this row, if there is one.
         missing: Whether each plant's last observation lacked a usable value, or gave no plan.
         beyond_limits: Whether each plant breaks a limit, or is expected to whatever is done.
         is_guarded: Whether it drops an estimate that the readings refute. A test of its linear
@@ -44,6 +45,7 @@ class BatchController(ABC):
     """
 
     held: Held | None = None
+    preview: Array | None = None
     _timer: DwellTimer | None = None
 
     def __init__(
@@ -55,15 +57,26 @@ class BatchController(ABC):
         self.beyond_limits: Mask = np.zeros(1, bool)
         self.is_guarded = True
 
-    def __call__(self, observations: Array) -> Array:
-        return self.step(observations)
+    def __call__(self, observations: Array, preview: Array | None = None) -> Array:
+        return self.step(observations, preview)
 
-    def step(self, observations: Array) -> Array:
-        """The actions, shape (batch, m), for observations in which NaN marks a missing value."""
+    def step(
+        self, observations: Array, preview: Array | None = None, forced: Array | None = None
+    ) -> Array:
+        """The actions, shape (batch, m).
+
+        Args:
+            observations: In which NaN marks a missing value.
+            preview: The set-points and disturbances of the next k rows, shape (batch, k, those).
+                Only a planner reads it.
+            forced: The actions to make for, in place of the controller's own; NaN to hold.
+        """
+        self.preview = preview
         if self._timer:
             self.held = self._timer.tick(self.previous)
         with np.errstate(all="ignore"):
             wanted = self._act(observations)
+        wanted = wanted if forced is None else forced
         self.previous = self._actions.project(wanted, self.previous, self.held)
         return self.previous.copy()
 

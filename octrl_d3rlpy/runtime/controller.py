@@ -1,11 +1,15 @@
 """The controller that a user runs: one plant, one row at a time."""
 
-from typing import Any
+import copy
+import warnings
+from typing import Any, Self
 
 import numpy as np
 
 from ..numerics.batches import Array
 from .batch_controller import BatchController, Specification
+from .monitor import Monitor, Watch
+from .rows import later_rows, one_row
 
 
 class Policy:
@@ -20,24 +24,43 @@ class Policy:
         0.5
     """
 
-    def __init__(self, specification: Specification) -> None:
-        self._specification, self.columns = specification, specification.columns
+    # The defaults of one that an earlier release pickled.
+    monitor: Monitor | None = None
+    planner: Specification | None = None
 
-    def controller(self) -> "Controller":
+    def __init__(
+        self,
+        specification: Specification,
+        monitor: Monitor | None = None,
+        planner: Specification | None = None,
+    ) -> None:
+        """A ``planner`` is what acts on a preview: the specification itself, or another."""
+        self._specification, self.columns = specification, specification.columns
+        self.monitor, self.planner = monitor, planner
+
+    @property
+    def specification(self) -> Specification:
+        return self._specification
+
+    def controller(self, on_fault: Any = None) -> "Controller":
         """Returns a new `Controller`, the same as the fitted algorithm's."""
-        return Controller(self._specification)
+        return Controller(self._specification, self.monitor, self.planner, on_fault)
 
 
 class Controller:
     """Runs a policy on one plant. Make one with ``algo.controller()``.
 
     It keeps what it has seen, so call `step` once for each row, at the interval of the log, and
-    `reset` before each new run. It shares nothing that changes with any other controller.
+    `reset` before each new run. It shares nothing that changes with any other, or with a copy.
 
     Attributes:
-        status: Of the last step. ``"ok"``; ``"missing"`` if the model stood in for a value;
-            ``"limit"`` if a limit is broken, or is expected to be whatever is done; or
-            ``"off_data"`` if the plant has left the logged region. The first that applies.
+        status: The first of ``faults``, or ``"ok"``.
+        faults: All that apply to the last step. ``"missing"`` if the model stood in for a value;
+            ``"limit"`` if a limit is broken, or is expected to be whatever is done; ``"stuck"`` if a
+            sensor stands still while the model expects it to move; ``"mismatch"`` if the plant no
+            longer answers as it did; and ``"off_data"`` if it has left the logged region.
+        stuck: The names of the sensors that are.
+        errors: Each sensor's last reading less its forecast; NaN if either is lacking.
 
     Examples:
         >>> controller = algo.controller()
@@ -48,16 +71,44 @@ class Controller:
         'missing'
     """
 
-    def __init__(self, specification: Specification) -> None:
-        self._specification = specification
+    # The defaults of one that an earlier release pickled.
+    faults: tuple[str, ...] = ()
+    planner: Specification | None = None
+    _monitor: Monitor | None = None
+    _watch: Watch | None = None
+    _other: BatchController | None = None
+
+    def __init__(
+        self,
+        specification: Specification,
+        monitor: Monitor | None = None,
+        planner: Specification | None = None,
+        on_fault: Any = None,
+    ) -> None:
+        self._specification, self._monitor, self.planner = specification, monitor, planner
+        self._fallback = self._fallback_for(on_fault)
         self.reset()
 
     @property
     def specification(self) -> Specification:
         return self._specification
 
+    @property
+    def errors(self) -> Array:
+        unknown = np.full(len(self._specification.columns.sensors), np.nan)
+        return self._watch.errors.copy() if self._watch else unknown
+
+    @property
+    def stuck(self) -> tuple[str, ...]:
+        columns, found = self._specification.columns, self._watch.stuck if self._watch else ()
+        return tuple(columns.state[columns.sensors[i]] for i in np.flatnonzero(found))
+
+    def __copy__(self) -> Self:
+        shared = self._specification, self._monitor, self.planner
+        return copy.deepcopy(self, {id(part): part for part in shared if part})
+
     def reset(self, action: Any = None) -> None:
-        """Forgets the past.
+        """Forgets the past, and any fault.
 
         Args:
             action: The one now applied. The plant is taken to be at rest under it, so a start
@@ -67,43 +118,96 @@ class Controller:
             >>> controller = algo.controller()
             >>> controller.reset(action=[0.2])
         """
-        self._loop: BatchController = self._specification.start(self._action(action, "action"))
-        self.status = "ok"
+        applied = self._action(action, "action")
+        self._loop: BatchController = self._specification.start(applied)
+        if self.planner and self.planner is not self._specification:
+            self._other = self.planner.start(applied)
+        self._watch = Watch(self._monitor) if self._monitor else None
+        self.status, self.faults = "ok", ()
 
-    def step(self, observation: Any, applied: Any = None) -> Any:
+    def step(self, observation: Any, applied: Any = None, preview: Any = None) -> Any:
         """Returns the action until the next row, shape (m,): finite, and within its limits.
 
         Of unordered choices, it returns one as an ``int``.
 
         Args:
             observation: One row: the state or the sensors, then the set-points, then the
-                disturbances. NaN or None marks a missing value, and None alone a missing row.
+                disturbances; or a dict or a Series with their names. NaN, None or a mask marks a
+                missing value, and None alone a missing row.
             applied: The action that the plant really had since the last row, if it was not the one
                 returned: under manual control, an interlock or a stuck valve.
+            preview: The set-points and disturbances of any number of rows after this one, shape
+                (k, set-points + disturbances). Beyond them, the last holds.
 
         Examples:
             >>> controller = algo.controller()
             >>> action = controller.step([0.5])
             >>> action = controller.step([0.475], applied=[0.0])  # It was left in manual.
         """
-        names = self._specification.columns.state
-        row = _row(
+        columns, loop, watch = self._specification.columns, self._loop, self._watch
+        names, ahead, forced = columns.state, self._preview(preview), None
+        row = one_row(
             [np.nan] * len(names) if observation is None else observation, names, "observation"
         )
         if applied is not None:
-            self._loop.previous = self._action(applied, "applied")
-        loop = self._loop
-        action = loop.step(row)[0]
-        faults = {"missing": loop.missing, "limit": loop.beyond_limits, "off_data": loop.off_data}
-        self.status = next((name for name, fault in faults.items() if fault[0]), "ok")
-        columns = self._specification.columns
+            loop.previous = self._action(applied, "applied")
+        is_stuck = is_mismatch = False
+        if watch:
+            row = watch.step(row[0], loop.previous)[None]
+            is_stuck, is_mismatch = bool(watch.stuck.any()), watch.is_mismatch
+            forced = self._fallback if is_stuck or is_mismatch else None
+        previous, action = loop.previous, loop.step(row, ahead, forced)[0]
+        if self._other:  # It follows the plant all along, so that it is ready for a preview.
+            loop, self._other.previous = self._other, previous
+            planned = loop.step(row, ahead, forced)[0]
+            if ahead is not None:
+                action, self._loop.previous = planned, loop.previous
+        found = {"missing": loop.missing[0], "limit": loop.beyond_limits[0], "stuck": is_stuck}
+        found |= {"mismatch": is_mismatch, "off_data": loop.off_data[0]}
+        self.faults = tuple(name for name, applies in found.items() if applies)
+        self.status = (*self.faults, "ok")[0]
         return int(columns.chosen(action)) if columns.choices else action
+
+    def _preview(self, preview: Any) -> Array | None:
+        if preview is None:
+            return None
+        columns = self._specification.columns
+        ahead = later_rows(preview, tuple(columns.state[i] for i in columns.exogenous))
+        if self.planner is None:
+            warnings.warn(
+                "The preview is not used, since this policy does not plan. The fit's verdict says "
+                "which policy it returned.",
+                stacklevel=3,
+            )
+        return ahead if ahead.size else None
+
+    def _fallback_for(self, on_fault: Any) -> Array | None:
+        if on_fault is None:
+            return None
+        if self._monitor is None:
+            raise ValueError(
+                "on_fault needs a controller that watches its plant, and an earlier release saved "
+                "this one. Fit again, or open the model and take algo.with_reward()."
+            )
+        low, high = self._specification.actions.bounds
+        if isinstance(on_fault, str):
+            if on_fault != "hold":
+                raise ValueError(f"on_fault must be 'hold' or a safe action, not {on_fault!r}.")
+            return np.full((1, len(low)), np.nan)
+        safe = self._action(on_fault, "on_fault")
+        assert safe is not None
+        if not np.allclose(nearest := self._specification.actions.project(safe), safe):
+            raise ValueError(
+                f"on_fault must be an action that the controller may take, not {safe[0].tolist()}. "
+                f"The nearest is {nearest[0].tolist()}; or fit with wider action_low and action_high."
+            )
+        return safe
 
     def _action(self, action: Any, name: str) -> Array | None:
         if action is None:
             return None
         columns = self._specification.columns
-        row = _row(action, columns.logged_action, name)
+        row = one_row(action, columns.logged_action, name)
         row = columns.one_hot(row, name) if columns.choices else row
         low, high = self._specification.actions.plausible
         if not ((low <= row) & (row <= high)).all():
@@ -112,18 +216,3 @@ class Controller:
                 "if it is unknown."
             )
         return row
-
-
-def _row(values: Any, names: tuple[str, ...], what: str) -> Array:
-    """A copy of shape (1, len(names))."""
-    count = f"{len(names)} number{'s' * (len(names) > 1)}"
-    problem = f"{what} must be one row of {count} ({', '.join(names)})"
-    try:
-        row = np.array(values, dtype=np.float64)
-    except (TypeError, ValueError):
-        raise ValueError(f"{problem}, not {values!r}.") from None
-    if row.size != len(names) or row.squeeze().ndim > 1:
-        raise ValueError(
-            f"{problem}, not of shape {row.shape}. Make one controller for each plant."
-        )
-    return row.reshape(1, -1)

@@ -21,6 +21,16 @@ def embed(rows: Array, angles: Sequence[int]) -> Array:
     return np.stack(parts, 1)
 
 
+def restore(embedded: Array, angles: Sequence[int]) -> Array:
+    """Inverts `embed`, with angles in [-pi, pi]."""
+    if not angles:
+        return embedded
+    cosines = np.array(sorted(angles)) + np.arange(len(angles))
+    rows = embedded.copy()
+    rows[:, cosines] = np.arctan2(embedded[:, cosines + 1], embedded[:, cosines])
+    return np.delete(rows, cosines + 1, 1)
+
+
 def logistic(x: Array) -> Array:
     return 0.5 + 0.5 * np.tanh(0.5 * x)
 

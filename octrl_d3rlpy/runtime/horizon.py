@@ -52,6 +52,11 @@ class Horizon:
         weights = np.append(lengths + 1, lengths - 1) / 2 * self.gamma ** self.times[nodes]
         return nodes[weights > 0], np.tile(blocks, 2)[weights > 0], weights[weights > 0]
 
+    def means(self, rows: Array) -> Array:
+        """Of each block's, given rows from the start on; shape (batch, blocks, columns)."""
+        sums = np.add.reduceat(rows[:, : self.times[-1]], self.times[:-1], axis=1)
+        return sums / np.array(self.lengths)[:, None]
+
     @cached_property
     def spacings(self) -> Array:
         """The rows over which each move stands for a ramp: between the middles of two blocks."""

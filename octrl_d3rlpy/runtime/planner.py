@@ -4,7 +4,7 @@ The plan is improved by Gauss-Newton steps from the last one, as in the real-tim
 Diehl, Bock and Schloeder (2005). On a linear plant with a quadratic reward one step is exact.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
@@ -15,6 +15,7 @@ from ..numerics.quadratic_program import minimise_quadratic
 from ..records import record
 from .horizon import Horizon
 from .levels import Held
+from .preview import Outlook
 from .stage_cost import Derivatives, StageCost
 from .state_space import StateSpace
 
@@ -29,6 +30,8 @@ FREE = 1e-6
 FIRST_STEPS = 8
 #: Gauss-Newton steps for each later plan: a budget. It starts from the plan of the row before.
 STEPS = 2
+#: The same under prices, whose best plans lie on the cost's kinks and so are slow to find.
+PRICED_STEPS = 6
 #: The line search, as shares of a Gauss-Newton step. With the zero, a step that harms is not taken.
 STEP_SIZES = np.array([1.0, 0.5, 0.2, 0.05, 0.0])
 #: Spreads from the log's mean within which planned states are linearised, even if a plan diverges.
@@ -46,6 +49,7 @@ class InitialCondition(NamedTuple):
         rows: The latest observations, for their set-points and disturbances.
         previous: The last action; None if it is not known, and the first move is free.
         held: Where the staged actions stand, if there are any and the last action is known.
+        outlook: What a preview shows; without one, ``rows`` hold.
     """
 
     state: Array
@@ -55,6 +59,7 @@ class InitialCondition(NamedTuple):
     rows: Array
     previous: Array | None
     held: Held | None = None
+    outlook: Outlook | None = None
 
 
 class Plan(NamedTuple):
@@ -125,6 +130,7 @@ class Planner:
         bounds: Of the actions, shape (2, m).
         max_change: Of each action in a row; infinite if it is free.
         limits: The lowest and the highest of each sensor, within their margins; shape (2, p).
+        is_priced: Whether it was designed for prices on the actions.
     """
 
     model: StateSpace
@@ -134,6 +140,7 @@ class Planner:
     bounds: Array
     max_change: Array
     limits: Array
+    is_priced: bool = field(default=False, kw_only=True)
 
     @cached_property
     def limited(self) -> Array:
@@ -149,6 +156,21 @@ class Planner:
     def is_linear_quadratic(self) -> bool:
         return self.model.is_linear and self.cost.is_quadratic
 
+    @property
+    def steps(self) -> int:
+        return PRICED_STEPS if self.is_priced else STEPS
+
+    @property
+    def reach(self) -> int:
+        """The rows of a preview that a plan reads."""
+        return self.model.dead_time + int(self.horizon.times[-1])
+
+    def outlook(self, timeline: Array) -> Outlook:
+        """From the present row and the `reach` rows after it."""
+        late, means = self.model.dead_time, self.horizon.means
+        rows = np.where(self.cost.prices, means(timeline), means(timeline[:, late + 1 :]))
+        return Outlook(means(timeline[:, late:]), rows)
+
     def at_rest(self, now: InitialCondition, actions: Array) -> Plan:
         """A first guess: nothing moves."""
         blocks = len(self.horizon)
@@ -160,7 +182,7 @@ class Planner:
 
     def following(self, now: InitialCondition, plan: Plan) -> Plan:
         """A plan from that of the row before."""
-        return self._improved(now, self.shifted(plan), STEPS)
+        return self._improved(now, self.shifted(plan), self.steps)
 
     def shifted(self, plan: Plan) -> Plan:
         """As it will stand a row later."""
@@ -209,23 +231,42 @@ class Planner:
         return self.model.output(self._features(now, states)) + now.offset[:, None]
 
     def _features(self, now: InitialCondition, states: Array) -> Array:
-        held = self.cost.scales.disturbances(now.rows)[:, None]
+        """At the last nodes."""
+        if (outlook := now.outlook) is None:
+            return self._under(now.rows[:, None], states)
+        rows = np.concatenate([outlook.pushes[:, :1], outlook.rows], 1)
+        return self._under(rows[:, -states.shape[-2] :], states)
+
+    def _under(self, rows: Array, states: Array) -> Array:
+        given = self.cost.scales.disturbances(rows)
         return self.model.features(
-            states, np.broadcast_to(held, (*states.shape[:-1], held.shape[-1]))
+            states, np.broadcast_to(given, (*states.shape[:-1], given.shape[-1]))
         )
 
+    def _context(self, now: InitialCondition) -> Array:
+        """The cost's rows at each point."""
+        return now.outlook.rows[:, self.horizon.points[1]] if now.outlook else now.rows[:, None]
+
     @cached_property
-    def _responses(self) -> tuple[Array, Array, Array]:
-        """Of a linear model's nodes: to the actions, to a lasting push, and to a single one."""
-        pushed = self.horizon.responses(self.model.drift[:, 1 : 1 + self.model.order])
-        slopes = (pushed @ self.model.gain[:, :, 0].T).reshape(*pushed.shape[:2], -1)
-        return slopes, pushed.sum(2), pushed[:, :, 0].copy()
+    def _responses(self) -> tuple[Array, Array, Array, Array]:
+        """Of a linear model's nodes: to actions, disturbances, a lasting push and a single one."""
+        model, n = self.model, self.model.order
+        pushed = self.horizon.responses(model.drift[:, 1 : 1 + n])
+        slopes, disturbed = (
+            (pushed @ b).reshape(*pushed.shape[:2], -1)
+            for b in (model.gain[:, :, 0].T, model.drift[:, 1 + n :])
+        )
+        return slopes, disturbed, pushed.sum(2), pushed[:, :, 0].copy()
 
     def _exact(self, now: InitialCondition) -> tuple[Array, Array]:
         """`_linearised` for a linear model, of which nearly all is the same in every row."""
-        (slopes, lasting, single), x = self._responses, now.state[:, None]
-        push = self.model.step(self._features(now, x), now.load[:, None]) - x
-        return slopes[None], x + times(lasting, push) + times(single, now.noise_estimate[:, None])
+        (slopes, disturbed, lasting, single), x = self._responses, now.state[:, None]
+        push = self.model.step(self._under(now.rows[:, None], x), now.load[:, None]) - x
+        free = x + times(lasting, push) + times(single, now.noise_estimate[:, None])
+        if now.outlook:
+            changes = self.cost.scales.disturbances(now.outlook.pushes - now.rows[:, None])
+            free += times(disturbed, changes.reshape(len(x), 1, -1))
+        return slopes[None], free
 
     def _linearised(self, now: InitialCondition, plan: Plan) -> tuple[Array, Array]:
         """The nodes' slopes by the actions and their values under none, by each block's tangent."""
@@ -233,9 +274,8 @@ class Planner:
         x = plan.states[:, :-1] + np.diff(plan.states, axis=1) * (lengths - 1) / (2 * lengths)
         x[:, 0] = now.state
         x = x.clip(-NEAR, NEAR)
-        tangent = model.tangent(
-            self._features(now, x), model.drive(plan.actions) + now.load[:, None]
-        )
+        features = self._under(now.outlook.pushes if now.outlook else now.rows[:, None], x)
+        tangent = model.tangent(features, model.drive(plan.actions) + now.load[:, None])
         b = tangent.drive * model.drive_slope(plan.actions)[:, :, None]
         c = tangent.arrival - times(tangent.state, x) - times(b, plan.actions)
         c[:, 0] += now.noise_estimate
@@ -271,7 +311,7 @@ class Planner:
         """The cost of plans, shape (..., batch)."""
         outputs, (moves, weights) = self.outputs(now, plan.states), self._moves(now, plan.actions)
         costs = (
-            self.cost(self._points(outputs, plan.actions), now.rows[:, None])
+            self.cost(self._points(outputs, plan.actions), self._context(now))
             @ self.horizon.points[2]
         )
         beyond = (outputs - outputs.clip(*self.limits))[..., 1:, :]
@@ -293,7 +333,7 @@ class Planner:
         if self.cost.steps is not None:
             changes = np.diff(by_action, axis=1) / self._block_steps[..., None]
             rows = np.concatenate([rows, changes[:, blocks]], 2)
-        slope, curvature = derivatives(self._points(outputs, actions), now.rows[:, None])
+        slope, curvature = derivatives(self._points(outputs, actions), self._context(now))
         weighted = transposed((rows * weights[:, None, None]).reshape(batch, -1, count * m))
         moves, prices = self._moves(now, actions)
         priced = 2 * self._differences.T * prices.ravel()

@@ -1,8 +1,10 @@
 """A policy as a NumPy archive: its arrays, and JSON that says how they fit together.
 
-The member ``policy`` holds ``{"format": 2, "policy": tree}``. In the tree an object is ``{"kind":
-name, field: ...}``, an array is ``{"array": member}``, and a list is a tuple. Kinds and field names
-are therefore the format. Nothing in a file is unpickled, imported by name or evaluated.
+The member ``policy`` holds ``{"format": 2, "policy": tree, "monitor": tree, "planner": tree}``. The
+last two may be null or absent, and the planner is true if it is the policy itself. In a tree an
+object is ``{"kind": name, field: ...}``, an array is ``{"array": member}``, and a list is a tuple.
+Kinds and field names are therefore the format. Nothing in a file is unpickled, imported by name or
+evaluated.
 """
 
 import json
@@ -26,12 +28,14 @@ _HOMES = {
     "..observers.window": "Window",
     ".anchors": "Anchors",
     ".feedback": "Feedback",
+    ".forecasters": "OneStepForecaster StateSpaceForecaster",
     ".functions": "Expansion Perceptron Ramps",
     ".horizon": "Horizon",
     ".laws": (
         "GreedyLaw KernelLaw LinearLaw NetworkLaw NetworkScores RelayLaw SwitchingLaw TableLaw"
     ),
     ".levels": "Levels",
+    ".monitor": "Monitor",
     ".one_step": "OneStepModel",
     ".planner": "Loads Planner",
     ".predictive": "Predictive",
@@ -45,12 +49,14 @@ _KINDS = {kind: module for module, kinds in _HOMES.items() for kind in kinds.spl
 
 
 def dump(specification: Any, file: IO[bytes]) -> None:
-    """Writes a `Feedback` or a `Predictive` that holds nothing but plain values."""
+    """Writes a `Policy`, or its specification alone, which hold nothing but plain values."""
+    policy = specification if isinstance(specification, Policy) else Policy(specification)
     arrays: dict[str, Any] = {}
+    members: dict[int, str] = {}
 
     def visit(value: Any) -> Any:
         if isinstance(value, np.ndarray):
-            arrays[name := str(len(arrays))] = value
+            arrays[name := members.setdefault(id(value), str(len(arrays)))] = value
             return {"array": name}
         if is_dataclass(value) and (kind := type(value).__name__) in _KINDS:
             return {"kind": kind} | {f.name: visit(getattr(value, f.name)) for f in fields(value)}
@@ -60,7 +66,9 @@ def dump(specification: Any, file: IO[bytes]) -> None:
             raise ValueError(f"The runtime has no {type(value).__name__}. Use controller().")
         return value.item() if isinstance(value, np.generic) else value
 
-    text = json.dumps({"format": FORMAT, "policy": visit(specification)})
+    parts: dict[str, Any] = {"policy": policy.specification, "monitor": policy.monitor}
+    parts["planner"] = policy.planner is policy.specification or policy.planner
+    text = json.dumps({"format": FORMAT} | {name: visit(part) for name, part in parts.items()})
     np.savez(file, policy=np.frombuffer(text.encode(), np.uint8), **arrays)
 
 
@@ -113,5 +121,8 @@ def _read(archive: zipfile.ZipFile) -> tuple[int, Policy | None]:
         return cls(**{name: visit(item) for name, item in value.items()})
 
     content = json.loads(array("policy").tobytes())
-    version = content["format"]
-    return version, None if version > FORMAT else Policy(visit(content["policy"]))
+    if (version := content["format"]) > FORMAT:
+        return version, None
+    own, monitor = visit(content["policy"]), visit(content.get("monitor"))
+    planner = visit(content.get("planner", hasattr(own, "planner") or None))
+    return version, Policy(own, monitor, own if planner is True else planner)

@@ -14,6 +14,7 @@ from .batch_controller import BatchController
 from .delays import DelayLine
 from .levels import Levels
 from .planner import InitialCondition, Loads, Plan, Planner
+from .preview import timeline
 from .scales import Scales
 from .state_space import FAR
 
@@ -33,6 +34,8 @@ RANK_TOLERANCE = 1e-9
 UNREST = 0.02
 #: The share of a sensor's logged range by which a reading may pass it before it is off the data.
 EDGE = 0.15
+#: Spreads beyond the sensors from which a set-point is drawn in, or it would outweigh their limits.
+PULL = 4.0
 # Spreads past a limit that are reported as no breach, being within the slack of its price.
 _BREACH_TOLERANCE = 0.02
 
@@ -89,6 +92,17 @@ class Predictive:
         )
         margin = np.where(turns, np.inf, EDGE * np.ptp(logged, axis=0) + 1e-9)
         return np.array([logged.min(0) - margin, logged.max(0) + margin])
+
+    @cached_property
+    def leash(self) -> Array:
+        """How far each set-point may go for a spread of the sensors; infinite for other columns."""
+        p, matrix, columns = len(self.noise), self.planner.cost.matrix, self.columns
+        leash = np.full(len(columns.state), np.inf)
+        for column in columns.setpoints if len(self.planner.limited) else ():
+            pulls = np.abs(matrix[:p, columns.exogenous.index(column) - len(columns.exogenous)])
+            if pulls.any():
+                leash[column] = max(matrix.diagonal()[pulls.argmax()] / pulls.max(), 1)
+        return leash
 
     @property
     def can_rest(self) -> bool:
@@ -187,14 +201,20 @@ class PredictiveController(BatchController):
             self._policy.kalman.split(correction.belief.mean),
             correction.noise_estimate,
         )
-        disturbances = self._scales.disturbances(rows)
-        for drive in self._pending:
-            x = (
-                self._model.step(self._model.features(x, disturbances), drive + load)
-                + noise_estimate
-            )
+        planner, scales, line = self._policy.planner, self._scales, rows[:, None]
+        if self.preview is not None:
+            line = timeline(scales, rows, self.preview, 1 + planner.reach)
+        if len(planner.limited):
+            most = (PULL + np.abs(scales.outputs(rows)).max(1))[:, None, None] * self._policy.leash
+            line = line.clip(-most, most)
+        disturbances = scales.disturbances(line[:, : 1 + len(self._pending)])
+        for row, drive in enumerate(self._pending):
+            features = self._model.features(x, disturbances[:, min(row, line.shape[1] - 1)])
+            x = self._model.step(features, drive + load) + noise_estimate
             noise_estimate = np.zeros_like(noise_estimate)
-        return InitialCondition(x, noise_estimate, load, offset, rows, previous, self.held)
+        outlook = None if self.preview is None else planner.outlook(line)
+        given = line[:, 0], previous, self.held, outlook
+        return InitialCondition(x, noise_estimate, load, offset, *given)
 
     def _at_rest(self, readings: Array, rows: Array, action: Array | None) -> tuple[Belief, Array]:
         """The steady state that explains the first readings, and the action that holds it.

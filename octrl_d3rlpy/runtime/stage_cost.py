@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..numerics.batches import Array, times, with_one
+from ..numerics.batches import Array, Mask, times, with_one
 from ..records import record
 from .scales import Scales
 
@@ -78,6 +78,15 @@ class StageCost:
         """Whether it is a convex quadratic in w, to within what is known of it."""
         own = 2 * self.matrix[: len(self.curvature), : len(self.curvature)]
         return self.is_exact and np.allclose(self.curvature, own, atol=1e-6)
+
+    @cached_property
+    def prices(self) -> Mask:
+        """Which columns of a row change what the actions cost, more than what the outputs cost."""
+        columns, axes = self.scales.columns, np.eye(len(self.curvature))
+        p, m, rows = len(columns.sensors), len(columns.action), np.eye(len(columns.state))[:, None]
+        w = np.broadcast_to(axes, (len(rows), *axes.shape))
+        mixed = np.abs(self(w, rows) - self(w, -rows) - self(-w, rows) + self(-w, -rows))
+        return mixed[:, p : p + m].max(1) > mixed[:, :p].max(1) + 1e-9
 
     def __call__(self, w: Array, rows: Array) -> Array:
         if not self.is_exact:

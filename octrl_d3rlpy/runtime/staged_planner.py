@@ -13,7 +13,7 @@ import numpy as np
 
 from ..numerics.batches import Array, Index, Mask, solve, transposed
 from .levels import Held, Levels
-from .planner import FIRST_STEPS, STEPS, InitialCondition, Plan, Planner, Program
+from .planner import FIRST_STEPS, InitialCondition, Plan, Planner, Program
 from .schedules import Schedule, Scheduler
 
 # Saved and exported controllers depend on this: it is part of the formats, and never changes.
@@ -92,7 +92,7 @@ class StagedPlanner(Planner):
         plan = judge.moved(change[:, None])
         plan = Plan(plan.states[0], plan.actions[0])
         if len(self.levels.continuous):
-            plan = self._improved(now, plan, STEPS)
+            plan = self._improved(now, plan, self.steps)
         return StagedPlan(*plan, schedule)
 
     def _searched(

@@ -2,22 +2,50 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import count
 from typing import Any, NamedTuple, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from ..identification.stretches import rows_left
 from ..numerics.batches import Array, Index
-from ..plants.base import FIT, Plant
+from ..plants.base import FIT, FittedPlant, Plant
 from ..plants.scenario import Scenario
 from ..plants.simulation import Simulation
 from ..problem.control_problem import Problem
 from .rollout import Rollouts, scored
 
 #: Given the actions now applied, or None, starts a controller: a map from observations to actions.
-Actor = Callable[[Array | None], Callable[[Array], Array]]
+Actor = Callable[[Array | None], Callable[..., Array]]
 #: Maps the states and the actions of a step, and its arrivals, to the arrivals that are to stand.
 Perturbation = Callable[[Tensor, Tensor, Tensor], Tensor]
+
+
+@dataclass(frozen=True)
+class Previewed:
+    """An `Actor` that is also shown the log's set-points and disturbances, so many rows ahead."""
+
+    actor: Actor
+    rows: int
+
+    def __call__(self, applied: Array | None) -> Callable[..., Array]:
+        return self.actor(applied)
+
+    def along(
+        self, plant: FittedPlant, runs: Scenario, act: Callable[..., Array]
+    ) -> Callable[[Array], Array]:
+        """For runs that take over along the log. In any other nothing changes, so none is shown."""
+        log, heads, columns = plant.data.summary.stretches, runs.heads, plant.columns
+        if log is None or heads is None:
+            return act
+        logged = columns.restore(log.states).cpu().numpy()[:, list(columns.exogenous)]
+        lasts, times = (heads + rows_left(log).cpu().numpy()[heads])[:, None], count(1)
+        ahead = heads[:, None] + np.arange(self.rows)
+        return lambda observations: act(
+            observations, logged[np.minimum(ahead + next(times), lasts)]
+        )
 
 
 class Trajectories(NamedTuple):
@@ -62,8 +90,10 @@ class ClosedLoop:
         seed: int = 0,
     ) -> Self:
         """On the problem's own plant, unless another is given; the rest is `Plant.start`'s."""
-        applied = scenario.repeated(len(members)).applied
-        act = actor(None if applied is None else applied.cpu().numpy())
+        runs = scenario.repeated(len(members))
+        act = actor(None if runs.applied is None else runs.applied.cpu().numpy())
+        if isinstance(actor, Previewed):
+            act = actor.along(problem.plant, runs, act)
         return cls(problem, (plant or problem.plant).start(scenario, members, noisy, seed), act)
 
     def step(self, pulse: Array | None = None) -> Tensor:

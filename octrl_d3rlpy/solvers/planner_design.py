@@ -8,6 +8,7 @@ import numpy as np
 
 from ..identification.state_space.loads import load_directions
 from ..identification.state_space.plant import StateSpacePlant
+from ..identification.state_space.scaling import normalised_rows
 from ..numerics.batches import Array
 from ..problem.control_problem import Problem
 from ..problem.requirements import warn_of_limit
@@ -26,6 +27,10 @@ _MOST_UNKNOWNS = 64
 HORIZONS = 20 * 2 ** np.arange(8)
 #: The share by which the horizon's end may count less than its start, unless gamma is given.
 HORIZON_DISCOUNT = 0.1
+# The share of its final size at which a step response shows that a pulse has been forgotten.
+_FORGOTTEN = 0.75
+# The cycles of the logged prices that a plan spans: the next cheap spell, and what follows it.
+_CYCLES = 1.25
 # If moves have no price, one across the bounds is tuned as if it cost a row of this squared error,
 # in squared spreads. The analysis knows no bounds, so free moves would look better than they are.
 _WEAR = 0.5
@@ -52,6 +57,24 @@ class PlannerDesign:
     @cached_property
     def cost(self) -> StageCost:
         return stage_cost(self.problem, self.plant.scales)
+
+    @property
+    def is_priced(self) -> bool:
+        return bool(self.cost.prices.any())
+
+    @cached_property
+    def storage(self) -> float:
+        """The rows ahead at which buying early can still pay; 0 if nothing has a price.
+
+        That ends once the plant has forgotten a pulse, or the prices have been through a cycle.
+        """
+        if not self.is_priced:
+            return 0
+        loop, rows = self.loops[0], normalised_rows(self.plant.scales, self.problem.plant.log)
+        sizes = np.array([np.linalg.norm(loop.gain_over(each)) for each in HORIZONS])
+        kept = HORIZONS[np.argmax(sizes >= _FORGOTTEN * sizes.max())]
+        power = (np.abs(np.fft.rfft(rows[:, self.cost.prices], axis=0)[1:]) ** 2).sum(1)
+        return min(kept, _CYCLES * len(rows) / (1 + power.argmax()))
 
     @cached_property
     def usual(self) -> Array:

@@ -179,7 +179,10 @@ class Tuner(PlannerDesign):
 
     @cached_property
     def rows(self) -> int:
-        """Twice the horizon beyond which nothing is gained, and enough to end a saturated move."""
+        """Twice the horizon beyond which nothing is gained, and enough to end a saturated move.
+
+        Under prices it also covers the plant's storage.
+        """
         if pinned := self.settings.pin("horizon"):
             return pinned
         growth = np.log(np.abs(np.linalg.eigvals(self.loops[0].a)).max().clip(1))
@@ -187,7 +190,7 @@ class Tuner(PlannerDesign):
         plans = [(rows, _PRICES[3]) for rows in tried]
         costs = self._costs(1.0, plans, [(1, 0)], np.array(_ERRORS[:1]))
         enough = tried[int(np.argmax(costs <= (1 + _TIE) * costs.min()))]
-        return min(round(max(2 * enough, 4 * self.slew)), tried[-1])
+        return min(round(max(2 * enough, 4 * self.slew, self.storage)), tried[-1])
 
     def _ranked(self, *grids: ArrayLike) -> list[tuple[float, Tuning]]:
         """The stable tunings on a grid, the cheapest first. A higher price wins a near tie."""
@@ -229,7 +232,8 @@ class Tuner(PlannerDesign):
         own = self._first(grids[0], 1.0)
         may_bias = self.may_detune and plant.model.is_linear and plant.model.order <= _FEW_STATES
         is_dear = grids[0] and (own is None or own[0] > _DEAR * grids[0][0][0])
-        if may_bias and is_dear and not self.settings.requirements.limits:
+        # A false gain would put a plan on the wrong side of a limit, or of a comfort band.
+        if may_bias and is_dear and not (self.settings.requirements.limits or self.is_priced):
             grids += [self._ranked(bias, _PRICES, *speeds) for bias in _BIASES]
         for share in _SHARES:
             if found := sorted(filter(None, (self._first(grid, share) for grid in grids))):

@@ -43,6 +43,7 @@ def design_predictive(
         tuning={"horizon": design.rows} | tuning._asdict(),
         cost=design.cost,
         margin_share=share,
+        is_priced=design.is_priced,
     )
     if isinstance(design, StagedTuner):
         with np.errstate(all="ignore"):

@@ -38,10 +38,8 @@ def feedback_unit(policy: Feedback) -> Unit:
         "DEAD_TIME": window.dead_time,
         "LANDMARKS": len(model.landmarks),
     }
-    unit.numbers = {
-        name: getattr(feedback, name)
-        for name in ("STILL", "PLAINLY", "SATURATED", "MAX_STATE_SHIFT", "MAX_ACTION_SHIFT", "WILD")
-    } | {
+    unit.add_numbers(feedback, "STILL PLAINLY SATURATED MAX_STATE_SHIFT MAX_ACTION_SHIFT WILD")
+    unit.numbers |= {
         "NOISE_NORM": float(np.linalg.norm(policy.noise)),
         "SQUARED_RADIUS": model.squared_radius,
         "LEAST_SLOPE": guards.LEAST_SLOPE,
@@ -63,11 +61,25 @@ def feedback_unit(policy: Feedback) -> Unit:
     step = unit.add_expansion("DYNAMICS", model.affine) + 2 * (d * m + model.curve.size)
     step += 4 * model.hessians.size + 8 * d
     usual, most = add_law(policy.law, unit)
-    unit.facts |= {"model": model}
+    unit.facts |= {"model": model, "model_step": step}
     unit.stack += (14 + 2 * m) * d
     unit.usual = usual + (2 + window.dead_time) * step + 2 * d * (d + m)
     unit.most = unit.usual - usual + 2 * most + 3 * model.landmarks.size
     return unit
+
+
+def add_clone(unit: Unit, clone: Feedback) -> None:
+    """To a planner's unit, for the rows that have no preview. Its model is that nothing changes."""
+    model, window = clone.model, clone.window
+    size = len(model.centre)
+    unit.sizes |= {"SEEN": window.size, "STATES": size, "FIRST_ACTION": window.first_action}
+    unit.add_numbers(feedback, "WILD")
+    unit.tables |= {"CLONE_USUAL": model.action_centre}
+    unit.tables |= {"CLONE_CENTRE": model.centre[: window.size]}
+    unit.tables |= {"CLONE_RADIUS": model.radius[: window.size]}
+    unit.fields += [Field("double", "past", size), Field("int", "has_past")]
+    usual, most = add_law(clone.law, unit)
+    unit.usual, unit.most, unit.facts["clone"] = unit.usual + usual, unit.most + most, clone
 
 
 @singledispatch

@@ -1,5 +1,7 @@
 """The tables of a planner, with its Kalman filter and its predictor."""
 
+from itertools import product
+
 import numpy as np
 
 from ...numerics import guards
@@ -13,8 +15,9 @@ from ...runtime import (
     staged_planner,
     state_space,
 )
-from ...runtime.planner import InitialCondition, Plan, Planner
+from ...runtime.planner import InitialCondition, Plan, Planner, Program
 from ...runtime.predictive import Predictive
+from ...runtime.preview import Outlook
 from ...runtime.rewards import FittedSummand, Reward
 from ...runtime.staged_planner import StagedPlanner
 from .formulas import statements
@@ -28,7 +31,7 @@ _CONSTANTS = {
     anchors: "SENSOR_WEIGHT",
     guards: "LEAST_EXPONENT LARGEST",
     planner: "LIMIT_PRICE NEAR FREE",
-    predictive: "SPIKE ASTRAY RANK_TOLERANCE UNREST",
+    predictive: "SPIKE ASTRAY RANK_TOLERANCE UNREST PULL",
     state_space: "FAR BEND",
 }
 
@@ -59,10 +62,9 @@ def predictive_unit(policy: Predictive) -> Unit:
         "MAX_CHANGES": _CHANGES_PER_CONSTRAINT * rows,
         "REST_STEPS": predictive.REST_STEPS,
     }
-    unit.numbers = {
-        c: getattr(home, c) for home, names in _CONSTANTS.items() for c in names.split()
-    }
-    unit.add("", policy, "noise breaches extent")
+    for home, names in _CONSTANTS.items():
+        unit.add_numbers(home, names)
+    unit.add("", policy, "noise breaches extent leash")
     unit.add("", policy.scales, "centre spread action_centre action_radius")
     unit.add("LOAD_", policy.loads, "on_drive on_output drift covariance")
     unit.add("ANCHOR_", policy.anchors, "rows states covariance")
@@ -80,6 +82,8 @@ def predictive_unit(policy: Predictive) -> Unit:
     unit.add_indices("SETPOINT_COLUMNS", columns.setpoints)
     unit.add_indices("EXOGENOUS_COLUMNS", columns.exogenous)
     unit.add_indices("LIMITED_SENSORS", own.limited)
+    unit.add_indices("NODE_TIMES", own.horizon.times)
+    unit.add_indices("IS_PRICE", own.cost.prices)
     unit.facts = {"planner": own, "has_curve": bool(model.curve.any())}
     unit.facts["has_continuous"] = policy.can_rest
     if not unit.facts["has_continuous"]:
@@ -117,12 +121,13 @@ def predictive_unit(policy: Predictive) -> Unit:
         setup, first, later = (
             _add_gauss_newton(unit, own, tangent)[0],
             planner.FIRST_STEPS,
-            planner.STEPS,
+            own.steps,
         )
     start = 3 * policy.anchors.rows.size + predictive.REST_STEPS * (tangent + 200 * (n + p) ** 3)
     unit.usual = filtering + scheduling + later * (setup + _USUAL_CHANGES * change)
     unit.most = filtering + start + first * (setup + search)
-    unit.most += planner.FIRST_STEPS * scheduling
+    unit.most += planner.FIRST_STEPS * scheduling + 8 * own.reach * len(columns.state)
+    unit.stack += 2 * blocks * len(columns.state)
     unit.stack += (
         3 * (n + k) ** 2 + 3 * active + 2 * rows + unknowns + 3 * model.drift.shape[1] + 8 * n
     )
@@ -141,25 +146,50 @@ def _add_condensed(unit: Unit, policy: Predictive) -> int:
     base = np.append(np.zeros(sum(sizes)), own.bounds.mean(0))
     steps = np.append(np.ones(sum(sizes)), np.ptp(own.bounds, axis=0) / 4)
     probes = base + np.vstack([0 * steps, np.diag(steps)])
-    now = InitialCondition._make([*np.split(probes, np.cumsum(sizes), axis=1), None])
-    nothing = Plan(*(0 * part for part in own.at_rest(now, now.load)))
-    free, rows, ends = [], [], []
-    for situation in (now, now._replace(previous=None)):
-        program = own.program(situation, nothing, own.cost.overall)[0]
-        root = np.linalg.cholesky(program.hessian[0])
-        rows.append(np.linalg.solve(root, program.rows[0].T).T)
-        values = program.values - (rows[-1] @ np.linalg.solve(root, program.slope.T)).T
+    now = InitialCondition._make([*np.split(probes, np.cumsum(sizes), axis=1), None, None])
+    free, ahead, rows, ends = [], [], [], []
+    for is_free in (False, True):
+        program, whitened, values = _unconstrained(own, now, is_free)
         slopes = (values[1:] - values[0]) / steps[:, None]
         free.append(np.vstack([slopes, values[0] - base @ slopes]).T)
+        values = _unconstrained(own, _previewing(own, now), is_free)[2]
+        ahead.append((values[1:] - values[0]).T)
+        rows.append(whitened)
         ends.append(program.ends)
     unit.sizes["SITUATION"] = len(base) + 1
     unit.tables |= {
         "PROGRAM_FREE": np.array(free),
+        "PROGRAM_AHEAD": np.array(ahead, np.float32),
         "PROGRAM_ROWS": np.array(rows),
         "PROGRAM_ENDS": np.array(ends),
         "PROGRAM_SLACK_WEIGHT": program.slack_weight,
     }
-    return 2 * free[0].size
+    return 2 * (free[0].size + ahead[0].size)
+
+
+def _unconstrained(
+    own: Planner, now: InitialCondition, is_free: bool
+) -> tuple[Program, Array, Array]:
+    """The program, its rows in w, and their values at the least cost."""
+    nothing = Plan(*(0 * part for part in own.at_rest(now, now.load)))
+    now = now._replace(previous=None) if is_free else now
+    program = own.program(now, nothing, own.cost.overall)[0]
+    root = np.linalg.cholesky(program.hessian[0])
+    rows = np.linalg.solve(root, program.rows[0].T).T
+    return program, rows, program.values - (rows @ np.linalg.solve(root, program.slope.T)).T
+
+
+def _previewing(own: Planner, now: InitialCondition) -> InitialCondition:
+    """The first of a batch, and then that with 1 in each entry of an outlook that a plan reads."""
+    columns = own.cost.scales.columns
+    entries = [(1, i) for i in columns.exogenous] + [(0, i) for i in columns.disturbances]
+    probes = np.zeros(
+        (2, 1 + len(own.horizon) * len(entries), len(own.horizon), len(columns.state))
+    )
+    for number, (block, (part, column)) in enumerate(product(range(len(own.horizon)), entries), 1):
+        probes[part, number, block, column] = 1
+    firsts = (part[:1].repeat(probes.shape[1], 0) for part in now if isinstance(part, np.ndarray))
+    return InitialCondition._make([*firsts, None, Outlook(*probes)])
 
 
 def _add_gauss_newton(unit: Unit, own: Planner, tangent: int) -> tuple[int, int]:
@@ -177,7 +207,7 @@ def _add_gauss_newton(unit: Unit, own: Planner, tangent: int) -> tuple[int, int]
     arrivals, departures = np.zeros((2, blocks))
     arrivals[owners[nodes > owners]] = weights[nodes > owners]
     departures[owners[nodes == owners]] = weights[nodes == owners]
-    unit.sizes |= {"FIRST_STEPS": planner.FIRST_STEPS, "LATER_STEPS": planner.STEPS}
+    unit.sizes |= {"FIRST_STEPS": planner.FIRST_STEPS, "LATER_STEPS": own.steps}
     unit.numbers["REWARD_SCALE"] = cost.scale
     unit.add("COST_", cost, "matrix curvature")
     unit.add_indices("BLOCK_LENGTHS", horizon.lengths)

@@ -12,8 +12,12 @@ import numpy as np
 from ...files import PathLike, atomic_path
 from ...numerics.batches import Array
 from ...runtime.batch_controller import Specification
+from ...runtime.controller import Policy
+from ...runtime.feedback import Feedback
 from ...runtime.levels import Levels
-from . import feedback, predictive  # noqa: F401 (each registers with unit_of)
+from . import predictive  # noqa: F401 (it registers with unit_of)
+from .feedback import add_clone
+from .monitor import add_monitor
 from .unit import C_TYPES, Field, Unit, literal, unit_of
 
 # Allowances for a Cortex-M4 at -Os. tests/system checks that they are on the safe side.
@@ -82,7 +86,7 @@ def prefix_of(path: PathLike) -> str:
     return name if name[0].isalpha() else f"policy_{name}"
 
 
-def write_c(policy: Specification, path: PathLike) -> Footprint:
+def write_c(policy: Policy | Specification, path: PathLike) -> Footprint:
     """Writes ``name.c`` and ``name.h``; if either cannot be written, neither is replaced."""
     source, header, footprint = generate(policy, Path(path))
     with atomic_path(path) as first:
@@ -92,9 +96,18 @@ def write_c(policy: Specification, path: PathLike) -> Footprint:
     return footprint
 
 
-def generate(policy: Specification, path: Path) -> tuple[str, str, Footprint]:
-    unit = unit_of(policy)
-    columns = policy.columns
+def _whole_unit(shipped: Policy) -> Unit:
+    own, unit = shipped.specification, unit_of(shipped.planner or shipped.specification)
+    if shipped.planner and isinstance(own, Feedback):
+        add_clone(unit, own)
+    if shipped.monitor:
+        add_monitor(unit, shipped.monitor)
+    return unit
+
+
+def generate(policy: Policy | Specification, path: Path) -> tuple[str, str, Footprint]:
+    shipped = policy if isinstance(policy, Policy) else Policy(policy)
+    unit, policy, columns = _whole_unit(shipped), shipped.specification, shipped.columns
     unit.add("ACTION_", policy.actions, "bounds max_change")
     unit.tables["PLAUSIBLE"] = policy.actions.plausible
     if levels := policy.actions.levels:
@@ -116,7 +129,7 @@ def generate(policy: Specification, path: Path) -> tuple[str, str, Footprint]:
     )
     environment.filters |= {"literal": literal, "inert": inert, "doubles": doubles}
     context = {"name": prefix_of(path), "columns": columns, "sizes": sizes, "facts": unit.facts}
-    context["levels"] = levels
+    context |= {"levels": levels, "monitor": shipped.monitor}
     code = environment.get_template(unit.template).render(context)
     words = set(re.findall(r"\w+", code))
     tables = {name: table for name, table in unit.tables.items() if name in words}

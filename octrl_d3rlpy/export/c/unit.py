@@ -58,6 +58,10 @@ class Unit:
         """Makes tables of some of an object's arrays."""
         self.tables |= {f"{prefix}{name}".upper(): getattr(owner, name) for name in names.split()}
 
+    def add_numbers(self, module: object, names: str) -> None:
+        """Makes macros of some of a module's constants."""
+        self.numbers |= {name: getattr(module, name) for name in names.split()}
+
     def add_indices(self, name: str, indices: Any) -> None:
         self.tables[name] = np.array(indices, np.int16)
 

@@ -24,25 +24,44 @@ def load_directions(gain: Array) -> tuple[Array, Array]:
     return on_drive, seen * (np.arange(p) >= rank)
 
 
+def loaded(
+    model: StateSpace, tangent: tuple[Array, Array, Array], noise: Array, step: float, pole: float
+) -> StateSpace:
+    """With a load for each sensor as its last states, and the K for those.
+
+    Args:
+        model: Without loads.
+        tangent: Its A, B and C.
+        noise: The variance of each sensor's error.
+        step: Of a load in a row, as a share of that error.
+        pole: The share of a load that is left after a row.
+    """
+    (a, b, c), n, p = tangent, model.order, len(noise)
+    on_drive, on_output = load_directions(c @ np.linalg.solve((1 + 1 / _ROWS) * np.eye(n) - a, b))
+    a = np.block([[a, b @ on_drive], [np.zeros((p, n)), pole * np.eye(p)]])
+    shocks = np.vstack([model.innovation_gain, np.zeros((p, p)), np.eye(p)])
+    loads = block_diag(np.zeros((n, n)), step**2 * noise.mean() * np.eye(p), np.zeros((p, p)))
+    drift = np.insert(np.pad(model.drift, ((0, p), (0, 0))), [1 + n], a[:, n:], 1)
+    return replace(
+        model,
+        drift=drift,
+        gain=np.insert(np.pad(model.gain, ((0, 0), (0, p), (0, 0))), [1 + n] * p, 0, 2),
+        sensor=np.insert(model.sensor, [1 + n], on_output, 1),
+        units=np.insert(model.units, [1 + n] * p, 0, 1),
+        innovation_gain=kalman_gain(
+            a, np.hstack([c, on_output]), shocks * noise @ shocks.T + loads
+        ),
+    )
+
+
 def with_loads(criterion: Criterion, linear: Estimate) -> Estimate:
     """A start for a fit with a load for each sensor.
 
     The loads leak away over the length of the log, so that the model has a steady state.
     """
-    model, noise = linear.model, criterion.noise(linear)
-    n, p, b = model.order, len(noise), model.gain[:, :, 0].T
-    a, c = model.drift[:, 1 : 1 + n], model.sensor[:, 1 : 1 + n]
-    on_drive, on_output = load_directions(c @ np.linalg.solve((1 + 1 / _ROWS) * np.eye(n) - a, b))
-    leak = np.zeros((p, model.drift.shape[1] + p))
-    leak[:, 1 + n : 1 + n + p] = (1 - 1 / len(criterion.signals)) * np.eye(p)
-    drift = np.vstack([np.insert(model.drift, [1 + n], b @ on_drive, 1), leak])
-    sensor, states = np.insert(model.sensor, [1 + n], on_output, 1), slice(1, 1 + n + p)
-    shocks = np.vstack([model.innovation_gain, np.zeros((p, p)), np.eye(p)])
-
-    def guess(step: float) -> Estimate:
-        loads = block_diag(np.zeros((n, n)), step**2 * noise.mean() * np.eye(p), np.zeros((p, p)))
-        k = kalman_gain(drift[:, states], sensor[:, states], shocks * noise @ shocks.T + loads)
-        loaded = StateSpace.linear(drift, np.pad(b, ((0, p), (0, 0))), sensor, k, model.dead_time)
-        return replace(criterion.started(loaded), loads=p)
-
-    return min((minimise(criterion, guess(step), 0) for step in _DRIFTS), key=lambda e: e.deviance)
+    model, noise, pole = linear.model, criterion.noise(linear), 1 - 1 / len(criterion.signals)
+    states = slice(1, 1 + model.order)
+    tangent = model.drift[:, states], model.gain[:, :, 0].T, model.sensor[:, states]
+    guesses = (criterion.started(loaded(model, tangent, noise, step, pole)) for step in _DRIFTS)
+    fits = (minimise(criterion, replace(guess, loads=len(noise)), 0) for guess in guesses)
+    return min(fits, key=lambda fit: fit.deviance)

@@ -1,0 +1,275 @@
+"""Whether a later log shows the plant that was fitted, and how it differs if not.
+
+The monitor's forecaster gives each action's part in each forecast. The readings are regressed on
+those parts, each scaled and shifted in time, under an autoregression of what is left (Cochrane and
+Orcutt, 1949). The same fit on the first log is the yardstick, so a flaw of the model is no change.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple, Self
+
+import numpy as np
+import torch
+
+from ..numerics.batches import Array, Index, Mask
+from ..plants.base import FittedPlant
+from ..runtime.monitor import Monitor
+from ..signals.columns import Columns
+from ..signals.transitions import Transitions
+from .health import USUAL, Replay
+
+# The most rows of either log that are read: a budget.
+_ROWS = 20_000
+# The most of them in one run. Runs go side by side, so this bounds the time.
+_RUN = 1000
+# The fewest rows that say anything.
+_LEAST_ROWS = 40
+# The most further rows of dead time to look for, beyond twice the model's own.
+_LATER = 16
+# The lags of the autoregression.
+_LAGS = 4
+# Rounds of the search, each of which fits every path and then the autoregression: a budget.
+_ROUNDS = 4
+# Consecutive parts of the log, whose agreement gives the standard errors.
+_BLOCKS = 10
+# The standard errors by which a change must lower the squared errors.
+_SURE = 3.0
+# The share of an action's part by which it must differ, to matter.
+_MATERIAL = 0.2
+# The share of the squared errors that a change in each path must remove, over one in each action.
+_FINER = 0.2
+# The factor on a sensor's usual error from which the plant has changed, in whatever way.
+_WORSE = 2.0
+
+
+class Change(NamedTuple):
+    """How an action's effect differs from what it was.
+
+    Attributes:
+        action: Its name.
+        sensor: The one on which it differs; None for all of them.
+        gain: The factor on its strength.
+        dead_time: The further rows by which it is late.
+    """
+
+    action: str
+    sensor: str | None
+    gain: float
+    dead_time: int
+
+
+@dataclass(frozen=True)
+class PlantCheck:
+    """Whether a log shows the plant that a model was fitted on.
+
+    Attributes:
+        level: ``"unchanged"``, ``"changed"``, or ``"unclear"`` if the log cannot tell.
+        reasons: Plain sentences; the first is the answer.
+        changes: In what the actions do. Each has the ``action``, the ``sensor`` or None for all,
+            the factor on its ``gain`` and its further ``dead_time`` in rows.
+        errors: Each sensor's usual error one row ahead, over that in the fitted log.
+
+    Examples:
+        >>> found = algo.check(data)
+        >>> found.level, found.changes
+        ('unchanged', ())
+    """
+
+    level: str
+    reasons: tuple[str, ...]
+    changes: tuple[Change, ...]
+    errors: dict[str, float]
+
+
+class _Paths(NamedTuple):
+    """The factor on each twin's part in each sensor, and its shift; both of shape (twins, p)."""
+
+    gains: Array
+    shifts: Index
+
+
+@dataclass(frozen=True)
+class _Regression:
+    """On one log, in the monitor's usual errors.
+
+    Attributes:
+        parts: Each twin's, shape (steps, runs, twins, p).
+        readings: What they should sum to, shape (steps, runs, p).
+        counted: Shape (steps, runs).
+        shifts: Those to try.
+    """
+
+    parts: Array
+    readings: Array
+    counted: Mask
+    shifts: range
+
+    @classmethod
+    @torch.no_grad()
+    def of(cls, plant: FittedPlant, monitor: Monitor, rows: Transitions) -> Self:
+        """Rows where the model was never fitted do not count: it may always have been wrong there."""
+        rows, late = rows[~rows.terminals], monitor.forecaster.dead_time
+        replay, device = Replay.of(monitor, rows, _RUN, _ROWS), plant.data.device
+        index, actions = replay.rows[replay.settled], rows.actions.cpu().numpy()
+        seen = plant.columns.restore(rows.states[index]).cpu().numpy()
+        states = plant.at_rest(seen, applied=actions[index]).starts
+        counted = replay.settled
+        counted[counted] = (plant.support(states, rows.actions[index].to(device)) >= 0.5).tolist()
+        own, twins = np.split(replay.errors / monitor.noise, [1], 2)
+        shifts = range(-late, min(late + _LATER, len(own) // 4) + 1)
+        return cls(twins - own, own[:, :, 0] + (twins - own).sum(2), counted, shifts)
+
+    @cached_property
+    def usual_errors(self) -> Array:
+        errors = (self.readings - self.parts.sum(2))[self.counted]
+        return np.quantile(np.abs(errors), USUAL, axis=0)
+
+    def explained(self, paths: _Paths) -> Array:
+        """The parts as they are under these paths, shaped as ``parts``."""
+        steps = (np.arange(len(self.parts))[:, None, None, None] - paths.shifts).clip(0)
+        steps = np.broadcast_to(np.minimum(steps, len(steps) - 1), self.parts.shape)
+        return paths.gains * np.take_along_axis(self.parts, steps, 0)
+
+    def residuals(self, paths: _Paths) -> Array:
+        return self.readings - self.explained(paths).sum(2)
+
+    def whitened(self, paths: _Paths) -> Self:
+        """Through the filter that whitens each sensor's residuals."""
+        residuals = self.residuals(paths)
+        past = np.stack([_later(residuals, lag)[self.counted] for lag in range(1, _LAGS + 1)])
+        pairs = zip(past.T, residuals[self.counted].T, strict=True)
+        weights = np.array([np.linalg.lstsq(x, y, rcond=1e-6)[0] for x, y in pairs]).T
+
+        def filtered(series: Array) -> Array:
+            return series - sum(w * _later(series, lag) for lag, w in enumerate(weights, 1))
+
+        return replace(self, parts=filtered(self.parts), readings=filtered(self.readings))
+
+    def fitted(self, is_pooled: bool) -> _Paths:
+        """With one factor and one shift for each path, or else for each action."""
+        paths, own = (
+            _Paths(np.ones(self.parts.shape[2:]), np.zeros(self.parts.shape[2:], int)),
+            self,
+        )
+        for _ in range(_ROUNDS):
+            for twin in range(len(paths.gains)):
+                paths.gains[twin] = 0
+                left = own.residuals(paths) * own.counted[..., None]
+                trials = (_later(own.parts[:, :, twin], k)[own.counted] for k in self.shifts)
+                sums = np.array([[(x * left[own.counted]).sum(0), (x**2).sum(0)] for x in trials])
+                sums = sums.sum(2, keepdims=True) if is_pooled else sums
+                gains = sums[:, 0] / (sums[:, 1] + 1e-300)
+                best = (gains * sums[:, 0]).argmax(0)
+                paths.gains[twin] = gains[best, np.arange(len(best))]
+                paths.shifts[twin] = np.array(self.shifts)[best]
+            own = self.whitened(paths)
+        return paths
+
+    def by_block(self, values: Array) -> Array:
+        """The sums of values of shape (steps, runs, p), over consecutive parts of the log."""
+        rows = values.swapaxes(0, 1)[self.counted.T].sum(1)
+        return np.array([part.sum() for part in np.array_split(rows, _BLOCKS)])
+
+    def squares(self, paths: _Paths) -> Array:
+        return self.by_block(self.residuals(paths) ** 2)
+
+    def is_changed(self, old: _Paths, new: _Paths, chosen: Mask) -> bool:
+        """Whether these of the new paths differ from the old ones, surely and by enough."""
+        without = _Paths(*(np.where(chosen, *pair) for pair in zip(old, new, strict=True)))
+        gains, before = np.log(self.squares(without) / self.squares(new)), self.explained(old)
+        parts = before * chosen, (self.explained(new) - before) * chosen
+        size, change = (self.by_block((part**2).sum(2)).sum() for part in parts)
+        is_sure = gains.mean() > _SURE * gains.std(ddof=1) / np.sqrt(_BLOCKS)
+        return bool(is_sure and change > _MATERIAL**2 * size)
+
+    def doubts(self, paths: _Paths) -> Array:
+        """The standard error of each twin's factor."""
+        noise = (self.residuals(paths)[self.counted] ** 2).mean(0) + 1e-300
+        return 1 / np.sqrt((self.parts[self.counted] ** 2 / noise).sum((0, 2)) + 1e-300)
+
+
+def _later(series: Array, rows: int) -> Array:
+    return series[(np.arange(len(series)) - rows).clip(0, len(series) - 1)]
+
+
+@np.errstate(all="ignore")
+def check_plant(plant: FittedPlant, monitor: Monitor, rows: Transitions) -> PlantCheck:
+    """Holds a later log against the fitted one."""
+    assert plant.log is not None
+    columns = plant.columns
+    old, new = (_Regression.of(plant, monitor, log) for log in (plant.log, rows))
+    if min(old.counted.sum(), new.counted.sum()) < _LEAST_ROWS:
+        reason = (
+            f"The log cannot tell whether the plant has changed: it has under {_LEAST_ROWS} rows "
+            "within the range of the fitted one. Log for longer, or fit again on this range."
+        )
+        return PlantCheck("unclear", (reason,), (), {})
+    sensors = [columns.state[i] for i in columns.sensors]
+    actions = columns.logged_action
+    ratios = new.usual_errors / np.where(np.isfinite(monitor.noise), 1, np.inf)
+    errors = dict(zip(sensors, ratios.tolist(), strict=True))
+    after, is_pooled = new.fitted(is_pooled=True), True
+    white = new.whitened(after)
+    if len(sensors) > 1:
+        finer = new.fitted(is_pooled=False)
+        if white.squares(finer).sum() < (1 - _FINER) * white.squares(after).sum():
+            after, is_pooled, white = finer, False, new.whitened(finer)
+    before, changes = old.fitted(is_pooled), []
+    for twin, sensor in np.ndindex(len(actions), 1 if is_pooled else len(sensors)):
+        chosen = np.zeros(after.gains.shape, bool)
+        chosen[twin, slice(None) if is_pooled else sensor] = True
+        if white.is_changed(before, after, chosen):
+            gain = float(after.gains[twin, sensor] / before.gains[twin, sensor])
+            late = int((after.shifts - before.shifts)[twin, sensor]) * (abs(gain) > _MATERIAL)
+            changes.append(
+                Change(actions[twin], None if is_pooled else sensors[sensor], gain, late)
+            )
+    doubts = white.doubts(after)
+    untested = [
+        a for a, doubt in zip(actions, doubts, strict=True) if _SURE * doubt > 2 * _MATERIAL
+    ]
+    return _answer(tuple(changes), errors, untested, columns)
+
+
+def _answer(
+    changes: tuple[Change, ...], errors: dict[str, float], untested: list[str], columns: Columns
+) -> PlantCheck:
+    worst = max(errors, key=errors.__getitem__)
+    sizes = f"The model's error in {worst!r} is {errors[worst]:.2g} times that in the fitted log"
+    sizes += ", and that in any other sensor less." if len(errors) > 1 else "."
+    if changes:
+        first = f"The plant has changed: {'; '.join(_described(c, columns) for c in changes)}."
+        advice = "The verdict no longer holds. Give this log to partial_fit, or fit on it alone."
+        return PlantCheck("changed", (first, sizes, advice), changes, errors)
+    if errors[worst] > _WORSE:
+        first = (
+            "The plant has changed, though not plainly in a gain or a dead time: it may have more "
+            "noise, larger loads or other dynamics."
+        )
+        advice = "The verdict may no longer hold. Check the sensors, and fit on this log."
+        return PlantCheck("changed", (first, sizes, advice), (), errors)
+    if untested:
+        first = (
+            f"The log cannot tell whether the plant has changed: {' and '.join(map(repr, untested))} "
+            "moved too little in it. Log some changes of the set-points."
+        )
+        return PlantCheck("unclear", (first, sizes), (), errors)
+    first = "The plant has not changed: it answers each action as strongly and as soon as it did."
+    return PlantCheck("unchanged", (first, sizes), (), errors)
+
+
+def _described(change: Change, columns: Columns) -> str:
+    action, sensor, gain, late = change
+    subject = repr(sensor) if sensor else "it"
+    if abs(gain) <= _MATERIAL:
+        return f"{subject} hardly answers {action!r} any more"
+    ways = ["the other way"] * (gain < 0)
+    if abs(abs(gain) - 1) > _MATERIAL / 2 or not (late or ways):
+        ways.append(f"{abs(gain):.2g} times as strongly")
+    if late:
+        seconds = f" ({abs(late) * columns.dt:g} s)" if columns.dt else ""
+        ways.append(
+            f"{abs(late)} row{'s' * (abs(late) > 1)}{seconds} {'later' if late > 0 else 'sooner'}"
+        )
+    return f"{subject} answers {action!r} {' and '.join(ways)}"

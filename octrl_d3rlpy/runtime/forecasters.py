@@ -1,0 +1,118 @@
+"""Predictors of the next readings, which run beside a controller. All is in the user's units."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..numerics.batches import Array, with_one
+from ..observers.window import Window
+from ..records import record
+from ..signals.columns import Columns
+from .functions import embed, restore
+from .one_step import OneStepModel
+from .scales import Scales
+from .state_space import StateSpace
+
+# Saved and exported controllers depend on these: they are part of the formats, and never change.
+
+#: The share of its error that a one-step model takes for a load in each row.
+LOAD_RATE = 1 / 32
+#: The same while it settles.
+SETTLING_RATE = 1 / 4
+
+Memory = tuple[Array, ...]
+
+
+@record("StateSpaceForecaster")
+@dataclass(frozen=True)
+class StateSpaceForecaster:
+    """The steady Kalman predictor of a model that has a load for each sensor among its states.
+
+    Attributes:
+        resting: Maps 1 and a normalised observation's sensors, disturbances and drive to the state
+            of a plant at rest.
+        holding: Maps the same, without the drive, to the normalised action that usually goes with it.
+    """
+
+    scales: Scales
+    model: StateSpace
+    resting: Array
+    holding: Array
+
+    @property
+    def columns(self) -> Columns:
+        return self.scales.columns
+
+    @property
+    def dead_time(self) -> int:
+        return self.model.dead_time
+
+    @cached_property
+    def _sensors(self) -> tuple[Array, Array]:
+        return self.scales.outputs(self.scales.centre), self.scales.outputs(self.scales.spread)
+
+    def _rows(self, observations: Array) -> Array:
+        return self.scales.near(self.scales.normalise(observations), np.zeros(1))
+
+    def _known(self, observations: Array) -> Array:
+        rows = self._rows(observations)
+        return with_one(np.hstack([self.scales.outputs(rows), self.scales.disturbances(rows)]))
+
+    def likely_actions(self, observations: Array) -> Array:
+        return self.scales.denormalise_actions(self._known(observations) @ self.holding)
+
+    def begin(self, observations: Array, actions: Array) -> Memory:
+        drive = self.model.drive(self.scales.normalise_actions(actions))
+        x = np.hstack([self._known(observations), drive]) @ self.resting
+        return self.model.features(x, self.scales.disturbances(self._rows(observations))), 0 * x
+
+    def forecast(self, memory: Memory, actions: Array, observations: Array) -> tuple[Array, Memory]:
+        """Given the actions that reached the plant, and the new row's disturbances."""
+        (features, correction), model = memory, self.model
+        x = model.step(features, model.drive(self.scales.normalise_actions(actions))) + correction
+        features = model.features(x, self.scales.disturbances(self._rows(observations)))
+        centre, spread = self._sensors
+        return centre + spread * model.output(features), (features,)
+
+    def correct(self, memory: Memory, observations: Array, errors: Array, rate: Array) -> Memory:
+        return memory[0], errors / self._sensors[1] @ self.model.innovation_gain.T
+
+
+@record("OneStepForecaster")
+@dataclass(frozen=True)
+class OneStepForecaster:
+    """A one-step model, plus the running mean of its errors, which stands for a steady load."""
+
+    columns: Columns
+    model: OneStepModel
+    window: Window
+
+    @property
+    def dead_time(self) -> int:
+        return self.window.dead_time
+
+    @cached_property
+    def _sensors(self) -> list[int]:
+        return list(self.columns.sensors)
+
+    def likely_actions(self, observations: Array) -> Array:
+        return np.tile(self.model.action_centre, (len(observations), 1))
+
+    def begin(self, observations: Array, actions: Array) -> Memory:
+        states = self.window.at_rest(embed(observations, self.columns.angles), actions)
+        return states, np.zeros((len(states), len(self._sensors)))
+
+    def forecast(self, memory: Memory, actions: Array, observations: Array) -> tuple[Array, Memory]:
+        states, load = memory
+        arrivals = self.model.step(states, actions)[:, : self.window.size]
+        expected = restore(arrivals, self.columns.angles)[:, self._sensors] + load
+        return expected, (states, load, actions)
+
+    def correct(self, memory: Memory, observations: Array, errors: Array, rate: Array) -> Memory:
+        states, load, actions = memory
+        seen = embed(observations, self.columns.angles)
+        return self.window.advance(states, actions, seen), load + rate * errors
+
+
+Forecaster = StateSpaceForecaster | OneStepForecaster
