@@ -11,7 +11,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, redirect_stderr, suppress
 from importlib.metadata import version
 
-from .commands import demo, export, fit, inspect, report, rollout
+from .commands import check, demo, export, fit, inspect, report, rollout
 
 # Each has `add_arguments(parser)` and `run(arguments)`; its docstring is its help.
 COMMANDS = {
@@ -20,6 +20,7 @@ COMMANDS = {
     "fit": fit,
     "export": export,
     "report": report,
+    "check": check,
     "rollout": rollout,
 }
 # The errors that get one line, since the input or the machine is at fault.

@@ -4,11 +4,13 @@ import argparse
 import json
 import math
 import re
+import warnings
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from ..data.episodes import LogDataset
     from ..ope.verdict import Verdict
+    from ..signals.columns import Columns
 
 #: The options that name the columns of an observation.
 ROLES = ("state", "measured", "setpoint", "disturbance")
@@ -108,6 +110,18 @@ def add_log_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--decimal", choices=[".", ","], help="the decimal mark, if not detected")
 
 
+def add_preview_argument(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--preview",
+        nargs="?",
+        type=count,
+        const=True,
+        default=False,
+        metavar="ROWS",
+        help="judge the loop as if it knew the logged set-points and disturbances ahead of time",
+    )
+
+
 def log_options(arguments: argparse.Namespace) -> dict[str, Any]:
     """The options of `add_log_arguments` that were given, as keywords of ``read_log``."""
     names = [*_LOG_OPTIONS, "dt", "max_gap", "encoding", "decimal"]
@@ -119,6 +133,30 @@ def read_logs(sources: list[str], arguments: argparse.Namespace) -> "LogDataset"
     from ..data.readers.logs import read_log
 
     return read_log(sources, **log_options(arguments))
+
+
+def read_later_logs(
+    sources: list[str], arguments: argparse.Namespace, columns: "Columns"
+) -> "LogDataset":
+    """Reads logs, with a policy's columns for the options that were left out."""
+    is_table = not holds_episodes(sources[0], arguments)
+    if is_table and columns.dt and arguments.time is None:
+        warnings.warn(
+            f"Without --time, the rows are taken to be {columns.dt:g} s apart.", stacklevel=1
+        )
+    saved = {
+        "state": columns.state,
+        "action": columns.logged_action,
+        "angle": [columns.state[i] for i in columns.angles],
+        "dt": columns.dt,
+    }
+    given = log_options(arguments)
+    if given.keys() & {"state", "measured"}:  # The user names every column of an observation.
+        del saved["state"]
+    elif given.keys() & set(ROLES):
+        saved["state"] = [columns.state[i] for i in columns.sensors]
+    options = vars(arguments) | saved | given
+    return read_logs(sources, argparse.Namespace(**options))
 
 
 def holds_episodes(source: str, arguments: argparse.Namespace | None = None) -> bool:

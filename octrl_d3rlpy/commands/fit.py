@@ -54,6 +54,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--output", type=Path, default="policy.d3", help="default: policy.d3")
     parser.add_argument("--export", type=Path, help="also write NAME.c, .npz, .onnx or .pt")
     parser.add_argument("--horizon", type=common.count, help="steps that the verdict looks ahead")
+    common.add_preview_argument(parser)
     parser.add_argument("--json", action="store_true", help="print the result as JSON")
     common.add_log_arguments(parser)
     settings = parser.add_argument_group("settings, none of them required")
@@ -107,7 +108,8 @@ def run(arguments: argparse.Namespace) -> None:
                 f"{arguments.output}: to try again without a fit, use octrl export or save_policy."
             ) from error
 
-    verdict, solution, model = algo.verdict(horizon=arguments.horizon), algo.solution, algo.model
+    verdict = algo.verdict(horizon=arguments.horizon, preview=arguments.preview)
+    solution, model = algo.solution, algo.model
     columns, (_, low, high) = model.columns, zip(*model.action_ranges, strict=True)
     if arguments.json:
         result = {

@@ -13,11 +13,13 @@ import numpy as np
 import torch
 
 from ..numerics.batches import Array, Index, Mask
+from ..numerics.guards import TINY
 from ..plants.base import FittedPlant
 from ..runtime.monitor import Monitor
 from ..signals.columns import Columns
 from ..signals.transitions import Transitions
 from .health import USUAL, Replay
+from .verdict import Verdict
 
 # The most rows of either log that are read: a budget.
 _ROWS = 20_000
@@ -29,7 +31,7 @@ _LEAST_ROWS = 40
 _LATER = 16
 # The lags of the autoregression.
 _LAGS = 4
-# Rounds of the search, each of which fits every path and then the autoregression: a budget.
+# Rounds of the search, each of which fits every action and then the autoregression: a budget.
 _ROUNDS = 4
 # Consecutive parts of the log, whose agreement gives the standard errors.
 _BLOCKS = 10
@@ -37,8 +39,6 @@ _BLOCKS = 10
 _SURE = 3.0
 # The share of an action's part by which it must differ, to matter.
 _MATERIAL = 0.2
-# The share of the squared errors that a change in each path must remove, over one in each action.
-_FINER = 0.2
 # The factor on a sensor's usual error from which the plant has changed, in whatever way.
 _WORSE = 2.0
 
@@ -48,13 +48,11 @@ class Change(NamedTuple):
 
     Attributes:
         action: Its name.
-        sensor: The one on which it differs; None for all of them.
         gain: The factor on its strength.
         dead_time: The further rows by which it is late.
     """
 
     action: str
-    sensor: str | None
     gain: float
     dead_time: int
 
@@ -66,8 +64,8 @@ class PlantCheck:
     Attributes:
         level: ``"unchanged"``, ``"changed"``, or ``"unclear"`` if the log cannot tell.
         reasons: Plain sentences; the first is the answer.
-        changes: In what the actions do. Each has the ``action``, the ``sensor`` or None for all,
-            the factor on its ``gain`` and its further ``dead_time`` in rows.
+        changes: For each action whose effect differs: the ``action``, the factor on its
+            ``gain`` and its further ``dead_time`` in rows.
         errors: Each sensor's usual error one row ahead, over that in the fitted log.
 
     Examples:
@@ -83,7 +81,7 @@ class PlantCheck:
 
 
 class _Paths(NamedTuple):
-    """The factor on each twin's part in each sensor, and its shift; both of shape (twins, p)."""
+    """The factor on each twin's part, and its shift in rows."""
 
     gains: Array
     shifts: Index
@@ -108,7 +106,7 @@ class _Regression:
     @classmethod
     @torch.no_grad()
     def of(cls, plant: FittedPlant, monitor: Monitor, rows: Transitions) -> Self:
-        """Rows where the model was never fitted do not count: it may always have been wrong there."""
+        """Rows off the fitted data do not count: the model may always have been wrong there."""
         rows, late = rows[~rows.terminals], monitor.forecaster.dead_time
         replay, device = Replay.of(monitor, rows, _RUN, _ROWS), plant.data.device
         index, actions = replay.rows[replay.settled], rows.actions.cpu().numpy()
@@ -127,9 +125,8 @@ class _Regression:
 
     def explained(self, paths: _Paths) -> Array:
         """The parts as they are under these paths, shaped as ``parts``."""
-        steps = (np.arange(len(self.parts))[:, None, None, None] - paths.shifts).clip(0)
-        steps = np.broadcast_to(np.minimum(steps, len(steps) - 1), self.parts.shape)
-        return paths.gains * np.take_along_axis(self.parts, steps, 0)
+        each = zip(np.moveaxis(self.parts, 2, 0), *paths, strict=True)
+        return np.stack([gain * _later(part, shift) for part, gain, shift in each], 2)
 
     def residuals(self, paths: _Paths) -> Array:
         return self.readings - self.explained(paths).sum(2)
@@ -146,47 +143,38 @@ class _Regression:
 
         return replace(self, parts=filtered(self.parts), readings=filtered(self.readings))
 
-    def fitted(self, is_pooled: bool) -> _Paths:
-        """With one factor and one shift for each path, or else for each action."""
-        paths, own = (
-            _Paths(np.ones(self.parts.shape[2:]), np.zeros(self.parts.shape[2:], int)),
-            self,
-        )
+    def fitted(self) -> _Paths:
+        count, own = self.parts.shape[2], self
+        paths = _Paths(np.ones(count), np.zeros(count, int))
         for _ in range(_ROUNDS):
-            for twin in range(len(paths.gains)):
-                paths.gains[twin] = 0
-                left = own.residuals(paths) * own.counted[..., None]
-                trials = (_later(own.parts[:, :, twin], k)[own.counted] for k in self.shifts)
-                sums = np.array([[(x * left[own.counted]).sum(0), (x**2).sum(0)] for x in trials])
-                sums = sums.sum(2, keepdims=True) if is_pooled else sums
-                gains = sums[:, 0] / (sums[:, 1] + 1e-300)
-                best = (gains * sums[:, 0]).argmax(0)
-                paths.gains[twin] = gains[best, np.arange(len(best))]
-                paths.shifts[twin] = np.array(self.shifts)[best]
+            for twin in range(count):
+                paths.gains[twin], part = 0, own.parts[:, :, twin].copy()
+                left = own.residuals(paths)[own.counted].ravel()
+                trials = (_later(part, shift)[own.counted].ravel() for shift in self.shifts)
+                shared, squares = np.transpose([(x @ left, x @ x + TINY) for x in trials])
+                best = (shared**2 / squares).argmax()
+                paths.gains[twin], paths.shifts[twin] = (shared / squares)[best], self.shifts[best]
             own = self.whitened(paths)
         return paths
 
-    def by_block(self, values: Array) -> Array:
-        """The sums of values of shape (steps, runs, p), over consecutive parts of the log."""
-        rows = values.swapaxes(0, 1)[self.counted.T].sum(1)
-        return np.array([part.sum() for part in np.array_split(rows, _BLOCKS)])
-
     def squares(self, paths: _Paths) -> Array:
-        return self.by_block(self.residuals(paths) ** 2)
+        """The sums of the squared residuals, over consecutive parts of the log."""
+        rows = (self.residuals(paths) ** 2).swapaxes(0, 1)[self.counted.T].sum(1)
+        return np.array([part.sum() for part in np.array_split(rows, _BLOCKS)]) + TINY
 
-    def is_changed(self, old: _Paths, new: _Paths, chosen: Mask) -> bool:
-        """Whether these of the new paths differ from the old ones, surely and by enough."""
+    def is_changed(self, old: _Paths, new: _Paths, twin: int) -> bool:
+        """Whether a twin's new path differs from its old one, surely and by enough."""
+        chosen = np.arange(len(old.gains)) == twin
         without = _Paths(*(np.where(chosen, *pair) for pair in zip(old, new, strict=True)))
-        gains, before = np.log(self.squares(without) / self.squares(new)), self.explained(old)
-        parts = before * chosen, (self.explained(new) - before) * chosen
-        size, change = (self.by_block((part**2).sum(2)).sum() for part in parts)
+        gains = np.log(self.squares(without) / self.squares(new))
+        before, after = (self.explained(paths)[self.counted][:, twin] for paths in (old, new))
         is_sure = gains.mean() > _SURE * gains.std(ddof=1) / np.sqrt(_BLOCKS)
-        return bool(is_sure and change > _MATERIAL**2 * size)
+        return bool(is_sure and np.linalg.norm(after - before) > _MATERIAL * np.linalg.norm(before))
 
     def doubts(self, paths: _Paths) -> Array:
         """The standard error of each twin's factor."""
-        noise = (self.residuals(paths)[self.counted] ** 2).mean(0) + 1e-300
-        return 1 / np.sqrt((self.parts[self.counted] ** 2 / noise).sum((0, 2)) + 1e-300)
+        noise = (self.residuals(paths)[self.counted] ** 2).mean(0) + TINY
+        return 1 / np.sqrt((self.parts[self.counted] ** 2 / noise).sum((0, 2)) + TINY)
 
 
 def _later(series: Array, rows: int) -> Array:
@@ -207,29 +195,29 @@ def check_plant(plant: FittedPlant, monitor: Monitor, rows: Transitions) -> Plan
         return PlantCheck("unclear", (reason,), (), {})
     sensors = [columns.state[i] for i in columns.sensors]
     actions = columns.logged_action
-    ratios = new.usual_errors / np.where(np.isfinite(monitor.noise), 1, np.inf)
-    errors = dict(zip(sensors, ratios.tolist(), strict=True))
-    after, is_pooled = new.fitted(is_pooled=True), True
+    errors = dict(zip(sensors, new.usual_errors.tolist(), strict=True))
+    before, after, changes = old.fitted(), new.fitted(), []
     white = new.whitened(after)
-    if len(sensors) > 1:
-        finer = new.fitted(is_pooled=False)
-        if white.squares(finer).sum() < (1 - _FINER) * white.squares(after).sum():
-            after, is_pooled, white = finer, False, new.whitened(finer)
-    before, changes = old.fitted(is_pooled), []
-    for twin, sensor in np.ndindex(len(actions), 1 if is_pooled else len(sensors)):
-        chosen = np.zeros(after.gains.shape, bool)
-        chosen[twin, slice(None) if is_pooled else sensor] = True
-        if white.is_changed(before, after, chosen):
-            gain = float(after.gains[twin, sensor] / before.gains[twin, sensor])
-            late = int((after.shifts - before.shifts)[twin, sensor]) * (abs(gain) > _MATERIAL)
-            changes.append(
-                Change(actions[twin], None if is_pooled else sensors[sensor], gain, late)
+    for twin, action in enumerate(actions):
+        if white.is_changed(before, after, twin):
+            gain, late = (
+                after.gains[twin] / before.gains[twin],
+                (after.shifts - before.shifts)[twin],
             )
+            changes.append(Change(action, float(gain), int(late) if abs(gain) > _MATERIAL else 0))
     doubts = white.doubts(after)
     untested = [
         a for a, doubt in zip(actions, doubts, strict=True) if _SURE * doubt > 2 * _MATERIAL
     ]
     return _answer(tuple(changes), errors, untested, columns)
+
+
+def with_check(verdict: Verdict, found: PlantCheck) -> Verdict:
+    """Adds what a later log showed. A verdict on a plant that has gone is not "good"."""
+    if found.level != "changed":
+        return replace(verdict, reasons=(*verdict.reasons, found.reasons[0]))
+    level = "uncertain" if verdict.level == "good" else verdict.level
+    return replace(verdict, level=level, reasons=(" ".join(found.reasons), *verdict.reasons))
 
 
 def _answer(
@@ -250,9 +238,10 @@ def _answer(
         advice = "The verdict may no longer hold. Check the sensors, and fit on this log."
         return PlantCheck("changed", (first, sizes, advice), (), errors)
     if untested:
+        names = " and ".join(map(repr, untested))
         first = (
-            f"The log cannot tell whether the plant has changed: {' and '.join(map(repr, untested))} "
-            "moved too little in it. Log some changes of the set-points."
+            f"The log cannot tell whether the plant has changed: {names} moved too little in it. "
+            "Log some changes of the set-points."
         )
         return PlantCheck("unclear", (first, sizes), (), errors)
     first = "The plant has not changed: it answers each action as strongly and as soon as it did."
@@ -260,10 +249,9 @@ def _answer(
 
 
 def _described(change: Change, columns: Columns) -> str:
-    action, sensor, gain, late = change
-    subject = repr(sensor) if sensor else "it"
+    action, gain, late = change
     if abs(gain) <= _MATERIAL:
-        return f"{subject} hardly answers {action!r} any more"
+        return f"it hardly answers {action!r} any more"
     ways = ["the other way"] * (gain < 0)
     if abs(abs(gain) - 1) > _MATERIAL / 2 or not (late or ways):
         ways.append(f"{abs(gain):.2g} times as strongly")
@@ -272,4 +260,4 @@ def _described(change: Change, columns: Columns) -> str:
         ways.append(
             f"{abs(late)} row{'s' * (abs(late) > 1)}{seconds} {'later' if late > 0 else 'sooner'}"
         )
-    return f"{subject} answers {action!r} {' and '.join(ways)}"
+    return f"it answers {action!r} {' and '.join(ways)}"

@@ -74,7 +74,7 @@ class Replay(NamedTuple):
 
     @property
     def settled(self) -> Mask:
-        """The steps after the forecaster has had time to settle, or the later ones of short runs."""
+        """The steps after the forecaster has settled, or the later ones of short runs."""
         is_logged = self.rows >= 0
         firsts = np.minimum(SETTLING // 2, is_logged.sum(0) // 2)
         return is_logged & (np.arange(len(is_logged))[:, None] >= firsts)

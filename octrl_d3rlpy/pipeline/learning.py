@@ -96,9 +96,8 @@ def follow(
     try:
         followed = learn(source, model.columns, recipe, formula, model)
     except ValueError as error:
-        warn(
-            f"{found.reasons[0]} The old and the new data are mixed, since a fit of the new alone failed: {error}"
-        )
+        why = f"The new data are only added to the old, since a fit of them alone failed: {error}"
+        warn(f"{found.reasons[0]} {why}")
         return None
     warn(f"{found.reasons[0]} The model is now that of the new data alone.")
     return followed

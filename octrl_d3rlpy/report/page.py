@@ -16,6 +16,7 @@ from ..algo.octrl import OCTRL
 from ..data.episodes import to_transitions
 from ..data.quality.checks import check
 from ..files import PathLike, atomic_path
+from ..ope.change import with_check
 from ..ope.verdict import Verdict
 from ..pipeline.description import describe
 from ..pipeline.model import Model
@@ -44,21 +45,23 @@ def write_report(
     horizon: int | None = None,
     plot: Names = None,
     title: str = "O-CTRL policy",
+    preview: bool | int = False,
 ) -> Verdict:
     """Writes the verdict on a policy, and the evidence for it, as one HTML file.
 
     Args:
         algo: A fitted or loaded model.
         path: The file to write. It needs no other file, no script and no network.
-        data: More logs to check the world model on, best ones that it was not fitted on. They do
-            not change the verdict.
+        data: More logs to check the world model on, best ones that it was not fitted on. If they
+            show that the plant has changed, the verdict says how, and is not ``"good"``.
         horizon: Steps in an episode; by default the logs' own.
         plot: One or two state columns to draw the maps over. By default the two that move the
             policy most. A policy that remembers or plans has no maps.
         title: The page's heading.
+        preview: As in ``algo.verdict``.
 
     Returns:
-        The verdict on the page, which is ``algo.verdict(horizon=horizon)``.
+        The verdict on the page, which is ``algo.verdict`` unless the plant has changed.
 
     Examples:
         >>> write_report(algo, "tank.html", title="Tank level").level
@@ -71,7 +74,9 @@ def write_report(
             "This policy remembers or plans, so it has no map to plot. Leave out plot."
         )
     along = _plotted(algo, coordinates(algo), split_names(plot)) if is_feedback_law else []
-    verdict = algo.verdict(horizon=horizon)
+    verdict = algo.verdict(horizon=horizon, preview=preview)
+    if rows is not None and model.log is not None:
+        verdict = with_check(verdict, model.check(rows))
     runs = {"own_run": FreeRun.of(model, model.log), "given_run": FreeRun.of(model, rows)}
     paths = None if model.columns.choices else Paths.of(model.step_test())
     loci = Loci.behind(verdict.margins)
@@ -79,7 +84,7 @@ def write_report(
         facts, drawn = (
             _on_feedback_law(algo, verdict, along, rows)
             if is_feedback_law
-            else _on_controller(model, verdict)
+            else _on_controller(model, verdict, preview)
         )
         drawn |= {name: run and traces.free_run(run) for name, run in runs.items()}
         drawn["returns"] = figures.returns(verdict)
@@ -109,8 +114,8 @@ def write_report(
     return verdict
 
 
-def _on_controller(model: Model, verdict: Verdict) -> Evidence:
-    runs = model.trajectories(None, None, min(verdict.horizon, MAX_STEPS))
+def _on_controller(model: Model, verdict: Verdict, preview: int) -> Evidence:
+    runs = model.trajectories(model.previewed(None, preview), None, min(verdict.horizon, MAX_STEPS))
     return {"runs": min(runs.rewards.shape[1], figures.SHOWN_RUNS)}, {
         "responses": traces.closed_loop(model, runs)
     }

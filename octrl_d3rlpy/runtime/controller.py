@@ -56,8 +56,8 @@ class Controller:
     Attributes:
         status: The first of ``faults``, or ``"ok"``.
         faults: All that apply to the last step. ``"missing"`` if the model stood in for a value;
-            ``"limit"`` if a limit is broken, or is expected to be whatever is done; ``"stuck"`` if a
-            sensor stands still while the model expects it to move; ``"mismatch"`` if the plant no
+            ``"limit"`` if a limit is broken, or is expected to be whatever is done; ``"stuck"`` if
+            a sensor stands still while the model expects it to move; ``"mismatch"`` if the plant no
             longer answers as it did; and ``"off_data"`` if it has left the logged region.
         stuck: The names of the sensors that are.
         errors: Each sensor's last reading less its forecast; NaN if either is lacking.
@@ -189,17 +189,16 @@ class Controller:
                 "on_fault needs a controller that watches its plant, and an earlier release saved "
                 "this one. Fit again, or open the model and take algo.with_reward()."
             )
-        low, high = self._specification.actions.bounds
         if isinstance(on_fault, str):
             if on_fault != "hold":
                 raise ValueError(f"on_fault must be 'hold' or a safe action, not {on_fault!r}.")
-            return np.full((1, len(low)), np.nan)
+            return np.full((1, len(self._specification.columns.action)), np.nan)
         safe = self._action(on_fault, "on_fault")
         assert safe is not None
         if not np.allclose(nearest := self._specification.actions.project(safe), safe):
             raise ValueError(
                 f"on_fault must be an action that the controller may take, not {safe[0].tolist()}. "
-                f"The nearest is {nearest[0].tolist()}; or fit with wider action_low and action_high."
+                f"The nearest is {nearest[0].tolist()}. Give that, or fit with wider bounds."
             )
         return safe
 

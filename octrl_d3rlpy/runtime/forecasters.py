@@ -32,7 +32,7 @@ class StateSpaceForecaster:
     Attributes:
         resting: Maps 1 and a normalised observation's sensors, disturbances and drive to the state
             of a plant at rest.
-        holding: Maps the same, without the drive, to the normalised action that usually goes with it.
+        holding: Maps the same, without the drive, to the normalised action that goes with it.
     """
 
     scales: Scales

@@ -122,6 +122,7 @@ class Forecasts:
         """Follows each call of `errors`, with the values that are to stand."""
         rows, flat = observations.repeat(self._count, 0), errors.reshape(-1, errors.shape[2])
         rate = np.where(is_settling, SETTLING_RATE, LOAD_RATE).repeat(self._count)[:, None]
+        rate = rate / np.maximum(np.abs(flat) / self._monitor.spike, 1)  # A knock is no load.
         self._memory = self._forecaster.correct(self._memory, rows, flat, rate)
 
 
@@ -226,11 +227,12 @@ class Watch:
         if has_gap:
             evidence.settling = np.minimum(evidence.settling + 2 * CALM, SETTLING)
         # A held action gives no evidence. A mended actuator then shows as errors that undo the
-        # earlier ones.
+        # earlier ones, by more than the actions' own moves could.
         fading = 1 if self.is_mismatch else 1 - LOAD_RATE
         self._owed = fading * self._owed + errors[0, 0] / monitor.noise
         owed = float(np.abs(self._owed).max())
-        self._most_owed = max(self._most_owed, owed) * self.is_mismatch
+        moved = float((np.abs(errors[0, 1:] - errors[0, 0]) / monitor.noise).max())
+        self._most_owed = max(self._most_owed - 2 * moved, owed) * self.is_mismatch
         if owed < REPAID * self._most_owed:
             evidence.changes *= 1 - LOAD_RATE
         self.is_mismatch = bool((evidence.changes > monitor.thresholds).any())

@@ -181,7 +181,7 @@ class Tuner(PlannerDesign):
     def rows(self) -> int:
         """Twice the horizon beyond which nothing is gained, and enough to end a saturated move.
 
-        Under prices it also covers the plant's storage.
+        Under prices it covers the plant's storage instead: more would blur the next cheap spell.
         """
         if pinned := self.settings.pin("horizon"):
             return pinned
@@ -190,7 +190,7 @@ class Tuner(PlannerDesign):
         plans = [(rows, _PRICES[3]) for rows in tried]
         costs = self._costs(1.0, plans, [(1, 0)], np.array(_ERRORS[:1]))
         enough = tried[int(np.argmax(costs <= (1 + _TIE) * costs.min()))]
-        return min(round(max(2 * enough, 4 * self.slew, self.storage)), tried[-1])
+        return min(round(max(self.storage or 2 * enough, 4 * self.slew)), tried[-1])
 
     def _ranked(self, *grids: ArrayLike) -> list[tuple[float, Tuning]]:
         """The stable tunings on a grid, the cheapest first. A higher price wins a near tie."""

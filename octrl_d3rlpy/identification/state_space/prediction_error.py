@@ -36,6 +36,9 @@ INFLATION = 2.0
 _MAX_DEVIANCE_RATIO = 3.0
 # The most by which a draw may multiply the squared errors, whatever is expected of it.
 _MAX_ERROR_RATIO = 1.5
+# The least scale of a draw's state beside the fit's. A load that the log barely shows may be
+# nothing like the fit's, and would then be blown up without end.
+_LEAST_SCALE = 0.25
 # Factor on the correlation time of a free run's errors, which their first lag understates. Set on
 # short logs of six simulated nonlinear plants with unmeasured loads, as the best of 1 to 8.
 _CORRELATION_FACTOR = 4.0
@@ -337,7 +340,9 @@ def _aligned(criterion: Criterion, fit: Estimate, centre: _Point, draw: _Point) 
     terms = 1 + fit.model.order
     known, own = (p.run.features[criterion.counted][:, :terms] for p in (centre, draw))
     shift = np.linalg.lstsq(known, (own - known)[:, 1:], rcond=1e-6)[0]
-    model = fit.parameters.model(draw.weights).in_basis(shift[0], np.eye(terms - 1) + shift[1:].T)
+    left, scales, right = np.linalg.svd(np.eye(terms - 1) + shift[1:].T)
+    basis = left * scales.clip(_LEAST_SCALE) @ right
+    model = fit.parameters.model(draw.weights).in_basis(shift[0], basis)
     # A free run says nothing of the innovation gain.
     return (
         replace(model, innovation_gain=fit.model.innovation_gain) if criterion.free_run else model
