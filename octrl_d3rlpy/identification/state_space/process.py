@@ -61,6 +61,8 @@ _TOO_WEAK = 0.01
 _APART = 2.0
 # Rows after a step at which a path's sign is taken to be the steady one.
 _STEADY = 512
+# The factor by which a relay's log may understate the steady gain: it only ever cycles.
+_STORAGE = 4.0
 
 
 @dataclass(frozen=True)
@@ -310,17 +312,33 @@ class ProcessSelection:
 
         Beside loads a mild nonlinearity does not show, and yet uses up a margin. So two are fitted
         to either end of the logged range alone. On a linear plant they stray about as the draws do.
+        A relay has no range, and its ends are phases of its cycle. There one doubts the slow gain.
         """
-        fitter = self.plain.fitter
-        ends = fitter.signals.ends(_END) if fit.loads and not len(fit.model.units) else ()
-        count -= len(ends)
+        fitter, doubts = self.plain.fitter, []
+        if fit.loads and self.under_relay:
+            doubts = [_with_storage(fit, fitter)]
+        elif fit.loads and not len(fit.model.units):
+            doubts = [self._without(fit, ~rows, free_run) for rows in fitter.signals.ends(_END)]
+        count -= len(doubts)
         if self.paths and self.is_paths(fit):
             drawn = list(map(Realisation(self.paths), self.paths.draws(count, INFLATION, seed)))
         else:
             drawn = plausible_models(
                 Criterion(fitter.signals, fitter.usable, free_run), fit, count, seed
             )
-        return [*(self._without(fit, ~rows, free_run) for rows in ends), *drawn]
+        return [*doubts, *drawn]
+
+
+def _with_storage(fit: Estimate, fitter: Fitter) -> StateSpace:
+    """With the same first answer to a step, which then goes on rising for longer.
+
+    The actions' own part in the outputs is fed back, which moves the slowest pole towards 1.
+    """
+    (a, b, c), drift = fitter.mean_tangent(fit), fit.model.drift.copy()
+    own = c * (np.arange(len(a)) < len(a) - fit.loads)
+    inverse = np.linalg.pinv(step_response(a, b, c, _STEADY), _TOO_WEAK)
+    drift[:, 1 : 1 + len(a)] += (1 - 1 / _STORAGE) * b @ inverse @ own
+    return replace(fit.model, drift=drift)
 
 
 def has_signs(estimate: Estimate, fitter: Fitter, signs: Signs) -> bool:
