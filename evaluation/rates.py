@@ -51,21 +51,23 @@ def run(rate: int) -> Json:
     algo, began = OCTRLConfig().create(), time.process_time()
     algo.fit(dataset)
     seconds = time.process_time() - began
-    earned = episodes(algo.predict, rate, _JUDGED, seed=2)[2].mean()
-    return {"reward": float(earned), "gamma": algo.gamma, "fit_seconds": seconds}
+    _, torques, rewards = episodes(algo.predict, rate, _JUDGED, seed=2)
+    found = {"reward": float(rewards.mean()), "gamma": algo.gamma, "fit_seconds": seconds}
+    return found | {"travel": float(np.abs(np.diff(torques, axis=1)).sum(1).mean())}
 
 
 def table(rows: pd.DataFrame) -> str:
     lines = [
         "| rate, Hz | rows logged | `algo.gamma` | it looks ahead, s | mean reward "
-        "| behind the best | fit, s |",
-        "|--:" * 7 + "|",
+        "| behind the best | torque's travel in an episode | fit, s |",
+        "|--:" * 8 + "|",
     ]
-    for rate, reward, gamma, seconds in rows[["rate", "reward", "gamma", "fit_seconds"]].to_numpy():
+    columns = ["rate", "reward", "gamma", "travel", "fit_seconds"]
+    for rate, reward, gamma, travel, seconds in rows[columns].to_numpy():
         lines.append(
             f"| {rate:.0f} | {rate * _SECONDS * _LOGGED:,.0f} | {gamma:g} "
             f"| {1 / (1 - gamma) / rate:.1f} | {reward:.4f} "
-            f"| {reward / rows.reward.max() - 1:.1%} | {seconds:.1f} |"
+            f"| {reward / rows.reward.max() - 1:.1%} | {travel:.1f} | {seconds:.1f} |"
         )
     return "\n".join(lines)
 

@@ -14,6 +14,8 @@ from ..runtime.laws import TableLaw
 
 # One node in this many gives the usual distance to the last neighbour, which only speeds a search.
 _STRIDE = 50
+# The nodes over which an action is smoothed. Set on a pendulum at 500 Hz, whose return it keeps.
+_SMOOTHED = 30
 
 
 @record("TabularPolicy")
@@ -58,6 +60,12 @@ class TabularPolicy:
             spacing=spacing,
             **fields_of(nodes, "scale shift"),
         )
+
+    def smoothed(self) -> Self:
+        """With the mean of the middle half of the actions about each node, which keeps a jump."""
+        index = self.nodes.nearest(self.nodes.points, _SMOOTHED)[1]
+        quarter, ranked = index.shape[1] // 4, self.actions[index].sort(1).values
+        return replace(self, actions=ranked[:, quarter : index.shape[1] - quarter].mean(1))
 
     def scaled(self, factor: float) -> Self:
         return replace(self, values=factor * self.values)

@@ -107,6 +107,10 @@ class IMEX(Solver):
         elif _may_cross_gaps(evaluator, law(tables[0])):
             tables.append(over_the_data(_GAP_REACH))
 
+        if resolved and plant.stride > 1 and finite is None:
+            # So fast a loop would follow each node's own error, and chatter.
+            tables = [table.smoothed() for table in tables]
+
         found = []
         for table in tables:
             policies, choices = [law(table)], {"value_basis": self.basis, "value_nodes": count}

@@ -4,11 +4,14 @@ import warnings
 
 import numpy as np
 import pytest
+import torch
 from d3rlpy.dataset import MDPDataset
 from known_systems import box, effort_and_distance, log
 from scipy.linalg import solve_continuous_are
 
 from octrl_d3rlpy import OCTRLConfig
+from octrl_d3rlpy.numerics.interpolation import Nodes
+from octrl_d3rlpy.policies.tabular import TabularPolicy
 from octrl_d3rlpy.problem.coarse import coarsened
 
 A, B = np.array([[0.0, 1.0], [0.0, -0.2]]), np.array([[0.0], [1.0]])
@@ -53,3 +56,13 @@ def test_a_coarse_step_is_many_rows():
         states = problem.plant.step(states, rows.actions)
     found = coarsened(problem, 10).plant.step(rows.states, rows.actions)
     assert (found - states).abs().max() < 0.002 * (states - rows.states).abs().max()
+
+
+def test_smoothing_a_table_removes_its_nodes_noise_and_keeps_a_jump():
+    points = torch.tensor(box(4000, 2))
+    clean = (points[:, :1] > 0) + 0.3 * points[:, 1:]
+    noisy = clean + 0.1 * torch.tensor(box(4000, 1, seed=1))
+    nodes = Nodes(points.new_ones(2), points.new_zeros(2), points, 2)
+    errors = (TabularPolicy(nodes, clean, noisy, None).smoothed().actions - clean).abs()
+    assert errors[points[:, 0].abs() > 0.06].mean() < 0.3 * (noisy - clean).abs().mean()
+    assert errors[points[:, 0].abs() > 0.06].max() < 0.12
