@@ -1,15 +1,17 @@
 """Whether a running controller notices a fault in time, and stays quiet without one."""
 
+import tempfile
 from dataclasses import dataclass, replace
 from functools import cache
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from octrl_d3rlpy import OCTRL
-
+from ..harness.compiled import Library
 from ..harness.store import Json
-from . import scenarios
+from . import control, scenarios
 from .catalogue import MEAN_OUTDOOR, PLANTS, Plant
 from .loop import Controller, close_loop, pid
 from .margins import linearised
@@ -63,7 +65,7 @@ def deadline(name: str) -> int:
 class Watched:
     """Notes each row's flag, and breaks the last actuator from a row on."""
 
-    controller: Controller
+    controller: Any
     fault: str | None = None
     onset: int = 0
 
@@ -78,7 +80,7 @@ class Watched:
             self._place = action[-1]
         elif self.fault in ("dead", "reversed"):
             action[-1] = self._place - (self.fault == "reversed") * (action[-1] - self._place)
-        self.flags.append(bool(FLAGS.intersection(self.controller.faults)))  # type: ignore[attr-defined]
+        self.flags.append(bool(FLAGS.intersection(self.controller.faults)))
         return action
 
 
@@ -111,7 +113,12 @@ def healthy_flags(name: str, controller: Controller, seed: int, rows: int = HEAL
     return sum(watched.flags)
 
 
-def figures(name: str, algo: OCTRL, seed: int) -> Json:
-    """The trials of each fault that were flagged in time, and the healthy steps that were."""
-    found = {f: int(np.isfinite(delays(name, algo.controller(), f, seed)).sum()) for f in FAULTS}
-    return found | {"healthy": healthy_flags(name, algo.controller(), seed)}
+def figures(name: str, seed: int) -> Json:
+    """The trials of each fault that were flagged in time, and the healthy steps that were.
+
+    The exported C runs them, since it is many times quicker.
+    """
+    with tempfile.TemporaryDirectory() as folder:
+        controller = Library(control.fit(name, seed)[0], Path(folder)).controller()
+    found = {f: int(np.isfinite(delays(name, controller, f, seed)).sum()) for f in FAULTS}
+    return found | {"healthy": healthy_flags(name, controller, seed)}

@@ -1,5 +1,6 @@
 """The plant table: ``python -m evaluation.plants`` writes results/plants.csv and docs/plants.md.
 
+It also runs the rows of `running`.
 Several of these commands may run at once: each takes the runs that no other has.
 """
 
@@ -15,10 +16,10 @@ from octrl_d3rlpy import DivergenceError
 
 from ..harness.publish import publish
 from ..harness.store import RUNS, Json, Store
-from . import control, free_runs, pendulum
+from . import control, free_runs, pendulum, running
 from .catalogue import PLANTS
 from .recordings import RECORDINGS
-from .tables import METHODS, TITLES, report, seeds_of
+from .tables import FEW_SEEDS, METHODS, TITLES, report, seeds_of
 from .tuning import tuning_run
 
 # Those that are published. Seeds from 100 up are for development.
@@ -79,15 +80,16 @@ def collect(rows: Sequence[str], seeds: Sequence[int]) -> pd.DataFrame:
 def main(arguments: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     add = parser.add_argument
-    add("--rows", nargs="+", choices=list(TITLES), default=list(TITLES))
-    add("--methods", nargs="*", choices=list(METHODS), default=list(METHODS))
+    rows, every = [*TITLES, *running.PREVIEWS], [*METHODS, *running.METHODS]
+    add("--rows", nargs="+", choices=rows, default=rows)
+    add("--methods", nargs="*", choices=every, default=every)
     add("--seeds", nargs="+", type=int, default=REPORT_SEEDS, help="others are only printed")
     add("--rerun", action="store_true", help="first discard the chosen runs that are finished")
     args = parser.parse_args(arguments)
     torch.set_num_threads(1)
-    seeds = sorted(set(args.seeds))
+    seeds, rows = sorted(set(args.seeds)), [row for row in args.rows if row in TITLES]
     # Seed by seed, so that an interrupted study has seen every row.
-    runs = sorted(map(_key, _runs(args.rows, seeds)), key=lambda run: run["seed"])
+    runs = sorted(map(_key, _runs(rows, seeds)), key=lambda run: run["seed"])
     chosen = {m: [run for run in runs if run["method"] == m] for m in METHODS if m in args.methods}
     if args.rerun:
         for method, own in chosen.items():
@@ -102,6 +104,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
             results = collect(list(TITLES), seeds)
             publish("plants", results, report(results, seeds), page="plants.md")
     else:
-        print(report(collect(args.rows, seeds), seeds))
+        print(report(collect(rows, seeds), seeds))
+    chosen_parts = args.rows, args.methods, seeds[:FEW_SEEDS]
+    failed += running.study(*chosen_parts, args.rerun, publishes=seeds == REPORT_SEEDS)
     if failed:
         sys.exit(f"These runs failed, and are missing from the results: {failed}")
