@@ -143,18 +143,27 @@ class _Regression:
 
         return replace(self, parts=filtered(self.parts), readings=filtered(self.readings))
 
+    def _together(self, shift: int) -> _Paths:
+        """The best factors, were every action so late."""
+        parts = _later(self.parts, shift)[self.counted].swapaxes(1, 2)
+        known = parts.reshape(-1, parts.shape[2]), self.readings[self.counted].ravel()
+        return _Paths(np.linalg.lstsq(*known, rcond=1e-6)[0], np.full(parts.shape[2], shift))
+
     def fitted(self) -> _Paths:
-        count, own = self.parts.shape[2], self
-        paths = _Paths(np.ones(count), np.zeros(count, int))
+        """In a loop that swings, half a period looks like a reversal. So none may be late too."""
+        tried = map(self._together, self.shifts)
+        starts = (paths for paths in tried if paths.gains.min() > 0 or not paths.shifts.any())
+        paths = min(starts, key=lambda paths: self.squares(paths).sum())
         for _ in range(_ROUNDS):
-            for twin in range(count):
+            own = self.whitened(paths)
+            for twin in range(len(paths.gains)):
                 paths.gains[twin], part = 0, own.parts[:, :, twin].copy()
                 left = own.residuals(paths)[own.counted].ravel()
                 trials = (_later(part, shift)[own.counted].ravel() for shift in self.shifts)
                 shared, squares = np.transpose([(x @ left, x @ x + TINY) for x in trials])
+                shared = np.where(np.array(self.shifts) == 0, shared, shared.clip(0))
                 best = (shared**2 / squares).argmax()
                 paths.gains[twin], paths.shifts[twin] = (shared / squares)[best], self.shifts[best]
-            own = self.whitened(paths)
         return paths
 
     def squares(self, paths: _Paths) -> Array:
@@ -162,14 +171,18 @@ class _Regression:
         rows = (self.residuals(paths) ** 2).swapaxes(0, 1)[self.counted.T].sum(1)
         return np.array([part.sum() for part in np.array_split(rows, _BLOCKS)]) + TINY
 
-    def is_changed(self, old: _Paths, new: _Paths, twin: int) -> bool:
-        """Whether a twin's new path differs from its old one, surely and by enough."""
+    def differs(self, old: _Paths, new: _Paths, twin: int) -> bool:
+        """Whether by enough to matter. A dead time between two rows may round either way."""
+        before, after = (self.explained(paths)[self.counted][:, twin] for paths in (old, new))
+        is_large = np.linalg.norm(after - before) > _MATERIAL * np.linalg.norm(before)
+        return bool(is_large or abs(new.shifts[twin] - old.shifts[twin]) > 1)
+
+    def is_sure(self, old: _Paths, new: _Paths, twin: int) -> bool:
+        """Whether the twin's new path fits better throughout the log."""
         chosen = np.arange(len(old.gains)) == twin
         without = _Paths(*(np.where(chosen, *pair) for pair in zip(old, new, strict=True)))
         gains = np.log(self.squares(without) / self.squares(new))
-        before, after = (self.explained(paths)[self.counted][:, twin] for paths in (old, new))
-        is_sure = gains.mean() > _SURE * gains.std(ddof=1) / np.sqrt(_BLOCKS)
-        return bool(is_sure and np.linalg.norm(after - before) > _MATERIAL * np.linalg.norm(before))
+        return bool(gains.mean() > _SURE * gains.std(ddof=1) / np.sqrt(_BLOCKS))
 
     def doubts(self, paths: _Paths) -> Array:
         """The standard error of each twin's factor."""
@@ -196,19 +209,15 @@ def check_plant(plant: FittedPlant, monitor: Monitor, rows: Transitions) -> Plan
     sensors = [columns.state[i] for i in columns.sensors]
     actions = columns.logged_action
     errors = dict(zip(sensors, new.usual_errors.tolist(), strict=True))
-    before, after, changes = old.fitted(), new.fitted(), []
+    before, after, changes, untested = old.fitted(), new.fitted(), [], []
     white = new.whitened(after)
-    for twin, action in enumerate(actions):
-        if white.is_changed(before, after, twin):
-            gain, late = (
-                after.gains[twin] / before.gains[twin],
-                (after.shifts - before.shifts)[twin],
-            )
+    for twin, (action, doubt) in enumerate(zip(actions, white.doubts(after), strict=True)):
+        gain, late = after.gains[twin] / before.gains[twin], (after.shifts - before.shifts)[twin]
+        differs = white.differs(before, after, twin)
+        if differs and white.is_sure(before, after, twin):
             changes.append(Change(action, float(gain), int(late) if abs(gain) > _MATERIAL else 0))
-    doubts = white.doubts(after)
-    untested = [
-        a for a, doubt in zip(actions, doubts, strict=True) if _SURE * doubt > 2 * _MATERIAL
-    ]
+        elif differs or _SURE * doubt > 2 * _MATERIAL:
+            untested.append(action)
     return _answer(tuple(changes), errors, untested, columns)
 
 
@@ -224,8 +233,8 @@ def _answer(
     changes: tuple[Change, ...], errors: dict[str, float], untested: list[str], columns: Columns
 ) -> PlantCheck:
     worst = max(errors, key=errors.__getitem__)
-    sizes = f"The model's error in {worst!r} is {errors[worst]:.2g} times that in the fitted log"
-    sizes += ", and that in any other sensor less." if len(errors) > 1 else "."
+    sizes = f"The model's errors are {errors[worst]:.2g} times as large as in the fitted log"
+    sizes += f" for {worst!r}, the worst sensor." if len(errors) > 1 else "."
     if changes:
         first = f"The plant has changed: {'; '.join(_described(c, columns) for c in changes)}."
         advice = "The verdict no longer holds. Give this log to partial_fit, or fit on it alone."
@@ -241,7 +250,7 @@ def _answer(
         names = " and ".join(map(repr, untested))
         first = (
             f"The log cannot tell whether the plant has changed: {names} moved too little in it. "
-            "Log some changes of the set-points."
+            "Log more or larger changes of the set-points."
         )
         return PlantCheck("unclear", (first, sizes), (), errors)
     first = "The plant has not changed: it answers each action as strongly and as soon as it did."
