@@ -24,6 +24,7 @@ nav:
       - discrete.md
       - floor.md
       - trust.md
+      - running.md
       - deploy.md
       - d3rlpy.md
       - scaling.md

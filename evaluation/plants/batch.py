@@ -62,7 +62,7 @@ REACTOR = Plant(
 def profile(purpose: int, seed: int, batches: int, rows: int | None = None) -> Scenario:
     """Each batch has a recipe of its own. Nobody logs the feed, which runs in the hottest soak."""
     random = np.random.default_rng([purpose, seed])
-    levels = np.r_[60, random.uniform(*_SOAKS, (batches, 3)).ravel()].repeat(2)
+    levels = np.r_[60, random.uniform(_SOAKS[0], _SOAKS[1], (batches, 3)).ravel()].repeat(2)
     times = np.cumsum(np.r_[0, REST, random.integers(*_ROWS, len(levels) - 2)])
     time = np.arange(rows or times[-1])
     is_fed = np.searchsorted(times, time, "right") % 6 == 5
@@ -101,7 +101,7 @@ def figures(seed: int) -> Json:
     """The mean cost of each controller in the test."""
     logged, test = profile(1, seed, _BATCHES[0]), profile(2, seed, _BATCHES[1])
     algo, seconds = control.fit_to(REACTOR, table_of(REACTOR, logged), seed)
-    controllers = {
+    controllers: Json = {
         "logger": pid(REACTOR, REACTOR.logger),
         "reference": pid(REACTOR, best_pid()),
         "blind": algo.controller(),

@@ -58,7 +58,7 @@ def study(
 ) -> list[Json]:
     """Does the chosen runs, and shows every one that is finished. Returns those that failed."""
     store, failed = Store(RUNS / "plants" / "running"), []
-    parts = zip(METHODS, (PREVIEWS, PLANTS), (preview_table, health_table), strict=True)
+    parts = zip(METHODS, (list(PREVIEWS), list(PLANTS)), (preview_table, health_table), strict=True)
     for method, names, table in (part for part in parts if part[0] in methods):
         every = [{"row": row, "method": method, "seed": seed} for seed in seeds for row in names]
         chosen = [run for run in every if run["row"] in rows]

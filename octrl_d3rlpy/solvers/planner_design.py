@@ -71,7 +71,7 @@ class PlannerDesign:
         if not self.is_priced:
             return 0
         loop, rows = self.loops[0], normalised_rows(self.plant.scales, self.problem.plant.log)
-        sizes = np.array([np.linalg.norm(loop.gain_over(each)) for each in HORIZONS])
+        sizes = np.array([np.linalg.norm(loop.gain_over(each)) for each in HORIZONS.tolist()])
         kept = HORIZONS[np.argmax(sizes >= _FORGOTTEN * sizes.max())]
         power = (np.abs(np.fft.rfft(rows[:, self.cost.prices], axis=0)[1:]) ** 2).sum(1)
         return min(kept, _CYCLES * len(rows) / (1 + power.argmax()))
