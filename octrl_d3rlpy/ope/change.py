@@ -211,12 +211,14 @@ def check_plant(plant: FittedPlant, monitor: Monitor, rows: Transitions) -> Plan
     errors = dict(zip(sensors, new.usual_errors.tolist(), strict=True))
     before, after, changes, untested = old.fitted(), new.fitted(), [], []
     white = new.whitened(after)
-    for twin, (action, doubt) in enumerate(zip(actions, white.doubts(after), strict=True)):
+    first_doubts, doubts = old.whitened(before).doubts(before), white.doubts(after)
+    for twin, action in enumerate(actions):
         gain, late = after.gains[twin] / before.gains[twin], (after.shifts - before.shifts)[twin]
         differs = white.differs(before, after, twin)
-        if differs and white.is_sure(before, after, twin):
+        was_known = late != 0 or abs(gain - 1) > _SURE * first_doubts[twin]
+        if differs and was_known and white.is_sure(before, after, twin):
             changes.append(Change(action, float(gain), int(late) if abs(gain) > _MATERIAL else 0))
-        elif differs or _SURE * doubt > 2 * _MATERIAL:
+        elif differs or _SURE * doubts[twin] > 2 * _MATERIAL:
             untested.append(action)
     return _answer(tuple(changes), errors, untested, columns)
 
@@ -249,7 +251,7 @@ def _answer(
     if untested:
         names = " and ".join(map(repr, untested))
         first = (
-            f"The log cannot tell whether the plant has changed: {names} moved too little in it. "
+            f"The log cannot tell whether the plant has changed: {names} moved too little. "
             "Log more or larger changes of the set-points."
         )
         return PlantCheck("unclear", (first, sizes), (), errors)

@@ -33,7 +33,7 @@ def later_rows(values: Any, names: tuple[str, ...]) -> Array:
         f"preview must have a row for each step ahead, with a column for each of {', '.join(names)}"
     )
     rows = _numbers(values, names, problem)
-    if rows.ndim < 2 and (len(names) == 1 or not rows.size):
+    if rows.ndim < 2 and (len(names) == 1 or rows.size in (0, len(names))):
         rows = rows.reshape(-1, len(names))
     if rows.ndim != 2 or rows.shape[1] != len(names):
         raise ValueError(f"{problem}, not the shape {rows.shape}.")

@@ -80,7 +80,7 @@ class StagedTuner(Tuner):
             return plain
         cycles = min(_CYCLES * self._periods.max(), _CYCLES * plain)
         least = plain if len(self.levels.continuous) else plain / _CYCLES
-        return round(max(cycles, least, 2 * _CYCLES * self.levels.dwells.max()))
+        return round(max(cycles, least, self.storage, 2 * _CYCLES * self.levels.dwells.max()))
 
     @cached_property
     def _ripples(self) -> Array:

@@ -1,6 +1,7 @@
 """A running controller notices a stuck sensor and a changed plant, and nothing else."""
 
 import copy
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -129,6 +130,18 @@ def test_saved_and_exported_controllers_watch_alike(tmp_path):
         for owner in (*owners, runtime.load(tmp_path / "heater.npz"))
     )
     assert "mismatch" in set(ours.status) and all(ours.equals(other) for other in others)
+
+
+def test_a_model_of_an_earlier_release_is_not_watched_until_it_is_solved_again():
+    old = load(Path(__file__).parents[1] / "storage" / "fixtures" / "v2_priced.d3")
+
+    def statuses(controller):
+        return {(controller.step([0.1, 0.6, 0.0]), controller.status)[1] for _ in range(100)}
+
+    assert statuses(old.controller()) == {"ok"}
+    assert "stuck" in statuses(old.with_reward().controller())
+    with pytest.raises(ValueError, match="earlier release"):
+        old.controller("hold")
 
 
 def test_a_feedback_law_watches_too(spring, spring_algo):

@@ -33,9 +33,13 @@ def init_model(
     policy: Any = None,
     method: Any = None,
     decision: Any = None,
+    monitor: Any = None,
     **given: Any,
 ) -> None:
-    """``dataclasses.replace`` also passes the ``policy``, which tells the parts that stay."""
+    """``dataclasses.replace`` also passes the ``policy``, which tells the parts that stay.
+
+    The ``monitor`` goes, since its plant may be among those that change.
+    """
     parts = dict(zip(_PARTS, args, strict=False))
     if policy is not None:
         kept: Any = Model(given["settings"], _own_problem(policy, given["problem"]), policy, method)
