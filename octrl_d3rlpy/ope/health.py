@@ -35,7 +35,7 @@ _LEAST_TRAVEL = 10.0
 # The same in the steps of a quantised sensor.
 _LEAST_STEPS = 3.0
 # Standard deviations from a column's mean beyond which a value may be a marker.
-_REACH = 30.0
+_REACH = 60.0
 
 
 class Replay(NamedTuple):

@@ -40,7 +40,7 @@ REPEATS = 3
 #: The share of the largest sum of errors in an alarm under which the plant has made that up.
 REPAID = 0.25
 #: Beyond this many times its reach a value is never a reading.
-ABSURD = 30.0
+ABSURD = 16.0
 
 
 @record("Monitor")
