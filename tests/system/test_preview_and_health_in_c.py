@@ -4,12 +4,15 @@ from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
+import pandas as pd
 import pytest
 from known_faults import Heater, heater, run_store, store
 from known_plants import steps
 from numpy.testing import assert_allclose
+from scipy.signal import lfilter
 
 from evaluation.harness.compiled import Library
+from octrl_d3rlpy import OCTRLConfig, read_log
 from octrl_d3rlpy.export.formats import export_controller
 
 
@@ -68,3 +71,17 @@ def test_c_goes_between_a_clone_and_its_planner_as_python_does(tmp_path):
         runs.append(Heater().run(controller, targets))
     assert_allclose(runs[1].u, runs[0].u, atol=0.02)
     assert runs[0].u[:19].std() < 0.2 and runs[0].u[25:29].mean() > 55
+
+
+def test_two_actions_with_no_dead_time(tmp_path):
+    random = np.random.default_rng(0)
+    log = pd.DataFrame(random.uniform(-1, 1, (60, 3)).repeat(5, 0), columns=["a", "b", "r"])
+    log["y"] = lfilter([0, 0.2], [1, -0.8], log.a - 0.5 * log.b) + random.normal(0, 0.01, 300)
+    algo = OCTRLConfig(pinned={"order": 1, "dead_time": 0, "nonlinear": False}).create()
+    roles = {"measured": "y", "setpoint": "r", "action": "a,b"}
+    algo.fit(read_log(log, reward="-(y - r)**2 - 0.1 * (a**2 + b**2)", **roles))
+    rows, actions, runs = np.float32(log[["y", "r"]]), np.float32(log[["a", "b"]]), []
+    for own in (algo.controller(), Library(algo, tmp_path).controller()):
+        shown = ((rows[k], actions[k - 1], rows[k + 1 :, 1:]) for k in range(1, 30))
+        runs.append([[*own.step(*each), *own.errors] for each in shown])
+    assert_allclose(*runs, atol=2e-3)
