@@ -5,17 +5,16 @@ Each function takes a column whose index holds row numbers and whose name is its
 
 import re
 import unicodedata
-import warnings
 from collections.abc import Callable, Iterable, Sequence
 from typing import NoReturn
 
 import numpy as np
 import pandas as pd
 from pandas.api import types
-from pandas.tseries.api import guess_datetime_format
 
 from ...numerics.guards import LARGEST
 from ..rows import Array, Mask
+from . import stamps
 
 _MISSING = (
     "",
@@ -32,22 +31,28 @@ _MISSING = (
     "none",
     "#n/a",
 )
-# What home automation writes for a sensor that does not answer.
-_OFFLINE = ("unavailable", "unknown")
+#: What home automation writes for a sensor that does not answer.
+OFFLINE = ("unavailable", "unknown")
 _SWITCH = {"on": "1", "true": "1", "yes": "1", "off": "0", "false": "0", "no": "0"}
+_SWITCH |= {"heating": "1", "idle": "0"}
 # The value, 1 or 0, of each word that a column of flags may hold.
 _FLAGS = {"t": 1.0, "y": 1.0, "f": 0.0, "n": 0.0} | {k: float(v) for k, v in _SWITCH.items()}
 #: Translates full-width digits, signs and points.
 NARROW = {0xFEE0 + code: code for code in range(ord("+"), ord("9") + 1)}
-_NUMBER = r"[+-]?(?:(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?|inf|infinity)"
+_NUMBER = r"[+-]?(?:(?:\d+(?:\.\d*)?|\.\d+)(?:e[+-]?\d+)?|inf|infinity)"
 _GROUPS = r"[+-]?[1-9]\d{0,2}(?:%s\d{3})+"
 # Either a thousand and more, or one and a bit.
 _DOUBTFUL = r"[+-]?[1-9]\d{0,2}[.,]\d{3}"
+#: What is wrong with a cell that starts with an equals sign.
+UNCALCULATED = (
+    "is a formula with no saved value. Open the file in a spreadsheet, and save it again."
+)
 
 
 def refuse(column: pd.Series, rows: Mask, origin: str, problem: str) -> NoReturn:
     """Raises an error that names the first marked cell."""
     row = int(np.argmax(rows))
+    problem = UNCALCULATED if str(column.iloc[row]).startswith("=") else problem
     raise ValueError(
         f"{origin}, row {column.index[row]}, column {column.name!r}: "
         f"{str(column.iloc[row])[:60]!r} {problem}"
@@ -97,7 +102,9 @@ def numbers(column: pd.Series, origin: str, decimal: str | None) -> tuple[Array,
     valid = text.str.fullmatch(_NUMBER).to_numpy(bool)
     values = np.full(len(text), np.nan)
     values[valid] = text[valid].to_numpy(object).astype(np.float64)
-    other = ~valid & ~text.isin(("", *_OFFLINE)).to_numpy(bool)
+    other = ~valid & ~text.isin(("", *OFFLINE)).to_numpy(bool)
+    if other.any() and (is_hex := text.str.fullmatch("0x[0-9a-f]{1,16}").to_numpy(bool)).any():
+        values[is_hex], other = [int(cell, 16) for cell in text[is_hex]], other & ~is_hex
     # Beside other levels, nobody knows how much "on" is.
     if other.any() and np.isin(values[valid], (0, 1)).all():
         switched = text.isin(_SWITCH).to_numpy(bool)
@@ -123,7 +130,13 @@ def readings(
     values, text = (np.column_stack(parts) for parts in zip(*read, strict=True))
     empty = np.isnan(values).all(axis=1)
     remark = empty & text.any(axis=1) & ~empty.all()
+    names = {str(column.name).strip() for column in columns}
     for column, wrong, found in zip(columns, text.T, values.T, strict=True):
+        if remark.any():
+            moved = tidy(column[remark]).isin(names - {str(column.name).strip()}).to_numpy(bool)
+            if moved.any():
+                problem = "heads this column from here on. Save each table as a file of its own."
+                refuse(column[remark], moved, origin, problem)
         if (wrong := wrong & ~remark).any():
             refuse(column, wrong, origin, "is not a number. Correct or empty it.")
         if (huge := np.abs(found) > LARGEST).any():
@@ -169,10 +182,13 @@ def _without_bytes(column: pd.Series, spell: Callable[[bytes], str]) -> pd.Serie
     return pd.Series(spelled, column.index, object, column.name)
 
 
-def seconds(column: pd.Series, origin: str, decimal: str | None, per_second: float = 1) -> Array:
+def seconds(
+    column: pd.Series, origin: str, decimal: str | None, per_second: float = 1, layout: str = ""
+) -> Array:
     """Reads numbers, durations, times of day or timestamps as seconds; NaN where missing.
 
-    ``per_second`` is how many of the plain numbers' unit make a second.
+    ``per_second`` is how many of the plain numbers' unit make a second. ``layout`` is one of
+    `stamps.LAYOUTS`; by default the header's.
     """
     if types.is_datetime64_any_dtype(column):
         column = pd.to_datetime(column, utc=True) - pd.Timestamp(0, tz="UTC")
@@ -182,10 +198,13 @@ def seconds(column: pd.Series, origin: str, decimal: str | None, per_second: flo
         return (column / pd.Timedelta(seconds=1)).to_numpy(np.float64, na_value=np.nan)
     values, other = numbers(column, origin, decimal)
     values = values / per_second
-    if np.isfinite(values).sum() < other.sum():
-        text = tidy(column).str.replace(r"(:\d\d),(\d)", r"\1.\2", regex=True)
-        values = _stamps(text, origin)
+    if layout in stamps.PACKED or np.isfinite(values).sum() < other.sum():
+        text = tidy(column)
+        values, _, doubtful = stamps.read(text, layout or stamps.layout_in(str(column.name)))
         other = np.isnan(values) & (text != "").to_numpy(bool)
+        if doubtful.any() and not other.any():
+            problem = "may be day or month first. Set time_unit (--time-unit) to dmy, mdy or ymd."
+            refuse(column, doubtful, origin, problem)
     if (wrong := other | np.isinf(values)).any():
         refuse(column, wrong, origin, "is not a time. Use seconds, or 2024-01-31 12:00:00.25.")
     return values
@@ -195,54 +214,3 @@ def is_date(column: pd.Series) -> bool:
     """Whether a column holds days, without a time."""
     text = tidy(column.iloc[:50])
     return bool(text.str.fullmatch(r"\d+[-/.]\w+[-/.]\d+([T ]00:00:00)?").sum() > len(text) / 2)
-
-
-def _stamps(text: pd.Series, origin: str) -> Array:
-    first = text[text != ""].iloc[0]
-    if re.fullmatch(r"-?\d+ days?|(-?\d+ days?,? \+?)?\d+:\d\d(:\d\d)?(\.\d+)?", first):
-        # Spreadsheets show a short time as minutes, seconds and tenths.
-        is_stopwatch = re.search(r"(?<![:\w])(mm?|min):s", str(text.name).lower())
-        short = text.str.fullmatch(r"\d+:\d\d(\.\d+)?" if is_stopwatch else r"\d+:\d\d\.\d+")
-        text = text.mask(short, "0:" + text)
-        text = text.mask(text.str.fullmatch(r"\d+:\d\d"), text + ":00")
-        return seconds(pd.to_timedelta(text, errors="coerce"), origin, None)
-
-    def read(cells: pd.Series, layout: str) -> Array:
-        stamps = pd.to_datetime(cells, format=layout, utc=True, errors="coerce")
-        return seconds(stamps, origin, None)
-
-    if re.match(r"\d{4}-\d\d-\d\d($|[T ]\d\d:[\d:.]+ ?(Z|[+-][\d:]+)?$)", first):
-        return read(text, "ISO8601")
-    # Whole seconds are often written without a fraction, which one format cannot express.
-    fraction = text.str.extract(r":\d\d(\.\d+)")[0].fillna("0").to_numpy(object).astype(float)
-    whole = text.str.replace(r"(:\d\d)\.\d+", r"\1", regex=True)
-    readings = [read(whole, layout) + fraction for layout in _layouts(whole[whole != ""].iloc[0])]
-    readings.sort(key=lambda values: np.isnan(values).sum())
-    if not readings:
-        return np.full(len(text), np.nan)
-    best = readings[0]
-    for rival in readings[1:]:
-        if np.isnan(rival).sum() == np.isnan(best).sum():
-            # Only differences matter, so within one day either order will do.
-            shift = best - rival
-            if (differs := np.abs(shift - shift[np.isfinite(shift).argmax()]) > 1).any():
-                refuse(text, differs, origin, "may be day or month first. Write it as 2024-01-31.")
-    return best
-
-
-def _layouts(stamp: str) -> list[str]:
-    """Returns the formats that a timestamp may have, with day and month in either order."""
-    if short := re.match(
-        r"\d\d?([./-])(\d\d?|[A-Za-z]{3})\1\d\d\b", stamp
-    ):  # pandas knows only long years.
-        stamp = f"{stamp[: short.end() - 2]}20{stamp[short.end() - 2 :]}"
-    with warnings.catch_warnings(action="ignore"):
-        layout = guess_datetime_format(re.sub(r"\s*[AaPp][Mm]$", "", stamp))
-    if layout is None:
-        return []
-    if twelve := re.search(r"(\s*)[AaPp][Mm]$", stamp):
-        layout = layout.replace("%H", "%I") + twelve[1] + "%p"
-    if short:
-        layout = layout.replace("%Y", "%y")
-    swapped = re.sub("%[dm]", lambda code: "%m" if code[0] == "%d" else "%d", layout)
-    return [layout] if layout.startswith("%Y") or "%m" not in layout else [layout, swapped]

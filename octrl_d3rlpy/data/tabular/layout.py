@@ -73,6 +73,8 @@ class Layout:
     inputs: tuple[str | None, ...] = ()
     # How many of the time column's unit make a second.
     per_second: float = 1
+    # How the time column is written, if it could be read in more than one way.
+    time_layout: str = ""
 
     @property
     def numeric(self) -> tuple[str, ...]:
@@ -85,6 +87,10 @@ class Layout:
         """The names of all the columns to read."""
         others = (self.time, self.episode, self.terminal, self.timeout)
         return self.numeric + tuple(name for name in others if name is not None)
+
+    def seconds(self, stamps: pd.Series, origin: str, decimal: str | None) -> Array:
+        """Reads the time column."""
+        return cells.seconds(stamps, origin, decimal, self.per_second, self.time_layout)
 
     def with_reward(self, reward: str | None, header: Sequence[str], origin: str) -> Self:
         """Binds a reward column or formula to the columns of a table."""
@@ -229,7 +235,7 @@ class Layout:
             clock = column(self.time)
             # Where it can be read, an excluded row's time shows the order and the rate of the log.
             unread = empty & ~excluded if types.is_numeric_dtype(clock) else empty
-            times = cells.seconds(clock.mask(unread), origin, decimal, self.per_second)
+            times = self.seconds(clock.mask(unread) if unread.any() else clock, origin, decimal)
             missing[self.time] = ~np.isfinite(times)
         if self.episode is not None:
             episodes, missing[self.episode] = cells.labels(others(self.episode))

@@ -25,6 +25,10 @@ Ticks = NDArray[np.int64]
 STEP = 720_720 * 100
 # Clock jitter that is ignored: a ratio of two intervals within this of a whole number is whole.
 _JITTER = 0.01
+# The fewest steps in which a coarse clock is recognised.
+_MIN_ROUNDED = 19
+# The fewest even distances between a coarse clock's odd steps. Fewer may be lost rows, by chance.
+_MIN_CARRIES = 4
 
 NO_STEPS = (
     "No episode has two rows a control interval apart, so there is no change of state to learn "
@@ -194,20 +198,40 @@ def resample(
     return rows if kept.all() else rows[kept]
 
 
-def straightened(table: Table) -> Table:
-    """Restores even times that a coarse clock rounded, as it does 400 Hz to whole milliseconds."""
-    gaps, size = np.diff(table.times), len(table)
+def straightened(table: Table, origin: str = "", findings: Findings | None = None) -> Table:
+    """Restores even times that a coarse clock rounded, as it does 1.05 s to whole seconds.
+
+    Such a clock takes steps of two lengths, and the rarer comes at even distances. Lost rows do not.
+    """
+    gaps = np.diff(table.times)
     unbroken = table.joined() | table.lost[:-1] | table.lost[1:]  # Excluded rows keep their times.
-    if size < 20 or not (gaps > 0).all() or not unbroken.all():
+    if unbroken.sum() < _MIN_ROUNDED or not np.isfinite(gaps).all():
         return table
-    short, long = np.quantile(gaps, [0.05, 0.95])
-    tick, rows = long - short, np.arange(size)
-    line = table.times[0] + np.polyval(np.polyfit(rows, table.times - table.times[0], 1), rows)
-    on_ticks = np.minimum(np.abs(gaps - short), np.abs(gaps - long)) <= 0.15 * tick
-    is_rounded = (
-        tick > _JITTER * short and on_ticks.all() and np.ptp(table.times - line) <= 1.2 * tick
-    )
-    return replace(table, times=line) if is_rounded else table
+    usual = np.quantile(gaps[unbroken], 0.5, method="lower")
+    others = gaps[unbroken & (gaps >= 0) & (np.abs(gaps - usual) > _JITTER * usual)]
+    if usual < 0 or not len(others):
+        return table
+    tick = np.quantile(others, 0.5, method="lower") - usual
+    is_usual, is_carry = (np.abs(gaps - usual - k * tick) <= 0.15 * abs(tick) for k in (0, 1))
+    on_ticks = unbroken & (is_usual | is_carry)
+    carries = np.flatnonzero(on_ticks & is_carry)
+    distances = np.diff(carries)[np.diff(np.cumsum(~on_ticks)[carries]) == 0]
+    if len(distances) < _MIN_CARRIES or on_ticks.sum() < 0.95 * unbroken.sum():
+        return table
+    least, most = np.quantile(distances, [0.05, 0.95], method="nearest")
+    ends = 2 * ((~on_ticks).sum() + 1)
+    if most - least > max(2, least / 4) or on_ticks.sum() - distances.sum() > ends * most:
+        return table
+    dt, repeats = usual + tick / distances.mean(), on_ticks & (gaps == 0)
+    what = f"The clock seems to count in steps of {abs(tick):.4g} s, so rows are taken to be"
+    what, findings = f"{what} {dt:.4g} s apart", findings or Findings()
+    if repeats.any():
+        if (table.states[1:] == table.states[:-1])[repeats].all():
+            return table  # Those rows were written twice.
+        findings.note(f"{what} in {origin}. If they are not, leave out time and give dt.")
+    else:
+        findings.enter(origin, what)
+    return replace(table, times=np.cumsum(np.append(table.times[0], np.where(on_ticks, dt, gaps))))
 
 
 def _interpolate(states: Array, times: Ticks, grid: Ticks, columns: Columns) -> Array:

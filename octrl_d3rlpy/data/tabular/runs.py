@@ -58,7 +58,7 @@ class Timed(NamedTuple):
         sheet, stamps = self.sheet, self.sheet.column(str(self.layout.time))
         has_digit = cells.tidy(stamps).str.contains(r"\d") if stamps.dtype.kind == "O" else rows
         stamps = stamps.where(rows & has_digit)
-        return cells.seconds(stamps, sheet.origin, sheet.decimal, self.layout.per_second)
+        return self.layout.seconds(stamps, sheet.origin, sheet.decimal)
 
 
 @dataclass(frozen=True)
@@ -154,7 +154,7 @@ class Request:
         for i in sorted(range(len(sheets)), key=lambda i: -len(sheets[i].frame)):
             if kinds[i] in units:
                 continue
-            unit = self.time_unit or TimeUnit.of(*columns[i], self.roles.columns.dt)
+            unit = TimeUnit.of(*columns[i], self.roles.columns.dt, self.time_unit)
             if unit.doubt:
                 warn(unit.doubt)
             if not (units or self.time_unit):
@@ -164,8 +164,11 @@ class Request:
                 request = replace(self, roles=roles, max_gap=max_gap)
             units[kinds[i]] = unit
         return request, [
-            Timed(sheet, replace(request.roles, time=name, per_second=units[kind].per_second))
-            for (sheet, name), kind in zip(timed, kinds, strict=True)
+            Timed(
+                sheet,
+                replace(request.roles, time=name, per_second=u.per_second, time_layout=u.layout),
+            )
+            for (sheet, name), u in zip(timed, map(units.__getitem__, kinds), strict=True)
         ]
 
     def runs(self, sheets: Sequence[Timed], findings: Findings) -> Iterator[Run]:
@@ -282,7 +285,7 @@ class Request:
             finals = arrivals[pd.Index(table.lines).get_indexer(runs.lines[runs.terminals])]
             return Run(sheet.origin, runs, layout, finals, None, int(excluded.sum()))
         if len(table):
-            table = straightened(_ordered(table))
+            table = straightened(_ordered(table), sheet.origin, findings)
             if layout.time is None:
                 tuples.require_order(table, columns, sheet.header, sheet.origin)
         return Run(sheet.origin, table, layout, None, timed.stamps, int(excluded.sum()))

@@ -82,7 +82,7 @@ def stretches_of(
     values = np.column_stack([values, *(np.where(rows, 1.0, np.nan) for rows in raised)])
     kept = ~np.isnan(values).all(axis=1)
     times = sheet.column(str(layout.time)).mask(~kept)
-    times = cells.seconds(times, origin, sheet.decimal, layout.per_second)
+    times = layout.seconds(times, origin, sheet.decimal)
     labels, unplaced = np.full(size, None), np.isnan(times)
     if layout.episode is not None and sheet.has(layout.episode):
         labels, unlabelled = cells.labels(sheet.column(layout.episode).mask(remark))
