@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 
 # Rows of each table that are read unless --rows is given: a budget, for a quick look at a long log.
 _ROWS = 100_000
-# The most columns in the printed table, which keeps it short. --json lists them all.
+# The most columns, and entries of the account, that are printed. --json lists them all.
 _LISTED_COLUMNS = 40
 
 
@@ -58,7 +58,7 @@ def _facts(found: "Survey") -> dict[str, Any]:
         "tables": [dict(zip(("origin", "rows", "columns"), t, strict=True)) for t in found.tables],
         "whole": not found.is_cut,
         "time": found.options.get("time"),
-        "time_unit": (found.unit and found.unit.symbol) or None,
+        "time_unit": (found.unit and (found.unit.symbol or found.unit.layout)) or None,
         "dt": found.reading and found.reading.columns.dt,
         "runs": runs and sum(int(rows.starts.sum()) for rows in runs),
         "steps": runs and sum(int((~rows.starts).sum()) for rows in runs),
@@ -75,6 +75,7 @@ def _facts(found: "Survey") -> dict[str, Any]:
             }
             for trace in found.traces
         ],
+        "account": [{"entry": entry, "origins": own} for entry, own in found.account.items()],
         "warnings": found.notes,
         "problem": found.problem,
         "excitation": None,
@@ -91,7 +92,8 @@ def _lines(found: "Survey", facts: dict[str, Any]) -> list[str]:
     if found.is_cut:
         lines.append("Only these first rows were read; --rows reads more.")
     if facts["time"] and found.unit:
-        unit = f"in {found.unit.name}, {found.unit.evidence}" if found.unit.symbol else "timestamps"
+        unit = f"in {found.unit.name}" if found.unit.symbol else found.unit.layout
+        unit = f"{unit}, {found.unit.evidence}" if unit else "timestamps"
         lines.append(f"Time: {facts['time']!r}, {unit}.")
     else:
         lines.append("Time: no column, so the rows are taken to be evenly spaced.")
@@ -103,6 +105,8 @@ def _lines(found: "Survey", facts: dict[str, Any]) -> list[str]:
         if facts["excluded"]:
             lines.append(f"Excluded: {_counted(facts['excluded'], 'row')}.")
     lines += ["", *_table(found, facts["columns"])]
+    if found.account:
+        lines += ["", "Left out or adjusted:", *_account(found)]
     paragraphs = [f"Warning: {note}" for note in found.notes]
     if found.problem:
         paragraphs.append(f"With these roles the log cannot be read: {found.problem}")
@@ -119,6 +123,21 @@ def _lines(found: "Survey", facts: dict[str, Any]) -> list[str]:
         if "reward" not in found.options:
             hint += ", and write your own goal as the reward"
         lines += ["", f"{hint}. Then try:", "", f"  {facts['command']}"]
+    return lines
+
+
+def _account(found: "Survey") -> list[str]:
+    lines = []
+    for entry, (first, *others) in list(found.account.items())[:_LISTED_COLUMNS]:
+        more = f" and {len(others):,} more" if others else ""
+        place = f" ({first}{more})" if len(found.tables) > 1 else ""
+        lines += textwrap.wrap(
+            f"{entry}{place}", 100, initial_indent="  ", subsequent_indent="    "
+        )
+    if len(found.account) > _LISTED_COLUMNS:
+        lines.append(
+            f"  ... and {len(found.account) - _LISTED_COLUMNS} more; --json lists them all"
+        )
     return lines
 
 

@@ -201,6 +201,7 @@ RENAMED = {
         "World": "problem.control_problem:ControlProblem",
         "fit_world": "problem.fitting:fit_problem",
     },
+    "data.readers.arrays": _in("data.readers.hdf5", "datasets_in read_hdf5"),
     "data.readers.formats": _in("data.readers.flat_arrays", "END_FLAGS"),
     "data.rows": _in("numerics.guards", "LARGEST"),
     "data.text": _in("data.readers.headers", "MAX_TITLE_ROWS"),

@@ -12,6 +12,7 @@ from ..quality.excitation import require_exploration
 from ..quality.richness import TEST_SIGNAL, poor_excitation
 from ..readers.tables import Reading
 from ..rows import Array, Steps
+from .roles import namesake
 from .survey import Survey, noting
 
 # The least total travel of an action, in its own ranges; with less, a better test is advised.
@@ -84,9 +85,12 @@ def example_reward(found: Survey) -> str | None:
         return name if is_plain else f"c{name}" if name.isdecimal() else f"`{name}`"
 
     if wishes := found.having("setpoint"):
-        nearest = min(sensors, key=lambda sensor: sensor.distance(wishes[0]))
-        pairs = zip(sensors if len(sensors) == len(wishes) else [nearest], wishes, strict=False)
-        return " ".join(f"-({term(y.label)} - {term(wish.label)})**2" for y, wish in pairs)
+        free, terms = {sensor.label: sensor for sensor in sensors}, []
+        for wish in wishes[: len(free)]:
+            nearest = min(free, key=lambda label: free[label].distance(wish))
+            y = free.pop(namesake(wish.label, list(free)) or nearest)
+            terms.append(f"-({term(y.label)} - {term(wish.label)})**2")
+        return " ".join(terms)
     level = float(f"{np.median(sensors[0].values):.3g}")
     sign = "+" if level < 0 else "-"
     return f"-({term(sensors[0].label)} {sign} {abs(level):g})**2"
@@ -95,8 +99,9 @@ def example_reward(found: Survey) -> str | None:
 def fit_command(sources: Sequence[str], found: Survey, given: dict[str, Any]) -> str:
     """The command line, quoted for a POSIX shell. A dataset needs none of the guesses."""
     options = dict(given) if found.is_dataset else dict(found.options)
-    if found.unit and found.unit.doubt and found.unit.per_second != 1 and "time" in options:
-        options["time_unit"] = found.unit.symbol
+    unit = found.unit
+    if unit and unit.doubt and (unit.per_second != 1 or unit.layout) and "time" in options:
+        options["time_unit"] = unit.layout or unit.symbol
     if not found.is_dataset and (reward := example_reward(found)):
         options["reward"] = reward
     paths = (f"./{source}" if source.startswith("-") else source for source in sources)

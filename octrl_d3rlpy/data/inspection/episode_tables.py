@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from ..readers import limits
-from ..readers.arrays import datasets_in
 from ..readers.flat_arrays import END_FLAGS, breaks, read_numpy, standardised
 from ..readers.formats import format_of
+from ..readers.hdf5 import datasets_in
 from ..tabular.sheets import Sheet
 
 

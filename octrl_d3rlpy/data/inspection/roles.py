@@ -11,12 +11,13 @@ from ..tabular import cells
 from ..tabular.sheets import Sheet
 from ..tabular.time_units import unit_in
 from ..tabular.tuples import next_columns
+from .columns import without_words
 from .traces import Trace
 
 # The first role that has one of a name's words wins, so "torque_ref" is a set-point.
 _WORDS = {
-    "other": "index idx unnamed seq counter id quality validity",
     "episode": "episode run trial experiment batch trajectory traj",
+    "other": "index idx unnamed seq counter iteration id quality validity",
     "terminal": "terminal terminals terminated done",
     "timeout": "timeout timeouts truncated",
     "reward": "reward rewards",
@@ -24,16 +25,18 @@ _WORDS = {
     "action": "u action actions cmd command pwm duty mv op throttle",
     "disturbance": "ambient amb outside outdoor disturbance load weather wind solar",
     "sensor": "y pv sensor measured meas temp temperature pos position vel velocity speed angle "
-    "theta omega level pressure acc observation observations obs state",
+    "theta omega level pressure acc observation observations obs state gyro",
     "actuator": "torque tau force thrust heater valve pump relay power voltage volts control fan",
 }
+# The words by which a set-point and its sensor differ.
+_QUALIFIERS = {*_WORDS["setpoint"].split(), "point", "pv", "current", "actual", "measured", "meas"}
 # The most columns whose names are compared in pairs, to find next states: a budget.
 _MAX_COMPARED = 60
 # The most columns among which a set-point is told by a sensor that follows it. Among more, some
 # follow others by chance.
 _MAX_FOLLOWED = 10
 _TIME_WORDS = {"t", "time", "timestamp", "stamp", "date", "datetime", "elapsed", "clock", "zeit"}
-_TIME_WORDS |= {"changed", "updated", "datum", "uhrzeit", "received", "tout"}
+_TIME_WORDS |= {"changed", "updated", "datum", "uhrzeit", "received", "tout", "stats"}
 
 
 def words_of(label: str) -> list[str]:
@@ -72,13 +75,14 @@ def time_column(sheet: Sheet) -> str | None:
 
 
 def _rises(column: pd.Series, sheet: Sheet, is_named: bool) -> bool:
+    column = without_words(column)
     column = column[cells.filled(column)]
-    if column.dtype.kind == "O":
-        column = column[cells.tidy(column).str.match(r"[-+.]?\d").to_numpy(bool)]
     try:
         steps = np.diff(cells.seconds(column, "", sheet.decimal))
     except ValueError:
-        return False
+        # Reading a time column says what is wrong with it.
+        is_time = not _TIME_WORDS.isdisjoint(words_of(str(column.name)))
+        return is_time and bool(cells.tidy(column).str.contains(r"\d").mean() > 0.5)
     steps = steps[np.isfinite(steps)]
     moving = np.abs(steps[steps != 0])
     if len(moving) < len(steps) / 50 or not len(moving):
@@ -93,12 +97,42 @@ def _rises(column: pd.Series, sheet: Sheet, is_named: bool) -> bool:
     )
 
 
+def episode_tag(sheets: Sequence[Sheet]) -> str | None:
+    """The tag of a long table whose words name each run or test."""
+    words = {"test", *_WORDS["episode"].split()}
+    tags = (sheet for sheet in sheets if sheet.header[-1:] == [sheet.name] and len(sheet.frame) > 1)
+    return next(
+        (s.name for s in tags if words & set(words_of(s.name)) and not s.is_numeric(-1)), None
+    )
+
+
+def namesake(wish: str, labels: Sequence[str]) -> str | None:
+    """The column that a set-point is named after, as ``xd`` for ``xd_sp``."""
+
+    def stem(label: str) -> list[str]:
+        words = re.findall(
+            r"[^\W\d_]+|\d+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", split_unit(label)[0])
+        )
+        return [word for word in map(str.casefold, words) if word not in _QUALIFIERS]
+
+    found = [label for label in labels if label != wish and stem(label) == stem(wish) != []]
+    return found[0] if len(found) == 1 else None
+
+
 def guess_roles(traces: Sequence[Trace], given: dict[str, str]) -> dict[str, str]:
     """Returns each label's role. ``given`` are the user's own; no other column gets those roles."""
     by_label, closed = {trace.label: trace for trace in traces}, set(given.values())
     named = {trace.label: _role_alone(trace) for trace in traces}
     if len(traces) <= _MAX_COMPARED:
         named |= {new: "next_state" for old in by_label for new in next_columns([old], list(named))}
+    pairs = {}
+    for label in (label for label, role in named.items() if role in ("setpoint", "sensor")):
+        # A thermostat's temperature is what it wants its current_temperature to be.
+        other = namesake(label, list(named)) if len(traces) <= _MAX_COMPARED else None
+        is_wish = named[label] == "setpoint" or "current" in words_of(other or "")
+        if other and is_wish and named[other] in (None, "sensor", "action"):
+            pairs[label] = other
+    named |= dict.fromkeys(pairs, "setpoint") | dict.fromkeys(pairs.values(), "sensor")
     roles = {label: "other" if role in closed else role for label, role in named.items()} | given
 
     def having(*wanted: str | None) -> list[Trace]:
@@ -120,15 +154,19 @@ def guess_roles(traces: Sequence[Trace], given: dict[str, str]) -> dict[str, str
     if (
         not having("action")
         and moving
-        and (followers or not held)
+        and (followers or pairs or not held)
         and len(having(None, "sensor")) > 1
     ):
-        roles[max(moving, key=lambda trace: trace.roughness).label] = "action"
+        # Each loop has an action of its own.
+        roughest = sorted(moving, key=lambda trace: -trace.roughness)[: len(pairs) or 1]
+        roles |= dict.fromkeys((trace.label for trace in roughest), "action")
     if len(having(None, "sensor")) > len(held):
         roles |= dict.fromkeys(
             (t.label for t in held), "disturbance" if having("action") else "action"
         )
-    rest = "other" if "sensor" in closed else "sensor"
+    # Where the names show the loops among many columns, the rest are a program's statistics.
+    is_wide = len(traces) > _MAX_FOLLOWED and all(map(having, ("sensor", "setpoint", "action")))
+    rest = "other" if "sensor" in closed or is_wide else "sensor"
     return {label: role or rest for label, role in roles.items()}
 
 

@@ -1,30 +1,28 @@
 """What a log holds, found by reading it as a fit would, with a guess at every role."""
 
 import warnings
-from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from ...signals.names import matches, short_names, split_names, split_unit
 from ..findings import DataWarning, Findings, warn
 from ..quality.excitation import require_next_row
 from ..quality.stretches import bad_steps
 from ..readers.formats import SheetReader, holds_episodes
-from ..readers.tables import Reading, expand, read_rows, read_sheets
-from ..rows import MAX_ROWS, Array, Steps, route_of
-from ..tabular import cells
+from ..readers.sources import passed_over
+from ..readers.tables import Reading, completed, expand, read_rows, read_sheets
+from ..rows import MAX_ROWS, Steps, route_of
 from ..tabular.exclusion import Exclusion, held
 from ..tabular.long_tables import split_by_tag
 from ..tabular.runs import Request, absent_from
 from ..tabular.sheets import Sheet
 from ..tabular.time_units import TimeUnit
+from .columns import told_apart, traces_of
 from .episode_tables import episode_table
-from .roles import guess_roles, role_by_name, time_column, words_of
+from .roles import episode_tag, guess_roles, role_by_name, time_column, words_of
 from .traces import Trace
 
 _SINGLE = ("episode", "terminal", "timeout", "reward")
@@ -47,6 +45,7 @@ class Survey:
         reading: The rows that those give, unless ``problem`` says why not.
         steps: Their steps, without the bad stretches.
         notes: The warnings that reading gave, and those of bad stretches.
+        account: What was left out or adjusted without a warning, and in which files.
     """
 
     tables: list[tuple[str, int, int]]
@@ -60,6 +59,7 @@ class Survey:
     steps: Steps | None = None
     problem: str | None = None
     notes: list[str] = field(default_factory=list)
+    account: dict[str, list[str]] = field(default_factory=dict)
 
     def name_of(self, label: str) -> str:
         """The shortest name that picks out a column."""
@@ -83,7 +83,20 @@ def noting(notes: list[str]) -> Iterator[None]:
 
 def survey(sources: Sequence[str], given: Mapping[str, Any], rows: int) -> Survey:
     """Reads the first ``rows`` of each table. ``given`` are keywords of ``read_log``."""
-    paths, findings = [Path(str(path)) for path in expand(sources)], Findings()
+    findings, notes = Findings(), list[str]()
+    with noting(notes):
+        found = _survey(sources, given, rows, findings)
+        findings.warn()
+    found.notes, found.account = list(dict.fromkeys(notes)), findings.account
+    return found
+
+
+def _survey(
+    sources: Sequence[str], given: Mapping[str, Any], rows: int, findings: Findings
+) -> Survey:
+    paths = [Path(str(path)) for path in expand(sources)]
+    for source in sources:
+        findings.omit(source, "Other files", passed_over(source, paths))
     named = [name for role in _SEVERAL for name in split_names(given.get(role))]
     reader = SheetReader(named, (), given.get("encoding"), given.get("decimal"), rows + 1)
     sensors = split_names(given.get("state")) + split_names(given.get("measured"))
@@ -95,13 +108,14 @@ def survey(sources: Sequence[str], given: Mapping[str, Any], rows: int) -> Surve
         if is_dataset
         else list(read_sheets(paths, reader, findings))
     )
-    # Blank rows count towards what a reader takes, and are then left out.
-    is_cut = any(
-        len(sheet.frame) and sheet.frame.index[-1] >= rows for log in logs for sheet in log
-    )
+    is_cut = any(len(sheet.frame) > rows for log in logs for sheet in log)
     logs = [[replace(sheet, frame=sheet.frame[:rows]) for sheet in log] for log in logs]
     sheets = [sheet for log in logs for sheet in log]
     found = Survey([(s.origin, len(s.frame), s.frame.shape[1]) for s in sheets], is_cut, is_dataset)
+    given = {
+        key: ",".join(value) if isinstance(value, tuple) else value
+        for key, value in completed(given, sheets).items()
+    }
     options = found.options = dict(given)
     if not is_dataset and "time" not in options and "next_state" not in options:
         clocks = [name for sheet in sheets for name in split_names(time_column(sheet))]
@@ -111,13 +125,17 @@ def survey(sources: Sequence[str], given: Mapping[str, Any], rows: int) -> Surve
     ]:
         options.setdefault("episode", episodes[0])
     keys = [*split_names(options.get("time")), *filter(None, map(options.get, ("time", "episode")))]
-    logs = [[part for s in log for part in split_by_tag(s, None, keys)] for log in logs]
+    logs = [[part for s in log for part in split_by_tag(s, None, keys, findings)] for log in logs]
     if _are_named_by_file(sheets, keys):
         logs = [[s.answering_to([s.name], keys) for s in log] for log in logs]
+    if not named:
+        logs = told_apart(logs, keys)
+    logs = [[s.answering_to(named, keys) for s in log] for log in logs]
     sheets = [sheet for log in logs for sheet in log]
-    found.traces, found.unit = _traces(sheets, keys, options)
-    if not found.traces:
-        raise ValueError(f"There is no column of numbers in {sheets[0].origin}.")
+    if "episode" not in options and (tag := episode_tag(sheets)):
+        options["episode"] = tag
+        keys.append(tag)
+    found.traces, found.unit = traces_of(sheets, keys, options, findings)
 
     labels = [trace.label for trace in found.traces]
     own: dict[str, str] = {}
@@ -133,6 +151,10 @@ def survey(sources: Sequence[str], given: Mapping[str, Any], rows: int) -> Surve
             }
     if is_dataset:
         own = {label: {"s": "sensor", "a": "action"}.get(label[0], label) for label in labels}
+    # One value beside many is a setting, as a program prints them when it starts.
+    settings = [t.label for t in found.traces if len(t.values) == 1 < t.rows and t.label not in own]
+    findings.omit(sheets[0].origin, "Columns with a single value", settings)
+    found.traces = [trace for trace in found.traces if trace.label not in settings]
     if "exclude" in given:
         own = dict.fromkeys(_selectors(Exclusion(given["exclude"]), sheets), "other") | own
     found.roles = guess_roles(found.traces, own)
@@ -141,18 +163,17 @@ def survey(sources: Sequence[str], given: Mapping[str, Any], rows: int) -> Surve
         lacking = "a sensor" if found.having("action") else "an action"
         found.problem = f"No column looks like {lacking}. Name them with --measured and --action."
         return found
-    with noting(found.notes):
+    try:
+        asked = {k: v for k, v in options.items() if k not in ("encoding", "decimal")}
+        found.reading = read_rows(logs, Request.of(**asked), findings, MAX_ROWS)
+    except ValueError as error:
+        found.problem = str(error)
+    else:
+        found.steps = sound_steps(found.reading)
         try:
-            asked = {k: v for k, v in options.items() if k not in ("encoding", "decimal")}
-            found.reading = read_rows(logs, Request.of(**asked), findings, MAX_ROWS)
+            require_next_row(found.steps, found.reading.columns)
         except ValueError as error:
-            found.problem = str(error)
-        else:
-            found.steps = sound_steps(found.reading)
-            try:
-                require_next_row(found.steps, found.reading.columns)
-            except ValueError as error:
-                warn(str(error))
+            warn(str(error))
     return found
 
 
@@ -189,56 +210,6 @@ def _are_named_by_file(every: Sequence[Sheet], keys: Sequence[str]) -> bool:
     }
     is_lone = all(sum(map(s.is_numeric, range(s.frame.shape[1]))) <= 2 for s in every)
     return len(labels) == 1 and None not in labels and is_lone and bool(keys)
-
-
-def _traces(
-    sheets: Sequence[Sheet], keys: Sequence[str], options: Mapping[str, Any]
-) -> tuple[list[Trace], TimeUnit | None]:
-    parts: dict[str, list[tuple[Array, Array]]] = defaultdict(list)
-    units: dict[str, str] = {}
-    unit, ends = TimeUnit.stated(options.get("time_unit")), dict[str, float]()
-    for sheet in sheets:
-        times = np.arange(len(sheet.frame), dtype=float)
-        if sheet.time_parts(options.get("time")):
-            sheet, name = sheet.with_time(options["time"])
-            column = sheet.column(str(name))
-            unit = unit or TimeUnit.of(column, sheet.origin, sheet.decimal, options.get("dt"))
-            is_word = (
-                cells.tidy(column).str.match(r"[^-+.\d]") if column.dtype.kind == "O" else False
-            )
-            column = column.mask(is_word) if np.any(is_word) and not np.all(is_word) else column
-            times = cells.seconds(column, sheet.origin, sheet.decimal, unit.per_second)
-        elif "time" in options and len(sheets) > 1:
-            continue
-        elif "time" in options:
-            raise absent_from(options["time"], sheets)
-        skipped = {i for key in keys for i in matches(key, sheet.header)}
-        for i, (label, column) in enumerate(sheet.frame.items()):
-            if i in skipped or not sheet.is_numeric(i):
-                continue
-            values = cells.numbers(column, sheet.origin, sheet.decimal)[0]
-            there, label = np.isfinite(values + times), str(label)
-            if not there.any():
-                continue
-            own, values = _end_to_end(times[there], values[there])
-            own += max(ends.get(label, -np.inf) - own[0], 0)
-            ends[label] = own[-1]
-            parts[label].append((own, values))
-            below = column.iloc[0] if isinstance(column.iloc[0], str) and not there[0] else ""
-            units.setdefault(label, split_unit(label)[1] or below.strip(" ()[]")[:12])
-    joined = {
-        label: list(map(np.concatenate, zip(*own, strict=True))) for label, own in parts.items()
-    }
-    most = max((len(times) for times, _ in joined.values()), default=0)
-    return [Trace(label, units[label], t, v, most) for label, (t, v) in joined.items()], unit
-
-
-def _end_to_end(times: Array, values: Array) -> tuple[Array, Array]:
-    steps = np.diff(times)
-    if (steps < 0).sum() > len(steps) / 3:
-        order = np.argsort(times, kind="stable")
-        return times[order], values[order]
-    return times - np.append(0, np.cumsum(np.minimum(steps, 0))), values
 
 
 def _fill_options(found: Survey) -> None:

@@ -1,17 +1,20 @@
-"""Named arrays, from NumPy and HDF5 files, and the tables that arrays of one length make."""
+"""Named arrays, from NumPy files, and the tables that arrays of one length make."""
 
 import math
 import zipfile
 from collections import defaultdict
-from collections.abc import Callable, Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 
 import numpy as np
 import pandas as pd
 from numpy.lib import format as npy
 
+from ...signals.names import split_unit
+from ..findings import Findings
 from ..tabular.sheets import Sheet
+from ..tabular.vectors import component_names
 from . import limits
 from .packed import members
 from .pickled_arrays import arrays_in
@@ -19,7 +22,7 @@ from .pickled_arrays import arrays_in
 Arrays = dict[str, np.ndarray]
 
 
-def read_npz(path: Path) -> Arrays:
+def read_npz(path: Path, findings: Findings | None = None) -> Arrays:
     """Reads the arrays that need no pickle."""
     arrays, pickled, listed = {}, [], members(path, limits.MAX_UNPACKED)
     with limits.reading(str(path), "a NumPy archive"), zipfile.ZipFile(path) as archive:
@@ -36,6 +39,7 @@ def read_npz(path: Path) -> Arrays:
                     arrays[member.filename.removesuffix(".npy")] = array
     if pickled and not any(array.size > 1 for array in arrays.values()):
         raise _pickled(path)
+    (findings or Findings()).omit(str(path), "Pickled objects", pickled)
     return arrays
 
 
@@ -86,66 +90,27 @@ def _pickled(path: Path) -> ValueError:
     )
 
 
-def datasets_in(file: Any, keep: Callable[[Any], bool] = lambda _: True) -> dict[str, Any]:
-    """The datasets of an open HDF5 file by dotted name, less those stored in other files."""
-    import h5py
-
-    found = {}
-
-    def visit(name: str, item: Any) -> None:
-        is_own = isinstance(item, h5py.Dataset) and not (item.is_virtual or item.external)
-        if is_own and item.shape is not None and not item.dtype.hasobject and keep(item):
-            found[name.replace("/", ".")] = item
-
-    file.visititems(visit)  # It follows no links.
-    return found
-
-
-def read_hdf5(path: Path, keep: Callable[[Any], bool] = lambda _: True) -> Arrays:
-    import h5py
-
-    with limits.reading(str(path), "an HDF5 file"), h5py.File(path, "r") as file:
-        found = datasets_in(file, keep)
-        limits.require_count(
-            sum(d.size for d in found.values()), limits.MAX_CELLS, "values", str(path)
-        )
-        limits.require_bytes(sum(d.nbytes for d in found.values()), limits.MAX_UNPACKED, str(path))
-        return {name + _unit(dataset): np.asarray(dataset[()]) for name, dataset in found.items()}
-
-
-def _unit(dataset: Any) -> str:
-    """A vector's attribute, as a header would have it."""
-    unit = dataset.attrs.get("units", dataset.attrs.get("unit"))
-    unit = unit.decode(errors="replace") if isinstance(unit, bytes) else unit
-    is_word = isinstance(unit, str) and unit.isalpha() and len(dataset.shape) == 1
-    return f" ({unit})" if is_word else ""
-
-
-def to_sheets(arrays: Mapping[str, np.ndarray], path: Path) -> list[Sheet]:
+def to_sheets(
+    arrays: Mapping[str, np.ndarray], path: Path, findings: Findings | None = None
+) -> list[Sheet]:
     """Makes a table of the arrays of each length. Time runs along an array's longer axis.
 
     The columns of a matrix ``x`` are ``x_1, x_2, ...``, or ``1, 2, ...`` if it is the only array.
     Groups that use the same names, as ``run1.y`` and ``run2.y`` do, make tables of their own.
     """
     limits.require_count(len(arrays), limits.MAX_PARTS, "arrays", str(path))
-    series = {
-        name: a
-        for name, array in arrays.items()
-        if 1 <= (a := np.squeeze(array)).ndim <= 2 and a.size
-    }
+    is_alone = sum(array.size > 1 for array in arrays.values()) == 1
     columns: Arrays = {}
-    for name, array in series.items():
-        prefix = f"{name}." if len(series) > 1 else ""
-        if array.dtype.names:
-            columns |= {prefix + f: array[f] for f in array.dtype.names if array[f].ndim == 1}
-        elif array.ndim == 1:
-            columns[name] = array
-        else:
-            limits.require_table(max(array.shape), min(array.shape), str(path))
-            parts = array.T if array.shape[0] >= array.shape[1] else array
-            prefix = f"{name}_" if len(series) > 1 else ""
-            columns |= {f"{prefix}{i + 1}": part for i, part in enumerate(parts)}
-    columns = {name: _native(c) for name, c in columns.items() if c.dtype.kind in "biufmMSU"}
+    omitted = []
+    for name, array in arrays.items():
+        for label, column in _columns(name, np.squeeze(array), is_alone, str(path)):
+            if label in columns:
+                raise ValueError(f"{path} has two columns named {label!r}. Rename one array.")
+            if column is None:
+                omitted.append(label)
+            else:
+                columns[label] = _native(column)
+    (findings or Findings()).omit(str(path), "Arrays that are no vector or matrix", omitted)
     if not columns:
         raise ValueError(f"{path} holds no vector or matrix of real numbers.")
     sheets = []
@@ -167,16 +132,40 @@ def to_sheets(arrays: Mapping[str, np.ndarray], path: Path) -> list[Sheet]:
     return sheets
 
 
+def _columns(
+    name: str, array: np.ndarray, is_alone: bool, origin: str, is_field: bool = False
+) -> Iterator[tuple[str, np.ndarray | None]]:
+    """Yields the columns of a vector, a matrix or records; None for anything else."""
+    is_text = array.dtype.kind == "O" and all(isinstance(c, str | bytes) for c in array.flat)
+    if array.dtype.names and array.ndim == 1:
+        for field in array.dtype.names:
+            own = field if is_alone else f"{name}.{field}"
+            yield from _columns(own, array[field], False, origin, True)
+    elif not (array.size and 1 <= array.ndim <= 2 and (array.dtype.kind in "biufmMSU" or is_text)):
+        yield name, None
+    elif array.ndim == 1:
+        yield name, array
+    else:
+        parts = array.T if is_field or array.shape[0] >= array.shape[1] else array
+        limits.require_table(parts.shape[1], len(parts), origin)
+        numbers = [str(i + 1) for i in range(len(parts))]
+        yield from zip(
+            numbers if is_alone else component_names(name, len(parts)), parts, strict=True
+        )
+
+
 def _native(column: np.ndarray) -> np.ndarray:
     """pandas takes no other byte order, and no multiple of a unit, as in timedelta64[10ms]."""
     if column.dtype.kind in "mM" and (unit := np.datetime_data(column.dtype))[1] > 1:
         return column.astype(f"{column.dtype.kind}8[{unit[0]}]")
+    if column.dtype.kind in "SO":
+        return np.array([c.decode(errors="replace") if isinstance(c, bytes) else c for c in column])
     return column.astype(column.dtype.newbyteorder("="), copy=False)
 
 
 def _groups(names: list[str]) -> dict[str, list[str]]:
     """All the names together; or, if groups share a name, each group with what lies above it."""
-    parents = [name.rpartition(".")[0] for name in names]
+    parents = [split_unit(name)[0].rpartition(".")[0] for name in names]
     own: dict[str, list[str]] = defaultdict(list)
     for name, parent in zip(names, parents, strict=True):
         own[parent].append(name)

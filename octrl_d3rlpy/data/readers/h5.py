@@ -15,9 +15,9 @@ from ..episodes import EndedEpisode, LogDataset, episode_sizes, recorded_episode
 from ..findings import Findings
 from ..rows import MAX_ROWS
 from ..tabular.layout import Layout, name_columns
-from .arrays import datasets_in
 from .flat_arrays import END_FLAGS, NEEDED, breaks, read_numpy, standardised, stored_names
 from .formats import format_of
+from .hdf5 import datasets_in
 from .limits import require_bytes
 
 _ARRAYS = ("observations", "next_observations", "actions", "rewards", "terminated", *END_FLAGS)
@@ -50,7 +50,7 @@ def read_h5(path: Path) -> Sequence[Episode]:
             episodes = _cut_flat(read_numpy(path, kind), path)
         else:
             episodes = _read_hdf5(path)
-    except (OSError, KeyError, AssertionError, TypeError) as error:
+    except (OSError, LookupError, AssertionError, TypeError, RuntimeError) as error:
         raise ValueError(
             f"{path} is damaged, or is not a dataset of d3rlpy or D4RL ({error}). "
             "For a Minari dataset use read_minari."
@@ -69,7 +69,7 @@ def read_h5(path: Path) -> Sequence[Episode]:
 
 def _read_hdf5(path: Path) -> list[Episode]:
     with h5py.File(path, "r") as file:
-        own = datasets_in(file)
+        own = datasets_in(file, lambda dataset: not dataset.dtype.hasobject)
         names = stored_names(own)
         used = {key: own[key] for key in own if key.startswith(_ARRAYS) and "." not in key}
         used |= {key: own[key] for key in names.values()}

@@ -17,9 +17,11 @@ MAX_TITLE_ROWS = 200
 # follow one another.
 _ROWS_IN_A_RUN = 8
 SEPARATORS = (",", ";", "\t", "|", " ")
+_DATE = r"\d++[-/.](\d++|[a-z]{3,9})[-/.]\d++"
+_CLOCK = r"\d++:[\d:]++([.,]\d++)?(\s?[ap]m)?( ?([a-z]{1,4}|[-+][\d:]++))?"
 _DATUM = re.compile(
-    r"[-+\u2212]?(\d[\d.,']*|[.,]\d+)(e[-+]?\d+)?"
-    r"|\d+([-/.]\d+[-/.]\d+([t ]|$)|(?=:))([\d:.,]*( ?[ap]m)?( ?(z|utc|[-+][\d:]+))?)",
+    r"[-+\u2212]?(\d[\d.,']*+|[.,]\d++)(e[-+]?\d++)?|0x[\da-f]++|=.+"
+    rf"|{_DATE}([t ][\d.]++)?|({_DATE},?[t ]+|\d\d?/\d\d? +)?{_CLOCK}",
     re.IGNORECASE,
 )
 _NEITHER = ("", "-", "nan", "na", "n/a", "null", "none", "inf", "-inf")
@@ -48,7 +50,7 @@ def split(line: str, separator: str) -> list[str]:
 
 
 def is_datum(cell: str) -> bool:
-    """Whether a cell is a number, a date or a time."""
+    """Whether a cell is a number, a date, a time or a formula."""
     return bool(_DATUM.fullmatch(cell.strip().translate(NARROW)))
 
 
@@ -149,6 +151,15 @@ def _above_the_numbers(
             run = run if len(split(line, separator)) < min(width, 2) else []
     if first is None:
         return None, None
+    # Rows of words and numbers, as a long table has, are told by a column that always has data.
+    always = [i for i in numeric if all(is_datum(row[i]) for row in rows)]
+    key = max(always, key=lambda i: ":" in rows[0][i], default=None)
+    for i in range(first - 1, -1, -1) if key is not None else ():
+        cells = split(lines[i], separator)
+        if len(cells) >= width and is_datum(cells[key or 0]):
+            first = i
+        elif lines[i].strip(" \t" + separator):
+            break
     numbered = Header(first, separator, [str(i + 1) for i in range(width)])
     top = split(lines[first], separator)
     # pandas writes the positions of unnamed columns.

@@ -13,8 +13,10 @@ MAX_CELLS = 50_000_000
 MAX_UNPACKED = 2**29
 #: The most bytes in a workbook or serial output: a smaller budget, as they are parsed cell by cell.
 MAX_PARSED = 2**27
-#: The most files in an archive, arrays in a file, or cells in a MATLAB cell array: a budget.
+#: The most files in an archive, or arrays in a file: a budget.
 MAX_PARTS = 10_000
+#: The most groups, cells and fields in an HDF5 or MATLAB file, single values included: a budget.
+MAX_ITEMS = 200_000
 
 
 def require_bytes(size: int, limit: int, origin: str) -> None:

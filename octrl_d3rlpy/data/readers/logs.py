@@ -1,6 +1,7 @@
 """`read_log`: logs in any format in, a d3rlpy dataset out."""
 
 from collections.abc import Iterable
+from itertools import chain
 from pathlib import Path
 
 import pandas as pd
@@ -14,7 +15,7 @@ from .formats import SheetReader, holds_episodes
 from .h5 import label_episodes, read_h5_files
 from .minari import read_minari
 from .sources import minari_name
-from .tables import Log, expand, read_rows, read_sheets
+from .tables import Log, completed, expand, read_rows, read_sheets
 
 
 def read_log(
@@ -47,11 +48,12 @@ def read_log(
 
     Args:
         source: A file, a folder, a pattern such as ``"runs/*.csv"``, a DataFrame, or a list of
-            those. A file may be a text table (also in gzip or zip), serial output, Parquet, Excel,
-            MATLAB, NumPy or HDF5, or a dataset of d3rlpy, D4RL or NeoRL. A Minari dataset
-            is given by its folder or as ``"minari:ID"``, and goes to `read_minari`.
+            those. A file may be a text table (also in gzip or zip), serial output, JSON, LabVIEW,
+            Parquet, Excel, MATLAB, NumPy or HDF5, or a dataset of d3rlpy, D4RL or NeoRL. A Minari
+            dataset is given by its folder or as ``"minari:ID"``, and goes to `read_minari`.
         state: The state's columns, as a list or as ``"x,v"``. Without a header they are numbered
-            from 1. In a d3rlpy or D4RL file, which has no names, this optionally gives them.
+            from 1, and the name of a vector stands for all its columns. In a d3rlpy or D4RL file,
+            which has no names, this optionally gives them.
         action: The action's columns, likewise.
         measured: In place of ``state``: sensors, which need not be the whole state. A fit then has
             memory.
@@ -65,7 +67,8 @@ def read_log(
         time: A column of numbers or timestamps, or two as in ``"Date,Time"``. Without one, rows are
             evenly spaced.
         time_unit: Of those numbers: ns, us, ms, s, min, h or d. By default the header's, or that
-            which the size of an epoch shows, or else a guess with a warning.
+            which the size of an epoch shows, or else a guess with a warning. Or the layout of
+            stamps that leave it in doubt, such as ``"mm:ss"``, ``"hhmmss"`` or ``"dmy"``.
         episode: A column whose value changes when a new episode starts.
         terminal: A column that flags the last row of an episode that ended for good.
         timeout: A column that flags the last row of an episode that was merely cut off.
@@ -110,7 +113,8 @@ def read_log(
         )
 
     logs = expand(source)
-    sensors = split_names(state) + split_names(measured)
+    state, measured, angle = split_names(state), split_names(measured), split_names(angle)
+    sensors = state + measured
     recorded = [log for log in logs if isinstance(log, Path) and holds_episodes(log, sensors)]
     if recorded:
         if len(recorded) < len(logs) or of_tables:
@@ -130,26 +134,27 @@ def read_log(
             disturbance,
         )
 
-    request = Request.of(
-        state=state,
-        action=action,
-        measured=measured,
-        setpoint=setpoint,
-        disturbance=disturbance,
-        reward=reward,
-        next_state=next_state,
-        time=time,
-        time_unit=time_unit,
-        episode=episode,
-        terminal=terminal,
-        timeout=timeout,
-        angle=angle,
-        dt=dt,
-        max_gap=max_gap,
-        exclude=exclude,
-    )
-    reader, findings = SheetReader.of(request, encoding, decimal), Findings()
-    runs, columns, formula, *_ = read_rows(
-        read_sheets(logs, reader, findings), request, findings, MAX_ROWS
-    )
+    options = {
+        "state": state,
+        "action": split_names(action),
+        "measured": measured,
+        "setpoint": split_names(setpoint),
+        "disturbance": split_names(disturbance),
+        "reward": reward,
+        "next_state": split_names(next_state),
+        "time": time,
+        "episode": episode,
+        "terminal": terminal,
+        "timeout": timeout,
+        "dt": dt,
+        "max_gap": max_gap,
+        "exclude": exclude,
+    }
+    reader, findings = SheetReader.of(Request.of(**options), encoding, decimal), Findings()
+    sheets = read_sheets(logs, reader, findings)
+    # These two may name what only the first log shows: a vector's column, or an implied time.
+    options = completed(options | {"angle": angle, "time_unit": time_unit}, first := next(sheets))
+    sheets = chain([first], sheets)
+    del first
+    runs, columns, formula, *_ = read_rows(sheets, Request.of(**options), findings, MAX_ROWS)
     return LogDataset([episode for rows in runs for episode in to_episodes(rows)], columns, formula)

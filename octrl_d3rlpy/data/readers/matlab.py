@@ -1,27 +1,25 @@
-"""MATLAB files: SciPy reads those up to version 7, and version 7.3 is HDF5."""
+"""MATLAB files. Version 4 is read by SciPy, versions 5 to 7 by `mat5`, and 7.3 is HDF5."""
 
-import struct
+import re
 import warnings
-import zlib
+from collections import defaultdict
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from . import limits
-from .arrays import Arrays, read_hdf5
+from ..findings import Findings
+from . import limits, mat5
+from .arrays import Arrays
+from .hdf5 import read_hdf5
 
-# Bytes in a MAT-file's header: part of MATLAB's format.
-_HEADER_BYTES = 128
-# Type code of a compressed variable (miCOMPRESSED): part of MATLAB's format.
-_COMPRESSED = 15
 _NUMERIC = (b"double", b"single", b"logical", b"int", b"uint")
 
 
-def read_mat(path: Path) -> Arrays:
-    """Returns the numeric arrays, with those in structs under dotted names."""
+def read_mat(path: Path, findings: Findings | None = None) -> Arrays:
+    """Returns the arrays, with those in structs under dotted names."""
     with path.open("rb") as file:
-        header = file.read(_HEADER_BYTES)
+        header = file.read(mat5.HEADER_BYTES)
     objects: list[str] = []
     if header.startswith(b"MATLAB 7.3"):
 
@@ -29,67 +27,51 @@ def read_mat(path: Path) -> Arrays:
             if "MATLAB_object_decode" in dataset.attrs:
                 objects.append(dataset.name)
             kind = np.bytes_(dataset.attrs.get("MATLAB_class", b"double"))
-            is_hidden = dataset.name.startswith("/#") or "MATLAB_empty" in dataset.attrs
-            return kind.startswith(_NUMERIC) and not is_hidden
+            return kind.startswith(_NUMERIC) and "MATLAB_empty" not in dataset.attrs
 
-        arrays = {name: array.T for name, array in read_hdf5(path, is_numeric).items()}
+        arrays = {name: array.T for name, array in read_hdf5(path, is_numeric, findings).items()}
     else:
         arrays = _read_classic(path, header, objects)
+        (findings or Findings()).omit(str(path), "Objects, and sparse or complex arrays", objects)
     if objects and not any(array.size > 1 for array in arrays.values()):
         raise ValueError(
             f"{path} holds MATLAB objects, such as a table, a timetable or a timeseries, which "
             "only MATLAB can open. Export with writetable, or save the columns as plain vectors."
         )
-    return arrays
+    return _gathered(arrays)
 
 
 def _read_classic(path: Path, header: bytes, objects: list[str]) -> Arrays:
     from scipy.io import loadmat
-    from scipy.io.matlab import MatlabObject, MatlabOpaque, mat_struct
 
-    arrays: Arrays = {}
-
-    def visit(name: str, value: Any) -> None:
-        if isinstance(value, MatlabOpaque | MatlabObject):
-            objects.append(name)
-        elif isinstance(value, mat_struct):
-            for field in value._fieldnames:
-                visit(f"{name}.{field}", getattr(value, field))
-        elif type(value) is np.ndarray and value.dtype == object:
-            limits.require_count(value.size, limits.MAX_PARTS, "cells in one array", str(path))
-            for i, item in enumerate(value.flat):
-                visit(f"{name}_{i + 1}", item)
-        elif type(value) is np.ndarray and value.dtype.kind in "biuf":
-            arrays[name] = value
-
+    limits.require_bytes(path.stat().st_size, limits.MAX_UNPACKED, str(path))
     with limits.reading(str(path), "a MATLAB file"), warnings.catch_warnings(action="ignore"):
-        _require_size(path, header)
-        with path.open("rb") as file:
-            found = loadmat(file, squeeze_me=True, struct_as_record=False)
-        for name, value in found.items():
-            if not name.startswith("__"):
-                visit(name, value)
+        if 0 in header[:4]:  # That marks version 4.
+            with path.open("rb") as file:
+                found = [
+                    (k, v if type(v) is np.ndarray else None) for k, v in loadmat(file).items()
+                ]
+        else:
+            parser = mat5.Parser(str(path), {b"IM": "<", b"MI": ">"}[header[-2:]])
+            found = list(parser.variables(path.read_bytes()))
+        if len(dict(found)) < len(found):
+            raise ValueError(f"{path} has two arrays of one name. Rename one of them.")
+    objects += [name for name, array in found if array is None]
+    arrays = {name: array for name, array in found if array is not None}
     limits.require_count(
         sum(a.size for a in arrays.values()), limits.MAX_CELLS, "values", str(path)
     )
     return arrays
 
 
-def _require_size(path: Path, header: bytes) -> None:
-    """Counts what the compressed variables unpack to, since SciPy takes whatever they announce."""
-    size = path.stat().st_size
-    limits.require_bytes(size, limits.MAX_UNPACKED, str(path))
-    if (order := {b"IM": "<", b"MI": ">"}.get(header[-2:])) is None:
-        return  # Version 4, which has no compression.
-    size = 0
-    with path.open("rb") as file:
-        file.seek(_HEADER_BYTES)
-        while len(tag := file.read(8)) == 8:
-            kind, length = struct.unpack(f"{order}II", tag)
-            end, stream = file.tell() + length, zlib.decompressobj()
-            if kind != _COMPRESSED:
-                size += length
-            while kind == _COMPRESSED and (part := file.read(min(end - file.tell(), 2**14))):
-                size += len(stream.decompress(part))
-                limits.require_bytes(size, limits.MAX_UNPACKED, str(path))
-            file.seek(end)
+def _gathered(arrays: Arrays) -> Arrays:
+    """Makes a vector of the single values in a cell array, or in a field of an array of structs."""
+    series: dict[str, dict[int, str]] = defaultdict(dict)
+    for name, array in arrays.items():
+        if array.size == 1 and (item := re.fullmatch(r"(.*)_(\d{1,6})((?:\.[^.]*)*)", name)):
+            series[item[1] + item[3]][int(item[2])] = name
+    for name, items in series.items():
+        if len(items) > 1 and name not in arrays and max(items) <= 2 * len(items):
+            values = {i: arrays.pop(own).item() for i, own in items.items()}
+            arrays[name] = np.array([values.get(i + 1, np.nan) for i in range(max(items))])
+    return arrays

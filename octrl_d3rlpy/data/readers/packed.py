@@ -8,7 +8,9 @@ from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
 from typing import IO
 
+from ..findings import Findings
 from . import limits
+from .foreign import refuse_foreign
 from .headers import SEPARATORS
 from .sources import TEXT, natural_order, preferred
 
@@ -34,6 +36,7 @@ def gunzip(path: Path) -> Unpacked:
     with limits.reading(str(path), "a gzip file"), gzip.open(path) as file:
         # The size that a gzip file states is not binding.
         while part := file.read(2**22):
+            refuse_foreign(b"" if parts else part, str(path))
             parts.append(part)
             size += len(part)
             limits.require_bytes(size, limits.MAX_UNPACKED, str(path))
@@ -55,7 +58,7 @@ def members(path: Path, limit: int) -> list[zipfile.ZipInfo]:
     return listed
 
 
-def unzip(path: Path) -> Iterator[Unpacked]:
+def unzip(path: Path, findings: Findings | None = None) -> Iterator[Unpacked]:
     """Yields the text tables of an archive, as they would be found in a folder."""
     listed = {
         PurePosixPath(m.filename): m for m in members(path, limits.MAX_UNPACKED) if not m.is_dir()
@@ -63,6 +66,8 @@ def unzip(path: Path) -> Iterator[Unpacked]:
     names = preferred(listed, (TEXT[:2], TEXT[2:]))
     if not names:
         raise ValueError(f"{path} holds no {', '.join(TEXT)} file. Unpack it first.")
+    others = [str(name) for name in sorted(listed.keys() - set(names))]
+    (findings or Findings()).omit(str(path), "Other files", others)
     with limits.reading(str(path), "a zip file"), zipfile.ZipFile(path) as archive:
         for name in sorted(names, key=lambda name: natural_order(str(name))):
             with archive.open(listed[name]) as file:

@@ -13,7 +13,7 @@ from ...files import PathLike
 
 PARQUET = (".parquet", ".pq", ".parq")
 HDF5 = (".h5", ".hdf5")
-TEXT = (".csv", ".tsv", ".txt", ".dat", ".log", ".jsonl")
+TEXT = (".csv", ".tsv", ".txt", ".dat", ".log", ".jsonl", ".lvm")
 LOG_SUFFIXES = (*TEXT[:2], *PARQUET, *HDF5)
 # Files of these kinds often lie beside the logs, as notes, copies or results. In a folder they
 # count only if there is none of the kinds before.
@@ -40,6 +40,13 @@ def find_files(source: PathLike, suffixes: Collection[str]) -> list[Path]:
     if not (files := [file for file in found if file.is_file()]):
         raise FileNotFoundError(absent)
     return sorted(files, key=natural_order)
+
+
+def passed_over(source: PathLike, taken: Collection[Path]) -> list[str]:
+    """The files of a folder that it does not stand for."""
+    folder, taken = Path(source).expanduser(), set(taken)
+    others = (file for file in folder.rglob("*") if file.is_file() and file not in taken)
+    return sorted(str(file.relative_to(folder)) for file in others)
 
 
 def minari_name(source: object) -> str | None:
@@ -103,7 +110,10 @@ def natural_order(path: PathLike) -> list:
 
 
 def _files_in(folder: Path) -> list[Path]:
-    return [file.relative_to(folder) for file in folder.rglob("*") if file.is_file()]
+    # A LeRobot dataset describes itself in tables too, which are no logs.
+    is_lerobot = (folder / "meta" / "info.json").is_file() and (folder / "data").is_dir()
+    files = (folder / "data" if is_lerobot else folder).rglob("*")
+    return [file.relative_to(folder) for file in files if file.is_file()]
 
 
 def _ranks(suffixes: Collection[str]) -> Sequence[Collection[str]]:

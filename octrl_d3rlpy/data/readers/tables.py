@@ -1,11 +1,11 @@
 """From files and DataFrames to rows one control interval apart. None of it needs torch."""
 
 import os
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import chain
 from pathlib import Path
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -13,16 +13,19 @@ import pandas as pd
 from ...files import PathLike
 from ...signals.columns import Columns
 from ...signals.formula import Formula
+from ...signals.names import split_names
 from ..findings import Findings, warn
 from ..places import Places
 from ..rows import Rows
 from ..tabular.counters import unwrapped
 from ..tabular.layout import numbered
 from ..tabular.long_tables import split_by_tag
+from ..tabular.quality_codes import without_bad_readings
 from ..tabular.resampling import NO_STEPS, Clock, resample
 from ..tabular.runs import Request, absent_from
 from ..tabular.sheets import Sheet
 from ..tabular.summaries import without_summaries
+from ..tabular.vectors import components
 from .formats import SheetReader, too_many_rows
 from .sources import LOG_SUFFIXES, find_files
 
@@ -67,17 +70,33 @@ def expand(source: Log | Iterable[Log]) -> list[Path | pd.DataFrame]:
 def read_sheets(
     logs: Sequence[Path | pd.DataFrame], reader: SheetReader, findings: Findings
 ) -> Iterator[list[Sheet]]:
-    """Yields the tables of each log, without their closing summaries."""
+    """Yields the tables of each log, without their closing summaries and bad readings."""
     for number, log in enumerate(logs):
         index = None
         if isinstance(log, Path):
-            sheets = reader(log)
+            sheets = reader(log, findings)
         else:
             origin = "the DataFrame" if len(logs) == 1 else f"DataFrame {number}"
             sheets, index = [Sheet(numbered(log), origin, "", reader.decimal)], log.index
-        yield [
+        sheets = [
             replace(s, frame=without_summaries(s.frame, s.origin, findings, index)) for s in sheets
         ]
+        yield [without_bad_readings(sheet, findings) for sheet in sheets]
+
+
+def completed(options: Mapping[str, Any], sheets: Sequence[Sheet]) -> dict[str, Any]:
+    """Keywords of ``read_log`` with what a log implies: a vector's columns, its time and episodes."""
+    header, options = [label for sheet in sheets for label in sheet.header], dict(options)
+    for role in ("state", "measured", "action", "setpoint", "disturbance", "next_state", "angle"):
+        names = split_names(options.get(role))
+        if (spread := tuple(c for name in names for c in components(name, header))) != names:
+            options[role] = spread
+    # Without a time column, dt states the interval.
+    is_spaced = options.get("dt") is not None or options.get("next_state")
+    for key, name in sheets[0].implied.items() if sheets else ():
+        if options.get(key) is None and not (key == "time" and is_spaced):
+            options[key] = name
+    return options
 
 
 def read_rows(

@@ -4,19 +4,25 @@ import codecs
 import io
 import re
 from collections.abc import Sequence
+from itertools import islice
 from pathlib import Path
-from typing import IO
 
+import numpy as np
 import pandas as pd
 
 from ...signals.names import locate, matches
+from ..findings import Findings
 from ..rows import MAX_ROWS
-from ..tabular.cells import decimal_mark, refuse, tidy
-from . import limits
-from .headers import SEPARATORS, Header, find_header, split
+from ..tabular.cells import decimal_mark
+from ..tabular.sheets import Sheet
+from . import labview, limits
+from .delimited import Lines, read_table
+from .foreign import refuse_foreign
+from .headers import SEPARATORS, Header, find_header, is_datum, split
 from .limits import MAX_COLUMNS
 from .packed import Unpacked
-from .serial import RECEIVED, is_serial, pairs, read_serial
+from .pairs import RECEIVED
+from .serial import is_serial, pairs, read_json, read_serial
 
 #: The most bytes in a text file, which is read whole: a budget of memory.
 MAX_BYTES = 2**30
@@ -37,10 +43,23 @@ def read_text(
     decimal: str | None,
     rows: int = MAX_ROWS + 1,
 ) -> tuple[pd.DataFrame, str | None]:
-    """Reads at most ``rows`` of a table, or of serial output. ``wanted`` helps to find the header.
+    """Returns the first of the `text_sheets`, indexed by line number, and its decimal mark."""
+    sheet = text_sheets(path, wanted, encoding, decimal, rows, findings := Findings())[0]
+    findings.warn()
+    return sheet.frame, sheet.decimal
 
-    Returns:
-        The table without its blank rows, indexed by line number, and its decimal mark if known.
+
+def text_sheets(
+    path: Path | Unpacked,
+    wanted: Sequence[str],
+    encoding: str | None,
+    decimal: str | None,
+    rows: int,
+    findings: Findings,
+) -> list[Sheet]:
+    """Reads at most ``rows`` of a table, serial output, JSON or a LabVIEW file.
+
+    ``wanted`` helps to find the header.
     """
     origin, size = str(path), path.stat().st_size if isinstance(path, Path) else len(path.content)
     if size > MAX_BYTES:
@@ -50,18 +69,29 @@ def read_text(
         )
     with path.open("rb") as binary:
         sample = binary.read(_SAMPLE_BYTES)
+    refuse_foreign(sample, origin)
     chosen = _encoding(sample, encoding, origin)
-    lines = re.split(r"\r\n|\r|\n", sample.decode(chosen, "replace"))
-    if len(sample) == _SAMPLE_BYTES:
-        lines.pop()
-    is_stamped = sum(bool(RECEIVED.match(line)) for line in lines[-20:]) > len(lines[-20:]) / 2
-    if is_stamped:
-        lines = [RECEIVED.sub("", line) for line in lines]
-    header = find_header(lines, wanted, getattr(path, "separators", SEPARATORS))
+    start = sample.decode(chosen, "replace")
+    lines = re.split(r"\r\n|\r|\n", start)[: -1 if len(sample) == _SAMPLE_BYTES else None]
     with io.TextIOWrapper(path.open("rb"), chosen, "backslashreplace") as file:
+        if start.startswith(labview.SIGNATURE):
+            frames = labview.read_labview(enumerate(file, start=1), origin, rows, findings)
+            implied = {"time": labview.TIME} if frames and "(s)" in frames[0].columns[0] else {}
+            return [Sheet(frame, origin, path.stem, implied=implied) for frame in frames]
+        if re.match(r'\s*(\{\s*"|\[\s*[\[{])', start):
+            limits.require_bytes(size, limits.MAX_PARSED, origin)
+            if (frame := read_json(file.read(), origin, rows, findings)) is not None:
+                return [Sheet(frame, origin, path.stem, decimal or ".")]
+            file.seek(0)
+        is_stamped = sum(bool(RECEIVED.match(line)) for line in lines[-20:]) > len(lines[-20:]) / 2
+        if is_stamped:
+            lines = [RECEIVED.sub("", line) for line in lines]
+        header = find_header(lines, wanted, getattr(path, "separators", SEPARATORS))
         if is_serial(lines) and not _names_all(header, lines, wanted):
             limits.require_bytes(size, limits.MAX_PARSED, origin)
-            return read_serial(file, origin, rows), "."
+            frame = read_serial(file, origin, rows, findings)
+            decimal = decimal or decimal_mark(map(str, frame.iloc[:500, :50].to_numpy().ravel()))
+            return [Sheet(frame, origin, path.stem, decimal)]
         if header is None:
             raise ValueError(f"{path} has no header row. Its first row should name the columns.")
         odd = [name for name in wanted if not name.isascii()]
@@ -72,27 +102,22 @@ def read_text(
                 "Save it as UTF-8, or set encoding (such as 'cp1251' or 'shift_jis')."
             )
         body = [split(line, header.separator) for line in lines[header.lines :][:500]]
-        width = max(map(len, [header.names, *body]))
-        if width > MAX_COLUMNS:
-            raise ValueError(f"{path} has {width:,} columns, and the limit is {MAX_COLUMNS:,}.")
+        _check_header(header, lines, body, origin, findings)
         decimal = decimal or decimal_mark(cell for row in body for cell in row[:50])
-        if header.separator == " " and body and max(map(len, body)) < len(header.names):
-            raise ValueError(
-                f"The header of {path} has {len(header.names)} words, but no row has as many "
-                "cells. Put names that hold a space in quotes, or separate the columns by commas."
-            )
-        table: IO[str] = file
+        below: Lines = islice(enumerate(file, start=1), header.lines, None)
         if is_stamped:
-            limits.require_bytes(size, limits.MAX_PARSED, origin)
-            table = io.StringIO(RECEIVED.sub(rf"\1{header.separator}", file.read()))
-            header, width = header._replace(names=["received", *header.names]), width + 1
+            below = ((n, RECEIVED.sub(rf"\1{header.separator}", line)) for n, line in below)
+            header = header._replace(names=["received", *header.names])
+        if header.names[:2] == ["loopIteration", "time"]:  # A Blackbox log's unit goes unsaid.
+            header.names[1] = "time (us)"
         try:
-            return _table(table, header, width, decimal, rows, origin), decimal
+            frame = read_table(below, header, decimal, rows, origin, findings)
         except ValueError:
             # Under a wrong header, any other complaint would mislead.
             if wanted and not any(matches(name, header.names) for name in wanted):
                 locate(wanted[0], header.names, origin)
             raise
+    return [Sheet(frame, origin, path.stem, decimal)]
 
 
 def _names_all(header: Header | None, lines: Sequence[str], wanted: Sequence[str]) -> bool:
@@ -102,47 +127,29 @@ def _names_all(header: Header | None, lines: Sequence[str], wanted: Sequence[str
     return all(matches(name, header.names) for name in wanted)
 
 
-def _table(
-    file: IO[str], found: Header, width: int, decimal: str | None, rows: int, origin: str
-) -> pd.DataFrame:
-    above, separator, header = found
-    for _ in range(above):
-        file.readline()
-    try:
-        frame = pd.read_csv(
-            file,
-            sep=r"\s+" if separator == " " else separator,
-            header=None,
-            names=range(width),
-            decimal="," if decimal == "," and separator != "," else ".",
-            skipinitialspace=True,
-            skip_blank_lines=False,
-            low_memory=False,
-            nrows=rows,
-        )
-    except pd.errors.ParserError as error:
-        reason = str(error).split("C error:")[-1].strip()
-        reason = re.sub(r"line (\d+)", lambda n: f"row {int(n[1]) + above}", reason)
+def _check_header(
+    header: Header, lines: Sequence[str], body: Sequence[list[str]], origin: str, findings: Findings
+) -> None:
+    """Refuses a header that does not fit its rows, and accounts for the lines above it."""
+    width = len(header.names)
+    if width > MAX_COLUMNS:
+        raise ValueError(f"{origin} has {width:,} columns, and the limit is {MAX_COLUMNS:,}.")
+    if header.separator == " " and body and max(map(len, body)) < width:
         raise ValueError(
-            f"{origin} is not a regular table ({reason}). Look for a stray separator or quote."
-        ) from None
-    frame.index = pd.RangeIndex(above + 1, above + 1 + len(frame))
-    frame = frame[~_blank(frame)]
-    for extra in range(len(header), width):
-        if (filled := tidy(frame[extra]) != "").any():
-            refuse(
-                frame[extra].rename(extra + 1),
-                filled.to_numpy(bool),
-                origin,
-                f"lies beyond the {len(header)} columns of the header. "
-                + (
-                    "If commas are also decimal marks, save the file with semicolons between the "
-                    "columns."
-                    if separator == ","
-                    else "Name every column."
-                ),
-            )
-    return frame.iloc[:, : len(header)].set_axis(header, axis=1)
+            f"The header of {origin} has {width} words, but no row has as many cells. Put names "
+            "that hold a space in quotes, or separate the columns by commas."
+        )
+    is_named = header.lines and header.names != [str(i + 1) for i in range(width)]
+    above = [n for n in range(1, header.lines + (not is_named)) if lines[n - 1].strip(" \t,;")]
+    findings.omit(origin, "Lines above the table", above)
+    shapes = {shape for row in body[:50] if sum(shape := tuple(map(is_datum, row))) > 1}
+    is_row = [tuple(map(is_datum, split(lines[n - 1], header.separator))) in shapes for n in above]
+    findings.add(
+        "Lines above the table look like its rows, and were not read. Give each table a file of "
+        "its own, and look for a damaged line.",
+        np.array(is_row, bool),
+        lambda i: f"{origin}, row {above[i]}",
+    )
 
 
 def _encoding(sample: bytes, given: str | None, origin: str) -> str:
@@ -169,14 +176,3 @@ def _encoding(sample: bytes, given: str | None, origin: str) -> str:
     except UnicodeDecodeError:
         return "cp1252"  # Digits read the same in every code page; only names can go wrong.
     return "utf-8"
-
-
-def _blank(frame: pd.DataFrame) -> pd.Series:
-    """Marks the rows that are empty or are comments."""
-    blank = frame.select_dtypes("number").isna().all(axis=1)
-    if not blank.any():
-        return blank
-    text = frame[blank].astype("string").fillna("")
-    empty = text.apply(lambda column: column.str.strip(" \t\u00a0\x1a\0") == "").all(axis=1)
-    comment = text.iloc[:, 0].str.match(r"#(\s|$)")
-    return (empty | comment).reindex(frame.index, fill_value=False).astype(bool)

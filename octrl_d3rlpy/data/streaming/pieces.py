@@ -36,7 +36,7 @@ class RowGroups:
             labels = self.columns.to_read(wanted, str(self.path))
             first = self.offset
             for batch in file.iter_batches(rows, list(self.groups), labels, use_threads=False):
-                yield numbered(self.columns.frame(batch), first)
+                yield numbered(self.columns.frame(batch, first), first)
                 first += batch.num_rows
 
 

@@ -59,11 +59,17 @@ class Alignment:
         partners = {name: _partners(name, leads, stretches) for name in self.kinds}
         for name, signals in partners.items():
             self._require_overlap(name, lead, signals, partners[lead])
+        spans = np.array([stretch.signals[lead].times[[0, -1]] for stretch in leads])
+        for stretch in stretches:
+            for name, signal in stretch.signals.items():
+                outside = (signal.times < spans.min()) | (signal.times > spans.max())
+                what = f"Readings of {name!r} before or after those of {lead!r}, on rows"
+                findings.omit(stretch.origin, what, signal.lines[outside].tolist())
         for i, stretch in enumerate(leads):
             rows = self._rows(own := stretch.signals[lead], lead, stretch.origin, findings)
             columns = {self.time: rows.times} | ({lead: own.values} if rows is own else {})
             for name in [name for name in self.kinds if name not in columns]:
-                columns[name] = self._at(rows, name, partners[name][i], stretch.origin, findings)
+                columns[name] = self._at(rows, name, partners[name][i], stretch, findings)
             yield stretch.origin, pd.DataFrame(columns, rows.lines)[[self.time, *self.kinds]]
 
     def _rows(self, lead: Signal, name: str, origin: str, findings: Findings) -> Signal:
@@ -123,7 +129,7 @@ class Alignment:
             )
 
     def _at(
-        self, rows: Signal, name: str, signal: Signal, origin: str, findings: Findings
+        self, rows: Signal, name: str, signal: Signal, stretch: Stretch, findings: Findings
     ) -> Array:
         grid, kind = rows.times, self.kinds[name]
         signal = _around(signal, rows)
@@ -135,22 +141,26 @@ class Alignment:
             return np.isin(np.arange(len(grid)), at).astype(float)
         last = np.searchsorted(times, grid, "right") - 1
         held = np.where(last >= 0, values[last], np.nan)
+        lapses = np.searchsorted(signal.lapses, [signal.times[last], grid], "right")
+        is_known = lapses[0] == lapses[1]
         if kind in (Between.SETPOINT, Between.ACTION):
-            if signal.is_periodic and kind is Between.ACTION:
+            if signal.is_periodic and kind is Between.ACTION and not stretch.on_change:
                 findings.add(
                     f"The action {name!r} is logged by the clock, but falls silent; its last value "
                     "was held. If the logger failed there, cut those rows out.",
                     (last >= 0) & (grid - times[last] > _SILENCE * signal.interval),
-                    lambda row: f"{origin}, row {rows.lines[row]}",
+                    lambda row: f"{stretch.origin}, row {rows.lines[row]}",
                 )
-            return _averaged(held, last, times, values, grid) if kind is Between.ACTION else held
+            held = _averaged(held, last, times, values, grid) if kind is Between.ACTION else held
+            return np.where(is_known, held, np.nan)
         following = np.minimum(last + 1, len(times) - 1)
         span, change = times[following] - times[last], values[following] - held
         change = wrap(change) if kind is Between.ANGLE else change
         usual = np.quantile(signal.gaps, 0.9, method="lower") if len(signal.gaps) else 0.0
         bridged = (span > 0) & (span <= max(_SILENCE * usual, self.max_gap or 0))
         between = held + change * (grid - times[last]) / np.where(bridged, span, 1)
-        is_known = (grid == times[last]) | (kind is Between.DISTURBANCE)
+        is_at_rest = stretch.on_change & (grid > times[-1])
+        is_known &= (grid == times[last]) | (kind is Between.DISTURBANCE) | is_at_rest
         return np.where(bridged, between, np.where(is_known, held, np.nan))
 
 
@@ -185,7 +195,7 @@ def _around(signal: Signal, rows: Signal) -> Signal:
     """The readings during the rows, and a few on either side."""
     first, last = np.searchsorted(signal.times, rows.times[[0, -1]])
     kept = slice(max(first - 10, 0), last + 10)
-    return Signal(signal.times[kept], signal.values[kept], signal.lines[kept])
+    return Signal(signal.times[kept], signal.values[kept], signal.lines[kept], signal.lapses)
 
 
 def _snapped(signal: Signal, rows: Signal) -> Array:

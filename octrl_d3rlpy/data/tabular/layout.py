@@ -15,6 +15,7 @@ from ...signals.names import Names, locate, split_names
 from ..findings import Findings, warn
 from ..rows import Array, Mask, next_rows
 from . import cells
+from .vectors import without_lists
 
 NO_NUMBERS = "Rows without numbers were skipped."
 
@@ -306,7 +307,7 @@ def positive(value: float | None, name: str) -> float | None:
 
 
 def numbered(frame: pd.DataFrame, first: int = 0) -> pd.DataFrame:
-    """Turns a named index into columns, and numbers the rows from ``first``."""
+    """Turns a named index and lists into columns, and numbers the rows from ``first``."""
     levels = [name for name in frame.index.names if name is not None and name not in frame.columns]
     if levels:
         frame = frame.reset_index(level=levels)
@@ -314,4 +315,4 @@ def numbered(frame: pd.DataFrame, first: int = 0) -> pd.DataFrame:
     for i, kind in enumerate(frame.dtypes):
         if isinstance(kind, np.dtype) and not kind.isnative:  # Much of pandas fails on those.
             frame.isetitem(i, frame.iloc[:, i].astype(kind.newbyteorder("=")))
-    return frame.set_axis([str(label) for label in frame.columns], axis=1)
+    return without_lists(frame.set_axis([str(label) for label in frame.columns], axis=1))

@@ -13,14 +13,15 @@ import numpy as np
 import pandas as pd
 
 from ...signals.formula import Formula
-from ...signals.names import absent, locate, matches, same_names, split_names
+from ...signals.names import absent, locate, matches, same_names, split_names, split_unit
 from ..findings import Findings, warn
 from ..rows import Array, Mask
 from . import cells, time_units, tuples
 from .alignment import Alignment, Between
 from .exclusion import Exclusion, held
 from .layout import Layout, Table, name_columns, positive
-from .long_tables import split_by_tag
+from .long_tables import is_history, split_by_tag
+from .on_change import with_silences_held
 from .resampling import straightened
 from .sheets import Sheet
 from .signals import stretches_of
@@ -127,8 +128,9 @@ class Request:
     def select(self, sheet: Sheet) -> list[Sheet]:
         """Splits a long table, and keeps the columns that may be needed."""
         parts = sheet.by_clock(self.roles.time)
-        if len(parts) == 1 and not all(map(sheet.has, self.roles.numeric)):
-            parts = split_by_tag(sheet, self.signals, self.keys)
+        if len(parts) == 1 and (is_history(sheet) or not all(map(sheet.has, self.roles.numeric))):
+            episode = [name for name in [self.roles.episode] if name and not sheet.has(name)]
+            parts = split_by_tag(sheet, [*self.signals, *episode], self.keys)
             parts = [part.answering_to(self.signals, self.keys) for part in parts]
         for part in parts:  # Two columns of one name are reported with their places.
             for name in filter(part.has, self.roles.wanted):
@@ -136,7 +138,12 @@ class Request:
         return [part.only([*self.signals, *self.keys]) for part in parts]
 
     def is_useful(self, sheet: Sheet) -> bool:
-        return any(map(sheet.has, self.signals))
+        return any(map(sheet.has, self.signals)) or self._is_label(sheet)
+
+    def _is_label(self, sheet: Sheet) -> bool:
+        """Whether a sheet is the tag of a long table that names the episodes."""
+        episode = self.roles.episode
+        return bool(episode and sheet.has(episode) and matches(episode, [sheet.name]))
 
     def with_units(self, sheets: Sequence[Sheet]) -> tuple[Self, list[Timed]]:
         """Finds each sheet's time column and unit, and has ``dt`` and ``max_gap`` in seconds."""
@@ -174,7 +181,9 @@ class Request:
     def runs(self, sheets: Sequence[Timed], findings: Findings) -> Iterator[Run]:
         needed = self._needed([timed.sheet for timed in sheets])
         parts = [timed for timed in sheets if not all(map(timed.sheet.has, needed))]
-        if self.exclude:  # A table may serve only to say which rows to leave out.
+        _warn_of_units(needed, [timed.sheet for timed in sheets])
+        # A table may serve only to say which rows to leave out, or where episodes start.
+        if self.exclude or any(self._is_label(timed.sheet) for timed in parts):
             parts = [timed for timed in parts if any(map(timed.sheet.has, needed))]
             if not any(any(map(timed.sheet.has, needed)) for timed in sheets):
                 raise absent_from(next(iter(needed)), [timed.sheet for timed in sheets])
@@ -311,12 +320,16 @@ class Request:
             flags = [own.pop(flag) for flag in self.flags if flag in own]
             if own or flags:
                 stretches += stretches_of(sheet, layout, own, flags, findings)
-        if self.roles.episode is not None and not any(s.has(self.roles.episode) for s in sheets):
-            raise absent_from(self.roles.episode, sheets)
+        episode, labels = self.roles.episode, [t for t in every if self._is_label(t.sheet)]
+        if episode is None or any(sheet.has(episode) for sheet in sheets):
+            episode = None
+        elif not labels:
+            raise absent_from(episode, sheets)
         columns, time = self.roles.columns, str(parts[0].layout.time)
-        layout = replace(self.roles, time=time, episode=None)
+        layout = replace(self.roles, time=time, episode=episode)
         layout = layout.with_reward(self.reward, [time, *kinds], "the joined signals")
         sensors = [label_of[columns.state[i]] for i in columns.sensors]
+        stretches = with_silences_held(stretches, sensors, self.max_gap, findings)
         alignment = Alignment(kinds, sensors, time, columns.dt, self.max_gap)
         lead = alignment.lead(stretches)
         leaders = {
@@ -327,6 +340,8 @@ class Request:
         for origin, frame in alignment.frames(stretches, findings):
             leader, marked = leaders[origin]
             excluded = marked[leader.sheet.frame.index.get_indexer(frame.index)]
+            if episode is not None:
+                frame[episode] = _joined(episode, labels, frame[time].to_numpy()).to_numpy()
             table = layout.parse(frame, origin, findings, None, excluded)
             yield Run(origin, table, layout, None, leader.stamps, int(excluded.sum()))
 
@@ -346,6 +361,13 @@ def _joined(name: str, owners: Sequence[Timed], times: Array) -> pd.Series:
         )
     latest = np.searchsorted(column.index, times, "right") - 1
     return column.iloc[latest].reset_index(drop=True).where(latest >= 0)
+
+
+def _warn_of_units(names: Collection[str], sheets: Sequence[Sheet]) -> None:
+    for name in names:
+        units = {split_unit(str(s.column(name).name))[1]: s.origin for s in sheets if s.has(name)}
+        if len(stated := [f"{unit} in {origin}" for unit, origin in units.items() if unit]) > 1:
+            warn(f"The unit of {name!r} is {' but '.join(stated[:2])}. Convert one of them.")
 
 
 def _owners(name: str, sheets: Sequence[Sheet], needed: Collection[str]) -> list[int]:

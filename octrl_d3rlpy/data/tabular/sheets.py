@@ -1,8 +1,8 @@
 """One table as a file holds it, before its columns have roles."""
 
 import re
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from typing import Self
 
@@ -28,6 +28,8 @@ class Sheet:
         decimal: The decimal mark, if known.
         order: The labels of all its columns, if some are no longer in the frame.
         tags: The other tags of its long table, for messages.
+        implied: The columns of times and episodes that its format has, by keyword of ``read_log``.
+        on_change: Whether its format has a row only when a value changes.
     """
 
     frame: pd.DataFrame
@@ -36,6 +38,8 @@ class Sheet:
     decimal: str | None = None
     order: tuple[str, ...] = ()
     tags: tuple[str, ...] = ()
+    implied: Mapping[str, str] = field(default_factory=dict)
+    on_change: bool = False
 
     @property
     def header(self) -> list[str]:

@@ -1,7 +1,7 @@
 """A column's readings on its own clock, cut into the runs that its sheet holds."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import pairwise
 from typing import Any, Self
@@ -19,20 +19,24 @@ from .sheets import Sheet
 
 @dataclass(frozen=True)
 class Signal:
-    """Readings in the order of their times, in seconds, each with the row that it came from."""
+    """Readings in the order of their times, in seconds, each with the row that it came from.
+
+    Attributes:
+        lapses: The times at which it was logged as unavailable.
+    """
 
     times: Array
     values: Array
     lines: NDArray
+    lapses: Array = field(default_factory=lambda: np.empty(0))
 
     def __len__(self) -> int:
         return len(self.times)
 
     @classmethod
     def concatenate(cls, parts: Sequence[Self]) -> Self:
-        return cls(
-            *map(np.concatenate, zip(*((p.times, p.values, p.lines) for p in parts), strict=True))
-        )
+        arrays = ((p.times, p.values, p.lines, p.lapses) for p in parts)
+        return cls(*map(np.concatenate, zip(*arrays, strict=True)))
 
     @cached_property
     def gaps(self) -> Array:
@@ -59,6 +63,7 @@ class Stretch:
     origin: str
     label: Any
     signals: Mapping[str, Signal]
+    on_change: bool = False
 
 
 def stretches_of(
@@ -80,7 +85,11 @@ def stretches_of(
     findings.add(NO_NUMBERS, remark, sheet.place)
     raised = [cells.flags(sheet.column(flag).mask(remark), origin) for flag in flags]
     values = np.column_stack([values, *(np.where(rows, 1.0, np.nan) for rows in raised)])
-    kept = ~np.isnan(values).all(axis=1)
+    offline = np.zeros(values.shape, bool)
+    for i, cell in enumerate(map(sheet.column, names)):
+        if cell.dtype.kind == "O":
+            offline[:, i] = cells.tidy(cell).str.lower().isin(cells.OFFLINE)
+    kept = ~np.isnan(values).all(axis=1) | offline.any(axis=1)
     times = sheet.column(str(layout.time)).mask(~kept)
     times = layout.seconds(times, origin, sheet.decimal)
     labels, unplaced = np.full(size, None), np.isnan(times)
@@ -96,10 +105,10 @@ def stretches_of(
         for run in _runs(rows[group], times, values):
             run = run[np.argsort(times[run], kind="stable")]
             signals = {}
-            for name, column in zip([*names.values(), *flags], values[run].T, strict=True):
-                there = ~np.isnan(column)
-                signals[name] = Signal(times[run][there], column[there], lines[run][there])
-            found.append(Stretch(origin, labels[run[0]], signals))
+            for i, name in enumerate([*names.values(), *flags]):
+                own, lapses = run[~np.isnan(values[run, i])], times[run[offline[run, i]]]
+                signals[name] = Signal(times[own], values[own, i], lines[own], lapses)
+            found.append(Stretch(origin, labels[run[0]], signals, sheet.on_change))
     return found
 
 
