@@ -315,3 +315,22 @@ table(
 )
 lines("serial_with_suffixes", lambda t, y, u: f"t={round(1000 * t)}ms, y={y}, u={u}")
 lines("arduino_ide_table", "12:00:01.250 -> {},{},{}".format, ["12:00:01.100 -> t,y,u"])
+
+
+@form
+def json_records(log, folder):
+    (folder / "log.txt").write_text(json.dumps(log.to_dict("records"), indent=1))
+
+
+@form
+def labview(log, folder):
+    header = "LabVIEW Measurement\t\nX_Columns\tOne\n***End_of_Header***\t\n\nChannels\t2\n"
+    rows = log.rename(columns={"t": "X_Value"}).to_csv(index=False, sep="\t")
+    (folder / "log.lvm").write_text(f"{header}***End_of_Header***\t\n{rows}")
+    return {"time": "X_Value"}
+
+
+@form
+def parquet_lists(log, folder):
+    lists = {"t": log.t, "y": log[["y"]].to_numpy().tolist(), "u": log[["u"]].to_numpy().tolist()}
+    pd.DataFrame(lists).to_parquet(folder / "log.parquet")

@@ -92,8 +92,8 @@ def _lines(found: "Survey", facts: dict[str, Any]) -> list[str]:
     if found.is_cut:
         lines.append("Only these first rows were read; --rows reads more.")
     if facts["time"] and found.unit:
-        unit = f"in {found.unit.name}" if found.unit.symbol else found.unit.layout
-        unit = f"{unit}, {found.unit.evidence}" if unit else "timestamps"
+        unit = f"in {found.unit.name}" if found.unit.symbol else f"as {found.unit.layout}"
+        unit = f"{unit}, {found.unit.evidence}" if facts["time_unit"] else "timestamps"
         lines.append(f"Time: {facts['time']!r}, {unit}.")
     else:
         lines.append("Time: no column, so the rows are taken to be evenly spaced.")
@@ -152,7 +152,7 @@ def _table(found: "Survey", columns: list[dict[str, Any]]) -> list[str]:
         figures = f"{column['readings']:,}", f"{column['min']:.5g}", f"{column['max']:.5g}"
         role = column["role"].replace("setpoint", "set-point").replace("_", " ")
         picture = sparkline(trace, start, end, 40, levels)
-        rows.append([found.name_of(trace.label)[:30], trace.unit, role, *figures, picture])
+        rows.append([found.name_of(trace.label)[:60], trace.unit, role, *figures, picture])
     widths = [max(map(len, cells)) for cells in zip(*rows, strict=True)]
     lines = [
         "  ".join(

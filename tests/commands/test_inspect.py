@@ -102,7 +102,7 @@ def test_poor_excitation_gets_a_test_signal(inspect, log, cause):
     assert "hold each for a random" in found["test"]
 
 
-@pytest.mark.parametrize("log", [lag()[["t", "y"]], lag()[:1], lag().assign(t=lag().t // 1)])
+@pytest.mark.parametrize("log", [lag()[["t", "y"]], lag()[:1], lag().assign(t=lag().t // 4)])
 def test_a_log_that_cannot_be_fitted_is_still_described(inspect, log):
     facts = inspect(log, "--json", "--time", "t")
     assert facts["problem"] and not facts["command"] and "y" in roles(facts)

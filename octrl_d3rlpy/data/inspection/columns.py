@@ -19,10 +19,13 @@ from ..tabular.time_units import TimeUnit
 from .traces import Trace
 
 
-def told_apart(logs: Sequence[Sequence[Sheet]], keys: Sequence[str]) -> list[list[Sheet]]:
+def told_apart(
+    logs: Sequence[Sequence[Sheet]], keys: Sequence[str], named: Sequence[str]
+) -> list[list[Sheet]]:
     """Puts each table's name before the labels that it shares with a table of another kind.
 
-    Runs of one kind have most of their names in common, or as many numbered columns.
+    Runs of one kind have most of their names in common, or as many numbered columns. The labels
+    that the user ``named`` stay as they are.
     """
 
     def signals(sheet: Sheet) -> frozenset[str]:
@@ -36,6 +39,7 @@ def told_apart(logs: Sequence[Sequence[Sheet]], keys: Sequence[str]) -> list[lis
             shared |= one | other
         elif len(one & other) < len(one | other) / 2 and not (one < other or other < one):
             shared |= one & other
+    shared -= {label for label in shared if any(matches(name, [label]) for name in named)}
 
     def renamed(sheet: Sheet) -> Sheet:
         labels = {label: f"{sheet.name}.{label}" for label in shared if sheet.name}

@@ -126,7 +126,9 @@ def guess_roles(traces: Sequence[Trace], given: dict[str, str]) -> dict[str, str
     if len(traces) <= _MAX_COMPARED:
         named |= {new: "next_state" for old in by_label for new in next_columns([old], list(named))}
     pairs = {}
-    for label in (label for label, role in named.items() if role in ("setpoint", "sensor")):
+    for label in (
+        label for label, role in named.items() if role in ("setpoint", "sensor", "constant")
+    ):
         # A thermostat's temperature is what it wants its current_temperature to be.
         other = namesake(label, list(named)) if len(traces) <= _MAX_COMPARED else None
         is_wish = named[label] == "setpoint" or "current" in words_of(other or "")
@@ -165,7 +167,8 @@ def guess_roles(traces: Sequence[Trace], given: dict[str, str]) -> dict[str, str
             (t.label for t in held), "disturbance" if having("action") else "action"
         )
     # Where the names show the loops among many columns, the rest are a program's statistics.
-    is_wide = len(traces) > _MAX_FOLLOWED and all(map(having, ("sensor", "setpoint", "action")))
+    is_wide = len(traces) > _MAX_FOLLOWED or 1 < len(pairs) == len(having("action"))
+    is_wide = is_wide and all(map(having, ("sensor", "setpoint", "action")))
     rest = "other" if "sensor" in closed or is_wide else "sensor"
     return {label: role or rest for label, role in roles.items()}
 

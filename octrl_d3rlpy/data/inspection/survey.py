@@ -128,8 +128,7 @@ def _survey(
     logs = [[part for s in log for part in split_by_tag(s, None, keys, findings)] for log in logs]
     if _are_named_by_file(sheets, keys):
         logs = [[s.answering_to([s.name], keys) for s in log] for log in logs]
-    if not named:
-        logs = told_apart(logs, keys)
+    logs = told_apart(logs, keys, named)
     logs = [[s.answering_to(named, keys) for s in log] for log in logs]
     sheets = [sheet for log in logs for sheet in log]
     if "episode" not in options and (tag := episode_tag(sheets)):

@@ -19,7 +19,8 @@ HEADER_BYTES = 128
 _MATRIX = 14
 # The element that holds another, packed (miCOMPRESSED): part of the format.
 _COMPRESSED = 15
-_NUMBERS = dict(enumerate("i1 u1 i2 u2 i4 u4 f4".split(), start=1)) | {9: "f8", 12: "i8", 13: "u8"}
+_NUMBERS = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 9: "f8"}
+_NUMBERS |= {12: "i8", 13: "u8"}
 _CHARACTERS = {16: "u1", 17: "u2", 18: "u4"}
 _CLASSES = {1: "cell", 2: "struct", 4: "char"} | dict.fromkeys(range(6, 16), "numeric")
 # The flag of an array with an imaginary part: part of the format.

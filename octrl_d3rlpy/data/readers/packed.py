@@ -32,7 +32,7 @@ class Unpacked:
 
 
 def gunzip(path: Path) -> Unpacked:
-    parts, size = [], 0
+    parts, size = list[bytes](), 0
     with limits.reading(str(path), "a gzip file"), gzip.open(path) as file:
         # The size that a gzip file states is not binding.
         while part := file.read(2**22):

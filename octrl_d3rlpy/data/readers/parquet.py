@@ -42,7 +42,7 @@ class ParquetColumns:
         """Describes ``file``, which `open_parquet` opened from ``path``."""
         import pyarrow as pa
 
-        schema, stored, unread, widths = file.schema_arrow, [], [], {}
+        schema, stored, unread, widths = file.schema_arrow, list[str](), list[str](), {}
         for column in _flat(schema.empty_table()).schema:
             name, kind = column.name, column.type
             is_read = not pa.types.is_nested(kind) and (name in schema.names or kind != pa.binary())

@@ -49,7 +49,7 @@ def pairs(line: str) -> dict[str, str]:
 
 
 def is_serial(lines: Sequence[str]) -> bool:
-    """Whether more of the values follow keys that recur than stand alone, as those of a table do."""
+    """Whether more of the values follow keys that recur than stand alone, as in a table."""
     votes, seen = 0, set[str]()
     for line in lines[:: len(lines) // _SAMPLE + 1]:
         found, loose = split_line(line := RECEIVED.sub("", line))

@@ -85,7 +85,7 @@ def read_sheets(
 
 
 def completed(options: Mapping[str, Any], sheets: Sequence[Sheet]) -> dict[str, Any]:
-    """Keywords of ``read_log`` with what a log implies: a vector's columns, its time and episodes."""
+    """Keywords of ``read_log`` with what a log implies: vectors' columns, time and episodes."""
     header, options = [label for sheet in sheets for label in sheet.header], dict(options)
     for role in ("state", "measured", "action", "setpoint", "disturbance", "next_state", "angle"):
         names = split_names(options.get(role))

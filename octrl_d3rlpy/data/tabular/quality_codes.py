@@ -16,7 +16,7 @@ _QUALITY = re.compile(r"(.*?)\W?(?:opc)?(?:quality|dataintegrity|status|validity
 
 
 def without_bad_readings(sheet: Sheet, findings: Findings) -> Sheet:
-    """Marks as unavailable the values that ``quality``, or ``y quality`` beside ``y``, calls bad."""
+    """Makes unavailable the values that ``quality``, or ``y quality`` beside ``y``, calls bad."""
     frame = sheet.frame
     names = [simplify(split_unit(label)[0]) for label in frame.columns]
     for k, name in enumerate(names):

@@ -201,7 +201,7 @@ def resample(
 def straightened(table: Table, origin: str = "", findings: Findings | None = None) -> Table:
     """Restores even times that a coarse clock rounded, as it does 1.05 s to whole seconds.
 
-    Such a clock takes steps of two lengths, and the rarer comes at even distances. Lost rows do not.
+    Its steps have two lengths, and the rarer comes at even distances, as lost rows do not.
     """
     gaps = np.diff(table.times)
     unbroken = table.joined() | table.lost[:-1] | table.lost[1:]  # Excluded rows keep their times.

@@ -48,17 +48,14 @@ LAYOUTS = ("hh:mm", "mm:ss", *_ORDERS, *PACKED)
 
 # Seconds in a day.
 _DAY = 86_400
+_CALENDAR = (
+    "january januar,february februar,march m\u00e4rz mrz,april,may mai,june juni,july juli,"
+    "august,september,october oktober,november,december dezember"
+)
 # The number of each month, by its English and German names and their abbreviations.
 _MONTHS = {
     name[:letters]: number
-    for number, names in enumerate(
-        re.split(
-            ",",
-            "january januar,february februar,march m\u00e4rz mrz,april,may mai,june juni,july juli,"
-            "august,september,october oktober,november,december dezember",
-        ),
-        start=1,
-    )
+    for number, names in enumerate(_CALENDAR.split(","), start=1)
     for name in names.split()
     for letters in (3, 4, None)
 }

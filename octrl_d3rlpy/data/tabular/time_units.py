@@ -184,9 +184,9 @@ def _units_in(text: str, is_bracketed: bool) -> set[str]:
     for i, (before, word) in enumerate(pairwise(["", *words])):
         is_period = before in ("of", "since", "per") or (before in ("in", "into") and units)
         # A lone letter is a unit only at the end of a longer name.
-        if word in SPELLINGS and not is_period:
-            if len(word) > 1 or is_bracketed or 0 < i == len(words) - 1:
-                units.add(SPELLINGS[word])
+        is_word = len(word) > 1 or is_bracketed or 0 < i == len(words) - 1
+        if word in SPELLINGS and is_word and not is_period:
+            units.add(SPELLINGS[word])
     return units
 
 

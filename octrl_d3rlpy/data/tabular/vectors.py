@@ -37,7 +37,7 @@ def width_of(column: pd.Series) -> int:
 
 
 def spread(column: pd.Series, width: int) -> pd.DataFrame:
-    """Makes columns of lists. One of another length becomes text, and is refused if it is needed."""
+    """Makes columns of lists. One of another length becomes text, to be refused if needed."""
     cells = column.to_numpy(object)
     sizes = np.array(
         [len(cell) if isinstance(cell, list | tuple | np.ndarray) else 0 for cell in cells]

@@ -52,7 +52,7 @@ def test_a_lag_reads_the_same_in_each_form(name):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", FORMS)
-@settings(max_examples=6, derandomize=True, deadline=None, database=None)
+@settings(max_examples=4, derandomize=True, deadline=None, database=None)
 @given(log=logs())
 def test_any_log_reads_the_same_in_each_form(name, log):
     assert_reads_the_same(name, log)

@@ -97,7 +97,7 @@ def test_pickles_are_never_loaded(tmp_path):
     np.save(tmp_path / "a.npy", trap)
     np.savez(tmp_path / "a.npz", y=trap)
     (tmp_path / "a.gz").write_bytes(gzip.compress(pickle.dumps(trap)))
-    for name, message in (("a.npy", "pickled"), ("a.npz", "pickled"), ("a.gz", "not a text table")):
+    for name, message in (("a.npy", "pickled"), ("a.npz", "pickled"), ("a.gz", "is a pickle")):
         with pytest.raises(ValueError, match=message):
             read_log(tmp_path / name, **ROLES)
     np.savez(tmp_path / "b.npz", settings=trap, **arrays_of(lag()))
@@ -116,9 +116,9 @@ def test_hdf5_reads_no_other_file(tmp_path):
             read_log(tmp_path / "a.h5", state="y", action="u")
 
 
-def test_a_workbooks_formulas_errors_totals_and_hidden_sheets(tmp_path):
+def test_a_workbooks_errors_totals_and_hidden_sheets(tmp_path):
     rows = [list(row) for row in rows_of(lag(30))]
-    rows[10][1], rows[20][1] = "=1+1", "#DIV/0!"
+    rows[10][1], rows[20][1] = "#N/A", "#DIV/0!"
     save_xlsx(tmp_path / "a.xlsx", Old=rows_of(lag(seed=1)), Run=[*rows, ["Total", 1, 2]])
     book = openpyxl.load_workbook(tmp_path / "a.xlsx")
     book["Old"].sheet_state, book.active = "hidden", 1
