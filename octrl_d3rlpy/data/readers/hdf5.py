@@ -1,6 +1,8 @@
 """The arrays of an HDF5 or netCDF 4 file, as their attributes say that they are to be read."""
 
+import mmap
 import re
+import struct
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from pathlib import Path
@@ -92,6 +94,7 @@ def read_hdf5(
 
     omitted: list[str] = []
     with limits.reading(str(path), "an HDF5 file"), h5py.File(path, "r") as file:
+        _require_sound_heaps(path)
         found = datasets_in(file, is_data, omitted)
         limits.require_count(
             sum(d.size for d in found.values()), limits.MAX_CELLS, "values", str(path)
@@ -100,6 +103,23 @@ def read_hdf5(
         arrays = dict(_decoded(name, dataset) for name, dataset in found.items())
     (findings or Findings()).omit(str(path), "Objects, and links that lead elsewhere", omitted)
     return arrays
+
+
+def _require_sound_heaps(path: Path) -> None:
+    """Walks the heaps that hold strings. The HDF5 library never leaves one with a wrong size."""
+    with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as content:
+        end = 0
+        while (start := content.find(b"GCOL\1", end)) >= 0:
+            at, end = start + 16, start + struct.unpack_from("<Q", content, start + 8)[0]
+            if not at <= end <= len(content):
+                end = at  # Those bytes are data, or a heap that the library refuses.
+            while at + 16 <= end:
+                index, size = struct.unpack_from("<H6xQ", content, at)
+                # Object 0 is the free space, whose size includes its own header.
+                step = 16 + size + -size % 8 if index else size
+                if not 0 < step <= end - at:
+                    raise ValueError("a heap of strings has a wrong size")
+                at += step
 
 
 def _text(dataset: Any, key: str) -> str:

@@ -60,9 +60,8 @@ def members(path: Path, limit: int) -> list[zipfile.ZipInfo]:
 
 def unzip(path: Path, findings: Findings | None = None) -> Iterator[Unpacked]:
     """Yields the text tables of an archive, as they would be found in a folder."""
-    listed = {
-        PurePosixPath(m.filename): m for m in members(path, limits.MAX_UNPACKED) if not m.is_dir()
-    }
+    every = members(path, limits.MAX_UNPACKED)
+    listed = {PurePosixPath(m.filename): m for m in every if not m.filename.endswith("/")}
     names = preferred(listed, (TEXT[:2], TEXT[2:]))
     if not names:
         raise ValueError(f"{path} holds no {', '.join(TEXT)} file. Unpack it first.")

@@ -19,9 +19,9 @@ _DIGITS = r"[-+\u2212]?(?:0x[0-9a-f]++|(?:\d|\.\d)[\d.,]*+(?:e[-+]?\d++)?)"
 _KEY = (
     r"[^\W\d][\w.]{0,80}+(?:\[\d++\])?(?: \d\d?(?!:\d\d\b(?!\.)))?(?: ?[(\[][^()\[\]]{1,20}[)\]])?"
 )
-# A value runs up to a separator or the next key. A comma or a space is inside it between digits.
+# A value runs up to a separator or the next key. Before a digit, a separator is part of it.
 _PART = r"(?:[^\s,;|\"'{}()\[\]<>=:]|(?<=\d):(?=\d))++"
-_VALUE = rf"{_STAMP}(?![\w.])|(?=[-+\u2212]?\.?\d){_PART}(?:[, ](?=[-+]?\d){_PART}(?![=:]))*+"
+_VALUE = rf"{_STAMP}(?![\w.])|(?=[-+\u2212]?\.?\d){_PART}(?:[, ;|](?=[-+]?\d){_PART}(?![=:]))*+"
 _WORD = r"[-+]?[^\W\d][\w-]*+(?=[\"']| *(?:[,;|\t}]|$)| +[\w.]++ *[=:])(?![\"']? *[=:])"
 _TOKEN = re.compile(
     rf"(?<![\w.:-])(?P<key>{_KEY})[\"']? *+[:=]\s*+[\"']?(?:(?P<value>{_VALUE})|(?P<word>{_WORD}))?"

@@ -54,7 +54,7 @@ def is_serial(lines: Sequence[str]) -> bool:
     for line in lines[:: len(lines) // _SAMPLE + 1]:
         found, loose = split_line(line := RECEIVED.sub("", line))
         # A table may have pairs in one of its cells.
-        is_row = loose > 1 and not re.match(r"\D*[:=]", line) and re.search(r"[,;|\t]", line)
+        is_row = loose > 1 and re.search(r"[,;|\t]", line)
         votes += -loose if is_row or not found else sum(pair.key in seen for pair in found)
         seen.update(pair.key for pair in found)
     return votes > 0

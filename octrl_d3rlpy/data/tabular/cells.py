@@ -191,7 +191,7 @@ def seconds(
     `stamps.LAYOUTS`; by default the header's.
     """
     if types.is_datetime64_any_dtype(column):
-        column = pd.to_datetime(column, utc=True) - pd.Timestamp(0, tz="UTC")
+        return stamps.since_1970(pd.to_datetime(column, utc=True))
     # Durations may be NumPy's, Arrow's or Python's.
     if column.dtype.kind == "m" or types.infer_dtype(column) in ("timedelta", "timedelta64"):
         column = column if column.dtype.kind == "m" else pd.to_timedelta(column)

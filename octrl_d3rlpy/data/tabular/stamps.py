@@ -105,7 +105,7 @@ def read(text: pd.Series, layout: str = "") -> Reading:
     if layout in PACKED and first[:1].isdecimal() and ":" not in first:
         return Reading(unpacked(text, layout), layout, none)
     if re.match(r"\d{4}-\d\d-\d\d", first):
-        seconds = _since_1970(pd.to_datetime(text, format="ISO8601", utc=True, errors="coerce"))
+        seconds = since_1970(pd.to_datetime(text, format="ISO8601", utc=True, errors="coerce"))
         if np.isnan(seconds).sum() == (text == "").sum():
             return Reading(seconds, "", none)
     text = text.str.lower().str.replace("[\u00a0\u202f]", " ", regex=True)
@@ -133,7 +133,7 @@ def unpacked(text: pd.Series, layout: str) -> Array:
     fraction = np.nan_to_num(_floats(parts[1]))
     digits = parts[0].str.zfill(len(layout))
     digits = digits.where(digits.str.len() == len(layout))
-    seconds = _since_1970(pd.to_datetime(digits, format=PACKED[layout], utc=True, errors="coerce"))
+    seconds = since_1970(pd.to_datetime(digits, format=PACKED[layout], utc=True, errors="coerce"))
     seconds = seconds % _DAY if layout.startswith("h") else seconds
     return seconds + fraction if layout.endswith("ss") else np.where(fraction, np.nan, seconds)
 
@@ -142,8 +142,11 @@ def _floats(cells: pd.Series) -> Array:
     return pd.to_numeric(cells, errors="coerce").to_numpy(np.float64, na_value=np.nan)
 
 
-def _since_1970(moments: pd.Series) -> Array:
-    elapsed = moments.dt.tz_localize(None).to_numpy() - np.datetime64(0, "s")
+def since_1970(moments: pd.Series) -> Array:
+    """The seconds of moments in UTC."""
+    elapsed = moments.dt.tz_localize(None).to_numpy(f"M8[{moments.dt.unit}]") - np.datetime64(
+        0, "s"
+    )
     return elapsed / np.timedelta64(1, "s")
 
 

@@ -166,6 +166,21 @@ def test_a_damaged_mat_file_is_refused_unread(tmp_path):
             read_log(tmp_path, state="y", action="u")
 
 
+def test_a_damaged_heap_of_hdf5_strings_is_refused(tmp_path):
+    with h5py.File(path := tmp_path / "log.h5", "w") as file:
+        file.update({"t": ["00:00:01", "00:00:02"], "y": [1.0, 2], "u": [1.0, 2]})
+    content = bytearray(path.read_bytes())
+    content[content.index(b"GCOL") + 24] = 200  # The first string's size.
+    path.write_bytes(content)
+    with pytest.raises(ValueError, match=r"is damaged.*heap of strings"):
+        read_log(path, **ROLES)
+
+
+def test_a_table_may_have_a_key_and_value_in_a_cell(read):
+    text = LOG.assign(note="mode=auto")[["note", "t", "y", "u"]].to_csv(index=False, header=False)
+    np.testing.assert_array_equal(read(text, time="2", state="3", action="4"), LOG[["y", "u"]])
+
+
 def test_other_formats_are_refused_as_such(tmp_path, capsys):
     with zipfile.ZipFile(tmp_path / "a.ods", "w") as archive:
         archive.writestr("mimetype", "application/vnd.oasis.opendocument.spreadsheet")
