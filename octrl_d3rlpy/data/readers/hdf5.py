@@ -99,7 +99,8 @@ def read_hdf5(
         limits.require_count(
             sum(d.size for d in found.values()), limits.MAX_CELLS, "values", str(path)
         )
-        limits.require_bytes(sum(d.nbytes for d in found.values()), limits.MAX_UNPACKED, str(path))
+        size = sum(d.nbytes + _string_bytes(d, path) for d in found.values())
+        limits.require_bytes(size, limits.MAX_UNPACKED, str(path))
         arrays = dict(_decoded(name, dataset) for name, dataset in found.items())
     (findings or Findings()).omit(str(path), "Objects, and links that lead elsewhere", omitted)
     return arrays
@@ -120,6 +121,18 @@ def _require_sound_heaps(path: Path) -> None:
                 if not 0 < step <= end - at:
                     raise ValueError("a heap of strings has a wrong size")
                 at += step
+
+
+def _string_bytes(dataset: Any, path: Path) -> int:
+    """What the strings of an unchunked dataset announce, which the library allocates unchecked."""
+    offset = dataset.id.get_offset() if dataset.dtype.kind == "O" else None
+    if offset is None or dataset.id.get_storage_size() != 16 * dataset.size:
+        return 0
+    # Each has a length of four bytes, and then its place in a heap.
+    lengths = np.fromfile(path, "<u4", 4 * dataset.size, offset=offset)[::4]
+    if lengths.max(initial=0) > path.stat().st_size:
+        raise ValueError("a string is longer than the file")
+    return int(lengths.sum())
 
 
 def _text(dataset: Any, key: str) -> str:

@@ -166,14 +166,15 @@ def test_a_damaged_mat_file_is_refused_unread(tmp_path):
             read_log(tmp_path, state="y", action="u")
 
 
-def test_a_damaged_heap_of_hdf5_strings_is_refused(tmp_path):
+def test_hdf5_strings_of_a_wrong_size_are_refused(tmp_path):
     with h5py.File(path := tmp_path / "log.h5", "w") as file:
         file.update({"t": ["00:00:01", "00:00:02"], "y": [1.0, 2], "u": [1.0, 2]})
-    content = bytearray(path.read_bytes())
-    content[content.index(b"GCOL") + 24] = 200  # The first string's size.
-    path.write_bytes(content)
-    with pytest.raises(ValueError, match=r"is damaged.*heap of strings"):
-        read_log(path, **ROLES)
+        length = file["t"].id.get_offset() + 3
+    content = path.read_bytes()
+    for at, message in ((content.index(b"GCOL") + 24, "heap of strings"), (length, "is longer")):
+        path.write_bytes(content[:at] + b"\xc8" + content[at + 1 :])
+        with pytest.raises(ValueError, match=f"is damaged.*{message}"):
+            read_log(path, **ROLES)
 
 
 def test_a_table_may_have_a_key_and_value_in_a_cell(read):
