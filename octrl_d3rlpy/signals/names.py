@@ -57,7 +57,9 @@ def locate(name: str, header: Sequence[str], origin: str) -> int:
     found = matches(name, header)
     if len(found) > 1:
         listed = " and ".join(f"{i + 1} ({header[i]!r})" for i in found[:3])
-        raise ValueError(f"{name!r} could mean columns {listed} of {origin}. Rename one of them.")
+        raise ValueError(
+            f"{name!r} could mean columns {listed} of {origin}. Name one in full, or rename it."
+        )
     if not found:
         raise absent(name, header, origin)
     return found[0]

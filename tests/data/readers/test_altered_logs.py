@@ -14,8 +14,17 @@ from octrl_d3rlpy.data.inspection.survey import survey
 
 LOG = lag(24, hold=4)
 # What may take the place of a number in a text, and the value that this has, if it has one.
-CELLS = {"0x1F": 31, "1e2": 100, "-.5": -0.5, "+7": 7, "12abc": None, "1\x002": None, "": None}
-CELLS |= dict.fromkeys(["1.2.3", "1 2", "3-4", "1/2", "--1", "9e", "ERR", '"8', "\n", "7;7", "1:2"])
+CELLS = {
+    "0x1F": 31,
+    "1e2": 100,
+    "-.5": -0.5,
+    "+7": 7,
+    '"8': 8,
+    "12abc": None,
+    "1\x002": None,
+    "": None,
+}
+CELLS |= dict.fromkeys(["1.2.3", "1 2", "3-4", "1/2", "--1", "9e", "ERR", "\n", "7;7", "1:2"])
 SPLICES = [b'"', b"\0", b"\n", b",", b"=", b":", b"{", b"[", b"\xff" * 4, b"9" * 30, b" ", b"-"]
 
 
