@@ -23,7 +23,7 @@ _LOG_OPTIONS = {
     "reward": "a column, or a formula over columns such as --reward='-x**2 - 0.1*u**2'",
     "next_state": "if each row is a whole transition, the columns in which the sensors arrived",
     "time": "the time column, of numbers or timestamps; or two, as in Date,Time",
-    "time_unit": "ns, us, ms, s, min, h or d (default: from the header or the epoch)",
+    "time_unit": "ns, us, ms, s, min, h or d, or a layout such as mm:ss (default: from the file)",
     "angle": "state columns that are angles in radians, separated by commas",
     "episode": "the column that names each row's run; a file is one run by default",
     "terminal": "the column that flags rows on which a run ended for good",
