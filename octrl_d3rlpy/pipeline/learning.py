@@ -89,7 +89,7 @@ def follow(
     Warns:
         DataWarning: If they do. It returns None if they do not, or are too poor for a fit.
     """
-    if model.log is None or not (found := model.check(in_order(source))).changes:
+    if not (found := model.check(in_order(source))).changes:
         return None
     low, high = map(tuple, model.problem.bounds_array.tolist())
     recipe = replace(recipe, settings=replace(recipe.settings, action_low=low, action_high=high))

@@ -221,7 +221,8 @@ class Model:
     def check(self, rows: Transitions) -> PlantCheck:
         """Whether a later log shows the same plant."""
         if (monitor := self.monitor or fit_monitor(self.plant)) is None:
-            raise ValueError("This model keeps no log to compare with. Fit it again.")
+            reason = "No change of the plant can be told, since the model keeps no log. Fit again."
+            return PlantCheck("unclear", (reason,), (), {})
         return check_plant(self.plant, monitor, rows)
 
     @cached_property

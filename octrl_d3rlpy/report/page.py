@@ -75,7 +75,7 @@ def write_report(
         )
     along = _plotted(algo, coordinates(algo), split_names(plot)) if is_feedback_law else []
     verdict = algo.verdict(horizon=horizon, preview=preview)
-    if rows is not None and model.log is not None:
+    if rows is not None:
         verdict = with_check(verdict, model.check(rows))
     runs = {"own_run": FreeRun.of(model, model.log), "given_run": FreeRun.of(model, rows)}
     paths = None if model.columns.choices else Paths.of(model.step_test())

@@ -21,6 +21,7 @@ EACH = {
     "fit": FIT,
     "export": "export p.d3",
     "report": "report p.d3",
+    "check": "check p.d3 θ.csv",
     "rollout": "rollout p.d3 --env Pendulum-v1",
 }
 
