@@ -116,8 +116,8 @@ def test_pendulum_fits_a_small_microcontroller(tmp_path):
 @pytest.mark.parametrize("name", ["heater", "limit"])
 def test_the_heater_fits_one_too(name, tmp_path):
     library = Library(control.fit(name, 0)[0], tmp_path)
-    rows = plant_rows(library, name)
-    assert assert_same_on_the_board(library, tmp_path, rows, 16_000).ram < 16_000
+    found = assert_same_on_the_board(library, tmp_path, plant_rows(library, name), 16_000)
+    assert found.ram < 16_000 and found.flash < 64_000
 
 
 @pytest.mark.parametrize("kind", KINDS)

@@ -67,7 +67,10 @@ def predictive_unit(policy: Predictive) -> Unit:
     unit.add("", policy, "noise breaches extent leash")
     unit.add("", policy.scales, "centre spread action_centre action_radius")
     unit.add("LOAD_", policy.loads, "on_drive on_output drift covariance")
-    unit.add("ANCHOR_", policy.anchors, "rows states covariance")
+    unit.add("ANCHOR_", policy.anchors, "covariance")
+    # They only give a first guess, and are much of the flash.
+    unit.tables["ANCHOR_ROWS"] = policy.anchors.rows.astype(np.float32)
+    unit.tables["ANCHOR_STATES"] = policy.anchors.states.astype(np.float32)
     unit.add("PLAN_", own, "bounds limits price")
     unit.add("", model, "curve innovation_gain")
     unit.tables |= {
