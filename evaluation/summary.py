@@ -106,7 +106,7 @@ def _in_c() -> tuple[str, str, str]:
 
 def _machines() -> str:
     found = [(name.replace("_", "-"), e) for name, e in json.loads(MACHINES.read_text()).items()]
-    found += [("paper", _paper(part)["environment"]) for part in ("scalar", "pendulum")]
+    found += [("paper", _paper(part)["environment"]) for part in ("scalar", "pendulum", "kernel")]
     for record in read_records(RESULTS):
         is_ours = record["settings"]["method"].startswith("octrl")
         found.append(("benchmark" if is_ours else "benchmark's baselines", record["environment"]))

@@ -10,7 +10,7 @@ from baselines.speed import fastest_precision
 from ..harness.store import Json
 
 DATASETS = ("random", "replay")
-OFFLINE = ("octrl", "octrl-paper", "iql", "td3+bc", "cql")
+OFFLINE = ("octrl", "octrl-kernel", "octrl-paper", "iql", "td3+bc", "cql")
 METHODS = (*OFFLINE, "sac", "sac-zoo", "optimum")
 
 CHECKPOINTS = (0.025, 0.05, 0.1, 0.2, 0.4, 0.6, 0.8)
@@ -18,6 +18,9 @@ CHECKPOINTS = (0.025, 0.05, 0.1, 0.2, 0.4, 0.6, 0.8)
 CHECKPOINT_STARTS = 100
 VALIDATION_SEEDS = range(1_000_000, 1_000_050)
 """Starts for choosing Algorithm 1's settings; none of them is ever evaluated on."""
+
+YARDSTICK_STEPS = 500
+"""TD3+BC steps that are timed after each fit of the kernel method, in the same process."""
 
 PAPER_SETTINGS = {"discount_rate": 0.1, "length_scale": 3.0, "ridge": 1e-7, "max_iterations": 1000}
 PAPER_GRID = {"diffusion": [1.0, 2.0, 3.0, 4.0], "solver_step": [0.01, 0.03, 0.1]}
@@ -34,6 +37,7 @@ class Plan:
         data: ``"d3rlpy"`` for the published files, or ``"generated"``.
         datasets: Some of `DATASETS`.
         seeds: How many subsamples, each with its own training seed.
+        kernel_seeds: The same for the kernel method, whose worst seed is of interest.
         samples: Transitions in each subsample.
         starts: Evaluation episodes, from ``reset(seed=0)`` onwards.
         steps: Training steps of each deep method.
@@ -47,6 +51,7 @@ class Plan:
     data: str = "d3rlpy"
     datasets: tuple[str, ...] = DATASETS
     seeds: int = 3
+    kernel_seeds: int = 5
     samples: int = 8000
     starts: int = 1000
     steps: dict[str, int] = field(default_factory=lambda: deep.STEPS | {"sac": expert.STEPS})
@@ -64,11 +69,15 @@ class Plan:
             references[method] = {"method": method, "sha256": digest, "starts": self.starts}
         offline = [
             self._offline(method, dataset, seed)
-            for seed in range(self.seeds)
+            for seed in range(max(self.seeds, self.kernel_seeds))
             for method in OFFLINE
+            if seed < self.seeds_of(method)
             for dataset in self.datasets
         ]
         return [*references.values(), *offline, *(self.checks() if self.checked else [])]
+
+    def seeds_of(self, method: str) -> int:
+        return self.kernel_seeds if method == "octrl-kernel" else self.seeds
 
     def checks(self) -> list[Json]:
         """For each economy, one run without it; ``check`` names the setting that is restored."""
@@ -96,6 +105,8 @@ class Plan:
             run["learner"] = self.learner()
         if method == "octrl-paper":
             run |= {"settings": PAPER_SETTINGS, "grid": PAPER_GRID, "search_rank": SEARCH_RANK}
+        if method == "octrl-kernel":
+            run |= {"yardstick_steps": YARDSTICK_STEPS, "precision": self.precision}
         if method == "cql":
             run["cql_samples"] = self.cql_samples
         return run | self._training(method) if method in deep.STEPS else run
@@ -103,6 +114,7 @@ class Plan:
 
 QUICK = Plan(
     seeds=1,
+    kernel_seeds=1,
     samples=2000,
     starts=50,
     steps={"iql": 1000, "td3+bc": 1000, "cql": 100, "sac": 2500},

@@ -30,7 +30,7 @@ def plot_regret(results: Results) -> Figure:
                 continue
             seconds, regrets = np.stack([learning_curve(results, run) for run in runs]).T
             mean = regrets.mean(1)
-            legend[NAMES[method].replace("*", "")] = panel.errorbar(
+            legend[NAMES[method].replace("*", "").replace("`", "")] = panel.errorbar(
                 seconds.mean(1),
                 mean,
                 np.abs([regrets.min(1) - mean, regrets.max(1) - mean]),

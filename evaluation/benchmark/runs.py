@@ -70,6 +70,8 @@ def execute(run: Json, store: Store, expert: Path | None = None) -> Json:
         dataset = _dataset(run, store)
         if run["method"] == "octrl":
             return _octrl(run, dataset)
+        if run["method"] == "octrl-kernel":
+            return _octrl(run, dataset, {"method": "kernel"}) | _yardstick(run, dataset)
         return _paper(run, dataset) if run["method"] == "octrl-paper" else _deep(run, dataset)
     except (DivergenceError, FloatingPointError) as error:
         return {"failure": str(error)}
@@ -147,7 +149,24 @@ def _octrl(run: Json, dataset: ReplayBuffer, settings: Json | None = None) -> Js
     meter = _Meter()
     algo = OCTRLConfig(max_samples=run["samples"], seed=run["seed"], **settings or {}).create()
     algo.fit(dataset, n_steps=1, logger_adapter=NoopAdapterFactory(), show_progress=False)
-    return meter.finish(algo.predict, run["starts"]) | {"status": algo.solution.status}
+    outcome = {"status": algo.solution.status, "solver": algo.solution.solver}
+    return meter.finish(algo.predict, run["starts"]) | outcome
+
+
+def _yardstick(run: Json, dataset: ReplayBuffer) -> Json:
+    """TD3+BC's steps in a CPU second, under the present load; its first fifth is not timed."""
+    clock: list[float] = []
+    train_baseline(
+        "td3+bc",
+        dataset,
+        run["yardstick_steps"],
+        seed=run["seed"],
+        max_samples=run["samples"],
+        precision=run["precision"],
+        callback=lambda algo, step: clock.append(time.process_time()),
+    )
+    timed = clock[len(clock) // 5 :]
+    return {"yardstick_rate": (len(timed) - 1) / (timed[-1] - timed[0])}
 
 
 def _paper(run: Json, dataset: ReplayBuffer) -> Json:

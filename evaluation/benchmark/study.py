@@ -144,6 +144,7 @@ def _plan(args: argparse.Namespace) -> Plan:
     plan = QUICK if args.quick else Plan()
     names = "seeds", "samples", "starts", "precision", "cql_samples"
     plan = replace(plan, **{name: getattr(args, name) for name in names if getattr(args, name)})
+    plan = replace(plan, kernel_seeds=args.seeds or plan.kernel_seeds)
     datasets = tuple(name for name in DATASETS if name in args.datasets)
     plan = replace(plan, datasets=datasets, steps=plan.steps | dict(args.steps))
 
@@ -195,7 +196,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--jobs", type=_count, default=min(os.cpu_count() or 1, 4), help="runs at once")
     add("--quick", action="store_true", help="every method on a small budget, in a few minutes")
     add("--steps", nargs="+", type=_budget, default=[], metavar="METHOD=N", help="step budgets")
-    add("--seeds", type=_count, help="subsamples of each dataset (default: 3)")
+    add("--seeds", type=_count, help="subsamples of each dataset (default: 3; octrl-kernel, 5)")
     add("--samples", type=_count, help="transitions in a subsample (default: 8000)")
     add("--starts", type=_count, help="evaluation episodes (default: 1000)")
     add("--datasets", nargs="+", choices=DATASETS, default=DATASETS, help="default: both")

@@ -12,6 +12,7 @@ from .plan import METHODS, OFFLINE, Plan, label
 
 NAMES = {
     "octrl": "**OCTRL**, default settings",
+    "octrl-kernel": 'OCTRL, `method="kernel"`',
     "octrl-paper": "OCTRL, the paper's Algorithm 1",
     "iql": "IQL",
     "td3+bc": "TD3+BC",
@@ -88,6 +89,7 @@ class Results:
             "pendulum-regret": self._regret(),
             "pendulum-protocol": self._protocol(),
             "pendulum-luck": self._luck(),
+            "pendulum-yardstick": self._yardstick(),
             "pendulum-checks": self._checks(),
             "pendulum-grid": self._grid(),
         }
@@ -106,8 +108,8 @@ class Results:
         notes = []
         if len(runs) < len(tried):
             notes.append(f"{len(tried) - len(runs)} of {len(tried)} failed")
-        if method in OFFLINE and len(tried) < self.plan.seeds:
-            notes.append(f"{len(tried)} of {self.plan.seeds} seeds run")
+        if method in OFFLINE and len(tried) < (seeds := self.plan.seeds_of(method)):
+            notes.append(f"{len(tried)} of {seeds} seeds run")
         if not runs:
             return ", ".join(notes)
         return describe(runs) + (f" ({', '.join(notes)})" if notes else "")
@@ -184,6 +186,19 @@ class Results:
             f"{PAPER_ROLLOUTS} starts has a standard error of {means.std():.1f}. Sets of "
             f"{PAPER_ROLLOUTS} drawn from those starts give it {published} or better "
             f"{(means >= published).mean():.2%} of the time."
+        )
+
+    def _yardstick(self) -> str:
+        steps = [
+            run["fit_seconds"] * run["yardstick_rate"]
+            for run in self.runs
+            if "yardstick_rate" in run
+        ]
+        if not steps:
+            return "The kernel method has not been run."
+        return (
+            f"A fit took the time of {np.mean(steps):,.0f} TD3+BC steps on average, and of "
+            f"{max(steps):,.0f} at most."
         )
 
     def _checks(self) -> str:

@@ -13,8 +13,10 @@ from octrl_d3rlpy.data.readers.pendulum import load_pendulum
 from octrl_d3rlpy.files import atomic_path
 from octrl_d3rlpy.signals.columns import Columns
 
+from ..harness.pages import write_blocks
 from ..harness.store import ROOT, RUNS, Json, Store, environment
 from . import figures as paper_figures
+from . import kernel as paper_kernel
 from . import pendulum as paper_pendulum
 from . import scalar as paper_scalar
 
@@ -47,18 +49,29 @@ def write_pendulum(folder: Path, rerun: bool) -> None:
     _write_figure(folder / "pendulum.png", figure)
 
 
+def write_kernel(folder: Path, quick: bool, is_published: bool) -> None:
+    """The kernel method on the scalar examples and MountainCar; ``quick`` makes one run of each."""
+    results = paper_kernel.measure(1 if quick else paper_kernel.SEEDS)
+    _write_numbers(folder / "kernel.json", results)
+    if is_published:
+        write_blocks(paper_kernel.PAGE, paper_kernel.blocks(results))
+
+
 def main(arguments: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(prog="python -m evaluation.paper", description=__doc__)
-    parser.add_argument("--only", choices=["scalar", "pendulum"], help="run one part")
+    parser.add_argument("--only", choices=["scalar", "pendulum", "kernel"], help="run one part")
     parser.add_argument("--output", type=Path, default=ROOT / "results" / "paper")
     parser.add_argument("--rerun", action="store_true", help="solve Pendulum again")
-    parser.add_argument("--quick", action="store_true", help="few scalar runs, as a smoke test")
+    parser.add_argument("--quick", action="store_true", help="few runs, as a smoke test")
     options = parser.parse_args(arguments)
-    if options.quick and options.output == parser.get_default("output"):
+    is_published = options.output == parser.get_default("output")
+    if options.quick and is_published:
         parser.error("--quick would overwrite the full results; give --output too.")
-    if options.only != "pendulum":
+    if options.only in (None, "scalar"):
         write_scalar(options.output, options.quick)
-    if options.only != "scalar":
+    if options.only in (None, "kernel"):
+        write_kernel(options.output, options.quick, is_published)
+    if options.only in (None, "pendulum"):
         try:
             write_pendulum(options.output, options.rerun)
         except FileNotFoundError as error:

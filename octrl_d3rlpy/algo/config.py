@@ -28,9 +28,10 @@ class OCTRLConfig(Options):
     policy that maximises the reward ``r(s) - c(a)`` on it.
 
     ``method="paper"`` is Algorithm 1 of "Operator Models for Continuous-Time Offline Reinforcement
-    Learning". The default is not: it fits the state's velocity, and solves by LQR, by IMEX steps on
-    scattered nodes, by approximate policy iteration or in a learned basis. With memory, set-points
-    or limits it is usually a state-space model under a Kalman filter and model predictive control.
+    Learning", and ``method="kernel"`` is its recursion with settings chosen from the log. The
+    default is neither: it fits the state's velocity, and solves by LQR, by IMEX steps on scattered
+    nodes, by approximate policy iteration or in a learned basis. With memory, set-points or limits
+    it is usually a state-space model under a Kalman filter and model predictive control.
 
     Costs and bounds are in the dataset's own units, whatever scalers are set.
 
@@ -48,19 +49,20 @@ class OCTRLConfig(Options):
         action_high: Upper action bounds; by default the data's.
         max_samples: Fit on a random subsample of this many transitions; by default on all.
         seed: Seed of that subsample and of every other random choice in a fit.
-        method: ``"auto"``, which tunes itself, or ``"paper"``, Algorithm 1 as printed.
+        method: ``"auto"``, which tunes itself; ``"kernel"``, the paper's recursion, which does too;
+            or ``"paper"``, Algorithm 1 as printed.
         length_scale: Kernel width (sigma), one or one per state; under ``"auto"``, in
             half-ranges of each column.
         ridge: Regularisation of the world model (the paper's gamma).
-        diffusion: Noise level per unit of time (epsilon).
+        diffusion: Noise level per unit of time (epsilon); under ``"kernel"``, may be one per state.
         solver_step: Time step of the IMEX recursion (Delta t); under ``"auto"``, as a
             multiple of the solver's own.
         max_iterations: Most steps of a solver (k_max).
         tolerance: A solver stops once a step changes the value by no more.
-        kernel: Under ``"paper"``: ``"squared_exponential"``, ``"matern52"`` or ``"matern72"``.
+        kernel: ``"squared_exponential"``, ``"matern52"`` or ``"matern72"``; not under ``"auto"``.
         estimator: Under ``"paper"``: ``"kernel_ridge"``, ``"principal_components"``,
             ``"reduced_rank"`` or ``"nystrom"``.
-        rank: The rank of any estimator but the first.
+        rank: The rank of any estimator but the first; under ``"kernel"``, the number of centres.
         lookahead: Model steps simulated at prediction time.
         pinned: Entries of an earlier ``algo.choices`` to keep instead of choosing anew.
         exploration_noise: Standard deviation of the noise in ``sample_action``, as a share of

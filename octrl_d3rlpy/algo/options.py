@@ -189,7 +189,7 @@ class Options(LearnableConfig):
     method: str = "auto"
     length_scale: Numbers | None = field(default=None, metadata=_PACKED)
     ridge: float | None = None
-    diffusion: float | None = None
+    diffusion: Numbers | None = field(default=None, metadata=_PACKED)
     solver_step: float | None = None
     max_iterations: int | None = None
     tolerance: float | None = None
@@ -214,8 +214,11 @@ class Options(LearnableConfig):
 
     def __post_init__(self) -> None:
         """Checks every field and makes it a plain value, so that saving cannot fail later."""
+        is_listed = isinstance(self.diffusion, tuple | list | np.ndarray)
         for name in _RANGES:
-            if getattr(self, name) is not None or getattr(Options, name) is not None:
+            if name == "diffusion" and self.method == "kernel" and is_listed:
+                self.diffusion = tuple(_scalar(name, each) for each in getattr(self, name))
+            elif getattr(self, name) is not None or getattr(Options, name) is not None:
                 setattr(self, name, _scalar(name, getattr(self, name)))
         for name in (
             "action_low",
@@ -249,12 +252,22 @@ class Options(LearnableConfig):
             raise ValueError(f"gamma is the discount per step, at most 1, not {self.gamma}.")
         if self.length_scale is not None and np.min(self.length_scale) <= 0:
             raise ValueError(f"length_scale must be above 0, not {self.length_scale}.")
-        if self.method not in ("auto", "paper"):
-            raise ValueError(f'method must be "auto" or "paper", not {self.method!r}.')
+        if self.method not in ("auto", "kernel", "paper"):
+            raise ValueError(f'method must be "auto", "kernel" or "paper", not {self.method!r}.')
         if self.method == "paper" and (self.lookahead or self.pinned):
             raise ValueError('Algorithm 1 has no lookahead or pinned choices: use method="auto".')
         if self.method == "auto" and any(getattr(self, name) for name in PAPER_ONLY):
-            raise ValueError('kernel, estimator and rank apply only under method="paper".')
+            raise ValueError(
+                'kernel, estimator and rank apply only under method="paper"; kernel and rank also '
+                'under method="kernel".'
+            )
+        if self.method == "kernel" and (
+            self.lookahead or self.estimator or set(self.pinned) - {"policy"}
+        ):
+            raise ValueError(
+                'method="kernel" has no lookahead or choice of estimator, and pins only "policy". '
+                "Give length_scale, ridge, diffusion, solver_step and rank as settings."
+            )
 
     @staticmethod
     def read_cost(action_cost: Any) -> ActionCost | None:

@@ -131,18 +131,18 @@ def make_recipe(config: Options, columns: Columns, env_bounds: Bounds, device: s
     if cost := as_cost(config.action_cost):
         cost.require_sizes(len(columns.embedded), len(columns.action))
     gamma = float(config.gamma) if rate is None else math.exp(-rate * dt)
-    settings, paper = Settings(gamma, cost, low, high, seed=config.seed), None
+    settings, paper, kernel = Settings(gamma, cost, low, high, seed=config.seed), None, None
     settings = replace(
         settings,
         memory=("auto" if columns.measured else 0) if config.memory is None else config.memory,
-        effort=config.effort if config.method == "auto" else 0.0,
+        effort=0.0 if config.method == "paper" else config.effort,
         requirements=_requirements(config, columns, (low, high)),
         gain_margin=config.gain_margin,
         delay_margin=config.delay_margin,
         gain_signs=_gain_signs(config, columns),
         may_lengthen=rate is None and isinstance(config.gamma, DefaultGamma),
     )
-    if config.method == "paper" and (
+    if config.method != "auto" and (
         settings.memory or settings.requirements or config.action_levels
     ):
         raise ValueError(
@@ -153,7 +153,11 @@ def make_recipe(config: Options, columns: Columns, env_bounds: Bounds, device: s
     if config.method == "paper":  # The hyperparameters are then Algorithm 1's alone.
         paper = given | {name: getattr(config, name) for name in PAPER_ONLY}
         paper["discount_rate"] = -math.log(config.gamma) / dt if rate is None else rate
+    elif config.method == "kernel":
+        given |= {"kernel": config.kernel, "rank": config.rank}
+        kernel = {name: value for name, value in given.items() if value is not None}
+        settings = replace(settings, pinned=config.pinned)
     else:
-        given["diffusion"] = config.diffusion and config.diffusion * dt
+        given["diffusion"] = given["diffusion"] and given["diffusion"] * dt
         settings = replace(settings, **given, lookahead=config.lookahead, pinned=config.pinned)
-    return Recipe(settings, config.max_samples, reward_scaling(config), paper, device)
+    return Recipe(settings, config.max_samples, reward_scaling(config), paper, device, kernel)

@@ -37,7 +37,7 @@ _SETTINGS: dict[str, tuple[Any, str]] = {
     "lookahead": (int, "model steps to simulate for each action (default: 0)"),
     "max_samples": (int, "fit on a random subsample (default: all the data)"),
     "seed": (int, "seed of every random choice (default: 0)"),
-    "method": (str, "auto (default), or paper for Algorithm 1 as printed"),
+    "method": (str, "auto (default); kernel for the paper's recursion; paper for it as printed"),
     "length_scale": (common.numbers, "kernel width"),
     "ridge": (float, "regularisation of the world model"),
     "diffusion": (float, "noise level per second"),

@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, cast
 
 from torch import Tensor
 
@@ -17,7 +17,7 @@ from .hjb import OperatorPolicy, solve_hjb
 from .kernels import Kernel, Matern, SquaredExponential
 from .model import OperatorModel, typical_distance
 from .regressors import Estimator, KernelRidge, Nystrom, PrincipalComponents, ReducedRank
-from .validation import StateFunction, as_number, values_at
+from .validation import StateFunction, as_number, require_known, values_at
 
 KERNELS: dict[str, Callable[[float | Sequence[float]], Kernel]] = {
     "squared_exponential": SquaredExponential,
@@ -48,7 +48,7 @@ class PaperController:
     """
 
     obstacle: ClassVar[str] = (
-        'method="paper", which keeps every sample. Fit with the default method'
+        'the kernel expansions of method="paper" and method="kernel". Fit with the default method'
     )
     unfinished: ClassVar[bool] = False
 
@@ -82,7 +82,7 @@ class PaperController:
         self, function: StateFunction | None = None, cost: ActionCost | None = None
     ) -> Self:
         """Solves the same model for another state reward or cost; None keeps the present one."""
-        model, rewards = self.policy.model, self.state_rewards
+        model, rewards = cast(OperatorModel, self.policy.model), self.state_rewards
         if function is not None:
             rewards = values_at(function, model.states, "The reward")[:, 0]
         old = self.policy.cost
@@ -131,9 +131,8 @@ def solve_paper(
     """
     dt = as_number(dt, "dt")
     kernel, estimator = kernel or "squared_exponential", estimator or "kernel_ridge"
-    for name, given, known in ("kernel", kernel, KERNELS), ("estimator", estimator, ESTIMATORS):
-        if given not in known:
-            raise ValueError(f"{name} must be one of {', '.join(known)}; got {given!r}.")
+    require_known("kernel", kernel, KERNELS)
+    require_known("estimator", estimator, ESTIMATORS)
     if estimator != "kernel_ridge":
         rank = 500 if rank is None else rank
     elif rank is not None:

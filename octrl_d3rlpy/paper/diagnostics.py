@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ..numerics.linalg import pivoted_cholesky
+from .generator import WorldModel
 from .hjb import OperatorPolicy
 from .model import OperatorModel
 from .validation import Array, as_matrix
@@ -56,7 +57,8 @@ def diagnose(
         >>> round(diagnose(policy, *held_out).spectral_gap, 1)
         2.0
     """
-    model = policy.model
+    if not isinstance(model := policy.model, OperatorModel):
+        raise ValueError("diagnose takes a policy from solve_hjb. For any other, use its verdict.")
     drift = model.drift(states, actions)
     residuals = as_matrix(derivatives, "derivatives", *drift.shape).to(drift) - drift
     gap, error = spectral_gap(policy), model_error(model, states, actions, derivatives)
@@ -76,9 +78,9 @@ def spectral_gap(policy: OperatorPolicy) -> float:
     """The rate at which the estimated closed loop forgets where it started, per unit of time.
 
     That is minus the largest real part among the eigenvalues of ``A + P^pi B``, leaving out the
-    constant function's. The ridge shrinks the generator to zero on rough functions, which would
-    make every gap zero, so it is restricted to the functions that the data resolve. A negative
-    gap means the estimate has a growing mode; NaN, that too few functions are resolved.
+    constant function's unless episodes end. The ridge shrinks the generator to zero on rough
+    functions, which would make every gap zero, so it is restricted to the functions that the data
+    resolve. A negative gap means the estimate has a growing mode; NaN, that too few are resolved.
     """
     model, operators = policy.model, policy.model.operators
     functions = _orthonormal_functions(model)
@@ -88,7 +90,9 @@ def spectral_gap(policy: OperatorPolicy) -> float:
         return math.nan
     values, functions = values[:, resolved], functions @ (rotation.T / sizes)[:, resolved]
     actions = policy.cost.maximiser(operators.basis @ policy.costate, model.states)
-    moved = operators.basis @ operators.closed_loop(actions, operators.A @ functions)
+    moved = operators.basis @ operators.under(actions, functions)
+    if model.can_end:
+        return -float(torch.linalg.eigvals(values.T @ moved).real.max())
     # The generator annihilates constants, so it also acts on functions modulo constants.
     varying = torch.linalg.svd(values.sum(0, keepdim=True)).Vh[1:]
     return -float(torch.linalg.eigvals(varying @ values.T @ moved @ varying.T).real.max())
@@ -108,7 +112,7 @@ def model_error(model: OperatorModel, states: Array, actions: Array, derivatives
     return float(torch.linalg.matrix_norm(errors, 2)) / math.sqrt(len(states))
 
 
-def _orthonormal_functions(model: OperatorModel) -> Tensor:
+def _orthonormal_functions(model: WorldModel) -> Tensor:
     """Coefficients (k, r) of functions orthonormal in the RKHS that all but span the centres'."""
     centres = model.operators.centres
     pivots, factor = pivoted_cholesky(
@@ -118,4 +122,6 @@ def _orthonormal_functions(model: OperatorModel) -> Tensor:
     )
     functions = torch.zeros_like(factor)
     functions[pivots] = torch.linalg.inv(factor[pivots].tril()).T
+    if model.operators.has_constant:
+        return torch.block_diag(functions, functions.new_ones(1, 1))
     return functions

@@ -5,12 +5,14 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from numbers import Integral
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..numerics.iteration import ConvergenceWarning, DivergenceError, Solution, fixed_point
 from ..problem.costs import ActionCost, QuadraticCost
 from ..records import record
+from .generator import WorldModel
 from .model import OperatorModel
 from .validation import Array, StateFunction, as_number, values_at
 
@@ -41,7 +43,7 @@ class OperatorPolicy:
         -0.25
     """
 
-    model: OperatorModel
+    model: WorldModel
     cost: ActionCost
     centres: Tensor = field(repr=False)
     coefficients: Tensor = field(repr=False)
@@ -60,11 +62,11 @@ class OperatorPolicy:
 
     def raw_value(self, states: Tensor) -> Tensor:
         """`value` of a float64 tensor, without the checks that tracing cannot follow."""
-        return (self.model.kernel(states, self.centres) @ self.coefficients)[:, 0]
+        return (self.model.basis_at(states, self.centres) @ self.coefficients)[:, 0]
 
     def raw_act(self, states: Tensor) -> Tensor:
         """`act` on a float64 tensor, without the checks that tracing cannot follow."""
-        return self.cost.maximiser(self.model.kernel(states, self.centres) @ self.costate, states)
+        return self.cost.maximiser(self.model.basis_at(states, self.centres) @ self.costate, states)
 
 
 def solve_hjb(
@@ -106,54 +108,95 @@ def solve_hjb(
     if not isinstance(max_iterations, Integral) or max_iterations < 1:
         raise ValueError(f"max_iterations must be a positive integer, not {max_iterations!r}.")
     penalty, rewards = _as_cost(cost, model), values_at(reward, model.states, "The reward")
+    policy = imex_recursion(model, rewards, penalty, rate, step, max_iterations, tolerance)
+    warn_if_unfinished(policy)
+    return policy
+
+
+def imex_recursion(
+    model: WorldModel,
+    rewards: Tensor,
+    cost: ActionCost,
+    rate: float,
+    step: float,
+    max_iterations: int,
+    tolerance: float | None,
+    slopes: Tensor | None = None,
+) -> OperatorPolicy:
+    """Algorithm 1, "dynamic programming": `solve_hjb` without its checks and its warning.
+
+    Args:
+        model: The world model.
+        rewards: At its samples, under its origin's action and before the cost; shape (N, 1).
+        cost: The action cost.
+        rate: The paper's rho.
+        step: The paper's Delta t.
+        max_iterations: The paper's k_max.
+        tolerance: As in `solve_hjb`.
+        slopes: Of those rewards in the actions, shape (N, m). The paper has none.
+
+    Raises:
+        DivergenceError: If the recursion blows up.
+    """
     operators = model.operators
     r = operators.regress(rewards)  # Algorithm 1, "reward".
+    offset = 0.0 if slopes is None else operators.regress(slopes)
     propagate = operators.propagator(rate, step)  # Algorithm 1, "propagator".
 
+    def dual(costate: Tensor) -> Tensor:
+        return cost.dual(costate, model.states) - costate @ operators.origin
+
     def source(v: Tensor) -> Tensor:
-        costate = operators.basis @ operators.B(v)  # Algorithm 1, "costate".
-        dual = penalty.dual(costate, model.states)  # Algorithm 1, "Fenchel dual".
-        return r + operators.regress(dual[:, None])
+        costate = operators.basis @ (operators.B(v) + offset)  # Algorithm 1, "costate".
+        return r + operators.regress(dual(costate)[:, None])  # Algorithm 1, "Fenchel dual".
+
+    def update(v: Tensor) -> Tensor:
+        return propagate(v + step * source(v))  # Algorithm 1, "IMEX" (Corollary 1).
 
     def size(change: Tensor) -> float:
-        if rate > 0:
+        if rate > 0 and not operators.has_constant:
             return float(change.norm())
         low, high = (operators.basis @ change).aminmax()
         return float(high - low)
 
     start = torch.zeros_like(r)
     if tolerance is None:
-        tolerance = _RELATIVE_TOLERANCE * size(propagate(step * source(start)))
+        tolerance = _RELATIVE_TOLERANCE * size(update(start))
     tolerance = as_number(tolerance, "tolerance", zero=True)
     v, solution = fixed_point(
-        lambda v: propagate(v + step * source(v)),  # Algorithm 1, "IMEX" (Corollary 1).
-        start,
-        solver="imex",
-        size=size,
-        tolerance=tolerance,
-        max_iterations=max_iterations,
+        update, start, solver="imex", size=size, tolerance=tolerance, max_iterations=max_iterations
     )
 
+    speeds = operators.basis @ (update(v) - v) / step
     if solution.status != "converged":
         # By the maximum principle the exact flow only slows down, at least as fast as the discount.
-        idle = rewards[:, 0] + penalty.dual(torch.zeros_like(model.actions), model.states)
+        idle = rewards[:, 0] + dual(operators.basis @ (operators.B(start) + offset))
         allowed = _SLACK * idle.abs().max() * (1 + rate * step) ** (-solution.iterations / 2)
-        speed = (operators.basis @ (propagate(v + step * source(v)) - v)).abs().max() / step
-        if solution.status == "diverged" or not speed <= allowed:
+        if solution.status == "diverged" or not speeds.abs().max() <= allowed:
             raise DivergenceError(
                 f"Algorithm 1 diverged within {solution.iterations} iterations, at diffusion="
-                f"{model.diffusion:.3g}, ridge={model.ridge:.3g} and solver_step={step:.3g}. Raise "
-                'diffusion or ridge, lower solver_step, bound the actions, or use method="auto".'
+                f"{np.max(model.diffusion):.3g}, ridge={model.ridge:.3g} and solver_step="
+                f"{step:.3g}. Raise diffusion or ridge, lower solver_step, bound the actions, or "
+                'use method="auto".'
             )
+    if operators.has_constant and rate > 0 and not model.can_end:
+        # What remains is the same speed everywhere, which decays with the discount.
+        v[-1] += speeds.median() * (step + 1 / rate)
+    costate = operators.B(v) + offset
+    return OperatorPolicy(model, cost, operators.centres, v, costate, solution, rate, step)
+
+
+def warn_if_unfinished(policy: OperatorPolicy) -> None:
+    """Gives a `ConvergenceWarning` if the recursion stopped at ``max_iterations``."""
+    if (solution := policy.solution).status != "converged":
         warnings.warn(
-            f"Algorithm 1 stopped at max_iterations={max_iterations} with a change of "
-            f"{solution.residual:.3g} a step, above the tolerance of {tolerance:.3g}. The policy "
-            f"plans {max_iterations * step:.3g} units of time ahead; raise max_iterations.",
+            f"Algorithm 1 stopped at max_iterations={solution.iterations} with a change of "
+            f"{solution.residual:.3g} a step, above the tolerance. The policy plans "
+            f"{solution.iterations * policy.solver_step:.3g} units of time ahead; raise "
+            "max_iterations.",
             ConvergenceWarning,
-            stacklevel=2,
+            stacklevel=3,
         )
-    costate = operators.B(v)
-    return OperatorPolicy(model, penalty, operators.centres, v, costate, solution, rate, step)
 
 
 def evaluate_policy(

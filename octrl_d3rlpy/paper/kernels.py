@@ -59,7 +59,9 @@ class Kernel(ABC):
         """``k(x_i, y_j)`` for x (n, d) and y (k, d), shape (n, k)."""
         return self.profile(_squared_distances(x, y, self._widths(x)))
 
-    def generator(self, x: Tensor, velocities: Tensor, y: Tensor, diffusion: float) -> Tensor:
+    def generator(
+        self, x: Tensor, velocities: Tensor, y: Tensor, diffusion: float | Tensor
+    ) -> Tensor:
         """``<velocity_i, grad k(x_i, y_j)> + diffusion * laplacian k(x_i, y_j)``.
 
         This is Algorithm 1, "target". Derivatives are in the first argument.
@@ -68,18 +70,20 @@ class Kernel(ABC):
             x: Sampled states, shape (n, d).
             velocities: Their time derivatives, shape (n, d).
             y: Kernel centres, shape (k, d).
-            diffusion: The paper's epsilon.
+            diffusion: The paper's epsilon; or one for each column, shape (d,).
 
         Returns:
             Shape (n, k).
         """
         scale = self._widths(x).expand(x.shape[1])
-        squared = _squared_distances(x, y, scale)
+        squared, shares = _squared_distances(x, y, scale), torch.ones_like(scale)
+        if isinstance(diffusion, Tensor):
+            shares, diffusion = diffusion, 1.0
         heading = velocities / scale**2
         along = (heading * (x - y[:1])).sum(1, keepdim=True) - heading @ (y - y[:1]).T
-        first = 2 * self.profile(squared, 1) * (along + diffusion * (scale**-2).sum())
-        second = 4 * diffusion * self.profile(squared, 2) * _squared_distances(x, y, scale**2)
-        return first + second
+        first = 2 * self.profile(squared, 1) * (along + diffusion * (shares * scale**-2).sum())
+        across = _squared_distances(x, y, scale**2 / shares.sqrt())
+        return first + 4 * diffusion * self.profile(squared, 2) * across
 
     def _widths(self, like: Tensor) -> Tensor:
         return vars(self)["_scale"].to(like.device)

@@ -1,6 +1,5 @@
 """The reward-free operator world model: the generator, split into A and B (Algorithm 1)."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
 from numbers import Integral
@@ -10,22 +9,25 @@ import torch
 from torch import Tensor
 
 from ..records import record
+from .generator import Generator, WorldModel
 from .kernels import Kernel, SquaredExponential
 from .regressors import Estimator, KernelRidge, RegressionProblem
-from .validation import Array, StateFunction, as_matrix, as_number, require_memory, values_at
+from .validation import (
+    Array,
+    StateFunction,
+    as_matrix,
+    as_number,
+    per_column,
+    require_memory,
+    values_at,
+)
 
 
-class Operators:
-    """The matrices of Algorithm 1 for N samples and k centres; large, and never saved.
-
-    Coefficients are columns, so every method handles c functions at once.
+class Operators(Generator):
+    """The matrices of Algorithm 1.
 
     Attributes:
-        centres: The states whose kernels span the value, shape (k, d).
-        inputs: The actions taken there, the paper's U, shape (k, m).
-        basis: K_S, which turns coefficients into values at the samples, shape (N, k).
-        regress: K_gamma^-1, which turns values at the samples (N, c) into coefficients (k, c).
-        A: The generator's autonomous part, shape (k, k).
+        inputs: The actions taken at the centres, the paper's U, shape (k, m).
     """
 
     def __init__(self, design: RegressionProblem, estimator: Estimator) -> None:
@@ -33,7 +35,7 @@ class Operators:
         centres, self.regress, self.A = estimator.fit(design)
         self.centres, self.inputs = design.states[centres], design.actions[centres]
         self.basis = design.state_gram(centres)
-        self._propagator: tuple[tuple[float, float], Tensor, Tensor] | None = None
+        self.origin = torch.zeros_like(design.actions[0])
 
     def B(self, value: Tensor) -> Tensor:
         """``[diag(U e_i) A v]_i``: the costate's coefficients, (k, m), from the value's, (k, 1)."""
@@ -47,22 +49,13 @@ class Operators:
         )
         return moved + self.regress(torch.as_tensor(steered))
 
-    def propagator(self, discount_rate: float, step: float) -> Callable[[Tensor], Tensor]:
-        """Applies ``M = (I + step (rho I - A))^-1``, factorised once for all rewards."""
-        if self._propagator is None or self._propagator[0] != (discount_rate, step):
-            self._propagator = None  # Frees the old factor before the new one is allocated.
-            matrix = torch.mul(self.A, -step, out=torch.empty_like(self.A).T)
-            matrix.diagonal().add_(1 + step * discount_rate)
-            pivots = matrix.new_empty(len(matrix), dtype=torch.int32)
-            torch.linalg.lu_factor(matrix, out=(matrix, pivots))
-            self._propagator = (discount_rate, step), matrix, pivots
-        _, factor, pivots = self._propagator
-        return lambda value: torch.linalg.lu_solve(factor, pivots, value)
+    def under(self, actions: Tensor, functions: Tensor) -> Tensor:
+        return self.closed_loop(actions, self.A @ functions)
 
 
 @record("OperatorModel")
 @dataclass(frozen=True, eq=False)
-class OperatorModel:
+class OperatorModel(WorldModel):
     """The generator of ``ds = (f(s) + G(s) a) dt + sqrt(2 diffusion) dW``, learned from samples.
 
     Make one with `fit`. It is saved as its samples and settings; after a load, its matrices are
@@ -128,12 +121,7 @@ class OperatorModel:
                 "Pass a kernel such as Matern(1.0) and an estimator such as Nystrom(500); "
                 f"got {kernel!r} and {estimator!r}."
             )
-        widths = torch.tensor(kernel.length_scale).numel()
-        if widths not in (1, states.shape[1]):
-            raise ValueError(
-                f"length_scale has {widths} entries for {states.shape[1]} state columns. "
-                "Give one number, or one per column."
-            )
+        per_column(kernel.length_scale, "length_scale", states)
         ridge, diffusion = as_number(ridge, "ridge"), as_number(diffusion, "diffusion", zero=True)
         model = cls(states, actions, derivatives, kernel, ridge, diffusion, estimator)
         _ = model.operators
@@ -178,9 +166,8 @@ class OperatorModel:
         operators = self.operators
         return self.kernel(states, operators.centres) * (1 + actions @ operators.inputs.T)
 
-    def as_states(self, states: Array) -> Tensor:
-        """Checks states given by a caller, and returns them as a tensor (n, d)."""
-        return as_matrix(states, "states", None, self.states.shape[1]).to(self.states.device)
+    def basis_at(self, states: Tensor, centres: Tensor) -> Tensor:
+        return self.kernel(states, centres)
 
 
 def typical_distance(states: Tensor) -> float:

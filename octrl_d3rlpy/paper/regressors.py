@@ -123,7 +123,7 @@ class KernelRidge(Estimator):
     _MATRICES = 4.5
 
     def fit(self, design: RegressionProblem) -> FactorisedRegression:
-        factor = _cholesky(design.gram(), design.penalty)  # Algorithm 1, "Gram".
+        factor = shifted_cholesky(design.gram(), design.penalty)  # Algorithm 1, "Gram".
         target = design.target()  # Algorithm 1, "target".
         generator = _solve(factor, target, out=target)  # Algorithm 1, "dynamics".
         return FactorisedRegression(ALL, lambda values: _solve(factor, values), generator)
@@ -176,9 +176,9 @@ class ReducedRank(_LowRank):
     _MATRICES = 10
 
     def fit(self, design: RegressionProblem) -> FactorisedRegression:
-        factor = _cholesky(design.gram(), design.penalty)
+        factor = shifted_cholesky(design.gram(), design.penalty)
         # K_S = R R', so the columns of R^-T are orthonormal observables.
-        root = _cholesky(design.state_gram(), 1e-13 * len(design.states))
+        root = shifted_cholesky(design.state_gram(), 1e-13 * len(design.states))
         target = torch.linalg.solve_triangular(root.T, design.target(), upper=True, left=False)
         weights = _solve(factor, target)
         explained = target.T @ (target - design.penalty * weights)  # Y' K_Z K_gamma^-1 Y.
@@ -203,7 +203,7 @@ class Nystrom(_LowRank):
     def fit(self, design: RegressionProblem) -> FactorisedRegression:
         diagonal = 1 + design.actions.square().sum(1)
         centres, features = pivoted_cholesky(design.gram, diagonal, self.rank)
-        factor = _cholesky(features.T @ features, design.penalty)
+        factor = shifted_cholesky(features.T @ features, design.penalty)
         root = features[centres].T
 
         def regress(values: Tensor) -> Tensor:
@@ -216,7 +216,7 @@ class Nystrom(_LowRank):
         return 8 * self._MATRICES * samples * min(self.rank, samples)
 
 
-def _cholesky(matrix: Tensor, shift: float) -> Tensor:
+def shifted_cholesky(matrix: Tensor, shift: float) -> Tensor:
     """The lower Cholesky factor of ``matrix + shift * I``, which overwrites ``matrix``."""
     matrix.diagonal().add_(shift)
     factor = matrix.T  # The same symmetric matrix, in the column order that LAPACK works in.

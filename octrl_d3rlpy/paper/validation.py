@@ -1,7 +1,7 @@
 """Checks on what a caller hands to the paper's method."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Sequence
 from contextlib import suppress
 from numbers import Real
 from pathlib import Path
@@ -59,6 +59,22 @@ def as_number(value: Any, name: str, *, zero: bool = False) -> float:
             f"{name} must be a {'nonnegative' if zero else 'positive'} number, not {value!r}."
         )
     return float(value)
+
+
+def require_known(name: str, given: str, known: Collection[str]) -> None:
+    if given not in known:
+        raise ValueError(f"{name} must be one of {', '.join(known)}; got {given!r}.")
+
+
+def per_column(value: float | Sequence[float], name: str, states: Tensor) -> Tensor:
+    """A setting with one entry for each column of the states, shape (d,)."""
+    entries = states.new_tensor(value).reshape(-1)
+    if len(entries) not in (1, states.shape[1]):
+        raise ValueError(
+            f"{name} has {len(entries)} entries for {states.shape[1]} state columns. "
+            "Give one number, or one per column."
+        )
+    return entries.expand(states.shape[1])
 
 
 def require_memory(estimator: Estimator, samples: int, device: torch.device) -> None:

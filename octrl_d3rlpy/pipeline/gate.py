@@ -29,7 +29,8 @@ from ..solvers.anchored import DISTANCES, improvements
 from ..solvers.auto import PESSIMISM, unsolved, with_critic
 from ..solvers.offset import offset_free
 from .ladder import Contender, Ladder
-from .methods.feedback import FeedbackMethod, for_solvers
+from .methods.base import Method
+from .methods.feedback import for_solvers
 from .model import Decision, Model
 
 # The most dimensions in which a log fills the space that it spans, with no gaps to exploit.
@@ -43,6 +44,7 @@ HOLDS_MEAN = "This policy only holds the log's mean action"
 
 
 def gated(
+    method: Method,
     problem: Problem[Any],
     settings: Settings,
     source: Source | None,
@@ -54,7 +56,7 @@ def gated(
     if (has_feedback := shows_feedback(plant)) and _is_narrow(plant):
         coverage = plant.coverage.tightened(plant.normaliser.normalise(plant.sample.states))
         problem = replace(problem, plant=replace(plant, coverage=coverage))
-    return _Gate(problem, settings, has_feedback, source, previous, has_new_data).choose()
+    return _Gate(method, problem, settings, has_feedback, source, previous, has_new_data).choose()
 
 
 def _is_narrow(plant: PlantModel) -> bool:
@@ -83,6 +85,7 @@ class _Gate:
     """Most of its work is lazy, since a log that was made as an experiment needs none of it.
 
     Attributes:
+        method: Designs the solved policy.
         problem: On a one-step model.
         settings: What was asked for.
         has_feedback: Whether a controller made the log.
@@ -91,6 +94,7 @@ class _Gate:
         has_new_data: Whether the plant has changed since then, and not the objective.
     """
 
+    method: Method
     problem: Problem[Any]
     settings: Settings
     has_feedback: bool
@@ -142,7 +146,7 @@ class _Gate:
         return self._first.verdict(None, None, None)
 
     def _solved(self, effort: float) -> Model:
-        problem, settings, method = self.problem, self.settings, FeedbackMethod()
+        problem, settings, method = self.problem, self.settings, self.method
         asked = settings if settings.pin("value_basis") else replace(settings, effort=effort)
         last = self.previous
         if last is None or (last.decision and last.decision.policy != "solved"):
@@ -192,7 +196,7 @@ class _Gate:
     def _of_law(self, kind: str, law: Any, rounds: int = 0, shifts: bool = True) -> Contender:
         solved, wrapper = unsolved(law, kind, rounds, self.settings), self._floor.wrapper
         policy = FeedbackPolicy(self.problem.plant, solved, wrapper if shifts else wrapper.plain())
-        return Contender(kind, Model(self.settings, self.problem, policy, FeedbackMethod()))
+        return Contender(kind, Model(self.settings, self.problem, policy, self.method))
 
     @cached_property
     def _clone(self) -> Contender:

@@ -121,7 +121,7 @@ def _finish(
     if (gamma := method.discount(problem, settings)) != settings.gamma:
         settings, problem = replace(settings, gamma=gamma), problem.changed(gamma=gamma)
     if method.has_floor:
-        model = gated(problem, settings, source, previous, has_new_data)
+        model = gated(method, problem, settings, source, previous, has_new_data)
     else:
         policy = method.design(problem, settings, previous and previous.policy, has_new_data)
         model = Model(settings, problem, policy, method)

@@ -26,6 +26,7 @@ class Recipe:
         scaling: Applied to the reward that is optimised.
         paper: The keywords of `solve_paper`, to solve by Algorithm 1; None for the default method.
         device: Where the model lives.
+        kernel: What was given of `KernelSearch`'s settings; None for any other method.
     """
 
     settings: Settings
@@ -33,6 +34,7 @@ class Recipe:
     scaling: RewardScaling | None = None
     paper: dict[str, Any] | None = None
     device: str = "cpu"
+    kernel: dict[str, Any] | None = None
 
 
 @dataclass(frozen=True)
@@ -62,7 +64,8 @@ class Request:
         """How the state is to be known. The search is slow, so the methods share it."""
         columns, settings = self.columns, self.recipe.settings
         # Recognised set-points keep a feedback law, with all that release 1 could do with one.
-        tracks = set(columns.setpoints) - set(columns.recognised) and not self.recipe.paper
+        is_default = not self.recipe.paper and self.recipe.kernel is None
+        tracks = set(columns.setpoints) - set(columns.recognised) and is_default
         levels, relays = settings.requirements.levels, None
         if levels and (rows := summarise(self.source, settings.seed, "cpu").stretches):
             relays = RelayLog(rows, columns, levels)

@@ -31,6 +31,11 @@ _BLEND = 0.15
 _EARLY_STEPS = 5
 
 
+def resolution(plant: PlantModel) -> Tensor:
+    """By column. One that moves slowly needs finer steps, or interpolation smears its motion."""
+    return (plant.step_sizes / plant.step_sizes.max()).pow(-0.5).clamp(max=_MAX_STRETCH)
+
+
 def scatter_nodes(
     plant: PlantModel, count: int, visited: Tensor | None = None, reach: float = 1.0
 ) -> Nodes:
@@ -43,8 +48,7 @@ def scatter_nodes(
         reach: Within the logged ranges, nodes lie up to this many radii of support from the data.
     """
     normaliser, rng = plant.normaliser, plant.rng(Stream.NODES)
-    # A column that moves slowly needs finer steps, or interpolation smears its motion away.
-    stretch = (plant.step_sizes / plant.step_sizes.max()).pow(-0.5).clamp(max=_MAX_STRETCH)
+    stretch = resolution(plant)
     strengths, axes = torch.linalg.eigh(normaliser.manifold.covariance)
     shape = (axes * (strengths / strengths[-1]).clamp(min=0).pow(0.5)).T
 

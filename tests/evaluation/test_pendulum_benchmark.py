@@ -17,6 +17,7 @@ from evaluation.benchmark.report import PAGE, RESULTS, gather, read_records
 from evaluation.benchmark.tables import Results, bootstrap_interval
 from evaluation.harness.pages import fill_blocks
 from evaluation.harness.store import ROOT, Store, environment
+from octrl_d3rlpy.solvers import kernel_guess, kernel_search
 
 STEPS = ["iql=3", "td3+bc=3", "cql=1", "sac=110"]
 TINY = ["--quick", "--generate", "--samples", "100", "--starts", "1", "--steps", *STEPS]
@@ -41,7 +42,7 @@ def launched(monkeypatch):
         pendulum_runs.work(str(store.folder), json.dumps(run), str(expert or ""))
 
     monkeypatch.setattr(benchmark, "launch", launch)
-    monkeypatch.setattr(benchmark, "QUICK", Plan(seeds=1, checked=False, grid=60))
+    monkeypatch.setattr(benchmark, "QUICK", Plan(seeds=1, kernel_seeds=1, checked=False, grid=60))
     return runs
 
 
@@ -49,6 +50,9 @@ def launched(monkeypatch):
 def test_a_tiny_benchmark_covers_every_method(tmp_path, launched, monkeypatch):
     monkeypatch.setattr(pendulum_plan, "PAPER_GRID", {"diffusion": [30.0], "solver_step": [1e-3]})
     monkeypatch.setattr(pendulum_runs, "VALIDATION_SEEDS", [1_000_000])
+    monkeypatch.setattr(pendulum_plan, "YARDSTICK_STEPS", 3)
+    monkeypatch.setattr(kernel_guess, "_RANK", 30)
+    monkeypatch.setattr(kernel_search, "_SOLVES", 0)
     page = PAGE.read_text()
     assert benchmark.main(tiny(tmp_path, "--datasets", "replay")) == 0
 
@@ -57,7 +61,8 @@ def test_a_tiny_benchmark_covers_every_method(tmp_path, launched, monkeypatch):
     best = table.mean_return["optimum"]
     np.testing.assert_allclose(table.regret, best - table.mean_return, atol=0.02, equal_nan=False)
     assert (table.regret.drop("optimum") > 0).all() and (table.fit_seconds > 0).all()
-    assert "Replay (generated)" in (tmp_path / "out" / "pendulum.md").read_text()
+    report = (tmp_path / "out" / "pendulum.md").read_text()
+    assert "Replay (generated)" in report and "TD3+BC steps on average" in report
     assert (tmp_path / "out" / "pendulum.png").read_bytes().startswith(b"\x89PNG")
     assert PAGE.read_text() == page
 

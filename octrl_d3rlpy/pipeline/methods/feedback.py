@@ -25,7 +25,7 @@ class FeedbackMethod(Method):
     has_floor: ClassVar[bool] = True
 
     @classmethod
-    def identify(cls, request: Request) -> tuple[Self, ControlProblem]:
+    def identify(cls, request: Request) -> tuple[Self, ControlProblem] | None:
         return cls(), one_step_problem(request, *fitted_rows(request))
 
     def update(
