@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass, fields, replace
 from functools import cached_property
+from itertools import accumulate
 from typing import Any, cast
 
 import torch
@@ -22,7 +23,10 @@ from ..simulation.evaluator import PolicyEvaluator
 from .auto import PESSIMISM
 from .kernel_guess import KernelSettings, first_guess, place_samples
 
-# Factors on the settings after a solve that is not stable. Both damp the value's rough part.
+# Factors on the first guess if it is not stable. A wide kernel extrapolates, which feeds growth
+# where the flow leaves the samples, and a narrower one costs less accuracy than more diffusion.
+_NARROWING = {"length_scale": 1 / 3, "ridge": 100.0}
+# Factors on the settings after each further solve that is not. Both damp the value's rough part.
 _DAMPING = {"diffusion": 3.0, "ridge": 10.0}
 # The most times that they are applied: by then the value is all but constant.
 _DAMPINGS = 10
@@ -118,13 +122,11 @@ class KernelSearch:
         return self._try(self._held(trial), trial.model, trial) or trial
 
     def _first_stable(self) -> _Trial:
-        settings = first_guess(self.problem, self.dt, *self._placed, self.given)
-        for _ in range(_DAMPINGS):
+        guess = first_guess(self.problem, self.dt, *self._placed, self.given)
+        moves = [_NARROWING, *[_DAMPING] * _DAMPINGS]
+        for settings in dict.fromkeys(accumulate(moves, self._moved, initial=guess)):
             if trial := self._try(settings):
                 return trial
-            settings, last = self._moved(settings, _DAMPING), settings
-            if settings == last:
-                break
         fixed = f" with the given {', '.join(self.given)}" * bool(self.given)
         raise DivergenceError(
             f"The recursion diverged at every setting that was tried{fixed}. Leave out or raise "
