@@ -79,7 +79,7 @@ def per_column(value: float | Sequence[float], name: str, states: Tensor) -> Ten
 
 def require_memory(estimator: Estimator, samples: int, device: torch.device) -> None:
     """Refuses, before anything is allocated, more samples than there is memory for."""
-    needed, free = estimator.memory(samples), _free_memory(device)
+    needed, free = estimator.memory(samples), free_memory(device)
     if needed > free:
         fitting = samples
         while fitting > 1 and estimator.memory(fitting) > free:
@@ -91,7 +91,7 @@ def require_memory(estimator: Estimator, samples: int, device: torch.device) -> 
         )
 
 
-def _free_memory(device: torch.device) -> int:
+def free_memory(device: torch.device) -> int:
     if device.type == "cuda":
         return torch.cuda.mem_get_info(device)[0]
     free = psutil.virtual_memory().available

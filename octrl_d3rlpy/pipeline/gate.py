@@ -131,6 +131,13 @@ class _Gate:
         """Whether the model hardly beats predicting no change."""
         return self.problem.plant.error > MAX_MODEL_ERROR
 
+    @property
+    def _may_trail_logs(self) -> bool:
+        """A controller's short episodes are mostly transients, which any policy at rest beats."""
+        log, verdict = self.problem.data.behaviour, self._first_verdict
+        is_short = not log.terminals and 2 * log.count < log.episodes * verdict.horizon
+        return (is_short and self.has_feedback) or verdict.estimate.mean < verdict.logged_return
+
     @cached_property
     def _is_free(self) -> bool:
         """Whether the model is trusted, and there is no controller that could serve instead."""
@@ -162,6 +169,8 @@ class _Gate:
         model = self._first
         if self._is_free and self.has_feedback:
             return "The logging policy broke the limits or the bounds, so it is no candidate."
+        if self.method.may_fall_short and self._may_trail_logs:
+            return None
         if self.has_feedback:
             if model.policy.unfinished and self.settings.effort:
                 return None

@@ -12,8 +12,8 @@ from ..numerics.sampling import farthest_points
 from ..paper.controller import KERNELS
 from ..paper.kernels import Kernel
 from ..paper.posing import centres_first
-from ..paper.regressors import Nystrom, shifted_cholesky
-from ..paper.validation import per_column, require_known, require_memory
+from ..paper.regressors import shifted_cholesky
+from ..paper.validation import free_memory, per_column, require_known
 from ..problem.coarse import choose_stride
 from ..problem.control_problem import ControlProblem
 from .placement import resolution, scatter_nodes
@@ -24,6 +24,8 @@ _RANK = 400
 _RANK_PER_DIMENSION = 60
 # Samples for each centre: enough to hold each kernel down on every side.
 _OVERSAMPLING = 5
+# Matrices of samples by centres that a search holds at its peak, for each action and one more.
+_MATRICES = 6
 # The share of a sample's kernel, in squared RKHS norm, that the centres' span may miss. Narrower
 # kernels ripple between their centres, and wider ones lose digits.
 _HELD_OUT_ERROR = 1e-4
@@ -83,7 +85,9 @@ def place_samples(problem: ControlProblem, rank: int | None) -> tuple[Tensor, in
     """States that cover the logged ones evenly, and how many of them can be centres."""
     plant = problem.plant
     rank = rank or min(_RANK, _RANK_PER_DIMENSION**plant.dimension)
-    require_memory(Nystrom(rank * (1 + len(problem.bounds[0]))), _OVERSAMPLING * rank, plant.device)
+    needed = 8 * _MATRICES * (1 + len(problem.bounds[0])) * _OVERSAMPLING * rank**2
+    if needed > free_memory(plant.device):
+        raise ValueError(f"rank={rank:,} needs about {needed / 1e9:,.1f} GB of memory. Lower rank.")
     samples = scatter_nodes(plant, _OVERSAMPLING * rank).states
     return samples, len(farthest_points(plant.normaliser.normalise(samples), rank))
 

@@ -1,7 +1,7 @@
 """Chooses the settings of the paper's recursion: stable ones, by rollouts in the learned model."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, dataclass, fields, replace
 from functools import cached_property
 from itertools import accumulate
@@ -95,7 +95,7 @@ class KernelSearch:
             DivergenceError: If the given settings leave no stable recursion.
         """
         best = previous and self._resumed(previous, has_new_data)
-        controller = (best or self._improved(self._first_stable())).controller
+        controller = (best or self._improved(self._first_stable(), _MOVES)).controller
         warn_if_unfinished(controller.policy)
         return controller
 
@@ -119,7 +119,7 @@ class KernelSearch:
         trial = self._try(settings, cast(StencilModel, previous.policy.model) if is_same else None)
         if trial is None or (previous.solution.status == "converged" and not trial.has_converged):
             return None
-        return self._try(self._held(trial), trial.model, trial) or trial
+        return self._improved(trial, moves=())
 
     def _first_stable(self) -> _Trial:
         guess = first_guess(self.problem, self.dt, *self._placed, self.given)
@@ -133,7 +133,7 @@ class KernelSearch:
             'diffusion and ridge, or use method="auto".'
         )
 
-    def _improved(self, best: _Trial) -> _Trial:
+    def _improved(self, best: _Trial, moves: Sequence[Mapping[str, float]]) -> _Trial:
         """Goes on along each move while it gains, until a round of them all gains nothing."""
         tie, tried = self._evaluator.tie, {best.settings}
         budget = _SCALAR_SOLVES if self.problem.plant.dimension == 1 else _SOLVES
@@ -156,7 +156,7 @@ class KernelSearch:
             start = best
             climb(lambda trial: self._moved(trial.settings, {} if trial.has_converged else _HASTE))
             climb(self._held)
-            for move in _MOVES:
+            for move in moves:
                 if not along(move):
                     along({name: 1 / by for name, by in move.items()})
             if best.score <= start.score + tie:
@@ -168,11 +168,11 @@ class KernelSearch:
     def _held(self, trial: _Trial) -> KernelSettings:
         """With the median curvature of the next value in each action, along the closed loop."""
         posing, value, step = self._posing, trial.controller.value, self.problem.plant.step
-        states, gamma = trial.visited, self.problem.objective.gamma
+        states = trial.visited
         ends = in_chunks(lambda s, a: value(step(s, a)), *posing.at_bounds(states))
         middle = value(step(states, posing.middle.expand(len(states), -1)))
         bends = (2 * middle - ends.view(2, -1, len(states)).sum(0)).nanmedian(1).values
-        curvature = gamma * bends.clamp(min=0) / posing.half_range**2
+        curvature = bends.clamp(min=0) / posing.half_range**2
         return replace(trial.settings, curvature=tuple(curvature.tolist()))
 
     def _try(

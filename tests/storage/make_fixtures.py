@@ -103,6 +103,7 @@ def models():
     yield "principal", fitted(method="paper", **low_rank)
     yield "reduced", fitted(method="paper", estimator="reduced_rank", rank=10)
     yield "nystrom", fitted(method="paper", estimator="nystrom", rank=20)
+    yield "stencil", fitted(method="kernel", gamma=0.9, rank=8, action_cost=0.01)
     yield "migrated", load(FIXTURES / "v2_local.d3")  # Its lookahead keeps an older record.
     yield from laws_on_wider_plants()
     yield from planners()

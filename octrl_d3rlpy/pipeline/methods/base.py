@@ -18,10 +18,12 @@ class Method(ABC):
     Attributes:
         is_incremental: Whether `update` can add data without the old.
         has_floor: Whether its policy is a feedback law, which a trial holds against a clone.
+        may_fall_short: Whether that law can be far from the best in its own model.
     """
 
     is_incremental: ClassVar[bool] = True
     has_floor: ClassVar[bool] = False
+    may_fall_short: ClassVar[bool] = False
 
     @classmethod
     @abstractmethod

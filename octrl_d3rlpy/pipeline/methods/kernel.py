@@ -1,7 +1,7 @@
 """The paper's recursion, on a one-step model's finite differences and with settings of its own."""
 
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 from ...policies.base import ControlPolicy
 from ...policies.feedback import FeedbackPolicy
@@ -22,6 +22,8 @@ class KernelMethod(FeedbackMethod):
     Attributes:
         given: The settings that the user fixed, as `KernelSearch` takes them.
     """
+
+    may_fall_short: ClassVar[bool] = True
 
     given: dict[str, Any]
 
