@@ -132,7 +132,8 @@ class Results:
         header = ["Method", *(f"Regret, {self.title(d)}" for d in self.plan.datasets), "Fit time"]
         return _table(header, rows) + (
             f"\n\nPendulum-v1, {self.plan.samples} logged transitions, {self.plan.seeds} "
-            f"seed{'s' * (self.plan.seeds > 1)}. Regret is the return lost to the optimal policy "
+            f"seed{'s' * (self.plan.seeds > 1)} ({self.plan.kernel_seeds} for the kernel method). "
+            "Regret is the return lost to the optimal policy "
             f"({self.optimum.mean():.2f}) from the same {self.plan.starts} starts; lower is "
             "better. Fit time is CPU time on one thread. SAC learns online, from neither dataset."
         )
