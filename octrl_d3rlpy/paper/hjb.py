@@ -167,21 +167,18 @@ def imex_recursion(
         update, start, solver="imex", size=size, tolerance=tolerance, max_iterations=max_iterations
     )
 
-    speeds = operators.basis @ (update(v) - v) / step
     if solution.status != "converged":
         # By the maximum principle the exact flow only slows down, at least as fast as the discount.
         idle = rewards[:, 0] + dual(operators.basis @ (operators.B(start) + offset))
         allowed = _SLACK * idle.abs().max() * (1 + rate * step) ** (-solution.iterations / 2)
-        if solution.status == "diverged" or not speeds.abs().max() <= allowed:
+        speed = (operators.basis @ (update(v) - v)).abs().max() / step
+        if solution.status == "diverged" or not speed <= allowed:
             raise DivergenceError(
                 f"Algorithm 1 diverged within {solution.iterations} iterations, at diffusion="
                 f"{np.max(model.diffusion):.3g}, ridge={model.ridge:.3g} and solver_step="
                 f"{step:.3g}. Raise diffusion or ridge, lower solver_step, bound the actions, or "
                 'use method="auto".'
             )
-    if operators.has_constant and rate > 0 and not model.can_end:
-        # What remains is the same speed everywhere, which decays with the discount.
-        v[-1] += speeds.median() * (step + 1 / rate)
     costate = operators.B(v) + offset
     return OperatorPolicy(model, cost, operators.centres, v, costate, solution, rate, step)
 

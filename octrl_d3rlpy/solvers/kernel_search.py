@@ -15,11 +15,12 @@ from ..numerics.linalg import in_chunks
 from ..paper.controller import PaperController
 from ..paper.diagnostics import spectral_gap
 from ..paper.held_cost import HeldCost
-from ..paper.hjb import imex_recursion, warn_if_unfinished
+from ..paper.hjb import OperatorPolicy, imex_recursion, warn_if_unfinished
 from ..paper.posing import Posing
 from ..paper.stencil import StencilModel
 from ..problem.control_problem import ControlProblem
 from ..simulation.evaluator import PolicyEvaluator
+from ..simulation.rollout import Rollouts
 from .auto import PESSIMISM
 from .kernel_guess import KernelSettings, first_guess, place_samples
 
@@ -206,5 +207,18 @@ class KernelSearch:
         if not score > (rival.score if rival else -math.inf) or spectral_gap(policy) + rate <= 0:
             return None
         choices = asdict(settings) | {"discount_rate": rate}
-        controller = PaperController(policy, rewards[:, 0], self.dt, choices)
+        controller = PaperController(self._levelled(policy, runs), rewards[:, 0], self.dt, choices)
         return _Trial(settings, controller, score, runs.states[::_CURVATURE_STRIDE].flatten(0, 1))
+
+    def _levelled(self, policy: OperatorPolicy, runs: Rollouts) -> OperatorPolicy:
+        """With the constant that makes its mean value the runs' mean return.
+
+        The recursion stops before that constant settles, and the diffusion and the held cost both
+        shift it. No action depends on it.
+        """
+        problem, gamma = self.problem, self.problem.objective.gamma
+        rewards, tail = runs.clipped_rewards(problem), 1 / (1 - gamma) if gamma < 1 else 0.0
+        returns, _ = runs.penalised_return(problem, 0.0, gamma=gamma, rewards=rewards, tail=tail)
+        coefficients = policy.coefficients.clone()
+        coefficients[-1] += (self.dt * returns - policy.raw_value(runs.states[0])).mean()
+        return replace(policy, coefficients=coefficients)

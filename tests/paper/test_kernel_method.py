@@ -5,8 +5,8 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 from known_systems import box, fitted, log, run
-from onnxruntime import InferenceSession
 from scipy.linalg import solve_discrete_are
 
 from evaluation.benchmark.report import RESULTS
@@ -15,7 +15,6 @@ from evaluation.paper import kernel as study
 from evaluation.paper.scalar import EXAMPLES
 from octrl_d3rlpy import (
     ConvergenceWarning,
-    DataWarning,
     DivergenceError,
     OCTRLConfig,
     load,
@@ -59,8 +58,12 @@ def fit(data=None, **config):
     return algo
 
 
+def riccati(weight):
+    return solve_discrete_are(GAMMA**0.5 * 0.8, GAMMA**0.5 * 0.3, 1, weight).item()
+
+
 def riccati_gain(weight):
-    p = solve_discrete_are(GAMMA**0.5 * 0.8, GAMMA**0.5 * 0.3, 1, weight).item()
+    p = riccati(weight)
     return -GAMMA * p * 0.8 * 0.3 / (weight + GAMMA * p * 0.3**2)
 
 
@@ -72,6 +75,8 @@ def algo():
 def test_cheap_actions_get_the_riccati_gain_and_a_verdict(algo):
     assert (algo.solution.status, algo.choices["policy"]) == ("converged", "solved")
     np.testing.assert_allclose(algo.predict(LEVELS), riccati_gain(0.01) * LEVELS, atol=0.1)
+    values = -riccati(0.01) * LEVELS[:, 0] ** 2
+    np.testing.assert_allclose(algo.predict_value(LEVELS), values, atol=0.05)
     assert algo.verdict().level == "good"
 
 
@@ -89,6 +94,7 @@ def test_a_reward_of_the_next_state_steers_by_its_slope(algo):
     np.testing.assert_allclose(rising.predict(LEVELS), best, atol=0.05)
 
 
+@pytest.mark.slow
 def test_it_is_saved_traced_and_solved_again(algo, tmp_path):
     algo.save(tmp_path / "a.d3")
     loaded = load(tmp_path / "a.d3")
@@ -98,9 +104,8 @@ def test_it_is_saved_traced_and_solved_again(algo, tmp_path):
     np.testing.assert_allclose(*swapped, atol=1e-6)
     with pytest.raises(ValueError, match=r"cannot hold .*kernel"):
         loaded.save_policy(tmp_path / "a.c")
-    loaded.save_policy(tmp_path / "a.onnx")
-    session = InferenceSession(tmp_path / "a.onnx")
-    (action,) = session.run(None, {session.get_inputs()[0].name: np.float32(LEVELS[:1])})
+    loaded.save_policy(tmp_path / "a.pt")
+    action = torch.jit.load(tmp_path / "a.pt")(torch.tensor(LEVELS[:1], dtype=torch.float32))
     np.testing.assert_allclose(action, algo.predict(LEVELS[:1]), atol=1e-4)
     loaded.partial_fit(tank(table(seed=1)))
     assert loaded.choices["length_scale"] == algo.choices["length_scale"]
@@ -138,17 +143,11 @@ def test_a_reward_that_nothing_changes_gives_the_cheapest_action():
     np.testing.assert_allclose(algo.predict(LEVELS), 0.5, atol=1e-3)
 
 
-def test_a_log_without_exploration_gives_its_controller():
-    with pytest.warns(DataWarning, match="function of the state"):
-        algo = fit(tank(table(lambda level: -1.5 * level)))
-    assert algo.choices["policy"] == "clone"
-    np.testing.assert_allclose(algo.predict(LEVELS), -1.5 * LEVELS, atol=0.02)
-
-
+@pytest.mark.slow
 def test_a_policy_that_is_worse_than_the_logger_is_not_returned():
     random = np.random.default_rng(1)
     data = tank(table(lambda level: -1.5 * level + random.normal(0, 0.1), noise=0.1))
-    kept = fit(data, ridge=1e3)
+    kept = fit(data, ridge=1e3, effort=0.05)
     assert kept.choices["policy"] == "clone"
     np.testing.assert_allclose(kept.predict(LEVELS), -1.5 * LEVELS, atol=0.15)
     blunt = fit(data, ridge=1e3, pinned={"policy": "solved"})

@@ -79,7 +79,7 @@ def test_the_held_cost_is_maximised_and_equals_the_cost_at_the_bounds():
 
 
 @pytest.mark.parametrize("survival", [1.0, 0.998])
-def test_the_value_has_its_level_and_the_gap_its_rate(survival):
+def test_the_value_and_the_gap_count_the_end_of_an_episode(survival):
     # ds = (a - s) dt and a reward of 5 - (3 + decay) s^2 - a^2, so that a = -s.
     rate, dt, killing = 0.5, 0.001, (1 - survival) / 0.001
     model = model_of(lambda s, a: s + dt * (a - s), 1, [0], [1], dt, survival=survival, rank=12)
@@ -87,7 +87,8 @@ def test_the_value_has_its_level_and_the_gap_its_rate(survival):
     rewards = 5 - (3 + decay) * model.states**2
     policy = imex_recursion(model, rewards, QuadraticCost(1.0), rate, 0.02, 2000, 1e-7)
     s = model.states[:12]
-    np.testing.assert_allclose(policy.value(s), 5 / decay - s[:, 0] ** 2, atol=0.01)
+    level = 5 / decay if killing else float(policy.value([[0.0]]))  # Else it is left unsettled.
+    np.testing.assert_allclose(policy.value(s), level - s[:, 0] ** 2, atol=0.01)
     np.testing.assert_allclose(policy.act(s), -s, atol=0.01)
     assert spectral_gap(policy) == pytest.approx(killing or 2.0, rel=0.02)
     assert torch.equal(policy.act([[1e300]]), policy.act(model.states.amax(0)[None]))
