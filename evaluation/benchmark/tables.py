@@ -12,6 +12,7 @@ from .plan import METHODS, OFFLINE, Plan, label
 
 NAMES = {
     "octrl": "**OCTRL**, default settings",
+    "octrl-kernel": 'OCTRL, `method="kernel"`',
     "octrl-paper": "OCTRL, the paper's Algorithm 1",
     "iql": "IQL",
     "td3+bc": "TD3+BC",
@@ -88,6 +89,7 @@ class Results:
             "pendulum-regret": self._regret(),
             "pendulum-protocol": self._protocol(),
             "pendulum-luck": self._luck(),
+            "pendulum-yardstick": self._yardstick(),
             "pendulum-checks": self._checks(),
             "pendulum-grid": self._grid(),
         }
@@ -106,8 +108,8 @@ class Results:
         notes = []
         if len(runs) < len(tried):
             notes.append(f"{len(tried) - len(runs)} of {len(tried)} failed")
-        if method in OFFLINE and len(tried) < self.plan.seeds:
-            notes.append(f"{len(tried)} of {self.plan.seeds} seeds run")
+        if method in OFFLINE and len(tried) < (seeds := self.plan.seeds_of(method)):
+            notes.append(f"{len(tried)} of {seeds} seeds run")
         if not runs:
             return ", ".join(notes)
         return describe(runs) + (f" ({', '.join(notes)})" if notes else "")
@@ -130,7 +132,8 @@ class Results:
         header = ["Method", *(f"Regret, {self.title(d)}" for d in self.plan.datasets), "Fit time"]
         return _table(header, rows) + (
             f"\n\nPendulum-v1, {self.plan.samples} logged transitions, {self.plan.seeds} "
-            f"seed{'s' * (self.plan.seeds > 1)}. Regret is the return lost to the optimal policy "
+            f"seed{'s' * (self.plan.seeds > 1)} ({self.plan.kernel_seeds} for the kernel method). "
+            "Regret is the return lost to the optimal policy "
             f"({self.optimum.mean():.2f}) from the same {self.plan.starts} starts; lower is "
             "better. Fit time is CPU time on one thread. SAC learns online, from neither dataset."
         )
@@ -184,6 +187,19 @@ class Results:
             f"{PAPER_ROLLOUTS} starts has a standard error of {means.std():.1f}. Sets of "
             f"{PAPER_ROLLOUTS} drawn from those starts give it {published} or better "
             f"{(means >= published).mean():.2%} of the time."
+        )
+
+    def _yardstick(self) -> str:
+        steps = [
+            run["fit_seconds"] * run["yardstick_rate"]
+            for run in self.runs
+            if "yardstick_rate" in run
+        ]
+        if not steps:
+            return "The kernel method has not been run."
+        return (
+            f"A fit took the time of {np.mean(steps):,.0f} TD3+BC steps on average, and of "
+            f"{max(steps):,.0f} at most."
         )
 
     def _checks(self) -> str:

@@ -1,7 +1,7 @@
 """Checks on what a caller hands to the paper's method."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Sequence
 from contextlib import suppress
 from numbers import Real
 from pathlib import Path
@@ -61,9 +61,25 @@ def as_number(value: Any, name: str, *, zero: bool = False) -> float:
     return float(value)
 
 
+def require_known(name: str, given: str, known: Collection[str]) -> None:
+    if given not in known:
+        raise ValueError(f"{name} must be one of {', '.join(known)}; got {given!r}.")
+
+
+def per_column(value: float | Sequence[float], name: str, states: Tensor) -> Tensor:
+    """A setting with one entry for each column of the states, shape (d,)."""
+    entries = states.new_tensor(value).reshape(-1)
+    if len(entries) not in (1, states.shape[1]):
+        raise ValueError(
+            f"{name} has {len(entries)} entries for {states.shape[1]} state columns. "
+            "Give one number, or one per column."
+        )
+    return entries.expand(states.shape[1])
+
+
 def require_memory(estimator: Estimator, samples: int, device: torch.device) -> None:
     """Refuses, before anything is allocated, more samples than there is memory for."""
-    needed, free = estimator.memory(samples), _free_memory(device)
+    needed, free = estimator.memory(samples), free_memory(device)
     if needed > free:
         fitting = samples
         while fitting > 1 and estimator.memory(fitting) > free:
@@ -75,7 +91,7 @@ def require_memory(estimator: Estimator, samples: int, device: torch.device) -> 
         )
 
 
-def _free_memory(device: torch.device) -> int:
+def free_memory(device: torch.device) -> int:
     if device.type == "cuda":
         return torch.cuda.mem_get_info(device)[0]
     free = psutil.virtual_memory().available

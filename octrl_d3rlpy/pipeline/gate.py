@@ -29,7 +29,8 @@ from ..solvers.anchored import DISTANCES, improvements
 from ..solvers.auto import PESSIMISM, unsolved, with_critic
 from ..solvers.offset import offset_free
 from .ladder import Contender, Ladder
-from .methods.feedback import FeedbackMethod, for_solvers
+from .methods.base import Method
+from .methods.feedback import for_solvers
 from .model import Decision, Model
 
 # The most dimensions in which a log fills the space that it spans, with no gaps to exploit.
@@ -43,6 +44,7 @@ HOLDS_MEAN = "This policy only holds the log's mean action"
 
 
 def gated(
+    method: Method,
     problem: Problem[Any],
     settings: Settings,
     source: Source | None,
@@ -54,7 +56,7 @@ def gated(
     if (has_feedback := shows_feedback(plant)) and _is_narrow(plant):
         coverage = plant.coverage.tightened(plant.normaliser.normalise(plant.sample.states))
         problem = replace(problem, plant=replace(plant, coverage=coverage))
-    return _Gate(problem, settings, has_feedback, source, previous, has_new_data).choose()
+    return _Gate(method, problem, settings, has_feedback, source, previous, has_new_data).choose()
 
 
 def _is_narrow(plant: PlantModel) -> bool:
@@ -83,6 +85,7 @@ class _Gate:
     """Most of its work is lazy, since a log that was made as an experiment needs none of it.
 
     Attributes:
+        method: Designs the solved policy.
         problem: On a one-step model.
         settings: What was asked for.
         has_feedback: Whether a controller made the log.
@@ -91,6 +94,7 @@ class _Gate:
         has_new_data: Whether the plant has changed since then, and not the objective.
     """
 
+    method: Method
     problem: Problem[Any]
     settings: Settings
     has_feedback: bool
@@ -127,6 +131,13 @@ class _Gate:
         """Whether the model hardly beats predicting no change."""
         return self.problem.plant.error > MAX_MODEL_ERROR
 
+    @property
+    def _may_trail_logs(self) -> bool:
+        """A controller's short episodes are mostly transients, which any policy at rest beats."""
+        log, verdict = self.problem.data.behaviour, self._first_verdict
+        is_short = not log.terminals and 2 * log.count < log.episodes * verdict.horizon
+        return (is_short and self.has_feedback) or verdict.estimate.mean < verdict.logged_return
+
     @cached_property
     def _is_free(self) -> bool:
         """Whether the model is trusted, and there is no controller that could serve instead."""
@@ -142,7 +153,7 @@ class _Gate:
         return self._first.verdict(None, None, None)
 
     def _solved(self, effort: float) -> Model:
-        problem, settings, method = self.problem, self.settings, FeedbackMethod()
+        problem, settings, method = self.problem, self.settings, self.method
         asked = settings if settings.pin("value_basis") else replace(settings, effort=effort)
         last = self.previous
         if last is None or (last.decision and last.decision.policy != "solved"):
@@ -158,6 +169,8 @@ class _Gate:
         model = self._first
         if self._is_free and self.has_feedback:
             return "The logging policy broke the limits or the bounds, so it is no candidate."
+        if self.method.may_fall_short and self._may_trail_logs:
+            return None
         if self.has_feedback:
             if model.policy.unfinished and self.settings.effort:
                 return None
@@ -192,7 +205,7 @@ class _Gate:
     def _of_law(self, kind: str, law: Any, rounds: int = 0, shifts: bool = True) -> Contender:
         solved, wrapper = unsolved(law, kind, rounds, self.settings), self._floor.wrapper
         policy = FeedbackPolicy(self.problem.plant, solved, wrapper if shifts else wrapper.plain())
-        return Contender(kind, Model(self.settings, self.problem, policy, FeedbackMethod()))
+        return Contender(kind, Model(self.settings, self.problem, policy, self.method))
 
     @cached_property
     def _clone(self) -> Contender:
