@@ -41,6 +41,10 @@ _SURE = 3.0
 _MATERIAL = 0.2
 # The factor on a sensor's usual error from which the plant has changed, in whatever way.
 _WORSE = 2.0
+_TOO_SHORT = (
+    f"The log cannot tell whether the plant has changed: it has under {_LEAST_ROWS} rows within "
+    "the range of the fitted one. Log for longer, or fit again on this range."
+)
 
 
 class Change(NamedTuple):
@@ -199,13 +203,11 @@ def check_plant(plant: FittedPlant, monitor: Monitor, rows: Transitions) -> Plan
     """Holds a later log against the fitted one."""
     assert plant.log is not None
     columns = plant.columns
+    if (~rows.terminals).sum() < _LEAST_ROWS:
+        return PlantCheck("unclear", (_TOO_SHORT,), (), {})
     old, new = (_Regression.of(plant, monitor, log) for log in (plant.log, rows))
     if min(old.counted.sum(), new.counted.sum()) < _LEAST_ROWS:
-        reason = (
-            f"The log cannot tell whether the plant has changed: it has under {_LEAST_ROWS} rows "
-            "within the range of the fitted one. Log for longer, or fit again on this range."
-        )
-        return PlantCheck("unclear", (reason,), (), {})
+        return PlantCheck("unclear", (_TOO_SHORT,), (), {})
     sensors = [columns.state[i] for i in columns.sensors]
     actions = columns.logged_action
     errors = dict(zip(sensors, new.usual_errors.tolist(), strict=True))

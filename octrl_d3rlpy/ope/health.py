@@ -59,7 +59,8 @@ class Replay(NamedTuple):
         age, left = ages(rows).cpu().numpy(), rows_left(rows).cpu().numpy() + 1
         heads = np.flatnonzero(age % length == 0)
         heads = heads[:: -(-len(rows) // most)]
-        steps = np.arange(min(left[heads].max(), length))[:, None]
+        # One long run among many short ones must not make them all that long.
+        steps = np.arange(min(left[heads].max(), length, 2 * most // len(heads)))[:, None]
         index, is_logged = heads + np.minimum(steps, left[heads] - 1), steps < left[heads]
         before, after = (_observations(columns, s) for s in (rows.states, rows.next_states))
         actions = rows.actions.cpu().numpy()

@@ -30,10 +30,10 @@ def lag(gains, seed=0, **roles):
 @pytest.mark.slow
 def test_new_data_and_a_new_reward_meet_the_tests_of_a_fit(roles, pinned, recwarn):
     algo = OCTRLConfig(pinned=pinned).create()
-    algo.fit(lag([0.7] * 4, **roles))
+    algo.fit(lag([1.0] * 4, **roles))
     assert not [w for w in recwarn if w.category is DataWarning]
     with pytest.warns(DataWarning, match="The plant drifts"):
-        algo.partial_fit(lag([1.3] * 4, seed=1, **roles))
+        algo.partial_fit(lag([0.6, 0.6, 1.4, 1.4], seed=1, **roles))
     with pytest.warns(DataWarning, match="The plant drifts"):
         algo.with_reward("-y**2")
 
