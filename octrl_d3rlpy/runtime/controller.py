@@ -189,7 +189,7 @@ class Controller:
                 "on_fault needs a controller that watches its plant, and an earlier release saved "
                 "this one. Fit again, or open the model and take algo.with_reward()."
             )
-        if isinstance(on_fault, str):
+        if isinstance(on_fault, str | bool):
             if on_fault != "hold":
                 raise ValueError(f"on_fault must be 'hold' or a safe action, not {on_fault!r}.")
             return np.full((1, len(self._specification.columns.action)), np.nan)

@@ -56,6 +56,8 @@ def _numbers(values: Any, names: tuple[str, ...], problem: str) -> Array:
     try:
         if np.ma.isMaskedArray(values):
             return np.array(np.ma.filled(values.astype(np.float64), np.nan))
+        if type(values).__name__ == "NAType":  # That of pandas, which need not be installed.
+            return np.array(np.nan)
         return np.array(values, dtype=np.float64)
     except (TypeError, ValueError):
         raise ValueError(f"{problem}, not {values!r}.") from None

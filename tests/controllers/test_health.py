@@ -74,7 +74,7 @@ def test_a_safe_action_stays_while_the_actuator_is_dead_and_ends_once_it_is_mend
     assert run.status.iloc[-1] == "ok" and abs(run.true.iloc[-1] - 72) < 0.3
 
 
-@pytest.mark.parametrize("on_fault", ["stop", [101.0], [1.0, 2.0]])
+@pytest.mark.parametrize("on_fault", ["stop", True, [101.0], [1.0, 2.0]])
 def test_a_wrong_on_fault_is_refused(on_fault):
     with pytest.raises(ValueError, match="on_fault must be"):
         heater().controller(on_fault)
@@ -109,6 +109,7 @@ def test_labels_give_the_order_and_a_mask_marks_a_missing_value():
     for same in (frame, frame.iloc[0], {"sp": 71, "T": 70}, pd.Series([70, 71], ["a", "b"])):
         assert step(same) == step([70, 71])
     assert step(np.ma.array([0, 71], mask=[True, False])) == (50, "missing")
+    assert step(pd.Series({"sp": 71, "T": None}, dtype="Float64")) == (50, "missing")
     with pytest.raises(ValueError, match="lacks T"):
         step(pd.Series({"sp": 71, "temperature": 70}))
 
