@@ -15,11 +15,12 @@ import torch
 from ..numerics.batches import Array, Index, Mask
 from ..numerics.guards import TINY
 from ..plants.base import FittedPlant
+from ..runtime.delays import delayed
 from ..runtime.monitor import Monitor
 from ..signals.columns import Columns
 from ..signals.transitions import Transitions
 from .health import USUAL, Replay
-from .verdict import Verdict
+from .verdict import Verdict, with_doubt
 
 # The most rows of either log that are read: a budget.
 _ROWS = 20_000
@@ -113,10 +114,10 @@ class _Regression:
         """Rows off the fitted data do not count: the model may always have been wrong there."""
         rows, late = rows[~rows.terminals], monitor.forecaster.dead_time
         replay, device = Replay.of(monitor, rows, _RUN, _ROWS), plant.data.device
-        index, actions = replay.rows[replay.settled], rows.actions.cpu().numpy()
+        counted, actions = replay.settled, rows.actions.cpu().numpy()
+        index = replay.rows[counted]
         seen = plant.columns.restore(rows.states[index]).cpu().numpy()
         states = plant.at_rest(seen, applied=actions[index]).starts
-        counted = replay.settled
         counted[counted] = (plant.support(states, rows.actions[index].to(device)) >= 0.5).tolist()
         own, twins = np.split(replay.errors / monitor.noise, [1], 2)
         shifts = range(-late, min(late + _LATER, len(own) // 4) + 1)
@@ -130,7 +131,7 @@ class _Regression:
     def explained(self, paths: _Paths) -> Array:
         """The parts as they are under these paths, shaped as ``parts``."""
         each = zip(np.moveaxis(self.parts, 2, 0), *paths, strict=True)
-        return np.stack([gain * _later(part, shift) for part, gain, shift in each], 2)
+        return np.stack([gain * delayed(part, shift) for part, gain, shift in each], 2)
 
     def residuals(self, paths: _Paths) -> Array:
         return self.readings - self.explained(paths).sum(2)
@@ -138,18 +139,18 @@ class _Regression:
     def whitened(self, paths: _Paths) -> Self:
         """Through the filter that whitens each sensor's residuals."""
         residuals = self.residuals(paths)
-        past = np.stack([_later(residuals, lag)[self.counted] for lag in range(1, _LAGS + 1)])
+        past = np.stack([delayed(residuals, lag)[self.counted] for lag in range(1, _LAGS + 1)])
         pairs = zip(past.T, residuals[self.counted].T, strict=True)
         weights = np.array([np.linalg.lstsq(x, y, rcond=1e-6)[0] for x, y in pairs]).T
 
         def filtered(series: Array) -> Array:
-            return series - sum(w * _later(series, lag) for lag, w in enumerate(weights, 1))
+            return series - sum(w * delayed(series, lag) for lag, w in enumerate(weights, 1))
 
         return replace(self, parts=filtered(self.parts), readings=filtered(self.readings))
 
     def _together(self, shift: int) -> _Paths:
         """The best factors, were every action so late."""
-        parts = _later(self.parts, shift)[self.counted].swapaxes(1, 2)
+        parts = delayed(self.parts, shift)[self.counted].swapaxes(1, 2)
         known = parts.reshape(-1, parts.shape[2]), self.readings[self.counted].ravel()
         return _Paths(np.linalg.lstsq(*known, rcond=1e-6)[0], np.full(parts.shape[2], shift))
 
@@ -163,7 +164,7 @@ class _Regression:
             for twin in range(len(paths.gains)):
                 paths.gains[twin], part = 0, own.parts[:, :, twin].copy()
                 left = own.residuals(paths)[own.counted].ravel()
-                trials = (_later(part, shift)[own.counted].ravel() for shift in self.shifts)
+                trials = (delayed(part, shift)[own.counted].ravel() for shift in self.shifts)
                 shared, squares = np.transpose([(x @ left, x @ x + TINY) for x in trials])
                 shared = np.where(np.array(self.shifts) == 0, shared, shared.clip(0))
                 best = (shared**2 / squares).argmax()
@@ -192,10 +193,6 @@ class _Regression:
         """The standard error of each twin's factor."""
         noise = (self.residuals(paths)[self.counted] ** 2).mean(0) + TINY
         return 1 / np.sqrt((self.parts[self.counted] ** 2 / noise).sum((0, 2)) + TINY)
-
-
-def _later(series: Array, rows: int) -> Array:
-    return series[(np.arange(len(series)) - rows).clip(0, len(series) - 1)]
 
 
 @np.errstate(all="ignore")
@@ -229,8 +226,7 @@ def with_check(verdict: Verdict, found: PlantCheck) -> Verdict:
     """Adds what a later log showed. A verdict on a plant that has gone is not "good"."""
     if found.level != "changed":
         return replace(verdict, reasons=(*verdict.reasons, found.reasons[0]))
-    level = "uncertain" if verdict.level == "good" else verdict.level
-    return replace(verdict, level=level, reasons=(" ".join(found.reasons), *verdict.reasons))
+    return with_doubt(verdict, " ".join(found.reasons), leads=True)
 
 
 def _answer(

@@ -115,7 +115,8 @@ def _calibrated(monitor: Monitor, replay: Replay, readings: Array) -> Monitor:
     moved = np.sqrt((changes**2).mean(0))
     noise = np.maximum(np.quantile(sizes, USUAL, axis=0), _LEAST_ERROR * moved)
     monitor = replace(monitor, noise=np.where(moved > 0, noise, np.inf))
-    evidence, most, travel = Evidence(monitor, replay.rows.shape[1]), 0 * sizes[0, :1], 0 * noise
+    evidence = Evidence(monitor, replay.rows.shape[1])
+    most, travel = np.zeros_like(monitor.thresholds), np.zeros_like(noise)
     for errors, repeats in zip(replay.errors, replay.changes == 0, strict=True):
         evidence.weigh(errors, repeats)
         most = np.maximum(most, evidence.changes.max(0))

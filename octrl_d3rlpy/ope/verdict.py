@@ -182,10 +182,11 @@ def with_switches(verdict: Verdict, logged_travel: tuple[float, ...]) -> Verdict
     return replace(verdict, reasons=(*verdict.reasons, reason), logged_travel=logged_travel)
 
 
-def with_doubt(verdict: Verdict, reason: str) -> Verdict:
-    """Adds a reason for which it cannot be "good"."""
+def with_doubt(verdict: Verdict, reason: str, leads: bool = False) -> Verdict:
+    """Adds a reason for which it cannot be "good": the last, unless it ``leads``."""
     level = "uncertain" if verdict.level == "good" else verdict.level
-    return replace(verdict, level=level, reasons=(*verdict.reasons, reason))
+    reasons = (reason, *verdict.reasons) if leads else (*verdict.reasons, reason)
+    return replace(verdict, level=level, reasons=reasons)
 
 
 def with_design(verdict: Verdict, policy: ControlPolicy, settings: Settings) -> Verdict:

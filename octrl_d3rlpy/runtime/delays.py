@@ -25,5 +25,5 @@ class DelayLine(deque[T]):
 
 
 def delayed(actions: Array, dead_time: int) -> Array:
-    """What arrives in each row of a run, time first; before its start, the first action held."""
-    return actions[(np.arange(len(actions)) - dead_time).clip(0)]
+    """What arrives in each row of a run, time first. Beyond the run, its ends are held."""
+    return actions[(np.arange(len(actions)) - dead_time).clip(0, len(actions) - 1)]

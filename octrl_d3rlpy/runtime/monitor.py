@@ -16,6 +16,7 @@ from ..numerics.batches import Array, Mask
 from ..records import record
 from .delays import DelayLine
 from .forecasters import LOAD_RATE, SETTLING_RATE, Forecaster, Memory
+from .valves import moved_stems
 
 # Saved and exported controllers depend on these: they are part of the formats, and never change.
 
@@ -101,10 +102,7 @@ class Forecasts:
         self._pending = DelayLine.holding(heard, self._forecaster.dead_time)
 
     def _heard(self, actions: Array) -> Array:
-        (band, shortfall), gaps = self._monitor.play, actions - self._stems
-        self._stems = np.where(
-            np.abs(gaps) > band, actions - np.sign(gaps) * shortfall, self._stems
-        )
+        self._stems = moved_stems(self._stems, actions, *self._monitor.play)
         heard = np.where(self._monitor.deaf, self._firsts, self._stems[:, None])
         return heard.reshape(-1, actions.shape[1])
 

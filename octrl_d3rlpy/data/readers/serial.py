@@ -130,7 +130,7 @@ def _table(
     timed, counts, place = list[int](), Counter[tuple[str, str]](), 0
     for number, found in records:
         first = next((pair.key for pair in found if pair.key != "received"), "")
-        if whole or simplify(split_unit(first)[0]) in _TIMES:
+        if whole or _names_time(first):
             timed.append(number)
         for key, value, unit, section in found:
             own, place = keys[key], place + 1
@@ -175,7 +175,7 @@ def _signals(key: str, readings: pd.DataFrame) -> list[tuple[str, pd.DataFrame]]
     every, alone = Counter(s for s, _ in runs), Counter(s for s, length in runs if length == 1)
     is_repeated = readings.line.duplicated().any()
     takes_turns = any(count > max(2, every[s] / 2) for s, count in alone.items())
-    is_clock = key == "received" or (simplify(split_unit(key)[0]) in _TIMES and not is_repeated)
+    is_clock = key == "received" or (_names_time(key) and not is_repeated)
     parts = [(key, readings)]
     if 1 < len(every) <= _MAX_SECTIONS and (takes_turns or is_repeated) and not is_clock:
         parts = [(f"{s}.{key}" if s else key, own) for s, own in readings.groupby("section")]
@@ -221,3 +221,7 @@ def _column(name: str, readings: pd.DataFrame) -> pd.Series:
         }
         values += units.map(lambda u: endings.get(u, f" {u or '(no unit)'}")).where(is_number, "")
     return values.rename(f"{name} ({unit})" if unit else name)
+
+
+def _names_time(key: str) -> bool:
+    return simplify(split_unit(key)[0]) in _TIMES

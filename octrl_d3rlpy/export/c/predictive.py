@@ -150,12 +150,12 @@ def _add_condensed(unit: Unit, policy: Predictive) -> int:
     steps = np.append(np.ones(sum(sizes)), np.ptp(own.bounds, axis=0) / 4)
     probes = base + np.vstack([0 * steps, np.diag(steps)])
     now = InitialCondition._make([*np.split(probes, np.cumsum(sizes), axis=1), None, None])
-    free, ahead, rows, ends = [], [], [], []
+    previewing, free, ahead, rows, ends = _previewing(own, now), [], [], [], []
     for is_free in (False, True):
         program, whitened, values = _unconstrained(own, now, is_free)
         slopes = (values[1:] - values[0]) / steps[:, None]
         free.append(np.vstack([slopes, values[0] - base @ slopes]).T)
-        values = _unconstrained(own, _previewing(own, now), is_free)[2]
+        values = _unconstrained(own, previewing, is_free)[2]
         ahead.append((values[1:] - values[0]).T)
         rows.append(whitened)
         ends.append(program.ends)

@@ -11,6 +11,7 @@ import numpy as np
 
 from ...numerics.batches import Array, Mask
 from ...records import record
+from ...runtime.valves import moved_stems
 from .box_jenkins import BoxJenkins
 from .signals import Signals
 
@@ -54,8 +55,7 @@ class Stiction:
         return bool(self.band.any())
 
     def moved(self, stems: Array, actions: Array) -> Array:
-        gaps = actions - stems
-        return np.where(np.abs(gaps) > self.band, actions - np.sign(gaps) * self.shortfall, stems)
+        return moved_stems(stems, actions, self.band, self.shortfall)
 
     def stems(self, actions: Array, starts: Mask | None = None) -> Array:
         """Along the first axis. At a start the stem is taken to be where the action is."""
