@@ -57,7 +57,7 @@ def deadline(name: str) -> int:
         quiet = Scenario(targets, weather, 0 * ones * plant.loads, ones * np.zeros(len(model.c)))
         outputs = close_loop(plant, quiet, pid(plant, plant.logger)).outputs[1:, 0, m - 1]
         response = list(outputs[1:] - outputs[0])
-    rise = 1 + int(np.argmax(np.divide(response, response[-1]) >= 1 - 1 / np.e))
+    rise = 1 + int(np.argmax(np.divide(response, response[-1]) >= 1 - np.exp(-1)))
     return 2 * dead_time + 2 * (rise - dead_time)
 
 

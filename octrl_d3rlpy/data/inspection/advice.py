@@ -64,7 +64,7 @@ def _response_rows(sensors: Array) -> int:
     centred = (sensors - sensors.mean(axis=0))[:, np.ptp(sensors, axis=0) > 0][:, :20]
     power = np.abs(np.fft.rfft(centred, 2 * len(centred), axis=0)) ** 2
     correlation = np.fft.irfft(power, axis=0)
-    lags = (correlation < correlation[0] / np.e).argmax(axis=0)
+    lags = (correlation < correlation[0] * np.exp(-1)).argmax(axis=0)
     return int(np.median(lags)) if len(lags) else 10
 
 
