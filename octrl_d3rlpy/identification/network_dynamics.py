@@ -23,9 +23,11 @@ from .robust import RobustWeights
 _HIDDEN = (64, 64, 64)
 # Training steps of the pilot, which shows whether the stages are worth their time: a budget.
 _PILOT_STEPS = 1000
-# Training steps of each stage at an effort of 1: a budget. The last stage is run only if the one
-# before it still gained clearly.
-_STAGES = (3000, 9000, 27000)
+# Training steps of each stage at an effort of 1: a budget. A stage after the first is run only if
+# the one before it still gained.
+_STAGES = (3000, 9000)
+# The log error (about 18%) that a stage must have gained for the next to be worth its time.
+_STILL_GAINING = 0.2
 # Error, as a share of a column's RMS change, beyond which the loss is linear, as for an impact.
 _HUBER = 0.02
 
@@ -52,11 +54,13 @@ def fit_network(
         forced: Keep the network, however it compares.
     """
     stages = _stages(tuner, rival, rows, effort, rng)
-    if not (is_better(next(stages).trial.score, rival.score, SLIGHT) or forced):
+    fits = [next(stages)]
+    if not (is_better(fits[0].trial.score, rival.score, SLIGHT) or forced):
         return None
-    fits = [next(stages), next(stages)]
-    if is_better(fits[1].trial.score, fits[0].trial.score):
-        fits.append(next(stages))
+    for fit in stages:
+        fits.append(fit)
+        if not is_better(fit.trial.score, fits[-2].trial.score, _STILL_GAINING):
+            break
     best, second, *_ = sorted(fits, key=lambda fit: fit.trial.score)
     if not (is_better(best.trial.score, rival.score) or forced):
         return None
@@ -71,11 +75,13 @@ def _stages(
     inputs, pace = Inputs.of(x), changes.square().mean(0).sqrt()
     pace = pace.clamp(min=1e-6 * float(pace.max()) + 1e-300)
     factors = torch.cat([torch.ones_like(u[:, :1]), u], 1).float()[:, :, None]
-    targets = (changes_left / pace).float()
+    targets = (changes_left / pace).float()[:, None]
 
     def slope(drawn: Tensor, outputs: Tensor) -> Tensor:
-        errors = (outputs.unflatten(1, (base.blocks, -1)) * factors[drawn]).sum(1) - targets[drawn]
-        return (factors[drawn] * (errors / _HUBER).clamp(-1, 1)[:, None]).flatten(1)
+        own = factors.index_select(0, drawn)
+        errors = (outputs.unflatten(1, (base.blocks, -1)) * own).sum(1, keepdim=True)
+        errors = errors.sub_(targets.index_select(0, drawn)).div_(_HUBER).clamp_(-1, 1)
+        return (own * errors).flatten(1)
 
     start = Network.random([x.shape[1], *_HIDDEN, base.blocks * x.shape[1]], rng)
     stages = _PILOT_STEPS, *(math.ceil(effort * steps) for steps in _STAGES)

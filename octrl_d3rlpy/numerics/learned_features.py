@@ -17,6 +17,7 @@ from .features import Features
 from .network import Network, Trainer
 from .progress import progress
 from .sampling import Rng
+from .threads import single_threaded_torch
 
 # Rows in a minibatch. More give a steadier gradient and a slower step.
 _BATCH = 256
@@ -28,7 +29,7 @@ _WARM_UP = 50
 _BATCHES_PER_DRAW = 100
 #: The least difference of log error (about 10%) that tells a pilot network from a simpler fit.
 SLIGHT = 0.1
-#: Log error (about 30%) that a network must gain to displace a simpler fit, or to train longer.
+#: Log error (about 30%) that a network must gain to displace a simpler fit.
 CLEAR = 0.35
 
 
@@ -99,14 +100,13 @@ def train(
     """
     trainer = Trainer(network)
     for steps in stages:
-        for step in progress(steps, "Learning features"):
-            if step % _BATCHES_PER_DRAW == 0:
-                batches = rng.choice(chances, _BATCHES_PER_DRAW * _BATCH).view(
-                    _BATCHES_PER_DRAW, -1
-                )
-            rows = batches[step % _BATCHES_PER_DRAW]
-            rate = _LEARNING_RATE * min((step + 1) / _WARM_UP, 1 - step / steps)
-            trainer.step(z[rows].flatten(0, -2), partial(slope, rows), rate)
+        with single_threaded_torch():
+            for step in progress(steps, "Learning features"):
+                if step % _BATCHES_PER_DRAW == 0:
+                    batches = rng.choice(chances, _BATCHES_PER_DRAW * _BATCH).split(_BATCH)
+                rows = batches[step % _BATCHES_PER_DRAW]
+                rate = _LEARNING_RATE * min((step + 1) / _WARM_UP, 1 - step / steps)
+                trainer.step(z.index_select(0, rows).flatten(0, -2), partial(slope, rows), rate)
         yield network
 
 

@@ -5,7 +5,9 @@ each layer's gradient covariances. At these sizes a step costs little more than 
 needs several times fewer.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
@@ -26,6 +28,22 @@ _SQUARES_DECAY = 0.99
 _REFRESH = 40
 # Steps between two gradients that are added to the covariances, which change slowly.
 _OBSERVED = 4
+
+_IS_ROUGH = ContextVar("is_rough", default=False)
+
+
+@contextmanager
+def single_precision() -> Iterator[None]:
+    """Within it every network computes in float32, as in the runtime: for long simulations.
+
+    Elsewhere a finished policy computes in float64, so that an action does not depend on its batch, and so that
+    its slopes can be taken by differences.
+    """
+    token = _IS_ROUGH.set(True)
+    try:
+        yield
+    finally:
+        _IS_ROUGH.reset(token)
 
 
 def _affine(x: Tensor, bias: Tensor, weights: Tensor) -> Tensor:
@@ -73,7 +91,13 @@ class Network:
         """Each layer's bias and weights. They are views, and so follow its training."""
         return [(layer[..., -1:, :], layer[..., :-1, :]) for layer in self.layers]
 
+    @cached_property
+    def _rough(self) -> "Network":
+        return self.copy()
+
     def __call__(self, x: Tensor) -> Tensor:
+        if _IS_ROUGH.get() and self.layers[0].dtype == torch.float64:
+            return self._rough(x)
         x = x.to(self.layers[0].dtype)
         for part in self._parts[:-1]:
             x = silu(_affine(x, *part))
@@ -94,7 +118,7 @@ class Network:
             gates = (sums := layer.mT @ before).sigmoid()
             outputs = torch.mul(sums, gates, out=after[..., :-1, :])
             gains.append(torch.lerp(outputs, one, gates, out=sums))  # SiLU's slope.
-        slopes = [slope((self.layers[-1].mT @ inputs[-1]).mT).mT]
+        slopes = [slope((self.layers[-1].mT @ inputs[-1]).mT.contiguous()).mT]
         for (_, weights), gain in zip(self._parts[:0:-1], gains[::-1], strict=True):
             slopes.insert(0, gain.mul_(weights @ slopes[0]))
         return inputs, slopes
@@ -184,7 +208,9 @@ class Trainer:
             squares.lerp_(turned.square_(), 1 - _SQUARES_DECAY)
             torch.add(squares, 1e-24, out=turned).rsqrt_().mul_(mean)
             unbiased = (1 - _SQUARES_DECAY**step) ** 0.5 / (1 - _MOMENTUM**step)
-            for j, (each, layer) in enumerate(zip(preconditioners, self.network.layers, strict=True)):
+            for j, (each, layer) in enumerate(
+                zip(preconditioners, self.network.layers, strict=True)
+            ):
                 each.descend(layer, self._turned[j], 1 - rate * self._decay, rate * unbiased)
                 if step % _OBSERVED == 0:
                     each.observe()

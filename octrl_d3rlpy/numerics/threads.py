@@ -1,4 +1,4 @@
-"""Keeps NumPy's thread pool from fighting torch's.
+"""Keeps work on one thread where a second would slow it.
 
 A fit gives NumPy and SciPy only small matrices and vectors. Their BLAS threads gain nothing there,
 and spin on the cores that torch needs next: on a busy machine, a solve then takes far longer.
@@ -37,3 +37,14 @@ def single_threaded_numpy() -> Iterator[None]:
         if is_shared:
             torch.set_num_threads(threads)
         yield
+
+
+@contextmanager
+def single_threaded_torch() -> Iterator[None]:
+    """For a long chain of small products, where waking a second core costs more than it saves."""
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(threads)

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ..identification.stretches import rows_left
 from ..numerics.batches import Array, Index
+from ..numerics.network import single_precision
 from ..plants.base import FIT, FittedPlant, Plant
 from ..plants.scenario import Scenario
 from ..plants.simulation import Simulation
@@ -113,6 +114,7 @@ class ClosedLoop:
         return actions
 
     @torch.no_grad()
+    @single_precision()
     def run(self, steps: int, perturbation: Perturbation | None = None) -> LoopRollouts:
         """Goes on for so many steps. Each move is charged, the first too."""
         simulation, sent = self.simulation, []

@@ -7,6 +7,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from ..numerics.network import single_precision
 from ..numerics.sampling import Stream
 from ..plants.noisy_step import Ensemble, Simulator
 from ..problem.control_problem import ControlProblem
@@ -80,6 +81,7 @@ class PolicyEvaluator:
         return replace(self, starts=self.starts[:: 4 if len(self.starts) >= 4 * _MEMBERS else 1])
 
     @torch.inference_mode()  # Each of its many small calls then costs less.
+    @single_precision()
     def run(self, policies: Sequence[StateFeedback]) -> Rollouts:
         """Rolls out all the policies in one batch, each on a block of the starts."""
         rng, runs = self.problem.plant.rng(Stream.EVALUATOR_NOISE), len(self.starts)

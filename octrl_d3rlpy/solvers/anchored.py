@@ -13,6 +13,7 @@ from torch import Tensor
 
 from ..imitation.classifier import FiniteClone
 from ..imitation.clone import Clone
+from ..numerics.linalg import in_chunks
 from ..numerics.progress import progress
 from ..policies.base import FeedbackLaw
 from ..problem.control_problem import ControlProblem
@@ -24,6 +25,10 @@ DISTANCES = (0.5, 1.0, 2.0)
 # Rounds at each distance, at an effort of 1: a budget. As many again first learn the clone
 # and its value.
 _ROUNDS = 25
+# With so few rounds, each trains longer: the value network's minibatches and peak learning rate.
+_VALUE_TRAINING = (24, 6e-3)
+# The same for a policy network of continuous actions.
+_POLICY_TRAINING = (30, 4e-3)
 # A step so small that the maximiser is linear in it, in the logger's deviations.
 _PROBE = 1e-3
 # The longest step at any one state, as a multiple of the distance.
@@ -35,6 +40,8 @@ _LOGITS = 4.0
 
 class AnchoredHJB(FittedHJB):
     """Its particles start from the logged states, with the logger's noise."""
+
+    _value_training, _policy_training = _VALUE_TRAINING, _POLICY_TRAINING
 
     def __init__(
         self, problem: ControlProblem, pessimism: float, clone: Clone, origins: Tensor
@@ -52,7 +59,7 @@ class AnchoredHJB(FittedHJB):
     def _proximal_step(
         self, states: Tensor, actions: Tensor, costates: Tensor, unit: Tensor
     ) -> Tensor:
-        anchor, deviations = self._clone.law.act(states), self._clone.noise
+        anchor, deviations = in_chunks(self._clone.law.act, states), self._clone.noise
         if not self.distance:
             return anchor
 

@@ -17,8 +17,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..numerics.network import Network, Trainer
+from ..numerics.linalg import CHUNK_ROWS, in_chunks
+from ..numerics.network import Network, Trainer, single_precision
 from ..numerics.sampling import Stream
+from ..numerics.threads import single_threaded_torch
 from ..policies.base import FeedbackLaw
 from ..policies.network import NetworkPolicy, StateNetwork
 from ..problem.control_problem import ControlProblem
@@ -28,9 +30,9 @@ from .particles import Particles, Paths
 # Units in each hidden layer of both networks. More fit finer detail, and slow every round.
 _HIDDEN = (64, 64, 64)
 # The value network's minibatches in a round, which are a budget; and its peak learning rate.
-_VALUE_TRAINING = (24, 6e-3)
+_VALUE_TRAINING = (12, 6e-3)
 # The policy network's minibatches in a round, which are a budget; and its peak learning rate.
-_POLICY_TRAINING = (30, 4e-3)
+_POLICY_TRAINING = (12, 4e-3)
 # Rows in a minibatch. More give a steadier gradient, and a slower round.
 _BATCH = 512
 # Recent rounds whose returns the value is fitted to. More give more data, from older policies.
@@ -63,10 +65,15 @@ def _cross_entropy(link: Callable[[Tensor], Tensor], targets: Tensor, outputs: T
     return link(outputs) - targets
 
 
+def _along(function: Callable[..., Tensor], *series: Tensor) -> Tensor:
+    """A function of a batch, at every move of every particle."""
+    return in_chunks(function, *(part.flatten(0, 1) for part in series)).view(len(series[0]), -1)
+
+
 class FittedHJB:
     """The state of the iteration. A value is a mean reward a step, as a share of its bounds."""
 
-    _policy_training = _POLICY_TRAINING
+    _value_training, _policy_training = _VALUE_TRAINING, _POLICY_TRAINING
 
     def __init__(
         self, problem: ControlProblem, pessimism: float, origins: Tensor | None = None
@@ -111,14 +118,20 @@ class FittedHJB:
         """As it stands. It computes in float64, so that an action does not depend on its batch."""
         return self._law(replace(self._policy, network=self._policy.network.copy(torch.float64)))
 
+    @torch.inference_mode()
+    @single_precision()
+    @single_threaded_torch()
     def improve(self, done: float, is_first: bool) -> None:
         """Takes one round, given the share of its stage that is done."""
         rate = self._rate / _FIRST_SHARE ** max(1 - 2 * done, 0) if is_first else self._rate
         rate, decay = min(rate, max(self._rate, 0.5)), min(1.02 - done, 50 * done + 0.3)
         paths = self._particles.run(self._law(self._policy).act, self._noise(done))
         inputs = self._policy.inputs(paths.states).float()
-        found = zip(*map(self._critic.network.with_gradient, inputs), strict=True)
-        logits, slopes = (torch.stack(part).double() for part in found)
+        found = map(self._critic.network.with_gradient, inputs.flatten(0, 1).split(CHUNK_ROWS))
+        logits, slopes = (
+            torch.cat(part).unflatten(0, inputs.shape[:2]).double()
+            for part in zip(*found, strict=True)
+        )
         values = logits.sigmoid()
         # States after an episode's end count little: they only shape the value at its edge.
         weights = torch.cat([torch.ones_like(values[:1]), 1 - paths.ending[:-2]]).cumprod(0) + 0.05
@@ -127,7 +140,7 @@ class FittedHJB:
         wanted = self._maximisers(paths, values, slopes / self._policy.spread, rate).float()
 
         seen, returns, chances = (torch.cat(part) for part in zip(*self._recent, strict=True))
-        steps, peak = _VALUE_TRAINING
+        steps, peak = self._value_training
         for rows in self._rng.choice(chances, steps * _BATCH).view(steps, -1):
             slope = partial(_cross_entropy, torch.sigmoid, returns[rows, None])
             self._critic.step(seen[rows], slope, decay * peak)
@@ -145,13 +158,12 @@ class FittedHJB:
 
     def _returns(self, paths: Paths, values: Tensor, rate: float) -> Tensor:
         """The lambda-returns. A state's own reward, and any ending there, count in its value."""
-        problem, pairs = self._problem, list(zip(paths.states, paths.actions, strict=False))
-        objective = problem.objective
-        ended = [self._share(self._ended * objective.ending_reward(x)) for x, _ in pairs]
-        rewards = self._share(torch.stack([objective.running_reward(*pair) for pair in pairs]))
+        problem, pairs = self._problem, (paths.states[:-1], paths.actions)
+        ended = self._share(self._ended * _along(problem.objective.ending_reward, pairs[0]))
+        rewards = self._share(_along(problem.objective.running_reward, *pairs))
         rewards, later, returns = rewards.nan_to_num().clamp(-1, 1), values[-1], []
-        penalties = [problem.uncertainty.penalty(*pair) for pair in pairs[::_PENALTY_STRIDE]]
-        for t in reversed(range(len(pairs))):
+        penalties = _along(problem.uncertainty.penalty, *(p[::_PENALTY_STRIDE] for p in pairs))
+        for t in reversed(range(len(rewards))):
             hazard = HAZARD * self._pessimism * penalties[t // _PENALTY_STRIDE]
             future = (1 - rate) ** (1 + hazard) * values[t + 1].lerp(later, _LAMBDA)
             later = (rate * rewards[t] + future).lerp(ended[t], paths.ending[t])
@@ -192,10 +204,13 @@ class FittedHJB:
         if self._cost is objective.cost and objective.action_terms is None and not uses_actions:
             return 0.0
 
-        def rest(actions: Tensor) -> Tensor:
+        def rest(states: Tensor, actions: Tensor) -> Tensor:
             earned = objective.action_reward(states, actions) + self._cost(actions, states)
             return earned + objective.state_reward(states, actions) if uses_actions else earned
 
         nudges = _NUDGE * (high - low)
-        rises = [rest(actions + step) - rest(actions - step) for step in torch.diag(nudges)]
+        rises = [
+            in_chunks(rest, states, actions + step) - in_chunks(rest, states, actions - step)
+            for step in torch.diag(nudges)
+        ]
         return torch.stack(rises, 1) / (2 * nudges)

@@ -8,6 +8,7 @@ from torch import Tensor
 from ..identification.normaliser import landmarks_of
 from ..numerics.iteration import Solution, fixed_point
 from ..numerics.model_selection import FixedHyperparameters, TunedFit, fit_function
+from ..numerics.network import single_precision
 from ..numerics.ridge import NormalEquations, Regression
 from ..numerics.sampling import Stream
 from ..policies.kernel import KernelFunction
@@ -22,6 +23,8 @@ LENGTH_SCALE = 1.0
 _RIDGE = 1e-3
 # Nodes on which a finished policy's value is fitted: several for each basis function.
 _CRITIC_NODES = 1_500
+# The most steps that each of them is followed before the value itself takes over: a budget.
+_CRITIC_STEPS = 150
 # The largest discount a step. Without some discount a value that never ends has no fixed point.
 _MAX_GAMMA = 1 - 1e-4
 # The most times that the first guess repeats a rollout's return, which bounds it as gamma nears 1.
@@ -40,18 +43,20 @@ def fit_on_nodes(x: Tensor, targets: Tensor, settings: Settings) -> TunedFit:
     return fit_function(x, targets, landmarks_of(x), FixedHyperparameters(width, 1, _RIDGE))
 
 
+@single_precision()
 def fit_critic(
     problem: ControlProblem, policy: StateFeedback, settings: Settings, horizon: int
 ) -> tuple[KernelFunction, Solution]:
     """The value of a finished policy, where its closed loop goes and with no penalty."""
     rng = problem.plant.rng(Stream.CRITIC)
     nodes = visited_states(problem, policy, horizon, _CRITIC_NODES, rng)
-    found = evaluate_on_nodes(problem, policy, nodes, settings, 0, horizon)
+    steps = min(horizon, _CRITIC_STEPS)
+    found = evaluate_on_nodes(problem, policy, nodes, settings, 0, steps)
     if found[1].status == "max_iterations" and not (
         settings.max_iterations or settings.solver_step
     ):
         damped = replace(settings, solver_step=_DAMPED_STEP)
-        return evaluate_on_nodes(problem, policy, nodes, damped, 0, horizon)
+        return evaluate_on_nodes(problem, policy, nodes, damped, 0, steps)
     return found
 
 
