@@ -12,30 +12,23 @@ validation:
   unrecognized_links: warn
   anchors: warn
 
+# Beside the manual, and reached by its links.
+not_in_nav: |
+  /evaluation/
+
 nav:
   - Home: README.md
   - Tutorials:
       - A heater, from log to C: tutorial.md
-      - For d3rlpy users: tutorial-d3rlpy.md
-  - Guides:
-      - data.md
-      - real-plants.md
-      - rewards.md
-      - discrete.md
-      - floor.md
-      - trust.md
-      - running.md
-      - deploy.md
       - d3rlpy.md
-      - scaling.md
+  - Guides: [data.md, real-plants.md, rewards.md, trust.md, running.md, deploy.md]
   - Reference:
       - Command line: cli.md
       - configuration.md
       - api.md
       - glossary.md
-  - Methods: [default-method.md, paper.md]
-  - Results: [results.md, benchmark.md, tasks.md, plants.md, calibration.md, performance.md]
-  - Project: [CONTRIBUTING.md, CHANGELOG.md]
+  - Background: [method.md, results.md]
+  - Project: [CONTRIBUTING.md, DESIGN.md, CHANGELOG.md]
 
 theme:
   name: material

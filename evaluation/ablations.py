@@ -1,7 +1,7 @@
 """Switches off each part of the default method in turn, on a task where it should matter.
 
 ``python -m evaluation.ablations`` writes results/ablations.csv and the table in
-docs/default-method.md.
+evaluation/ablations.md.
 """
 
 import argparse
@@ -58,7 +58,7 @@ def main() -> None:
         off = Store(RUNS / "ablations").run(usual | pins, partial(run_octrl, without, 0), rerun)
         rows.append({"part": part, "task": name, "with": on, "without": off["figure"]})
     results = pd.DataFrame(rows)
-    publish("ablations", results, table(results), page="default-method.md")
+    publish("ablations", results, table(results), page="ablations.md")
 
 
 if __name__ == "__main__":

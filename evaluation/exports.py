@@ -1,4 +1,4 @@
-"""The exported controllers: writes results/exports.csv and the tables in docs/deploy.md.
+"""The exported controllers: writes results/exports.csv and the tables in evaluation/exports.md.
 
 The closed-loop comparisons are made by the task, plant and Control Suite studies, on their first
 seed. This gathers those, and builds two controllers for a Cortex-M4.
@@ -106,7 +106,7 @@ def main() -> None:
         with tempfile.TemporaryDirectory() as folder:
             parts.append(pd.DataFrame([_on_the_board(name, Path(folder))]))
     rows = pd.concat(parts)
-    publish("exports", rows, table(rows), page="deploy.md")
+    publish("exports", rows, table(rows), page="exports.md")
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
 """Checks the intervals and verdicts on the tasks of the task table, with FQE beside them.
 
-``python -m evaluation.intervals`` writes results/intervals.csv and a table in the docs.
+``python -m evaluation.intervals`` writes results/intervals.csv and tables in calibration/README.md.
 """
 
 import argparse
@@ -172,7 +172,7 @@ def main() -> None:
             print(row, flush=True)
             rows.append(row)
     results = pd.DataFrame(rows)
-    publish("intervals", results, table(results), page="calibration.md")
+    publish("intervals", results, table(results), page="calibration/README.md")
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
 """One pendulum, logged and controlled at several rates with the default config.
 
-``python -m evaluation.rates`` writes results/rates.csv and a table in docs/default-method.md.
+``python -m evaluation.rates`` writes results/rates.csv and a table in evaluation/ablations.md.
 """
 
 import argparse
@@ -80,7 +80,7 @@ def main() -> None:
     rows = pd.DataFrame(
         {"rate": rate} | store.run({"rate": rate}, partial(run, rate), rerun) for rate in RATES
     )
-    publish("rates", rows, table(rows), page="default-method.md")
+    publish("rates", rows, table(rows), page="ablations.md")
 
 
 if __name__ == "__main__":

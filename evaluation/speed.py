@@ -1,6 +1,6 @@
 """Speed and memory, each as a ratio to a peer measured in the same run.
 
-``python -m evaluation.speed`` writes results/speed.csv and the table in docs/performance.md. Run it
+``python -m evaluation.speed`` writes results/speed.csv and the table in evaluation/speed.md. Run it
 on an idle machine. Times are wall-clock, on every core, and the best of a few repeats.
 """
 
@@ -297,7 +297,7 @@ def main() -> None:
         for name in [only] if only else parts:
             kept[name] = pd.DataFrame(parts[name](Path(folder))).assign(part=name)
     rows = pd.concat(kept[name] for name in parts)
-    publish("speed", rows, table(rows), page="performance.md")
+    publish("speed", rows, table(rows), page="speed.md")
 
 
 if __name__ == "__main__":

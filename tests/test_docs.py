@@ -18,6 +18,8 @@ from octrl_d3rlpy.cli import main
 
 ROOT = Path(__file__).parent.parent
 PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")])
+EVERY_PAGE = [*PAGES, *sorted(ROOT.glob("evaluation/**/*.md"))]
+SOURCE = ("octrl_d3rlpy", "baselines", "evaluation")
 API = ROOT / "docs" / "api.md"
 
 FIGURE = r"-?\d+(?:,\d{3})*(?:\.\d+)?"
@@ -37,14 +39,21 @@ def anchors(page):
     return {f"{slug}-{n}" if n else slug for slug, count in slugs.items() for n in range(count)}
 
 
+def leads_somewhere(link, origin):
+    name, _, anchor = map(unquote, link.partition("#"))
+    target = origin.parent / name if name else origin
+    return target.exists() and (not anchor or anchor in anchors(target))
+
+
 def broken_links(page):
-    broken = []
-    for link in re.findall(r"\]\((?!https?:)([^)\s]+)", prose(page)):
-        name, _, anchor = map(unquote, link.partition("#"))
-        target = page.parent / name if name else page
-        if not target.exists() or (anchor and anchor not in anchors(target)):
-            broken.append(link)
-    return broken
+    links = re.findall(r"\]\((?!https?:)([^)\s]+)", prose(page))
+    return [link for link in links if not leads_somewhere(link, page)]
+
+
+def broken_mentions(text):
+    """The pages that a message or a comment names by their paths, and that do not exist."""
+    links = re.findall(r"\b(?:docs|evaluation)/[\w/-]+\.md(?:#[\w-]+)?", text)
+    return [link for link in links if not leads_somewhere(link, ROOT / "README.md")]
 
 
 def shows(printed, shown):
@@ -110,9 +119,21 @@ def test_every_entry_of_the_reference_has_an_example_that_holds(workdir):
     assert runner.failures == 0
 
 
-@each_page
+@pytest.mark.parametrize("page", EVERY_PAGE, ids=lambda page: page.relative_to(ROOT).as_posix())
 def test_links_lead_somewhere(page):
     assert broken_links(page) == []
+
+
+@pytest.mark.parametrize("package", SOURCE)
+def test_the_pages_that_the_source_names_exist(package):
+    files = [f for f in (ROOT / package).rglob("*") if f.suffix in (".py", ".jinja", ".html")]
+    broken = {file: broken_mentions(file.read_text(encoding="utf-8")) for file in files}
+    assert files and {file: links for file, links in broken.items() if links} == {}
+
+
+def test_a_wrong_page_in_the_source_is_found():
+    text = "See docs/data.md#time, docs/data.md#tide or evaluation/absent/README.md."
+    assert broken_mentions(text) == ["docs/data.md#tide", "evaluation/absent/README.md"]
 
 
 def test_a_command_with_a_missing_input_fails(workdir):

@@ -1,4 +1,4 @@
-"""Writes the Pendulum benchmark's files, and its tables into the manual."""
+"""Writes the Pendulum benchmark's files, and its tables into its README.md."""
 
 import json
 from collections.abc import Sequence
@@ -14,7 +14,7 @@ from .tables import Results
 
 RESULTS = ROOT / "results"
 RECORDS = "pendulum-runs.jsonl"
-PAGE = ROOT / "docs" / "benchmark.md"
+PAGE = ROOT / "evaluation" / "benchmark" / "README.md"
 
 
 def gather(plan: Plan, store: Store, output: Path, redone: Sequence[Json] = ()) -> list[Json]:

@@ -1,4 +1,4 @@
-"""DeepMind Control from random logs: writes results/control_suite.csv and a table in docs/tasks.md.
+"""DeepMind Control from random logs: writes results/control_suite.csv and its README.md's table.
 
 Each run has a process and a thread of its own, and is timed by its CPU time.
 """
@@ -13,10 +13,10 @@ import numpy as np
 import pandas as pd
 import torch
 
-from baselines.deep import STEPS, stock_td3_bc_seconds
 from octrl_d3rlpy import OCTRLConfig
 
 from ..harness import back_ends
+from ..harness.pages import markdown_table, tally
 from ..harness.publish import publish
 from ..harness.rollouts import Policy, rollout_returns
 from ..harness.store import RUNS, Json, Store, peak_memory_mb
@@ -25,9 +25,6 @@ from .catalogue import TASKS
 from .environments import make_env, random_log
 
 _SEEDS, _EPISODES = range(3), range(30)
-_MAX_MEMORY_MB = 2000
-# TD3+BC is timed on this task. Its steps take about as long on any.
-_TIMED = "cartpole-swingup"
 
 
 def _mean_return(task: str, policy: Policy) -> float:
@@ -58,16 +55,12 @@ def _iql(task: str, seed: int) -> Json:
     return {"return": _mean_return(task, policy), "fit_seconds": seconds}
 
 
-def _td3_bc(task: str, seed: int) -> Json:
-    return {"fit_seconds": stock_td3_bc_seconds(random_log(task, seed), STEPS["td3+bc"])}
-
-
-_METHODS = {"octrl": run_octrl, "iql": _iql, "td3+bc": _td3_bc}
+_METHODS = {"octrl": run_octrl, "iql": _iql}
 
 
 def _runs() -> list[Json]:
     runs = [("octrl", task, seed) for seed in _SEEDS for task in TASKS]
-    runs += [("td3+bc", _TIMED, 0), *(("iql", task, 0) for task in TASKS)]
+    runs += [("iql", task, 0) for task in TASKS]
     return [{"task": task, "method": method, "seed": seed} for method, task, seed in runs]
 
 
@@ -86,37 +79,24 @@ def _published(task: str) -> Json:
 
 
 def table(results: pd.DataFrame) -> str:
-    """One row a task. A target is met only if every seed meets it, in time and within memory."""
-    allowed = results[results.method == "td3+bc"].fit_seconds.min()
-    lines = [
-        "| task | logs | OCTRL, mean | worst seed | target | met | predicted | verdicts | fit, s "
-        "| IQL | TD-MPC2 | SAC |",
-        "|---|--:|--:|--:|--:|---|--:|---|--:|--:|--:|--:|",
-    ]
-    octrl = results[results.method == "octrl"]
-    for name, ours in octrl.groupby("task", sort=False):
-        task, worst, slowest = TASKS[str(name)], ours["return"].min(), ours.fit_seconds.max()
-        target = ["none", ""]
-        if task.target is not None:
-            fits = slowest <= allowed and ours.peak_mb.max() < _MAX_MEMORY_MB
-            target = [f"{task.target:g}", "yes" if fits and worst >= task.target else "**no**"]
+    """One row a task. A prediction is shown only if it is of a whole episode, as the return is."""
+    lines = []
+    for name, ours in results[results.method == "octrl"].groupby("task", sort=False):
+        task, returns = TASKS[str(name)], ours["return"]
         iql = results[(results.task == name) & (results.method == "iql")]["return"]
-        counts = ours.verdict.value_counts().sort_index()
-        cells = [
-            str(name),
-            *(f"{x:.0f}" for x in (ours.logs_return.mean(), ours["return"].mean(), worst)),
-            *target,
-            f"{ours.predicted.mean():.0f}",
-            ", ".join(f"{count} {level}" for level, count in counts.items()),
-            f"{slowest:.0f}",
-            f"{iql.mean():.0f}" if len(iql) else "not run",
-            *("{} / {}".format(*pair) if pair else "" for pair in (task.td_mpc2, task.sac)),
-        ]
-        lines.append(f"| {' | '.join(cells)} |")
-    return "\n".join(lines) + (
-        f"\n\n{STEPS['td3+bc']:,} steps of TD3+BC took {allowed:.0f} s. No fit's process passed "
-        f"{octrl.peak_mb.max():.0f} MB, imports and verdict included."
-    )
+        lines.append(
+            [
+                str(name),
+                *(f"{x:.0f}" for x in (ours.logs_return.mean(), returns.mean(), returns.min())),
+                f"{ours.predicted.mean():.0f}" if task.in_suite else "",
+                tally(ours.verdict),
+                *(f"{x:.0f}" for x in (ours.fit_seconds.max(), ours.peak_mb.max())),
+                f"{iql.mean():.0f}" if len(iql) else "not run",
+                *("{} / {}".format(*pair) if pair else "" for pair in (task.td_mpc2, task.sac)),
+            ]
+        )
+    header = ["task", "logs", "OCTRL, mean", "worst seed", "predicted", "verdicts", "fit, s"]
+    return markdown_table([*header, "peak, MB", "IQL", "TD-MPC2", "SAC"], lines)
 
 
 def main() -> None:
@@ -134,4 +114,4 @@ def main() -> None:
     results = pd.DataFrame(
         run | store.load(run)["result"] | _published(run["task"]) for run in _runs() if run in store
     )
-    publish("control_suite", results, table(results), page="tasks.md")
+    publish("control_suite", results, table(results), page="control_suite/README.md")

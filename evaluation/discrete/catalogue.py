@@ -1,4 +1,4 @@
-"""The Gymnasium tasks, each with the policy that logs it and the return to reach."""
+"""The Gymnasium tasks, each with the policy that logs it."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -50,16 +50,12 @@ class Task:
         data: How it is logged, in words.
         behaviour: Makes the logging policy, given the environment.
         transitions: In a log.
-        target: The mean return that the worst seed must reach.
-        must_match_clone: Whether each seed must also reach its own clone's.
     """
 
     env: str
     data: str
     behaviour: Callable[[Any], Behaviour]
     transitions: int
-    target: float
-    must_match_clone: bool = False
 
     def log(self, seed: int) -> ReplayBuffer:
         with gymnasium.make(self.env) as env:
@@ -79,15 +75,13 @@ class Task:
 
 _HELD = partial(held_random, redraw=0.1)
 TASKS = {
-    "cartpole": Task("CartPole-v1", "random", partial(held_random, redraw=1), 5_000, 500),
-    "mountain-car": Task("MountainCar-v0", "held random", _HELD, 20_000, -110),
-    "acrobot": Task("Acrobot-v1", "held random", _HELD, 20_000, -90),
+    "cartpole": Task("CartPole-v1", "random", partial(held_random, redraw=1), 5_000),
+    "mountain-car": Task("MountainCar-v0", "held random", _HELD, 20_000),
+    "acrobot": Task("Acrobot-v1", "held random", _HELD, 20_000),
     "lander": Task(
         "LunarLander-v3",
         "of the heuristic, 30% random",
         partial(noisy_heuristic, epsilon=0.3),
         50_000,
-        230,
-        must_match_clone=True,
     ),
 }

@@ -17,12 +17,10 @@ from scipy.signal import lfilter
 from baselines.discrete import CONFIGS, train_discrete
 from octrl_d3rlpy import OCTRLConfig, read_log
 
-from ..harness.pages import markdown_table
+from ..harness.pages import markdown_table, tally
 from ..harness.publish import publish
 from ..harness.store import Json, Store
 
-#: The share of the thermostat's squared error that the worst seed must reach.
-TARGET = 0.6
 # Seconds between rows.
 DT = 900
 # Rows in a day.
@@ -172,16 +170,15 @@ def table(results: pd.DataFrame) -> str:
     rows = []
     for (house, method), runs in results.groupby(["house", "method"], sort=False):
         shares = runs.error / runs.thermostat_error
-        is_met = (shares <= TARGET).all() and (runs.starts <= runs.thermostat_starts).all()
         figures = runs.thermostat_error, shares, runs.thermostat_starts, runs.starts
         cells = [", ".join(f"{figure:.2f}" for figure in each) for each in figures]
-        said = (", ".join(runs[column].dropna()) for column in ("policy", "verdict"))
-        ending = "yes" if is_met else "**no**", f"{runs.fit_seconds.max():.0f}", *said
+        said = (tally(runs[column].dropna()) for column in ("policy", "verdict"))
+        ending = f"{runs.fit_seconds.max():.0f}", *said
         rows.append([house, method.replace("octrl", "OCTRL"), *cells, *ending])
     errors = "thermostat's error, K²", "share of that"
     starts = "thermostat's starts a day", "starts a day"
     return markdown_table(
-        ["house", "method", *errors, *starts, "met", "fit, s", "policy", "verdict"], rows
+        ["house", "method", *errors, *starts, "fit, s", "policies", "verdicts"], rows
     )
 
 
@@ -205,4 +202,4 @@ def study(store: Store, every: Sequence[int], seeds: dict[str, Sequence[int]], r
                 work = partial(run_baseline, method, house, seed, seconds)
             print(run, store.run(run, work, rerun), flush=True)
     results = pd.DataFrame(run | store.load(run)["result"] for run in runs if run in store)
-    publish("house", results, table(results), page="discrete.md")
+    publish("house", results, table(results), page="discrete/README.md")

@@ -1,4 +1,4 @@
-"""``python -m evaluation.discrete`` writes docs/discrete.md, and its two files in results/."""
+"""``python -m evaluation.discrete`` writes two files in results/, and its README.md's tables."""
 
 import argparse
 import time
@@ -10,6 +10,7 @@ import torch
 from baselines.discrete import CONFIGS, train_discrete
 from octrl_d3rlpy import DiscreteOCTRLConfig
 
+from ..harness.pages import markdown_table, tally
 from ..harness.publish import publish
 from ..harness.store import RUNS, Json, Store
 from . import house
@@ -26,18 +27,13 @@ def run_octrl(task: Task, seed: int) -> Json:
     algo.fit(dataset, show_progress=False)
     seconds, verdict = time.process_time() - start, algo.verdict()
     returns = [float(episode.compute_return()) for episode in dataset.episodes[:-1]]
-    result = {
+    return {
         "return": task.judge(algo.predict, seed),
         "fit_seconds": seconds,
         "logged": sum(returns) / len(returns),
         "policy": algo.choices["policy"],
         "verdict": verdict.level,
     }
-    if task.must_match_clone and result["policy"] != "clone":
-        clone = DiscreteOCTRLConfig(seed=seed, pinned={"policy": "clone"}).create()
-        clone.fit(dataset, show_progress=False)
-        return result | {"clone": task.judge(clone.predict, seed)}
-    return result | ({"clone": result["return"]} if task.must_match_clone else {})
 
 
 def run_baseline(name: str, task: Task, seed: int, seconds: float) -> Json:
@@ -52,37 +48,29 @@ def run_baseline(name: str, task: Task, seed: int, seconds: float) -> Json:
 
 
 def table(results: pd.DataFrame) -> str:
-    """One row a task. A target is met only if every seed meets it."""
-    heads = [
-        "task, log",
-        "the log",
-        "target",
-        "OCTRL, by seed",
-        "met",
-        "fit, s",
-        "policy",
-        "verdict",
-    ]
-    lines = [f"| {' | '.join([*heads, *CONFIGS])} |", "|---" * (len(heads) + len(CONFIGS)) + "|"]
+    """One row a task, with a return for each seed."""
+
+    def by_seed(runs: pd.DataFrame) -> str:
+        return ", ".join(f"{figure:.0f}" for figure in runs["return"]) or "not run"
+
+    lines = []
     for name, task in TASKS.items():
         runs = results[results.task == name]
         if (ours := runs[runs.method == "octrl"]).empty:
             continue
-        bound = ours.clone.clip(lower=task.target) if task.must_match_clone else task.target
-        cells = [
-            f"{task.env}, {task.transitions:,} {task.data}",
-            f"{ours.logged.mean():.0f}",
-            f"{task.target:g}" + ", and the clone's" * task.must_match_clone,
-            ", ".join(f"{figure:.0f}" for figure in ours["return"]),
-            "yes" if (ours["return"] >= bound).all() else "**no**",
-            f"{ours.fit_seconds.max():.0f}",
-            *(", ".join(ours[column].unique()) for column in ("policy", "verdict")),
-        ]
-        for method in CONFIGS:
-            theirs = runs[runs.method == method]
-            cells.append(", ".join(f"{figure:.0f}" for figure in theirs["return"]) or "not run")
-        lines.append(f"| {' | '.join(cells)} |")
-    return "\n".join(lines)
+        lines.append(
+            [
+                f"{task.env}, {task.transitions:,} {task.data}",
+                f"{ours.logged.mean():.0f}",
+                by_seed(ours),
+                f"{ours.fit_seconds.max():.0f}",
+                tally(ours.policy),
+                tally(ours.verdict),
+                *(by_seed(runs[runs.method == method]) for method in CONFIGS),
+            ]
+        )
+    header = ["task, log", "the log", "OCTRL, by seed", "fit, s", "policies", "verdicts"]
+    return markdown_table([*header, *CONFIGS], lines)
 
 
 def main() -> None:
@@ -118,4 +106,4 @@ def main() -> None:
             theirs = partial(run_baseline, method, task, seed, seconds)
             print(run, store.run(run, theirs, args.rerun or is_short), flush=True)
     results = pd.DataFrame(run | store.load(run)["result"] for run in runs if run in store)
-    publish("discrete", results, table(results), page="discrete.md")
+    publish("discrete", results, table(results), page="discrete/README.md")

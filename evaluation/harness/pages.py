@@ -2,7 +2,8 @@
 
 import re
 import shlex
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -37,6 +38,11 @@ def run_examples(page: Path) -> dict[str, Any]:
 def markdown_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
     head, *body = (f"| {' | '.join(cells)} |" for cells in [header, *rows])
     return "\n".join([head, "|" + "---|" * len(header), *body])
+
+
+def tally(values: Iterable[str]) -> str:
+    """As in "2 good, 1 uncertain"."""
+    return ", ".join(f"{count} {value}" for value, count in sorted(Counter(values).items()))
 
 
 def fill_blocks(page: str, blocks: dict[str, str]) -> str:

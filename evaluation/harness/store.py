@@ -7,6 +7,7 @@ import os
 import platform
 import resource
 import sys
+import tomllib
 import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -20,7 +21,10 @@ Json = dict[str, Any]
 
 ROOT = Path(__file__).resolve().parents[2]
 RUNS = ROOT / ".runs"
-_PACKAGES = ("octrl-d3rlpy", "d3rlpy", "torch", "numpy", "scipy", "gymnasium", "stable-baselines3")
+OURS = "octrl-d3rlpy"
+_PACKAGES = ("d3rlpy", "torch", "numpy", "scipy", "gymnasium", "stable-baselines3")
+# The version of this package that made each run which was read since the last publication.
+_versions_read: dict[Path, str] = {}
 
 
 class Store:
@@ -42,7 +46,9 @@ class Store:
 
     def load(self, settings: Json) -> Json:
         """Returns the record of a run: its ``settings``, ``result`` and ``environment``."""
-        return json.loads(self.path(settings).read_text())
+        record = json.loads(self.path(settings).read_text())
+        _versions_read[self.path(settings)] = record["environment"]["versions"][OURS]
+        return record
 
     def save(self, settings: Json, result: Json) -> None:
         record = {"settings": settings, "result": result, "environment": environment()}
@@ -108,13 +114,32 @@ class Store:
 def environment() -> Json:
     """The hardware and the versions that a measurement was made with."""
     memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    versions = {"python": platform.python_version(), OURS: source_version()}
     return {
         "cpu": _field("/proc/cpuinfo", "model name") or platform.machine(),
         "cores": os.cpu_count(),
         "memory_gb": round(memory / 2**30),
         "system": f"{platform.system()} {platform.machine()}",
-        "versions": {"python": platform.python_version()} | {p: version(p) for p in _PACKAGES},
+        "versions": versions | {p: version(p) for p in _PACKAGES},
     }
+
+
+def environment_of_runs() -> Json:
+    """`environment`, with this package's version in the runs that were read since the last call.
+
+    A study that resumes may publish runs of an earlier version.
+    """
+    found = environment()
+    if _versions_read:
+        found["versions"][OURS] = " and ".join(sorted(set(_versions_read.values())))
+        _versions_read.clear()
+    return found
+
+
+def source_version() -> str:
+    """That of the checkout. An editable install keeps the one that it was installed at."""
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))
+    return project["project"]["version"]
 
 
 def peak_memory_mb() -> float:

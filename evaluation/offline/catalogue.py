@@ -1,4 +1,4 @@
-"""The tasks, with their targets and other people's published figures.
+"""The tasks, with other people's published figures.
 
 The D4RL figures are from a summary of Cheng et al., "Sample Efficient Offline RL via T-Symmetry
 Enforced Latent State-Stitching" (2026). NeoRL-2's are BC's and the best method's in
@@ -15,14 +15,8 @@ from ..control_suite import environments
 from ..harness.data import data_folder
 from . import loggers, neorl
 from .files import read_d4rl, read_neorl2
-from .task import Target, Task
+from .task import Task
 
-#: The least mean normalised score over the D4RL subsets.
-D4RL_TARGET = 55
-# The share of BC's score that each D4RL subset must reach.
-_OF_BC = 0.9
-# The share of the logs' return that must be reached on the logs of a noisy competent policy.
-_OF_LOGS = 0.95
 # The returns at which D4RL's normalised score is 0 and 100.
 _SCALES = {"Hopper": (-20.3, 3234.3), "HalfCheetah": (-280.2, 12135.0)}
 
@@ -34,19 +28,17 @@ def _d4rl(robot: str, kind: str, ratio: int, **published: float) -> tuple[str, T
     return name, Task(
         lambda _: read_d4rl(data_folder("d4rl") / file),
         partial(gymnasium.make, f"{robot}-v4"),
-        Target(of_bc=_OF_BC),
         _SCALES[robot],
         published,
         Path("d4rl", file),
     )
 
 
-def _neorl2(name: str, part: str, target: float, **published: float) -> tuple[str, Task]:
+def _neorl2(name: str, part: str, **published: float) -> tuple[str, Task]:
     file = f"{name}-high-{part}.npz"
     return name, Task(
         lambda _: read_neorl2(data_folder("neorl2") / file),
         partial(neorl.make_env, name),
-        Target(target),
         published=published,
         file=Path("neorl2", file),
         module="neorl2",
@@ -55,7 +47,7 @@ def _neorl2(name: str, part: str, target: float, **published: float) -> tuple[st
 
 def _random(name: str, module: str | None = None) -> Task:
     log = partial(environments.random_log, name, angles=control_suite.TASKS[name].angles)
-    return Task(log, partial(environments.make_env, name), Target(above_iql=True), module=module)
+    return Task(log, partial(environments.make_env, name), module=module)
 
 
 D4RL = dict(
@@ -70,20 +62,19 @@ D4RL = dict(
         _d4rl("HalfCheetah", "expert", 100),
     ]
 )
-_NEORL2 = dict(
+NEORL2 = dict(
     [
-        _neorl2("DMSD", "100000-train", 770, BC=564, EDAC=675),
-        _neorl2("SafetyHalfCheetah", "100000-train", 1700, BC=1675, CQL=1703),
-        _neorl2("RandomFrictionHopper", "20000-val", 165, BC=139, MOBILE=175),
+        _neorl2("DMSD", "100000-train", BC=564, EDAC=675),
+        _neorl2("SafetyHalfCheetah", "100000-train", BC=1675, CQL=1703),
+        _neorl2("RandomFrictionHopper", "20000-val", BC=139, MOBILE=175),
     ]
 )
-_COMPETENT = Target(of_bc=1, of_logs=_OF_LOGS)
 TASKS = {
     **D4RL,
-    **_NEORL2,
-    "Swimmer": Task(loggers.swimmer_log, partial(gymnasium.make, loggers.SWIMMER), _COMPETENT),
+    **NEORL2,
+    "Swimmer": Task(loggers.swimmer_log, partial(gymnasium.make, loggers.SWIMMER)),
     "LunarLanderContinuous": Task(
-        loggers.lander_log, partial(gymnasium.make, loggers.LANDER), _COMPETENT, module="Box2D"
+        loggers.lander_log, partial(gymnasium.make, loggers.LANDER), module="Box2D"
     ),
     "cheetah-run": _random("cheetah-run", "dm_control"),
     "Hopper-v5": _random("Hopper-v5"),

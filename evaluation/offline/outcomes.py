@@ -1,36 +1,14 @@
-"""What the finished runs say of each target, and which runs are missing."""
+"""The finished runs of a task, and which are missing."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 
 from ..harness.store import Json
 from .runs import BASELINES
 from .task import Task
-
-YES, MEAN_ONLY, NO, INCOMPLETE = "yes", "**mean only**", "**no**", "incomplete"
-#: The most memory that a fit's process may hold, in MB.
-MAX_MEMORY_MB = 2000
-
-
-def answer(is_met: bool, is_complete: bool) -> str:
-    """For a target that one run can miss, whatever the missing runs will give."""
-    return NO if not is_met else YES if is_complete else INCOMPLETE
-
-
-def on_seeds(figures: NDArray, least: ArrayLike, above: float = -np.inf) -> str:
-    """Whether each seed's figure reaches ``least`` and passes ``above``, or only their mean."""
-    margins = figures - np.asarray(least)
-    if margins.min() >= 0 and figures.min() > above:
-        return YES
-    return MEAN_ONLY if margins.mean() >= 0 and figures.mean() > above else NO
-
-
-def _share(share: float, of: ArrayLike) -> NDArray:
-    """Lower by the rest of the share, for a negative figure too."""
-    return np.asarray(of) - (1 - share) * np.abs(of)
 
 
 @dataclass(frozen=True)
@@ -93,24 +71,3 @@ class Outcome:
     def is_fair(self, method: str) -> bool:
         """Whether a baseline has run, for at least the time of our slowest fit."""
         return method in self.baselines and self.baselines[method]["fit_seconds"] >= self.slowest
-
-    @property
-    def met(self) -> str:
-        target = self.task.target
-        needs = {"bc": target.of_bc is not None, "iql": target.above_iql}
-        if not self.is_complete or any(needs[key] and not self.is_fair(key) for key in needs):
-            return INCOMPLETE
-        least = np.full(len(self.ours), -np.inf if target.figure is None else target.figure)
-        if target.of_bc is not None:
-            least = np.maximum(least, _share(target.of_bc, self.baselines["bc"][self._figure]))
-        if target.of_logs is not None:
-            least = np.maximum(least, _share(target.of_logs, self.logs))
-        above = self.baselines["iql"][self._figure] if target.above_iql else -np.inf
-        return on_seeds(self.figures, least, above)
-
-    @property
-    def within_budget(self) -> str:
-        budget = self.baselines.get("td3+bc", {}).get("budget_seconds")
-        is_small = self.column("peak_mb").max(initial=0) <= MAX_MEMORY_MB
-        is_quick = budget is None or self.slowest <= budget
-        return answer(is_small and is_quick, self.is_complete and budget is not None)

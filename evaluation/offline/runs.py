@@ -4,7 +4,7 @@ import time
 
 from d3rlpy.dataset import ReplayBuffer
 
-from baselines.deep import stock_td3_bc_seconds, train_baseline
+from baselines.deep import train_baseline
 from octrl_d3rlpy import OCTRLConfig
 from octrl_d3rlpy.ope.verdict import Verdict
 
@@ -14,10 +14,6 @@ from .task import Task, logs_return
 
 #: The baselines, and their names in the tables.
 BASELINES = {"bc": "BC", "td3+bc": "TD3+BC", "iql": "IQL", "cql": "CQL"}
-#: A fit may take the time of this many steps of TD3+BC.
-BUDGET_STEPS = 20_000
-# The most steps on which TD3+BC is timed as d3rlpy ships it: a few seconds.
-_STOCK_STEPS = 300
 
 
 def _earned(scored: Score, dataset: ReplayBuffer) -> Json:
@@ -75,21 +71,7 @@ def run_baseline(
 ) -> Json:
     """Trains for at least this much CPU time, and at least this many steps."""
     dataset, start = task.dataset(seed), time.process_time()
-    ends: list[float] = []
-    algo = train_baseline(
-        method,
-        dataset,
-        steps,
-        min_seconds=seconds,
-        seed=seed,
-        callback=lambda *_: ends.append(time.process_time()),
-    )
+    algo = train_baseline(method, dataset, steps, min_seconds=seconds, seed=seed)
     spent = time.process_time() - start
     row: Json = {"steps": algo.grad_step, "fit_seconds": spent, "peak_mb": peak_memory_mb()}
-    if method == "td3+bc":
-        timed = min(steps, _STOCK_STEPS)
-        # From the first step's end: setting up takes seconds, which must not be multiplied.
-        step = (ends[-1] - ends[0]) / (len(ends) - 1) if len(ends) > 1 else spent
-        row["budget_seconds"] = step * BUDGET_STEPS
-        row["stock_budget_seconds"] = stock_td3_bc_seconds(dataset, timed) / timed * BUDGET_STEPS
     return _earned(score(task, algo.predict, episodes), dataset) | row

@@ -1,4 +1,4 @@
-"""Logs of competent policies: writes results/offline.csv and its tables in docs/tasks.md.
+"""Logs of competent policies: writes results/offline.csv and the tables in its README.md.
 
 Each run has a process and a thread of its own, and is timed by its CPU time. Several of these
 commands may run at once: each takes the runs that no other has.
@@ -18,10 +18,8 @@ from ..harness.publish import publish
 from ..harness.store import RUNS, Json, Store
 from .catalogue import TASKS
 from .runs import BASELINES, run_baseline, run_octrl
-from .tables import table
+from .tables import SEEDS, table
 
-#: Those that are published. Seeds 0 to 9 are for development.
-SEEDS = (11, 12, 13)
 # The fewest steps of a baseline, however quick our fit was.
 _MIN_STEPS = 1000
 _METHODS = ("octrl", *BASELINES)
@@ -71,15 +69,16 @@ def _train(store: Store, args: argparse.Namespace, run: Json) -> Json | None:
     return _in_own_process(run, seconds, args.steps)
 
 
-def _report(store: Store, seeds: Sequence[int], obstacles: dict[str, str]) -> None:
+def _report(store: Store, seeds: Sequence[int]) -> None:
     """Publishes every finished run; or only prints, if any seed is not a published one."""
     if not set(seeds) <= set(SEEDS):
-        print(table(_rows(store, _runs(TASKS, _METHODS, seeds)), seeds, obstacles))
+        print(table(pd.DataFrame(_rows(store, _runs(TASKS, _METHODS, seeds))), seeds))
         return
     # The rows are read under the claim, so that the last process to write has seen them all.
     with store.claim({"publishing": True}, wait=True):
         if rows := _rows(store, _runs(TASKS, _METHODS, SEEDS)):
-            publish("offline", pd.DataFrame(rows), table(rows, SEEDS, obstacles), page="tasks.md")
+            results = pd.DataFrame(rows)
+            publish("offline", results, table(results), page="offline/README.md")
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -99,7 +98,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     obstacles = {name: why for name, task in TASKS.items() if (why := task.obstacle())}
     for name in args.tasks:
         if name in obstacles:
-            print(f"Left out {name}, since {obstacles[name]}. See docs/results.md.", flush=True)
+            print(f"Left out {name}: {obstacles[name]}. See evaluation/README.md.", flush=True)
     runs = _runs([name for name in args.tasks if name not in obstacles], args.methods, args.seeds)
     if args.rerun:
         for run in runs:
@@ -107,6 +106,6 @@ def main(arguments: Sequence[str] | None = None) -> None:
     fits = [run for run in runs if run["method"] == "octrl"]
     failed = store.share_out(fits, partial(_fit, store))
     failed += store.share_out([r for r in runs if r not in fits], partial(_train, store, args))
-    _report(store, sorted(set(args.seeds)), obstacles)
+    _report(store, sorted(set(args.seeds)))
     if failed:
         sys.exit(f"These runs failed, and are missing from the results: {failed}")

@@ -1,10 +1,9 @@
-"""What a task of this study is: a log, a simulator, a scale and a target."""
+"""What a task of this study is: a log, a simulator and a scale."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from importlib.util import find_spec
 from pathlib import Path
-from typing import NamedTuple
 
 import gymnasium
 import numpy as np
@@ -16,22 +15,6 @@ from ..harness.data import data_folder
 _WHOLE = 0.99
 
 
-class Target(NamedTuple):
-    """Each part that is given must be reached.
-
-    Attributes:
-        figure: A return.
-        of_bc: A share of the BC baseline's figure.
-        of_logs: A share of the logs' figure.
-        above_iql: Whether the figure must be over the IQL baseline's.
-    """
-
-    figure: float | None = None
-    of_bc: float | None = None
-    of_logs: float | None = None
-    above_iql: bool = False
-
-
 @dataclass(frozen=True)
 class Task:
     """One row of the tables.
@@ -39,7 +22,6 @@ class Task:
     Attributes:
         dataset: Gives the log for a seed. A log from a file is the same for every seed.
         make_env: Creates the simulator.
-        target: For OCTRL.
         scale: The returns whose normalised scores are 0 and 100, if there are such.
         published: Other people's figures by method: scores if there is a scale, or else returns.
         file: That which holds the log, within the folders beside ``OCTRL_DATA``.
@@ -48,7 +30,6 @@ class Task:
 
     dataset: Callable[[int], ReplayBuffer]
     make_env: Callable[[], gymnasium.Env]
-    target: Target
     scale: tuple[float, float] | None = None
     published: Mapping[str, float] = field(default_factory=dict)
     file: Path | None = None

@@ -9,12 +9,10 @@ from d3rlpy.logging import NoopAdapterFactory
 
 from octrl_d3rlpy import OCTRL, OCTRLConfig
 
-from ..harness.pages import markdown_table
-from ..harness.store import ROOT, Json
+from ..harness.store import Json
 from ..tasks.catalogue import TASKS
 from .scalar import EXAMPLES, SAMPLES, STEP, Example, rms
 
-PAGE = ROOT / "docs" / "paper.md"
 SEEDS = 5
 #: With the task table's own logs and starts, but not its discount.
 CAR = TASKS["mountain-car"]
@@ -52,21 +50,3 @@ def car_run(seed: int) -> Json:
 def measure(seeds: int) -> Json:
     runs = {name: [scalar_run(e, seed) for seed in range(seeds)] for name, e in EXAMPLES.items()}
     return runs | {"mountain_car": [car_run(seed) for seed in range(seeds)]}
-
-
-def blocks(results: Json) -> dict[str, str]:
-    """The manual's table, by the name of its markers."""
-    figures = [
-        (name, name, figure, key, max, ".2g")
-        for name in EXAMPLES
-        for figure, key in (
-            ("error of `V(s) - V(0)`", "value_error"),
-            ("error of the policy", "policy_error"),
-        )
-    ]
-    figures.append(("mountain_car", "MountainCarContinuous", "return", "return", min, ".1f"))
-    rows = []
-    for name, title, figure, key, worst, spec in figures:
-        found = [run[key] for run in results[name]]
-        rows.append((title, figure, format(np.median(found), spec), format(worst(found), spec)))
-    return {"kernel": markdown_table(["task", "figure", "median", "worst"], rows)}

@@ -14,11 +14,12 @@ from octrl_d3rlpy.files import atomic_path
 from octrl_d3rlpy.signals.columns import Columns
 
 from ..harness.pages import write_blocks
-from ..harness.store import ROOT, RUNS, Json, Store, environment
+from ..harness.store import ROOT, RUNS, Json, Store, environment_of_runs
 from . import figures as paper_figures
 from . import kernel as paper_kernel
 from . import pendulum as paper_pendulum
 from . import scalar as paper_scalar
+from . import tables
 
 
 def write_scalar(folder: Path, quick: bool = False) -> None:
@@ -49,12 +50,10 @@ def write_pendulum(folder: Path, rerun: bool) -> None:
     _write_figure(folder / "pendulum.png", figure)
 
 
-def write_kernel(folder: Path, quick: bool, is_published: bool) -> None:
+def write_kernel(folder: Path, quick: bool) -> None:
     """The kernel method on the scalar examples and MountainCar; ``quick`` makes one run of each."""
     results = paper_kernel.measure(1 if quick else paper_kernel.SEEDS)
     _write_numbers(folder / "kernel.json", results)
-    if is_published:
-        write_blocks(paper_kernel.PAGE, paper_kernel.blocks(results))
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
@@ -70,17 +69,20 @@ def main(arguments: Sequence[str] | None = None) -> None:
     if options.only in (None, "scalar"):
         write_scalar(options.output, options.quick)
     if options.only in (None, "kernel"):
-        write_kernel(options.output, options.quick, is_published)
+        write_kernel(options.output, options.quick)
     if options.only in (None, "pendulum"):
         try:
             write_pendulum(options.output, options.rerun)
         except FileNotFoundError as error:
             parser.exit(1, f"{error}\n")
+    if is_published:
+        write_blocks(tables.PAGE, tables.blocks())
 
 
 def _write_numbers(path: Path, numbers: Json) -> None:
+    record = numbers | {"environment": environment_of_runs()}
     with atomic_path(path) as scratch:
-        scratch.write_text(json.dumps(numbers | {"environment": environment()}, indent=1) + "\n")
+        scratch.write_text(json.dumps(record, indent=1) + "\n")
     print(f"Wrote {path}")
 
 

@@ -1,4 +1,4 @@
-"""The plants' equations. docs/plants.md gives their sources.
+"""The plants' equations. evaluation/plants/README.md gives their sources.
 
 A state has shape (batch, n). The inputs, shape (batch, m), are the actions, then the measured
 disturbances, then the unmeasured loads.

@@ -23,7 +23,6 @@ class Recording:
         dt: Seconds a row.
         measured: The sensors.
         action: The actions.
-        target: A bound on the RMSE, besides ARX's.
     """
 
     title: str
@@ -32,7 +31,6 @@ class Recording:
     dt: float
     measured: tuple[str, ...]
     action: tuple[str, ...]
-    target: float | None = None
 
     def split(self) -> tuple[pd.DataFrame, pd.DataFrame]:
         """The training and the test log, each with a column ``time``."""
@@ -50,7 +48,7 @@ class Recording:
 def _find(folder: str, file: str) -> Path:
     path = data_folder(folder) / file
     if not path.is_file():
-        raise FileNotFoundError(f"{path} is missing. docs/results.md says where it comes from.")
+        raise FileNotFoundError(f"{path} is missing. evaluation/README.md gives its source.")
     return path
 
 
@@ -81,10 +79,10 @@ RECORDINGS = {
     "tclab-1s": _heaters("TCLab, `run_1s` to `run_3s`, K", _tclab, ("run_1s", "run_3s")),
     "tclab-3s": _heaters("TCLab, `run_3s` to `run_1s`, K", _tclab, ("run_3s", "run_1s")),
     "cascaded-tanks": Recording(
-        "cascaded tanks, V", _cascaded_tanks, ("Est", "Val"), 4, ("level",), ("pump",), 0.45
+        "cascaded tanks, V", _cascaded_tanks, ("Est", "Val"), 4, ("level",), ("pump",)
     ),
     "emps": Recording(
-        "EMPS, mm", _emps, ("DATA_EMPS", "DATA_EMPS_PULSES"), 0.01, ("position",), ("voltage",), 8
+        "EMPS, mm", _emps, ("DATA_EMPS", "DATA_EMPS_PULSES"), 0.01, ("position",), ("voltage",)
     ),
     "double-pendulum": Recording(
         "double pendulum, rad",

@@ -1,47 +1,46 @@
-"""The rows on a running controller: its previews and its health. They go to docs/running.md."""
+"""The rows on a running controller: its previews and its health."""
 
 from collections.abc import Sequence
 
 import pandas as pd
 
-from ..harness.pages import markdown_table
+from ..harness.pages import markdown_table, tally
 from ..harness.publish import publish
 from ..harness.store import RUNS, Json, Store
 from . import batch, health, tariff
 from .catalogue import PLANTS
 
-#: For each row with a preview: its title, its yardstick, and the most that it may cost over that.
+#: For each row with a preview: its title and its yardstick.
 PREVIEWS = {
-    "batch": ("batch reactor", "the best PID with the same margins", 1.0),
-    "tariff": ("house on a tariff", "a linear programme on the true model", 1.15),
+    "batch": ("batch reactor", "the best PID with the same margins"),
+    "tariff": ("house on a tariff", "a linear programme on the true model"),
 }
 #: The methods of ``--methods`` that run these rows.
 METHODS = ("preview", "health")
-# The least share of the faults to flag in time, and the most of the healthy steps.
-_FLAGGED, _FALSE = 0.95, 0.001
 
 
 def preview_table(results: pd.DataFrame) -> str:
     """Each cell has a figure for each seed."""
     lines = []
     for row, runs in results.groupby("row", sort=False):
-        title, yardstick, most = PREVIEWS[row]
+        title, yardstick = PREVIEWS[row]
         shares = {key: runs[key] / runs.reference for key in ("logger", "blind", "previewed")}
         cells = [", ".join(f"{share:.2f}" for share in each) for each in shares.values()]
-        is_met = (shares["previewed"] <= most).all()
-        ending = f"≤ {most:g}", "yes" if is_met else "**no**", ", ".join(runs.verdict)
-        lines.append([title, yardstick, *cells, *ending])
+        lines.append([title, yardstick, *cells, tally(runs.verdict)])
     header = ["plant", "cost over that of", "logging controller", "OCTRL, no preview"]
-    return markdown_table([*header, "OCTRL, with a preview", "target", "met", "verdicts"], lines)
+    return markdown_table([*header, "OCTRL, with a preview", "verdicts"], lines)
+
+
+def health_shares(results: pd.DataFrame) -> pd.DataFrame:
+    """For each plant, the share of each fault's trials that was flagged, and of healthy steps."""
+    counts = dict.fromkeys(health.FAULTS, health.TRIALS) | {"healthy": health.HEALTHY_ROWS}
+    return results.groupby("row", sort=False)[list(counts)].mean() / pd.Series(counts)
 
 
 def health_table(results: pd.DataFrame) -> str:
     lines = []
-    for row, runs in results.groupby("row", sort=False):
-        trials, steps = health.TRIALS * len(runs), health.HEALTHY_ROWS * len(runs)
-        flagged, false = runs[list(health.FAULTS)].sum() / trials, runs.healthy.sum() / steps
-        cells = [f"{s:.0%}" if s >= _FLAGGED else f"**{s:.0%}**" for s in flagged]
-        cells.append(f"{false:.3%}" if false < _FALSE else f"**{false:.3%}**")
+    for row, shares in health_shares(results).iterrows():
+        cells = [*(f"{shares[fault]:.0%}" for fault in health.FAULTS), f"{shares.healthy:.3%}"]
         lines.append([PLANTS[row].title, str(health.deadline(row)), *cells])
     faults = "frozen sensor", "dead actuator", "reversed actuator"
     return markdown_table(["plant", "within, rows", *faults, "healthy steps flagged"], lines)
@@ -68,7 +67,7 @@ def study(
         if done := [run | store.load(run)["result"] for run in every if run in store]:
             results = pd.DataFrame(done)
             if publishes:
-                publish(method, results, table(results), page="running.md")
+                publish(method, results, table(results), page="plants/README.md")
             else:
                 print(table(results))
     return failed

@@ -1,4 +1,4 @@
-"""The plant table: ``python -m evaluation.plants`` writes results/plants.csv and docs/plants.md.
+"""``python -m evaluation.plants`` writes results/plants.csv, and the tables in its README.md.
 
 It also runs the rows of `running`.
 Several of these commands may run at once: each takes the runs that no other has.
@@ -19,11 +19,9 @@ from ..harness.store import RUNS, Json, Store
 from . import control, free_runs, pendulum, running
 from .catalogue import PLANTS
 from .recordings import RECORDINGS
-from .tables import FEW_SEEDS, METHODS, TITLES, report, seeds_of
+from .tables import FEW_SEEDS, METHODS, REPORT_SEEDS, TITLES, report, seeds_of
 from .tuning import tuning_run
 
-# Those that are published. Seeds from 100 up are for development.
-REPORT_SEEDS = list(range(10, 20))
 # The methods of which one run serves every seed.
 _UNSEEDED = ("arx", "optimum")
 
@@ -56,7 +54,7 @@ def _key(run: Json) -> Json:
 
 
 def _compute(store: Store, run: Json) -> Json | None:
-    """A divergence of OCTRL is a result, and misses every target; a baseline's is an error."""
+    """A divergence of OCTRL is a result; a baseline's is an error."""
     if run in store:
         return None
     try:
@@ -102,7 +100,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         # The rows are read under the claim, so that the last process to write has seen them all.
         with _store("octrl").claim({"publishing": True}, wait=True):
             results = collect(list(TITLES), seeds)
-            publish("plants", results, report(results, seeds), page="plants.md")
+            publish("plants", results, report(results, seeds), page="plants/README.md")
     else:
         print(report(collect(rows, seeds), seeds))
     chosen_parts = args.rows, args.methods, seeds[:FEW_SEEDS]

@@ -35,7 +35,6 @@ class Task:
         log: Gives the dataset, given the seed.
         measure: Judges a policy, given a maker of environments and the number of episodes.
         figure: What ``measure`` returns.
-        target: The bound on it; ``"iql"`` or ``"logger"`` to beat those; None for no target.
         lower_is_better: The direction of the figure.
         episodes: From ``reset(seed=0)`` onwards.
         horizon: The length of an episode.
@@ -43,6 +42,7 @@ class Task:
         seeds: Runs of OCTRL.
         reward: Swapped in with ``with_reward`` after the fit.
         same_logs_as: The task whose IQL run serves here too.
+        logger: The logging controller without its dither, if it is a baseline.
     """
 
     title: str
@@ -50,7 +50,6 @@ class Task:
     log: Callable[[int], ReplayBuffer]
     measure: Callable[[Callable[[], gymnasium.Env], Policy, int], float]
     figure: str
-    target: float | str | None
     lower_is_better: bool = False
     episodes: int = 50
     horizon: int = 200
@@ -58,6 +57,7 @@ class Task:
     seeds: int = 3
     reward: Callable[[NDArray], NDArray] | None = None
     same_logs_as: str | None = None
+    logger: Policy | None = None
 
     def judge(self, policy: Policy, seed: int) -> float:
         return self.measure(partial(self.make_env, seed), policy, self.episodes)
@@ -129,7 +129,7 @@ def _hardware_log(_: int) -> ReplayBuffer:
     )
 
 
-def _pendulum(title: str, name: str, target: float, samples: int = 8000, **given: Any) -> Task:
+def _pendulum(title: str, name: str, samples: int = 8000, **given: Any) -> Task:
     fields = {
         "make_env": lambda _: gymnasium.make("Pendulum-v1"),
         "log": lambda _: _published(name),
@@ -139,7 +139,7 @@ def _pendulum(title: str, name: str, target: float, samples: int = 8000, **given
         **given,
         "config": {"max_samples": samples, **given.get("config", {})},
     }
-    return Task(title, target=target, lower_is_better=True, **fields)
+    return Task(title, lower_is_better=True, **fields)
 
 
 def _linear(states: int, actions: int) -> Task:
@@ -149,19 +149,17 @@ def _linear(states: int, actions: int) -> Task:
         lambda seed: collect_random(LinearQuadratic(states, actions, seed, steps=20), 8000, seed),
         cost_ratio,
         "cost over Riccati's",
-        1.05,
         lower_is_better=True,
     )
 
 
-def _random(name: str, transitions: int, target: float | str | None, episodes: int) -> Task:
+def _random(name: str, transitions: int, episodes: int) -> Task:
     return Task(
         f"{name}, {transitions} random",
         lambda _: gymnasium.make(name),
         lambda seed: collect_random(gymnasium.make(name), transitions, seed),
         mean_return,
         "return",
-        target,
         episodes=episodes,
         horizon=gymnasium.spec(name).max_episode_steps or 1000,
     )
@@ -170,25 +168,23 @@ def _random(name: str, transitions: int, target: float | str | None, episodes: i
 def _lookahead(name: str) -> Task:
     title = f"Pendulum-v1, 8000 of {name.title()}, `lookahead=40, gamma=0.995`"
     config = {"lookahead": 40, "gamma": 0.995}
-    return _pendulum(title, name, 2, config=config, episodes=100, same_logs_as=f"pendulum-{name}")
+    return _pendulum(title, name, config=config, episodes=100, same_logs_as=f"pendulum-{name}")
 
 
 TASKS = {
-    "pendulum-random": _pendulum("Pendulum-v1, 8000 of Random", "random", 4),
-    "pendulum-replay": _pendulum("Pendulum-v1, 8000 of Replay", "replay", 4),
+    "pendulum-random": _pendulum("Pendulum-v1, 8000 of Random", "random"),
+    "pendulum-replay": _pendulum("Pendulum-v1, 8000 of Replay", "replay"),
     "lookahead-random": _lookahead("random"),
     "lookahead-replay": _lookahead("replay"),
-    "pendulum-1000": _pendulum("Pendulum-v1, 1000 of Random", "random", 20, 1000, seeds=10),
+    "pendulum-1000": _pendulum("Pendulum-v1, 1000 of Random", "random", 1000, seeds=10),
     "pendulum-noise": _pendulum(
         "Pendulum-v1, 8000 of Random, 2% sensor noise",
         "random",
-        15,
         log=lambda seed: logs.with_sensor_noise(_published("random"), 0.02, seed),
     ),
     "pendulum-hold": _pendulum(
         "Pendulum-v1, 8000 of Random, reward swapped to hold 0.25 rad from hanging",
         "random",
-        0.05,
         measure=angle_error,
         figure="worst last error, rad",
         episodes=50,
@@ -197,7 +193,7 @@ TASKS = {
     "linear-2": _linear(2, 1),
     "linear-6": _linear(6, 2),
     "linear-12": _linear(12, 4),
-    "inverted-pendulum": _random("InvertedPendulum-v5", 8000, 950, episodes=20),
+    "inverted-pendulum": _random("InvertedPendulum-v5", 8000, episodes=20),
     "mountain-car": Task(
         "MountainCarContinuous-v0, 8000 held random, `gamma=0.999`",
         lambda _: gymnasium.make("MountainCarContinuous-v0"),
@@ -206,19 +202,18 @@ TASKS = {
         ),
         mean_return,
         "return",
-        90,
         horizon=999,
         config={"gamma": 0.999},
     ),
-    "reacher": _random("Reacher-v5", 50_000, "iql", episodes=200),
+    "reacher": _random("Reacher-v5", 50_000, episodes=200),
     "motor": Task(
         "gym-electric-motor Cont-CC-ExtExDc-v0, 8000 of a dithered P controller",
         lambda _: MotorCurrents(),
         lambda seed: logs.collect(MotorCurrents(), logs.dithered_current_controller, 8000, seed),
         mean_return,
         "return",
-        "logger",
         episodes=20,
+        logger=logs.current_controller,
         horizon=500,
     ),
     "hardware": Task(
@@ -227,9 +222,8 @@ TASKS = {
         _hardware_log,
         upright_share,
         "share upright after 10 s",
-        0.9,
         horizon=500,
         config={"action_low": -1.5, "action_high": 1.5},
     ),
-    "hopper": _random("Hopper-v5", 8000, None, episodes=20),
+    "hopper": _random("Hopper-v5", 8000, episodes=20),
 }

@@ -77,6 +77,6 @@ def hardware_files() -> list[Path]:
     folder = data_folder("hardware_pendulum")
     if not (files := sorted(folder.glob("*.csv"))):
         raise FileNotFoundError(
-            f"No CSV logs in {folder}. docs/results.md says where they come from."
+            f"No CSV logs in {folder}. evaluation/README.md says where they come from."
         )
     return files

@@ -1,4 +1,4 @@
-"""The task table: ``python -m evaluation.tasks`` writes results/tasks.csv and docs/tasks.md."""
+"""``python -m evaluation.tasks`` writes results/tasks.csv, and the table in its README.md."""
 
 import argparse
 import time
@@ -16,10 +16,10 @@ from octrl_d3rlpy import OCTRL, OCTRLConfig
 from octrl_d3rlpy.data.episodes import LogDataset, columns_of
 
 from ..harness import back_ends
+from ..harness.pages import markdown_table
 from ..harness.publish import publish
 from ..harness.rollouts import Policy
 from ..harness.store import RUNS, Json, Store
-from . import logs
 from .catalogue import TASKS, Task, relabelled
 
 IQL_STEPS = 10_000
@@ -67,8 +67,8 @@ def _iql(task: Task, seed: int) -> Json:
 
 
 def _logger(task: Task, seed: int) -> Json:
-    """The logging controller, without the dither that it logged with."""
-    return {"figure": task.judge(logs.current_controller, seed), "fit_seconds": 0.0}
+    assert task.logger
+    return {"figure": task.judge(task.logger, seed), "fit_seconds": 0.0}
 
 
 _METHODS = {"octrl": run_octrl, "iql": _iql, "logger": _logger}
@@ -80,39 +80,34 @@ def _runs() -> list[Json]:
         runs += [{"task": name, "method": "octrl", "seed": seed} for seed in range(task.seeds)]
         if task.same_logs_as is None:
             runs.append({"task": name, "method": "iql", "seed": 0})
-        if task.target == "logger":
+        if task.logger:
             runs.append({"task": name, "method": "logger", "seed": 0})
     return runs
 
 
+def figures(results: pd.DataFrame, name: str) -> pd.Series:
+    """Each method's mean on a task. A baseline's may be that of a task with the same logs."""
+    source = results.method.map(
+        lambda m: name if m == "octrl" else TASKS[name].same_logs_as or name
+    )
+    return results[results.task == source].groupby("method").figure.mean()
+
+
 def table(results: pd.DataFrame) -> str:
-    """One row a task. A target is met only if every seed meets it."""
-    lines = [
-        "| task, data | figure | target | OCTRL, mean | worst seed | met | fit, s | basis | IQL |",
-        "|---|---|---|---|---|---|---|---|---|",
-    ]
+    """One row a task."""
+    lines = []
     for name, task in TASKS.items():
         ours = results[(results.task == name) & (results.method == "octrl")]
         if ours.empty:
             continue
-        others = (
-            results[results.task == (task.same_logs_as or name)].groupby("method").figure.mean()
-        )
+        means = figures(results, name)
         worst = ours.figure.max() if task.lower_is_better else ours.figure.min()
-        bound = others.get(task.target) if isinstance(task.target, str) else task.target
-        target, met = "none", ""
-        if bound is not None:
-            beats = worst <= bound if task.lower_is_better else worst >= bound
-            target, met = (
-                f"{'≤' if task.lower_is_better else '≥'} {bound:.4g}",
-                "yes" if beats else "**no**",
-            )
-            target += {"iql": " (IQL)", "logger": " (logger)"}.get(str(task.target), "")
-        cells = [task.title, task.figure, target, f"{ours.figure.mean():.4g}", f"{worst:.4g}", met]
+        cells = [task.title, task.figure, f"{means['octrl']:.4g}", f"{worst:.4g}"]
         cells += [f"{ours.fit_seconds.max():.1f}", ", ".join(sorted(set(ours.basis)))]
-        cells += [f"{others['iql']:.4g}" if "iql" in others else "not run"]
-        lines.append(f"| {' | '.join(cells)} |")
-    return "\n".join(lines)
+        cells += [f"{means['iql']:.4g}" if "iql" in means else "not run"]
+        lines.append([*cells, f"{means['logger']:.4g}" if "logger" in means else ""])
+    header = ["task, data", "figure", "OCTRL, mean", "worst seed", "fit, s", "basis"]
+    return markdown_table([*header, "IQL", "logging controller"], lines)
 
 
 def main() -> None:
@@ -128,4 +123,4 @@ def main() -> None:
             compute = partial(_METHODS[run["method"]], TASKS[run["task"]], run["seed"])
             print(run, store.run(run, compute, args.rerun), flush=True)
     results = pd.DataFrame(run | store.load(run)["result"] for run in _runs() if run in store)
-    publish("tasks", results, table(results), page="tasks.md")
+    publish("tasks", results, table(results), page="tasks/README.md")

@@ -5,20 +5,12 @@ import pytest
 from evaluation.control_suite import environments, study
 
 
-@pytest.mark.parametrize(
-    ("fault", "met"),
-    [
-        ({}, True),
-        ({"return": 949}, False),
-        ({"fit_seconds": 201}, False),
-        ({"peak_mb": 2e3}, False),
-    ],
-)
-def test_one_seed_that_is_poor_slow_or_large_misses_the_target(fault, met):
-    row = {"task": "reacher-easy", "method": "octrl", "return": 980, "logs_return": 50}
+@pytest.mark.parametrize(("task", "predicted"), [("reacher-easy", "970"), ("Hopper-v5", "")])
+def test_a_prediction_is_shown_only_beside_a_return_of_the_same_horizon(task, predicted):
+    row = {"task": task, "method": "octrl", "return": 980, "logs_return": 50}
     row |= {"predicted": 970, "verdict": "good", "fit_seconds": 100, "peak_mb": 700}
-    results = pd.DataFrame([row, row | fault, {"method": "td3+bc", "fit_seconds": 200}])
-    assert ("| yes |" in study.table(results)) == met
+    results = pd.DataFrame([row, row | {"return": 900, "fit_seconds": 200}])
+    assert f"| 50 | 940 | 900 | {predicted} | 2 good | 200 |" in study.table(results)
 
 
 def test_a_log_holds_its_actions_as_often_as_stated():

@@ -24,10 +24,7 @@ def test_a_baseline_takes_its_steps_and_returns_choices():
     assert algo.grad_step == 3 and 8 <= task.judge(algo.predict, 100, episodes=2) <= 500
 
 
-@pytest.mark.parametrize(
-    ("worst", "clone", "met"), [(240, 240, "yes"), (229, 200, "**no**"), (240, 241, "**no**")]
-)
-def test_every_seed_must_reach_the_target_and_its_clone(worst, clone, met):
+def test_the_table_shows_every_seed_and_the_baselines_that_are_missing():
     usual = {"task": "lander", "method": "octrl", "policy": "clone", "verdict": "uncertain"}
-    rows = pd.DataFrame({"return": [260, worst], "clone": [250, clone], "logged": 0} | usual)
-    assert f"| {met} |" in table(rows.assign(fit_seconds=1))
+    rows = pd.DataFrame({"return": [260, 229], "logged": 0, "fit_seconds": 1} | usual)
+    assert "| 260, 229 | 1 | 2 clone | 2 uncertain | not run |" in table(rows)

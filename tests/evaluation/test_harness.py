@@ -4,6 +4,7 @@ import gymnasium
 import numpy as np
 import pytest
 
+from evaluation.harness import store as storing
 from evaluation.harness.rollouts import rollout_returns
 from evaluation.harness.store import Store
 
@@ -49,6 +50,23 @@ def test_a_run_is_computed_once_for_its_settings(tmp_path):
     store.retire({"a": 1, "b": 2})
     assert store.run({"a": 1, "b": 2}, compute) == {"call": 3}
     assert store.load({"a": 1, "b": 2})["environment"]["versions"]["numpy"] == np.__version__
+
+
+def test_a_study_that_resumes_names_the_versions_of_its_runs(tmp_path, monkeypatch):
+    def published():
+        return storing.environment_of_runs()["versions"]["octrl-d3rlpy"]
+
+    store = Store(tmp_path)
+    published()  # Forgets the runs of other tests.
+    monkeypatch.setattr(storing, "source_version", lambda: "1.0")
+    store.save({"a": 1}, {})
+    monkeypatch.setattr(storing, "source_version", lambda: "2.0")
+    store.run({"a": 1}, dict)
+    assert published() == "1.0"
+    store.run({"a": 1}, dict), store.run({"a": 2}, dict)
+    assert published() == "1.0 and 2.0"
+    store.load({"a": 1}), store.run({"a": 1}, dict, rerun=True)
+    assert published() == "2.0"
 
 
 def test_a_run_has_one_claimant_at_a_time(tmp_path):

@@ -6,6 +6,7 @@ from types import SimpleNamespace
 
 import gymnasium
 import numpy as np
+import pandas as pd
 import pytest
 
 from baselines import deep
@@ -16,7 +17,7 @@ from evaluation.offline.files import read_d4rl
 from evaluation.offline.runs import BASELINES, judged
 from evaluation.offline.scoring import Score, score, score_controller
 from evaluation.offline.tables import table
-from evaluation.offline.task import Target, Task, logs_return
+from evaluation.offline.task import Task, logs_return
 
 
 @pytest.fixture
@@ -54,7 +55,7 @@ def test_a_baseline_trains_until_it_has_had_its_time(name, log, monkeypatch):
 
 
 def test_a_controller_and_a_function_are_scored_on_the_same_starts():
-    task = Task(None, lambda: gymnasium.make("Pendulum-v1", max_episode_steps=5), Target())
+    task = Task(None, lambda: gymnasium.make("Pendulum-v1", max_episode_steps=5))
     rewards = score(task, lambda rows: rows[:, :1], episodes=2).rewards
     controller = SimpleNamespace(step=lambda row: row[:1])
     assert score_controller(task, lambda: controller, episodes=2).rewards == rewards
@@ -76,37 +77,32 @@ def result(method, seconds=10):
     row = {"return": figure, "score": figure / 10, "logs_return": 800, "logs_score": 80}
     row |= {"fit_seconds": seconds, "peak_mb": 500}
     if method != "octrl":
-        return row | {"steps": 1000, "budget_seconds": 50, "stock_budget_seconds": 90}
-    row |= {"verdict": "good", "policy": None, "horizon": 9, "predicted": 1, "held": True}
+        return row | {"steps": 1000}
+    row |= {"verdict": "good", "policy": "clone", "horizon": 9, "predicted": 1, "held": True}
     return row | {"true_over_horizon": 1, "wrong_good": False}
 
 
 @pytest.mark.parametrize(
-    ("task", "change", "line", "met"),
+    ("task", "change", "shown"),
     [
-        ("Swimmer", {}, "Swimmer", "yes"),
-        ("Swimmer", {"return": 899}, "Swimmer", "**mean only**"),
-        ("Swimmer", {"logs_return": 2000}, "Swimmer", "**no**"),
-        ("Swimmer", {"fit_seconds": 11}, "Swimmer", "incomplete"),
-        ("Swimmer", {"fit_seconds": 51}, "Each fit", "**no**"),
-        ("Swimmer", {"wrong_good": True}, "No wrong", "**no**"),
-        ("Swimmer", None, "No wrong", "incomplete"),
-        ("Hopper-v5", {"return": 900}, "Hopper-v5", "**mean only**"),
-        ("hopper-expert", {"score": 82}, "hopper-expert", "yes"),
-        ("hopper-expert", {}, "**D4RL", "yes"),
-        ("hopper-expert", {"score": 0}, "**D4RL", "**mean only**"),
-        ("hopper-expert", None, "**D4RL", "incomplete"),
+        ("Swimmer", {}, "| Swimmer | 800 | 1000 | 1000 | 900 |"),
+        ("Swimmer", {"return": 500}, "| Swimmer | 800 | 750 | 500 | 900 |"),
+        ("Swimmer", {"fit_seconds": 11}, "| Swimmer | 800 | 1000 | 1000 | 900† |"),
+        ("Swimmer", {"held": False, "wrong_good": True}, "| 1 of 2 | 1 |"),
+        ("Swimmer", None, "| 1000 (1 of 2 seeds) |"),
+        ("hopper-expert", {"score": 20}, "| **D4RL, mean** | 80.0 | 95.0 | 90.0 |"),
+        ("hopper-expert", None, "| **D4RL, mean** | 80.0 | incomplete |"),
     ],
 )
-def test_one_poor_or_missing_run_shows_in_the_table(task, change, line, met):
+def test_one_poor_or_missing_run_shows_in_the_table(task, change, shown):
     rows = [
         {"task": name, "method": method, "seed": seed} | result(method)
         for name in TASKS
         for method, seed in [("octrl", 11), ("octrl", 12), *((key, 11) for key in BASELINES)]
     ]
     rows.remove(first := next(row for row in rows if row["task"] == task))
-    lines = table(rows if change is None else [*rows, first | change], (11, 12), {}).splitlines()
-    assert next(text for text in lines if text.startswith(f"| {line}")).endswith(f"| {met} |")
+    lines = table(pd.DataFrame(rows if change is None else [*rows, first | change]), (11, 12))
+    assert shown in lines
 
 
 def test_the_study_resumes_keeps_baselines_fair_and_names_what_is_missing(tmp_path, monkeypatch):
@@ -125,7 +121,7 @@ def test_the_study_resumes_keeps_baselines_fair_and_names_what_is_missing(tmp_pa
     assert calls == [("octrl", 0), ("bc", 11), ("octrl", 0), ("bc", 13), ("octrl", 0)]
     assert [len(rows) for rows, _ in published] == [2, 2, 3]
     assert "- Swimmer: seed 12, TD3+BC, IQL, CQL." in published[-1][1]
-    assert "- DMSD: every run. Left out, since" in published[-1][1]
+    assert "- DMSD: every run." in published[-1][1]
 
 
 def test_a_failed_run_stays_missing_and_the_others_go_on(tmp_path):

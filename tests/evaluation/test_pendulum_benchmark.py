@@ -183,10 +183,8 @@ def test_any_cpu_carries_over_every_published_run(precision, tmp_path):
 
 
 @pytest.mark.slow
-def test_the_published_tables_follow_from_the_published_runs():
+def test_the_published_regrets_follow_from_the_published_runs():
     results = Results(read_records(RESULTS), Plan())
     assert results.optimum.mean() == pytest.approx(-135.62, abs=0.2)
     table = pd.read_csv(RESULTS / "pendulum.csv")
     np.testing.assert_allclose(table.regret, results.frame.regret, atol=0.006)
-    text = PAGE.read_text(encoding="utf-8")
-    assert fill_blocks(text, results.blocks()) == text, "Run: make benchmark ARGS=--render"

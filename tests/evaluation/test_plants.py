@@ -239,79 +239,53 @@ def test_the_late_torque_is_two_steps_late():
         assert late.step([given])[0] == pytest.approx(prompt.step([applied])[0])
 
 
-def met(row, method, column, theirs, ours):
-    """The verdicts on a row's first targets; an item of ``ours`` is a figure or a whole result."""
+def measured(row, method, column, theirs, ours):
+    """An item of ``ours`` is a figure or a whole result."""
     runs = [{"method": method, "seed": seed, column: value} for seed, value in enumerate(theirs)]
     for seed, value in enumerate(ours):
         result = value if isinstance(value, dict) else {column: value}
         runs.append({"method": "octrl", "seed": seed} | result)
-    table = tables.target_table(pd.DataFrame(runs).assign(row=row), [0, 1])
-    return [line.split("|")[-2].strip() for line in table.splitlines()[2:]]
+    return tables.measure(pd.DataFrame(runs).assign(row=row), row, column, [0, 1], method).tolist()
 
 
-def test_the_worst_seed_decides_against_the_same_seed_of_the_baseline():
-    assert met("limit", "true-mpc", "cost", [1, 10], [1, 9])[0] == "yes"
-    assert met("limit", "true-mpc", "cost", [1, 10], [1.2, 2])[0] == "**no**"
+def test_a_seed_is_held_against_the_same_seed_of_the_baseline():
+    assert measured("limit", "true-mpc", "cost", [1, 10], [1.2, 2]) == [1.2, 0.2]
+    assert measured("pendulum-late", "optimum", "return", [-150, -140], [-155, -159]) == [5, 19]
 
 
-def test_a_missing_run_meets_nothing_and_a_failed_one_misses_everything():
-    assert set(met("limit", "true-mpc", "cost", [1, 1], [0.5])) == {"not run"}
-    assert set(met("limit", "true-mpc", "cost", [1, 1], [0.5, {"failure": "NaN"}])) == {"**no**"}
-
-
-def test_regrets_have_their_own_bound():
-    assert met("pendulum-late", "optimum", "return", [-150, -150], [-155, -159])[0] == "yes"
-    assert met("pendulum-late", "optimum", "return", [-150, -150], [-155, -161])[0] == "**no**"
+def test_a_missing_run_has_no_figure_and_a_failed_one_has_the_worst():
+    assert np.isnan(measured("limit", "true-mpc", "cost", [1, 1], [0.5])[1])
+    assert measured("limit", "true-mpc", "cost", [1, 1], [0.5, {"failure": "NaN"}])[1] == np.inf
 
 
 def results(method="octrl", seeds=(1,), **changes):
-    """Three seeds that meet every headline target, but for the changes to Shell's."""
+    """Three equal seeds of Shell's column, but for the changes."""
     ours = {"cost": 0.8, "verdict": "good", "bears_gain": True, "bears_delay": True}
-    ours |= {"wrong_signs": 0, "gain_error": 0.1}
-    figures = {"logger": {"cost": 2}, "pid": {"cost": 1}, "octrl": ours}
+    figures = {"logger": {"cost": 2}, "pid": {"cost": 1}, "octrl": ours | {"policy": "solved"}}
     return pd.DataFrame(
-        {"row": row, "method": each, "seed": seed}
+        {"row": "shell", "method": each, "seed": seed}
         | result
-        | (changes if (row, each) == ("shell", method) and seed in seeds else {})
-        for row in PLANTS
+        | (changes if each == method and seed in seeds else {})
         for each, result in figures.items()
         for seed in range(3)
     )
 
 
-def headlines(rows):
-    lines = tables.headline_table(rows, range(3)).splitlines()[2:]
-    return [line.split("|")[-2].strip() for line in lines]
-
-
 @pytest.mark.parametrize(
-    ("changes", "missed"),
+    ("changes", "shown"),
     [
-        ({}, []),
-        ({"cost": 2.05}, []),
-        ({"cost": 2.2}, [0]),
-        ({"cost": 1.1, "seeds": (0, 1)}, [1]),
-        ({"cost": 1.9, "seeds": (0, 1)}, [1, 2]),
-        ({"wrong_signs": 1}, [5]),
-        ({"gain_error": 0.2, "seeds": (0, 1)}, [6]),
-        ({"bears_gain": False}, [7]),
-        ({"bears_delay": False}, [8]),
-        ({"bears_gain": False, "verdict": "uncertain"}, []),
-        ({"failure": "NaN", "cost": np.nan, "verdict": None}, [0, 5]),
+        ({}, "| 0.4 | 0.4 | 0.8 | 3 good | 3 solved | 0 |"),
+        ({"cost": 2.2}, "| 0.4 | 1.1 | 0.8 |"),
+        ({"cost": 1.1, "seeds": (0, 1)}, "| 0.55 | 0.55 | 1.1 |"),
+        ({"bears_gain": False}, "| 3 solved | 1 |"),
+        ({"bears_delay": False}, "| 3 solved | 1 |"),
+        ({"bears_gain": False, "verdict": "uncertain"}, "| 3 solved | 0 |"),
+        ({"failure": "NaN", "cost": np.nan, "verdict": None}, "| 0.4 | inf |"),
+        ({"method": "pid", "seeds": range(3), "failure": "none", "cost": np.nan}, "no PID has"),
     ],
 )
-def test_each_headline_target_can_be_missed(changes, missed):
-    assert headlines(results(**changes)) == ["**no**" if i in missed else "yes" for i in range(9)]
-
-
-def test_no_headline_target_is_met_before_its_runs():
-    assert set(headlines(results().query("not (method == 'octrl' and seed == 2)"))) == {"not run"}
-
-
-def test_a_plant_on_which_no_pid_has_the_margins_is_named_and_left_out():
-    rows = results("pid", range(3), failure="none", cost=np.nan)
-    assert set(headlines(rows)) == {"yes"}
-    assert tables.plant_table(rows, range(3)).count("no PID has them") == 1
+def test_each_loss_shows_in_the_table(changes, shown):
+    assert shown in tables.plant_table(results(**changes), range(3))
 
 
 def test_the_study_resumes_and_reruns(tmp_path, monkeypatch, capsys):
@@ -325,4 +299,4 @@ def test_the_study_resumes_and_reruns(tmp_path, monkeypatch, capsys):
     assert {"row": "heater", "method": "logger", "seed": 101} in Store(
         tmp_path / "plants/baselines"
     )
-    assert "| heater | the logging controller | 1 |" in capsys.readouterr().out
+    assert "| heater | the logging controller | 1 | 1 |" in capsys.readouterr().out

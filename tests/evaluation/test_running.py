@@ -49,8 +49,8 @@ def test_the_reactor_is_fed_only_in_its_hottest_soaks():
     assert len(np.unique(fed)) == 3 and fed.min() >= 75
 
 
-def test_a_miss_is_in_bold():
+def test_the_tables_show_shares_of_the_trials_and_of_the_yardstick():
     runs = {"row": "heater", "frozen": [20, 20], "dead": [20, 17], "reversed": 19, "healthy": 35}
-    assert "| 100% | **92%** | 95% | **0.103%** |" in running.health_table(pd.DataFrame(runs))
+    assert "| 100% | 92% | 95% | 0.103% |" in running.health_table(pd.DataFrame(runs))
     costs = {"logger": 3, "reference": 1, "blind": 2, "previewed": [1.1, 1.2], "verdict": "good"}
-    assert "| **no** |" in running.preview_table(pd.DataFrame({"row": "tariff"} | costs))
+    assert "| 1.10, 1.20 |" in running.preview_table(pd.DataFrame({"row": "tariff"} | costs))

@@ -1,6 +1,5 @@
 """``method="kernel"``, from a log to a policy."""
 
-import json
 
 import numpy as np
 import pandas as pd
@@ -9,8 +8,6 @@ import torch
 from known_systems import box, fitted, log, run
 from scipy.linalg import solve_discrete_are
 
-from evaluation.benchmark.report import RESULTS
-from evaluation.harness.pages import fill_blocks
 from evaluation.paper import kernel as study
 from evaluation.paper.scalar import EXAMPLES
 from octrl_d3rlpy import (
@@ -185,11 +182,6 @@ def test_the_papers_nonlinear_example(monkeypatch):
     monkeypatch.setattr(kernel_search, "_SCALAR_SOLVES", 16)
     found = study.scalar_run(EXAMPLES["nonlinear"], seed=100)
     assert found["value_error"] < 0.1 and found["policy_error"] < 0.1
-
-
-def test_the_published_table_follows_from_the_published_runs():
-    page, runs = study.PAGE.read_text(encoding="utf-8"), RESULTS / "paper" / "kernel.json"
-    assert fill_blocks(page, study.blocks(json.loads(runs.read_text()))) == page
 
 
 def test_the_command_fits_it(workdir):
