@@ -83,6 +83,7 @@ def headlines() -> str:
         f"- From routine logs, it beats a PID that was tuned on the true plant on "
         f"{(pid < 1).sum()} of {len(pid)} simulated process plants. On logs of real machines, its "
         f"model loses to a linear ARX model for {(arx > 1).sum()} sensors of {len(arx)}.\n"
-        f'- Of {judged.good.sum()} "good" verdicts, {judged.wrong.sum()} were wrong. '
-        f"Small simulated plants account for {judged.good.iloc[0]} of those verdicts."
+        f'- Of {judged.good.sum()} "good" verdicts in {len(judged)} studies, '
+        f"{judged.wrong.sum()} were wrong. Small simulated plants account for "
+        f"{judged.good.iloc[0]} of those verdicts."
     )

@@ -89,6 +89,7 @@ def suite_means() -> pd.DataFrame:
 def control_suite() -> str:
     means = suite_means().dropna()
     short = means[means["return"] < _NEAR * means.published]
+    returns = rows("control_suite").pivot_table("return", "task", "method")
     return (
         f"On {len(means) - len(short)} of the {len(means)} tasks that have published returns, it "
         f"earns at least {_NEAR:.0%} of the best of those, which come from online learning."
@@ -96,6 +97,7 @@ def control_suite() -> str:
             "It falls well short on",
             (f"{n} ({t['return']:.0f} against {t.published:.0f})" for n, t in short.iterrows()),
         )
+        + _named("IQL, on the same log, does better on", returns.query("iql > octrl").index)
         + f" {_times(ours('control_suite'))}"
     )
 

@@ -1,6 +1,5 @@
 """``method="kernel"``, from a log to a policy."""
 
-
 import numpy as np
 import pandas as pd
 import pytest
