@@ -121,7 +121,10 @@ class Coverage:
 
     def nearest_landmark(self, x: Tensor) -> Tensor:
         """The index of the nearest landmark, shape (n,)."""
-        return _partial_distances(x, self.landmarks).min(1).indices
+        distances = _partial_distances(x, self.landmarks)
+        if distances.is_cpu and not torch.jit.is_tracing():  # NumPy's is five times as fast.
+            return torch.from_numpy(distances.numpy().argmin(1))
+        return distances.argmin(1)
 
     def support(self, dynamics: Dynamics, states: Tensor, actions: Tensor) -> Tensor:
         """A score in [0, 1] that passes 0.5 where either measure of novelty passes 1."""

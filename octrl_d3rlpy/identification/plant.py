@@ -162,4 +162,4 @@ class PlantModel(LoggedData):
 
     def noise_level(self, x: Tensor) -> Tensor:
         """Near normalised states, the size of each column's residuals over their overall size."""
-        return self._noise_levels[self.coverage.nearest_landmark(x)]
+        return self._noise_levels.index_select(0, self.coverage.nearest_landmark(x))

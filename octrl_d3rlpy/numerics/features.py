@@ -114,11 +114,9 @@ class Features:
     def to_raw_weights(self, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Moves the whitening into ``weights``, which makes `expand` linear in the rank."""
         polynomial = self.polynomial_whitening @ weights[: self.polynomial_size]
-        return (
-            polynomial[0],
-            polynomial[1:],
-            self.kernel_whitening @ weights[self.polynomial_size :],
-        )
+        # Column by column in memory, for which a product with few columns is faster.
+        kernel = (weights[self.polynomial_size :].T @ self.kernel_whitening.T).T
+        return polynomial[0], polynomial[1:], kernel
 
     def expand(self, x: Tensor, raw_weights: tuple[Tensor, Tensor, Tensor]) -> Tensor:
         """``phi(x) @ weights``, given ``to_raw_weights(weights)``."""

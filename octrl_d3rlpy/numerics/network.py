@@ -132,9 +132,8 @@ class Network:
 
     def with_gradient(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """A single output, shape (n,), and its gradient by the inputs, shape (n, d)."""
-        inputs, slopes = self.backpropagate(x, torch.ones_like)
-        last = self.layers[-1]
-        return inputs[-1] @ last[:-1, 0] + last[-1], slopes[0] @ self.layers[0][:-1].T
+        inputs, slopes = self._passes(x, torch.ones_like)
+        return self.layers[-1][:, 0] @ inputs[-1], (self.layers[0][:-1] @ slopes[0]).T
 
 
 class _Preconditioner:

@@ -13,7 +13,7 @@ from ..problem.control_problem import ControlProblem
 from ..simulation.rollout import RUNAWAY, StateFeedback
 
 # The number of particles: a budget.
-_COUNT = 384
+_COUNT = 320
 # Moves of each particle in a round: a budget, which also bounds the length of a return.
 _MOVES = 16
 # The share of the particles that start again after a round, so that not all gather at the goal.
@@ -118,7 +118,8 @@ class Particles:
         if plant.is_noisy:
             x = x + self.hold**0.5 * self._rng.normal(*x.shape) @ plant.noise_root
         for _ in range(self.hold):
-            x = normaliser.project(x + plant.change(velocity, x, u)).clamp(-RUNAWAY, RUNAWAY)
+            x = (x + plant.change(velocity, x, u)).clamp(-RUNAWAY, RUNAWAY)
+        x = normaliser.project(x).clamp(-RUNAWAY, RUNAWAY)
         midway, nudges = evaluated[len(evaluated) // 2], _NUDGE * torch.eye(u.shape[1]).to(u)
         gain = midway[:, 1:]
         if model.design.curve != "none":
