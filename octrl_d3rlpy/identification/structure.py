@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..numerics.effort import budget
 from ..numerics.features import Design, Features
 from ..numerics.model_selection import (
     MAX_CENTRES,
@@ -30,8 +31,6 @@ from .validation import Validation
 
 #: The most kernel features, at 1 + m for each centre: a budget, as their Gram matrix sets the cost.
 MAX_FEATURES = 900
-# The same at an effort of 0.
-_FEW_FEATURES = 450
 # Held-out log error (about 10%) that a richer structure must gain. It is also the share of the
 # squared residuals that an actuator curve must explain to be tried.
 _MARGIN = 0.1
@@ -75,7 +74,7 @@ def choose_dynamics(
         held=held if len(held[0]) else train,
         candidates=landmarks,
         score=partial(_score, normaliser, runs),
-        rank=min(MAX_CENTRES, (MAX_FEATURES if effort else _FEW_FEATURES) // (1 + actions)),
+        rank=min(MAX_CENTRES, budget(MAX_FEATURES, effort) // (1 + actions)),
         fixed=FixedHyperparameters(*map(pinned.get, _KERNEL_PINS)),
     )
     tuner, best = _choose_actuator_curve(tuner, tuner.run(), pinned.get("actuator_curve"))

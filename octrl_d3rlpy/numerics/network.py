@@ -36,8 +36,8 @@ _IS_ROUGH = ContextVar("is_rough", default=False)
 def single_precision() -> Iterator[None]:
     """Within it every network computes in float32, as in the runtime: for long simulations.
 
-    Elsewhere a finished policy computes in float64, so that an action does not depend on its batch, and so that
-    its slopes can be taken by differences.
+    Elsewhere a finished policy computes in float64, so that an action does not depend on its batch,
+    and so that its slopes can be taken by differences.
     """
     token = _IS_ROUGH.set(True)
     try:

@@ -105,7 +105,7 @@ class _Gate:
     def choose(self) -> Model:
         pinned, plant = self.settings.pin("policy"), self.problem.plant
         if pinned == "solved":
-            return decided(self._solved(self.settings.effort), "The solved policy was pinned.")
+            return decided(self._solved(), "The solved policy was pinned.")
         if pinned == "clone":
             return self._finished(self._clone, "The clone of the logging policy was pinned.")
         if self.has_feedback and not pinned:
@@ -146,15 +146,15 @@ class _Gate:
     @cached_property
     def _first(self) -> Model:
         """The dearest solver is left out until the model has earned it."""
-        return self._solved(self.settings.effort if self._is_free else 0)
+        return self._solved(spares_network=not self._is_free)
 
     @cached_property
     def _first_verdict(self) -> Verdict:
         return self._first.verdict(None, None, None)
 
-    def _solved(self, effort: float) -> Model:
+    def _solved(self, spares_network: bool = False) -> Model:
         problem, settings, method = self.problem, self.settings, self.method
-        asked = settings if settings.pin("value_basis") else replace(settings, effort=effort)
+        asked = replace(settings, spares_network=spares_network and not settings.pin("value_basis"))
         last = self.previous
         if last is None or (last.decision and last.decision.policy != "solved"):
             policy = method.design(problem, asked)
@@ -232,7 +232,7 @@ class _Gate:
         clone = self._clone.model
         evaluation = replace(clone.evaluation, floor=self._floor)
         trial = evaluation.trial(clone.audit, trial_horizon(self.problem, clone.gamma))
-        ladder = Ladder(trial, self._clone, trial.run(clone.actor))
+        ladder = Ladder(trial, self._clone)
         is_outdated = not self.problem.spec.as_logged and not trial.has_stake
         is_unsound = clone.audit.refutes_dynamics or self._is_blind
         if not pinned and is_unsound and self.problem.finite_actions is None:
@@ -250,7 +250,7 @@ class _Gate:
             # If the evidence keeps up with every step, the anchor may go.
             is_unbeaten = all(map(ladder.challenge, steps))
             if is_unbeaten and not pinned and self._is_trusted and self._first.policy.unfinished:
-                ladder.challenge(Contender("solved", self._solved(self.settings.effort)))
+                ladder.challenge(Contender("solved", self._solved()))
         reason = "An improvement on the clone was pinned." if pinned else ladder.reason
         if ladder.holder is self._idle:
             warn(reason := f"{HOLDS_MEAN}: no model of this log shows another to be better.")

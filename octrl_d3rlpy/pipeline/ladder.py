@@ -1,6 +1,7 @@
 """Policies that challenge the best so far, one by one, in a `Trial`."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 from ..ope.trial import Outcome, Trial
@@ -20,14 +21,17 @@ class Ladder:
     """The best candidate so far, which stays until another is surely better.
 
     Attributes:
-        outcome: The holder's.
         gain: The sum of the gains that have been credited since the clone.
     """
 
     trial: Trial
     holder: Contender
-    outcome: Outcome
     gain: float = 0.0
+
+    @cached_property
+    def outcome(self) -> Outcome:
+        """The holder's. One that nobody challenges is never run."""
+        return self.trial.run(self.holder.model.actor)
 
     def has_room(self, divergence: float) -> bool:
         return self.trial.has_room(self.outcome, divergence)

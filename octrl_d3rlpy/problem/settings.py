@@ -8,7 +8,7 @@ from numbers import Integral, Real
 from typing import Any
 
 from ..identification.state_space.candidates import MAX_ORDER
-from ..records import record
+from ..records import UNSAVED, record
 from .costs import ActionCost
 from .requirements import Requirements
 
@@ -107,10 +107,12 @@ class Settings:
         memory: The most rows of dead time, and of a window; ``"auto"``; or 0 for no memory.
         requirements: Limits, and what is asked of the actions' moves.
         may_lengthen: Whether ``gamma`` is only the default, which a fit may bring nearer to 1.
-        effort: Multiplies the training of networks; at 0 none is used unless it is pinned.
+        effort: Multiplies the training of networks. At 0 none is used unless it is pinned, and the
+            other large budgets are cut.
         gain_margin: The least factor on the plant's gain that a planner must survive.
         delay_margin: The least rows of further dead time that it must survive.
         gain_signs: The known signs of steady gains: a sensor's number, an action's, and 1 or -1.
+        spares_network: Whether this solve leaves out the network solver, whatever the effort.
     """
 
     gamma: float = DEFAULT_GAMMA
@@ -133,6 +135,7 @@ class Settings:
     gain_margin: float = 2.0
     delay_margin: int = 1
     gain_signs: tuple[tuple[int, int, int], ...] = ()
+    spares_network: bool = field(default=False, metadata=UNSAVED)
 
     def __post_init__(self) -> None:
         if unknown := sorted(set(self.pinned) - set(PINNABLE)):
@@ -148,6 +151,11 @@ class Settings:
     @property
     def relaxation(self) -> float:
         return min(self.solver_step or 1.0, 1.0)
+
+    @property
+    def solver_effort(self) -> float:
+        """That of the network solver."""
+        return 0.0 if self.spares_network else self.effort
 
     def pin(self, name: str, default: Any = None) -> Any:
         """The value that the user fixed for a choice, or ``default``."""

@@ -7,6 +7,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from ..numerics.effort import budget
 from ..numerics.network import single_precision
 from ..numerics.sampling import Stream
 from ..plants.noisy_step import Ensemble, Simulator
@@ -48,6 +49,7 @@ class PolicyEvaluator:
         starts: Half from the logged episodes' starts, half from anywhere in the data.
         penalty_weight: What one unit of `UncertaintyModel.penalty` costs in each step.
         noisy_sensors: Whether the policies read the state through the logged sensors' noise.
+        most_steps: Of a rollout.
     """
 
     problem: ControlProblem
@@ -55,14 +57,16 @@ class PolicyEvaluator:
     starts: Tensor
     penalty_weight: float
     noisy_sensors: bool = False
+    most_steps: int = _MAX_STEPS
 
     @classmethod
-    def create(cls, problem: ControlProblem, pessimism: float) -> Self:
+    def create(cls, problem: ControlProblem, pessimism: float, effort: float = 1.0) -> Self:
         plant = problem.plant
         rng = plant.rng(Stream.EVALUATOR)
         starts = torch.cat([rng.rows(s, _STARTS // 2) for s in (plant.starts, plant.landmarks)])
         ensemble = Ensemble.draw(plant, _MEMBERS, rng)
-        return cls(problem, ensemble, starts, pessimism * problem.objective.scale)
+        weight, steps = pessimism * problem.objective.scale, budget(_MAX_STEPS, effort)
+        return cls(problem, ensemble, starts, weight, most_steps=steps)
 
     @property
     def _discounted_steps(self) -> float:
@@ -70,7 +74,7 @@ class PolicyEvaluator:
 
     @property
     def horizon(self) -> int:
-        return round(min(max(_HORIZONS * self._discounted_steps, _MIN_STEPS), _MAX_STEPS))
+        return round(min(max(_HORIZONS * self._discounted_steps, _MIN_STEPS), self.most_steps))
 
     @property
     def _tail(self) -> float:

@@ -51,7 +51,7 @@ def solve(
     if stride > 1 and SOLVERS[0] in eligible and is_linear_quadratic(rowwise, settings):
         stride = 1  # The Riccati equation costs the same at any step.
     problem = coarsened(rowwise, stride)
-    evaluator = PolicyEvaluator.create(problem, pessimism)
+    evaluator = PolicyEvaluator.create(problem, pessimism, settings.effort)
     context = SolveContext(settings, evaluator)
     if previous and previous.cache:
         # The cached work will serve again, and what is left to choose needs few rollouts.
@@ -96,7 +96,7 @@ def unsolved(law: FeedbackLaw, solver: str, rounds: int, settings: Settings) -> 
 
 @torch.no_grad()
 def with_critic(problem: ControlProblem, solved: SolvedPolicy, settings: Settings) -> SolvedPolicy:
-    evaluator = PolicyEvaluator.create(problem, 0)
+    evaluator = PolicyEvaluator.create(problem, 0, settings.effort)
     critic, evaluation = fit_critic(problem, solved.act, settings, evaluator.horizon)
     solved = replace(solved, critic=critic)
     _check_solution(solved, [evaluation], evaluator.starts)
@@ -116,7 +116,7 @@ def _propose(
         try:
             if candidates and not solver.is_needed(problem, context):
                 continue
-            if candidates and solver.needs_effort and not context.settings.effort:
+            if candidates and solver.needs_effort and not context.settings.solver_effort:
                 return candidates, True
             found = (
                 regulators if solver is SOLVERS[0] else solver.solve(problem, context, regulators)

@@ -15,6 +15,7 @@ import torch
 from scipy.sparse.linalg import LinearOperator, bicgstab
 from torch import Tensor
 
+from ..numerics.effort import budget
 from ..numerics.iteration import fixed_point
 from ..numerics.linalg import in_chunks
 from ..numerics.sampling import Stream
@@ -85,6 +86,8 @@ class IMEX(Solver):
         usual = _NODES[plant.dimension] // len(problem.bounds[0]) ** 2
         if (finite := problem.finite_actions) is not None:
             usual = _NODES[plant.dimension] * MAX_LEVELS[1] // max(len(finite), MAX_LEVELS[1])
+        if plant.dimension > _RESOLVED_DIMENSION:
+            usual = budget(usual, settings.effort)
         count = settings.pin("value_nodes", min(usual, _NODES_PER_TRANSITION * plant.count))
         cost = problem.objective.cost
 

@@ -60,9 +60,9 @@ class NetworkHJB(Solver):
         settings, evaluator = context.settings, context.evaluator
         gap = OptimalityGap(-math.inf, math.inf, True)
         is_finite = problem.finite_actions is not None
-        incumbent, effort = max(_gaps(context), default=gap), settings.effort or 1
+        incumbent, effort = max(_gaps(context), default=gap), settings.solver_effort or 1
         stages = _FINITE_STAGES if is_finite else _STAGES
-        is_brief = not (settings.effort or settings.pin("value_basis"))  # No other solver applies.
+        is_brief = not (settings.solver_effort or settings.pin("value_basis"))  # No other applies.
         pessimism = evaluator.penalty_weight / problem.objective.scale
         iteration = (FittedArgmax if is_finite else FittedHJB)(problem, pessimism)
         best = iteration.policy

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ..identification.normaliser import landmarks_of
+from ..numerics.effort import budget
 from ..numerics.iteration import Solution, fixed_point
 from ..numerics.model_selection import FixedHyperparameters, TunedFit, fit_function
 from ..numerics.network import single_precision
@@ -49,7 +50,7 @@ def fit_critic(
 ) -> tuple[KernelFunction, Solution]:
     """The value of a finished policy, where its closed loop goes and with no penalty."""
     rng = problem.plant.rng(Stream.CRITIC)
-    nodes = visited_states(problem, policy, horizon, _CRITIC_NODES, rng)
+    nodes = visited_states(problem, policy, horizon, budget(_CRITIC_NODES, settings.effort), rng)
     steps = min(horizon, _CRITIC_STEPS)
     found = evaluate_on_nodes(problem, policy, nodes, settings, 0, steps)
     if found[1].status == "max_iterations" and not (

@@ -13,6 +13,7 @@ from typing import cast
 import torch
 from torch import Tensor
 
+from ..numerics.effort import budget
 from ..numerics.iteration import Solution
 from ..numerics.linalg import in_chunks
 from ..numerics.ridge import NormalEquations
@@ -49,6 +50,8 @@ _RELATIVE_GAIN = 0.005
 _STALLS = 2
 # The most rounds: a budget.
 _MAX_ROUNDS = 30
+# The same at an effort of 0. The first rounds gain the most.
+_FEW_ROUNDS = 4
 
 
 class PolicyIteration(Solver):
@@ -59,7 +62,7 @@ class PolicyIteration(Solver):
         self, problem: ControlProblem, context: SolveContext, warm_starts: Sequence[Candidate]
     ) -> list[Candidate]:
         lqr, settings = next(c for c in warm_starts if not c.runner_up), context.settings
-        count = settings.pin("value_nodes", _NODES)
+        count = settings.pin("value_nodes", budget(_NODES, settings.effort))
         first = cast(LQRPolicy, lqr.policy).unclipped
         policy, solution = iterate_policy(problem, context, first, count)
         choices = lqr.choices | {
@@ -98,7 +101,9 @@ def iterate_policy(
 
     score, stalls = evaluator.scores([policy])[0], 0
     gains: list[float] = []
-    while stalls < _STALLS and len(gains) < (settings.max_iterations or _MAX_ROUNDS):
+    is_brief = not (settings.effort or settings.max_iterations)
+    most = _FEW_ROUNDS if is_brief else settings.max_iterations or _MAX_ROUNDS
+    while stalls < _STALLS and len(gains) < most:
         nodes = visited_states(problem, policy, evaluator.horizon // 2, count, rng)
         critic, _ = evaluate_on_nodes(problem, policy, nodes, brief, weight, 2 * _DEPTH)
         current = policy(nodes)
@@ -116,7 +121,7 @@ def iterate_policy(
             best, score = candidates[scores.index(max(scores))], max(scores)
         if gains[-1] <= max(_RELATIVE_GAIN * sum(gains), settings.tolerance or _TOLERANCE):
             stalls += 1
-    status = "converged" if stalls == _STALLS else "max_iterations"
+    status = "converged" if stalls == _STALLS else "improving" if is_brief else "max_iterations"
     solution = Solution(status, len(gains), gains[-1], tuple(gains), "policy_iteration")
     return best or project(nodes, [first(nodes)])[0], solution
 
