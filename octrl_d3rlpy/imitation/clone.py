@@ -24,6 +24,9 @@ from .saturating import saturating_line
 
 # Networks whose mean is the clone. One alone keeps a gait up on some seeds and not on others.
 _MEMBERS = 6
+# At an effort of 0 they are this many times fewer, and train as many times longer. A clone that has
+# trained too briefly has not learned the few rows in which a run starts from rest.
+_HASTE = 2
 # The share of the clone's members and steps in the pilot, which a line is compared with.
 _PILOT_SHARE = 1 / 3
 # Consecutive rows that are held out together, since neighbours are nearly copies.
@@ -62,7 +65,12 @@ class Clone:
         chances, (low, high) = merit_weights(rows), problem.bounds
         steps = training_steps(len(rows), effort or 0)
         is_linear = effort is None or data.is_linear(chances, steps, rng)
-        law = data.line(chances) if is_linear else data.network(chances, steps, rng)
+        fewer = 1 if effort else _HASTE
+        law = (
+            data.line(chances)
+            if is_linear
+            else data.network(chances, _MEMBERS // fewer, fewer * steps, rng)
+        )
         squares = (rows.actions - in_chunks(law.act, rows.states)).square()
         noise = (chances @ squares / chances.sum()).sqrt()
         return cls(law, noise.maximum(_LEAST_NOISE * (high - low)))
@@ -132,6 +140,6 @@ class _Demonstrations:
         gain = solved[:-1] / blank.spread[:, None]
         return LinearPolicy(gain, solved[-1] - blank.centre @ gain, low, high)
 
-    def network(self, chances: Tensor, steps: int, rng: Rng) -> NetworkPolicy:
-        fitted = GaussianEnsemble.fit(self._x, self._u, chances, _MEMBERS, steps, rng, True)
+    def network(self, chances: Tensor, members: int, steps: int, rng: Rng) -> NetworkPolicy:
+        fitted = GaussianEnsemble.fit(self._x, self._u, chances, members, steps, rng, True)
         return replace(self._blank, network=fitted.mean_networks.copy(torch.float64))
