@@ -7,7 +7,7 @@ PIP = $(BIN)/python -m pip install --quiet --disable-pip-version-check --no-comp
 # One thread in each process, so that they do not compete for two cores. Many tests start a Python of
 # their own, which takes over twice as long if no bytecode may be kept.
 PYTEST = PYTHONDONTWRITEBYTECODE= OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 2
-STUDIES := benchmark paper tasks ablations rates calibration intervals exports plants speed control-suite offline discrete
+STUDIES := benchmark paper tasks ablations rates calibration intervals exports plants speed control-suite offline curves discrete
 
 .PHONY: demo test test-quick test-oldest test-system lint docs pictures $(STUDIES)
 
@@ -43,7 +43,7 @@ pictures: $(VENV)/.dev
 
 plants speed: $(VENV)/.plants
 control-suite: $(VENV)/.control-suite
-offline: $(VENV)/.offline
+offline curves speed: $(VENV)/.offline
 discrete: $(VENV)/.discrete
 $(STUDIES): $(VENV)/.dev
 	$(BIN)/python -m evaluation.$(subst -,_,$@) $(ARGS)
@@ -64,7 +64,7 @@ $(VENV)/.pinned: requirements.txt | $(BIN)/python
 	$(PIP) --requirement requirements.txt
 	@touch $@
 
-$(VENV)/.package: | $(VENV)/.pinned
+$(VENV)/.package: pyproject.toml | $(VENV)/.pinned
 	$(PIP) --no-deps --editable .
 	@touch $@
 

@@ -107,16 +107,6 @@ def _anneal(algo: IQL, progress: float) -> None:
         group["lr"] = algo.config.actor_learning_rate * (1 + math.cos(math.pi * progress)) / 2
 
 
-def stock_td3_bc_seconds(dataset: ReplayBuffer, n_steps: int) -> float:
-    """The CPU time of TD3+BC as d3rlpy ships it, which is what a user would wait for."""
-    algo = TD3PlusBCConfig().create()
-    algo.build_with_dataset(dataset)
-    start = time.process_time()
-    for _ in range(n_steps):
-        algo.update(dataset.sample_transition_batch(algo.batch_size))
-    return time.process_time() - start
-
-
 def training_rows(dataset: ReplayBuffer, max_samples: int | None, seed: int) -> Transitions:
     """The transitions that every offline method is given."""
     first = dataset.episodes[0]

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from .. import ablations, exports, intervals, rates, speed
+from .. import ablations, exports, intervals, rates
 from ..benchmark import report as benchmark
 from ..benchmark.plan import Plan
 from ..benchmark.tables import Results
@@ -20,6 +20,7 @@ from ..offline import tables as offline
 from ..paper import tables as paper
 from ..plants import running
 from ..plants import tables as plants
+from ..speed import study as speed
 from ..tasks import study as tasks
 from .headlines import headlines
 from .published import machines, rows
@@ -39,7 +40,7 @@ TABLES: dict[str, tuple[str, Callable[[pd.DataFrame], str]]] = {
     "plants": ("plants/README.md", plants.report),
     "preview": ("plants/README.md", running.preview_table),
     "rates": ("ablations.md", rates.table),
-    "speed": ("speed.md", speed.table),
+    "speed": (speed.PAGE, speed.table),
     "tasks": ("tasks/README.md", tasks.table),
 }
 

@@ -19,15 +19,15 @@ from baselines.deep import train_baseline
 from octrl_d3rlpy import OCTRLConfig
 from octrl_d3rlpy.files import atomic_path
 
-from ..harness.pages import markdown_table
-from ..harness.publish import publish
-from ..harness.rollouts import Policy
-from ..harness.store import ROOT, RUNS, Json, Store
-from .catalogue import D4RL
-from .runs import BASELINES
-from .scoring import score
-from .study import SEEDS
-from .task import Task, logs_return
+from .harness.pages import markdown_table
+from .harness.publish import publish
+from .harness.rollouts import Policy
+from .harness.store import ROOT, RUNS, Json, Store
+from .offline.catalogue import D4RL
+from .offline.runs import BASELINES
+from .offline.scoring import score
+from .offline.study import SEEDS
+from .offline.task import Task, logs_return
 
 # OCTRL's points.
 _EFFORTS = (0, 0.5, 1)
