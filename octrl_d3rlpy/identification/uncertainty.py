@@ -6,6 +6,7 @@ The penalty is that of model-based offline RL: Yu et al., "MOPO" (2020).
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+import torch
 from torch import Tensor
 
 from ..numerics.ridge import Regression
@@ -16,6 +17,8 @@ from .plant import PlantModel
 _DRAWS = 4
 # Predicted error, as a share of a typical step, at which an unfamiliar step is fully off the data.
 _LOST_ERROR = 0.1
+# The share of a step under which it does not matter whether that is off the data.
+_NEGLIGIBLE_DOUBT = 1e-4
 
 
 def _variance(draws: Tensor) -> Tensor:
@@ -86,5 +89,8 @@ class UncertaintyModel:
         """
         beyond = (self.squared_distance(states) - 1).clamp(min=0)
         unsure = self.epistemic_variance(states, actions) / _LOST_ERROR**2
-        unfamiliar = (1 - 2 * self.support(states, actions)).clamp(min=0)
-        return unfamiliar * (beyond + unsure + self.untried_penalty(states, actions)).clamp(max=1)
+        doubt = (beyond + unsure + self.untried_penalty(states, actions)).clamp(max=1)
+        # The support costs several times as much as all the rest.
+        matters, unfamiliar = ~(doubt < _NEGLIGIBLE_DOUBT), torch.zeros_like(doubt)
+        unfamiliar[matters] = 1 - 2 * self.support(states[matters], actions[matters])
+        return unfamiliar.clamp(min=0) * doubt

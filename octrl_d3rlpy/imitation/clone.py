@@ -13,6 +13,7 @@ from torch import Tensor
 
 from ..numerics.ensemble import GaussianEnsemble, training_steps
 from ..numerics.linalg import in_chunks
+from ..numerics.network import single_precision
 from ..numerics.sampling import Rng, Stream
 from ..policies.linear import LinearPolicy
 from ..policies.network import NetworkPolicy
@@ -71,7 +72,8 @@ class Clone:
             if is_linear
             else data.network(chances, _MEMBERS // fewer, fewer * steps, rng)
         )
-        squares = (rows.actions - in_chunks(law.act, rows.states)).square()
+        with single_precision():
+            squares = (rows.actions - in_chunks(law.act, rows.states)).square()
         noise = (chances @ squares / chances.sum()).sqrt()
         return cls(law, noise.maximum(_LEAST_NOISE * (high - low)))
 

@@ -123,6 +123,7 @@ class Network:
             slopes.insert(0, gain.mul_(weights @ slopes[0]))
         return inputs, slopes
 
+    @torch.no_grad()
     def backpropagate(
         self, x: Tensor, slope: Callable[[Tensor], Tensor]
     ) -> tuple[list[Tensor], list[Tensor]]:
@@ -130,6 +131,7 @@ class Network:
         inputs, slopes = self._passes(x, slope)
         return [part.mT[..., :-1] for part in inputs], [part.mT for part in slopes]
 
+    @torch.no_grad()
     def with_gradient(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """A single output, shape (n,), and its gradient by the inputs, shape (n, d)."""
         inputs, slopes = self._passes(x, torch.ones_like)

@@ -82,8 +82,10 @@ class OffPolicyEvaluation:
 
     def trial(self, audit: Audit, horizon: int) -> Trial:
         assert self.floor is not None
-        scenario = self.scenario(None, horizon, takes_over=True)
-        return Trial(self.problem, self.floor, audit, scenario, self.seed)
+        if (key := (id(self.problem), horizon, self.seed)) not in self.floor.trials:
+            scenario = self.scenario(None, horizon, takes_over=True)
+            self.floor.trials[key] = Trial(self.problem, self.floor, audit, scenario, self.seed)
+        return self.floor.trials[key]
 
     def estimate(
         self, actor: Actor, starts: Array | None, horizon: int, gamma: float, audit: Audit

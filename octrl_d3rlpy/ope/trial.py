@@ -57,6 +57,11 @@ class Floor:
     referee: Referee
     wrapper: Feedback
 
+    @cached_property
+    def trials(self) -> dict[tuple[int, ...], "Trial"]:
+        """Those that were held on it, whose runs of the logging policy serve again."""
+        return {}
+
 
 class Outcome(NamedTuple):
     """Of one controller.

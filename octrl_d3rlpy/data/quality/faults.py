@@ -8,6 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 
 from ...numerics.least_squares import least_squares
 from ...signals.columns import Columns
@@ -28,6 +29,8 @@ _RARE = 0.002
 _HALFWAY = 1.0
 # The most such steps, as resets make, for each one across the cut. A speed has far more.
 _HALFWAY_RATIO = 4
+# The steps that a model of the normal ones predicts at a time: a budget for memory.
+_PIECE = 50_000
 
 
 def repair(
@@ -92,24 +95,20 @@ class _Steps:
     """The statistics that the tests share. Arrays have one row for each column of the data."""
 
     def __init__(self, transitions: Transitions, exogenous: tuple[int, ...]) -> None:
-        self.states, self.actions, self.arrivals = (
-            np.ascontiguousarray(tensor.numpy().T)
-            for tensor in (transitions.states, transitions.actions, transitions.next_states)
-        )
+        self.states = np.array(transitions.states.numpy().T, order="C")
+        self.actions = np.ascontiguousarray(transitions.actions.numpy().T)
+        self.arrivals = transitions.next_states.numpy().T
         # The operator, the weather and a 0/1 flag, such as a contact, may jump as they please, so
         # they only help to predict.
         free = are_flags(self.states) & are_flags(self.arrivals)
         free[list(exogenous)] = True
-        self.given = self.states[free]
-        if free.any():
-            self.states, self.arrivals = (
-                self.states * ~free[:, None],
-                self.arrivals * ~free[:, None],
-            )
+        self.free, self.given = free, self.states[free]
+        self.change = np.subtract(self.arrivals, self.states, order="C")
+        self.states[free] = self.change[free] = 0
         self.rewards, self.moving = transitions.rewards.numpy(), ~transitions.terminals.numpy()
         self.linked = (transitions.continues()[:-1] & ~transitions.terminals[1:]).numpy()
-        self.change = self.arrivals - self.states
-        self.size = np.abs(self.change)
+        # In float32, since the tests make many arrays of its shape, and a log may be long.
+        self.size = np.abs(self.change).astype(np.float32)
         self.beside = self._beside(self.size)
         self.usual = np.quantile(thin(self.size), 0.8, axis=1, keepdims=True)
         low, high = np.quantile(thin(self.states), [0.02, 0.98], axis=1, keepdims=True)
@@ -122,8 +121,10 @@ class _Steps:
 
     def wild_states(self) -> Mask:
         """Steps to or from a reading that is far from all others, or that comes straight back."""
-        both = _isolated(np.hstack([self.states, self.arrivals]), 20)
-        wild = both[:, : len(self.moving)] | both[:, len(self.moving) :]
+        wild = np.zeros(self.states.shape, dtype=bool)
+        for i in np.flatnonzero(~self.free):
+            both = np.append(self.states[i], self.arrivals[i])
+            wild[i] = _isolated(both[None], 20).reshape(2, -1).any(axis=0)
         # A rare excursion is honest if the state got there step by step.
         wild &= (wild & (self.size > 10 * self.width)).any(axis=1, keepdims=True)
         height = np.minimum(self.size[:, :-1], self.size[:, 1:])
@@ -188,20 +189,27 @@ class _Steps:
 
     def _errors(self, normal: Mask) -> Array:
         """The error of each step under a polynomial model that was fitted to normal steps."""
-        inputs = np.vstack([self.states, self.given, self.actions])
-        rows = thin(np.flatnonzero(normal))
-        rounding = 1e-12 * np.abs(inputs).max(axis=1, keepdims=True) + 1e-300
-        inputs -= inputs[:, rows].mean(axis=1, keepdims=True)
-        inputs /= inputs[:, rows].std(axis=1, keepdims=True) + rounding
-        terms = polynomial(inputs.T, quadratic=len(inputs) <= 6 and len(rows) >= 200)
-        x, y, weights = terms[rows], self.change.T[rows], np.ones((len(rows), 1))
+        parts, rows = (self.states, self.given, self.actions), thin(np.flatnonzero(normal))
+        rounding = 1e-12 * np.hstack([np.abs(part).max(axis=1) for part in parts]) + 1e-300
+        sample = np.vstack([part[:, rows] for part in parts])
+        centre, spread = sample.mean(axis=1), sample.std(axis=1) + rounding
+
+        def terms(which: NDArray | slice) -> Array:
+            inputs = (np.vstack([part[:, which] for part in parts]).T - centre) / spread
+            return polynomial(inputs, quadratic=len(sample) <= 6 and len(rows) >= 200)
+
+        x, y, weights = terms(rows), self.change.T[rows], np.ones((len(rows), 1))
         for _ in range(4):  # Reweighting discounts the resets that remain among them.
             coefficients = least_squares(weights * x, weights * y)
             error = np.abs(y - x @ coefficients)
-            usual = np.quantile(error, 0.8, axis=0) + rounding[: y.shape[1], 0]
+            usual = np.quantile(error, 0.8, axis=0) + rounding[: y.shape[1]]
             worst = (error / usual).max(axis=1, keepdims=True)
             weights = 1 / np.hypot(1, worst / 3)
-        return np.abs(self.change - (terms @ coefficients).T) * self.moving
+        errors = np.empty_like(self.size)
+        for first in range(0, len(normal), _PIECE):
+            piece = slice(first, first + _PIECE)
+            errors[:, piece] = np.abs(self.change[:, piece] - (terms(piece) @ coefficients).T)
+        return errors * self.moving
 
     def _beside(self, values: Array) -> Array:
         """The larger of the values at the step before and the step after."""
