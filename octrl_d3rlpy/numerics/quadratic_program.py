@@ -26,7 +26,7 @@ def minimise_quadratic(
             ``v^2 / (2 slack_weight)``; at 0 it is hard.
     """
     x = -solve(hessian, slope)
-    if (hard := (times(rows, x) > ends).any(1)).any():
+    if np.count_nonzero(hard := (times(rows, x) > ends).any(1)):
         x[hard] = _interior_point(hessian[hard], slope[hard], rows[hard], ends[hard], slack_weight)
     return x
 
@@ -34,33 +34,37 @@ def minimise_quadratic(
 def _interior_point(
     hessian: Array, slope: Array, rows: Array, ends: Array, slack_weight: Array
 ) -> Array:
-    x, columns, count = np.zeros_like(slope), transposed(rows), ends.shape[1]
+    # Every vector is a row, shape (batch, 1, size), so that a product is one call.
+    slope, ends, columns, count = slope[:, None], ends[:, None], transposed(rows), ends.shape[1]
+    size = np.abs(slope).mean(2, keepdims=True) + 1e-6 * np.einsum("bii->b", hessian)[:, None, None]
     # The slacks and the multipliers, side by side.
-    size = np.abs(slope).mean(1, keepdims=True) + 1e-6 * np.einsum("bii->b", hessian)[:, None]
-    pair = np.hstack([np.abs(ends) + 0.5, size / (np.abs(ends) + 0.5)])
+    pair = np.concatenate([np.abs(ends) + 0.5, size / (np.abs(ends) + 0.5)], 2)
+    slack, dual, x = pair[..., :count], pair[..., count:], np.zeros_like(slope)
+    mean, enough = np.full((count, 1), 1 / count), _GAP * size
+    damping, hessian = 1 + 1e-13 * np.eye(x.shape[2]), transposed(hessian)
     for _ in range(_MAX_STEPS):
-        slack, dual = pair[:, :count], pair[:, count:]
         products = slack * dual
-        gap = products.mean(1, keepdims=True)
-        if not (going := gap > _GAP * size).any():
+        gap = products @ mean
+        if not np.count_nonzero(going := gap > enough):
             break
-        unbalanced = times(hessian, x) + slope + times(columns, dual)
-        excess, weight = (
-            times(rows, x) + slack - slack_weight * dual - ends,
-            1 / (slack / dual + slack_weight),
-        )
-        matrix = hessian + columns * weight[:, None] @ rows
-        np.einsum("bii->bi", matrix)[...] *= 1 + 1e-13
-        inverse, target = np.linalg.inv(matrix), -products
+        unbalanced = x @ hessian + slope + dual @ rows
+        excess = x @ columns + slack - slack_weight * dual - ends
+        ratio = slack / dual
+        weight = 1 / (ratio + slack_weight)
+        inverse = np.linalg.inv((transposed(hessian) + columns * weight @ rows) * damping)
+        inverse, target = -transposed(inverse), -slack  # The aim for the products, over the duals.
         for corrector in (False, True):
-            pushed = weight * (excess + target / dual)
-            change = -times(inverse, unbalanced + times(columns, pushed))
-            by_dual = weight * times(rows, change) + pushed
-            direction = np.hstack([(target - slack * by_dual) / dual, by_dual])
-            length = 1 / np.maximum(-(direction / pair).min(1, keepdims=True) / _TO_BOUNDARY, 1)
+            pushed = weight * (excess + target)
+            change = (unbalanced + pushed @ rows) @ inverse
+            by_dual = weight * (change @ columns) + pushed
+            by_slack = target - ratio * by_dual
+            direction = np.concatenate([by_slack, by_dual], 2)
+            steepest = np.minimum.reduce(direction / pair, 2, keepdims=True, initial=-_TO_BOUNDARY)
+            length = -_TO_BOUNDARY / steepest
             reached = pair + length * direction
             if not corrector:
-                left = (reached[:, :count] * reached[:, count:]).mean(1, keepdims=True)
-                target = target + (left / gap) ** 3 * gap - direction[:, :count] * by_dual
-        x, pair = np.where(going, x + length * change, x), np.where(going, reached, pair)
-    return x
+                left = reached[..., :count] * reached[..., count:] @ mean
+                target = target + ((left / gap) ** 3 * gap - by_slack * by_dual) / dual
+        np.copyto(x, x + length * change, where=going)
+        np.copyto(pair, reached, where=going)
+    return x[:, 0]

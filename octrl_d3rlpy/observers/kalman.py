@@ -5,11 +5,13 @@ As many loads as sensors make a predictive controller free of offset: Pannocchia
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from ..numerics.batches import Array, solve, times, transposed
+from ..numerics.affine import Affine
+from ..numerics.batches import Array, every, times, transposed
 
 
 class InnovationModel(Protocol):
@@ -46,7 +48,8 @@ class Correction(NamedTuple):
         belief: After the reading.
         noise_estimate: What the reading says of the next step's process noise, shape (batch, n).
         gain: K, with zeros for the sensors that gave no reading.
-        slopes: Of the output by the state and the loads, shape (batch, p, n + k).
+        slopes: Of the output by the state and the loads, shape (batch, p, n + k). This and the
+            gain lack the batch's axis if they are those of a `LinearKalmanFilter` in every row.
     """
 
     belief: Belief
@@ -79,42 +82,101 @@ class KalmanFilter:
 
     def split(self, mean: Array) -> tuple[Array, Array, Array]:
         """The state, and what the loads add to the drive and to the output."""
-        n = len(self.model.innovation_gain)
-        return mean[:, :n], mean[:, n:] @ self.on_drive.T, mean[:, n:] @ self.on_output.T
+        loads = mean[:, (n := len(self.model.innovation_gain)) :]
+        return mean[:, :n], loads.dot(self.on_drive.T), loads.dot(self.on_output.T)
+
+    @cached_property
+    def _sensor_covariance(self) -> Array:
+        return np.diag(self.noise)
+
+    @cached_property
+    def _still(self) -> tuple[Array, Array]:
+        """The step's slopes and its noise, for a batch of one whose state does not move."""
+        variances = np.append(np.zeros(len(self.model.innovation_gain)), self.drift)
+        return np.eye(len(variances))[None], np.diag(variances)[None]
 
     def correct(self, belief: Belief, readings: Array, disturbances: Array) -> Correction:
         """Takes in readings of shape (batch, p), in which NaN marks a missing one."""
-        (x, _, offset), seen = self.split(belief.mean), np.isfinite(readings)
-        features, n = self.model.features(x, disturbances), x.shape[1]
-        errors = np.where(seen, readings - self.model.output(features) - offset, 0.0)
-        slopes = np.empty((*readings.shape, belief.mean.shape[1]))
-        slopes[..., :n], slopes[..., n:] = self.model.output_slopes(features)[0], self.on_output
-        slopes *= seen[..., None]
-        cross = belief.covariance @ transposed(slopes)
-        spread = slopes @ cross + np.diag(self.noise)
-        weighted = solve(spread, errors)
-        corrected = Belief(
-            belief.mean + times(cross, weighted),
-            belief.covariance - cross @ np.linalg.solve(spread, transposed(cross)),
-        )
-        gain = self.model.innovation_gain * seen[:, None]
-        return Correction(corrected, times(gain, self.noise * weighted), gain, slopes)
+        mean, covariance = belief
+        errors, gain, slopes = self._sensed(mean, readings, disturbances)
+        cross = covariance @ transposed(slopes)
+        sides = np.concatenate([transposed(cross), errors[..., None]], 2)
+        weighted = np.linalg.solve(slopes @ cross + self._sensor_covariance, sides)
+        changes = cross @ weighted
+        corrected = Belief(mean + changes[..., -1], covariance - changes[..., :-1])
+        return Correction(corrected, times(gain, self.noise * weighted[..., -1]), gain, slopes)
 
     def predict(self, correction: Correction, drive: Array, disturbances: Array) -> Belief:
         """Moves on by one row, under the drive that reached the plant in it."""
-        (mean, covariance), noise_estimate, gain, slopes = correction
+        mean, step, noise = self._moved(correction, drive, disturbances)
+        covariance = step @ correction.belief.covariance @ transposed(step) + noise
+        return Belief(mean, (covariance + transposed(covariance)) / 2)
+
+    def _sensed(self, mean: Array, readings: Array, disturbances: Array) -> tuple[Array, ...]:
+        """The readings' errors, and the last two fields of a `Correction`."""
+        (x, _, offset), seen = self.split(mean), np.isfinite(readings)
+        features, n = self.model.features(x, disturbances), x.shape[1]
+        errors = np.where(seen, readings - self.model.output(features) - offset, 0.0)
+        slopes = np.empty((*readings.shape, mean.shape[1]))
+        slopes[..., :n], slopes[..., n:] = self.model.output_slopes(features)[0], self.on_output
+        return errors, self.model.innovation_gain * seen[:, None], slopes * seen[..., None]
+
+    def _moved(
+        self, correction: Correction, drive: Array, disturbances: Array
+    ) -> tuple[Array, ...]:
+        """The next mean, the slopes of its error by the last one's, and the noise that is added."""
+        (mean, _), noise_estimate, gain, slopes = correction
         x, load, _ = self.split(mean)
-        tangent, n = (
-            self.model.tangent(self.model.features(x, disturbances), drive + load),
-            x.shape[1],
-        )
-        step = np.tile(np.eye(mean.shape[1]), (len(mean), 1, 1))
+        tangent = self.model.tangent(self.model.features(x, disturbances), drive + load)
+        n, unseen = x.shape[1], self.model.innovation_gain - gain
+        step, noise = (part.repeat(len(mean), 0) for part in self._still)
         step[:, :n] = (
             np.concatenate([tangent.state, tangent.drive @ self.on_drive], 2) - gain @ slopes
         )
-        covariance = step @ covariance @ transposed(step)
-        unseen = self.model.innovation_gain - gain
-        covariance[:, :n, :n] += unseen * self.noise @ transposed(unseen)
-        covariance[:, n:, n:] += np.diag(self.drift)
-        mean = np.hstack([tangent.arrival + noise_estimate, mean[:, n:]])
-        return Belief(mean, (covariance + transposed(covariance)) / 2)
+        noise[:, :n, :n] = unseen * self.noise @ transposed(unseen)
+        return np.concatenate([tangent.arrival + noise_estimate, mean[:, n:]], 1), step, noise
+
+
+@dataclass(frozen=True)
+class LinearKalmanFilter(KalmanFilter):
+    """The same for a linear model, which is linearised once for all rows that lack no reading.
+
+    Attributes:
+        disturbances: How many the model has.
+    """
+
+    disturbances: int
+
+    @cached_property
+    def _sensing(self) -> tuple[Affine, Array, Array]:
+        sensed, (n, p) = super()._sensed, self.model.innovation_gain.shape
+        sizes = n + len(self.drift), p, self.disturbances
+        _, gain, slopes = sensed(*(np.zeros((1, size)) for size in sizes))
+        return Affine.of(lambda *parts: sensed(*parts)[0], sizes), gain[0], slopes[0]
+
+    @cached_property
+    def _moving(self) -> tuple[Affine, Array, Array]:
+        general, (_, gain, slopes) = super()._moved, self._sensing
+        sizes = slopes.shape[1], len(gain), len(self.on_drive), self.disturbances
+
+        def moved(mean: Array, noise_estimate: Array, *inputs: Array) -> tuple[Array, ...]:
+            belief = Belief(mean, np.zeros(0))
+            return general(Correction(belief, noise_estimate, gain, slopes), *inputs)
+
+        _, step, noise = moved(*(np.zeros((1, size)) for size in sizes))
+        return Affine.of(lambda *parts: moved(*parts)[0], sizes), step, noise
+
+    def _sensed(self, mean: Array, readings: Array, disturbances: Array) -> tuple[Array, ...]:
+        if not every(np.isfinite(readings)):
+            return super()._sensed(mean, readings, disturbances)
+        errors, gain, slopes = self._sensing
+        return errors(mean, readings, disturbances), gain, slopes
+
+    def _moved(
+        self, correction: Correction, drive: Array, disturbances: Array
+    ) -> tuple[Array, ...]:
+        (mean, _), noise_estimate, gain, _ = correction
+        if gain.ndim > 2:
+            return super()._moved(correction, drive, disturbances)
+        arrival, step, noise = self._moving
+        return arrival(mean, noise_estimate, drive, disturbances), step, noise

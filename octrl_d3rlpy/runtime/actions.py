@@ -1,10 +1,11 @@
 """The actions that a controller may take."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from ..numerics.batches import Array
+from ..numerics.batches import Array, clipped
 from .levels import Held, Levels
 
 # Saved and exported controllers depend on this: it is part of the formats, and never changes.
@@ -32,6 +33,10 @@ class ActionSet:
     def spans(self) -> Array:
         return self.bounds[1] - self.bounds[0]
 
+    @cached_property
+    def _is_slowed(self) -> bool:
+        return bool(np.isfinite(self.max_change).any())
+
     @property
     def plausible(self) -> Array:
         """The ends beyond which a reported action is a fault, shape (2, m)."""
@@ -49,9 +54,10 @@ class ActionSet:
             held: What a `DwellTimer` says of ``previous``, if any action has levels.
         """
         last = self.bounds.mean(0) if previous is None else previous
-        actions = wanted = np.where(np.isfinite(wanted), wanted, last).clip(*self.bounds)
-        if previous is not None:
-            actions = actions.clip(last - self.max_change, last + self.max_change)
+        wanted = np.where(np.isfinite(wanted), wanted, last)
+        actions = wanted = clipped(wanted, self.bounds[0], self.bounds[1])
+        if previous is not None and self._is_slowed:
+            actions = clipped(actions, last - self.max_change, last + self.max_change)
             # Rounding must not carry a move past its limit either.
             over = np.abs(actions - last) > self.max_change
             actions = np.where(over, np.nextafter(actions, last), actions)

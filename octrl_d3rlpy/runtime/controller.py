@@ -2,6 +2,7 @@
 
 import copy
 import warnings
+from itertools import compress
 from typing import Any, Self
 
 import numpy as np
@@ -10,6 +11,8 @@ from ..numerics.batches import Array
 from .batch_controller import BatchController, Specification
 from .monitor import Monitor, Watch
 from .rows import later_rows, one_row
+
+_FAULTS = "missing", "limit", "stuck", "mismatch", "off_data"
 
 
 class Policy:
@@ -96,7 +99,7 @@ class Controller:
     @property
     def errors(self) -> Array:
         unknown = np.full(len(self._specification.columns.sensors), np.nan)
-        return self._watch.errors.copy() if self._watch else unknown
+        return self._watch.errors if self._watch else unknown
 
     @property
     def stuck(self) -> tuple[str, ...]:
@@ -153,8 +156,8 @@ class Controller:
             loop.previous = self._action(applied, "applied")
         is_stuck = is_mismatch = False
         if watch:
-            row = watch.step(row[0], loop.previous)[None]
-            is_stuck, is_mismatch = bool(watch.stuck.any()), watch.is_mismatch
+            row = watch.step(row, loop.previous)
+            is_stuck, is_mismatch = watch.is_stuck, watch.is_mismatch
             forced = self._fallback if is_stuck or is_mismatch else None
         previous, action = loop.previous, loop.step(row, ahead, forced)[0]
         if self._other:  # It follows the plant all along, so that it is ready for a preview.
@@ -162,9 +165,8 @@ class Controller:
             planned = loop.step(row, ahead, forced)[0]
             if ahead is not None:
                 action, self._loop.previous = planned, loop.previous
-        found = {"missing": loop.missing[0], "limit": loop.beyond_limits[0], "stuck": is_stuck}
-        found |= {"mismatch": is_mismatch, "off_data": loop.off_data[0]}
-        self.faults = tuple(name for name, applies in found.items() if applies)
+        found = loop.missing[0], loop.beyond_limits[0], is_stuck, is_mismatch, loop.off_data[0]
+        self.faults = tuple(compress(_FAULTS, found))
         self.status = (*self.faults, "ok")[0]
         return int(columns.chosen(action)) if columns.choices else action
 

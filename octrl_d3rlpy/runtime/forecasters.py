@@ -1,11 +1,13 @@
 """Predictors of the next readings, which run beside a controller. All is in the user's units."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from ..numerics.batches import Array, with_one
+from ..numerics.affine import Affine
+from ..numerics.batches import Array, Mask, with_one
 from ..observers.window import Window
 from ..records import record
 from ..signals.columns import Columns
@@ -52,8 +54,12 @@ class StateSpaceForecaster:
     def _sensors(self) -> tuple[Array, Array]:
         return self.scales.outputs(self.scales.centre), self.scales.outputs(self.scales.spread)
 
+    @cached_property
+    def _gain(self) -> Array:
+        return (self.model.innovation_gain / self._sensors[1]).T
+
     def _rows(self, observations: Array) -> Array:
-        return self.scales.near(self.scales.normalise(observations), np.zeros(1))
+        return self.scales.near(self.scales.normalise(observations), 0.0)
 
     def _known(self, observations: Array) -> Array:
         rows = self._rows(observations)
@@ -69,14 +75,34 @@ class StateSpaceForecaster:
 
     def forecast(self, memory: Memory, actions: Array, observations: Array) -> tuple[Array, Memory]:
         """Given the actions that reached the plant, and the new row's disturbances."""
-        (features, correction), model = memory, self.model
-        x = model.step(features, model.drive(self.scales.normalise_actions(actions))) + correction
-        features = model.features(x, self.scales.disturbances(self._rows(observations)))
-        centre, spread = self._sensors
-        return centre + spread * model.output(features), (features,)
+        scales, (centre, spread) = self.scales, self._sensors
+        given = scales.disturbances(self._rows(observations))
+        found = self._advance(*memory, scales.normalise_actions(actions), given)
+        return centre + spread * found[:, : len(centre)], (found[:, len(centre) :],)
 
-    def correct(self, memory: Memory, observations: Array, errors: Array, rate: Array) -> Memory:
-        return memory[0], errors / self._sensors[1] @ self.model.innovation_gain.T
+    @cached_property
+    def _advance(self) -> Callable[..., Array]:
+        """`_advanced`, as a table if the model is linear."""
+        model, given = self.model, len(self.columns.disturbances)
+        if not model.is_linear:
+            return self._advanced
+
+        def advanced(features: Array, *others: Array) -> Array:
+            return self._advanced(with_one(features[:, 1:]), *others)
+
+        return Affine.of(advanced, (model.linear_size, model.order, len(model.gain), given))
+
+    def _advanced(self, features: Array, correction: Array, u: Array, given: Array) -> Array:
+        """The next outputs and features, side by side."""
+        model = self.model
+        features = model.features(model.step(features, model.drive(u)) + correction, given)
+        return np.concatenate([model.output(features), features], 1)
+
+    def correct(
+        self, memory: Memory, observations: Array, errors: Array, is_settling: Mask, spike: Array
+    ) -> Memory:
+        """Takes in the errors of a forecast, shape (plants, copies of each, sensors)."""
+        return memory[0], errors.reshape(len(memory[0]), -1).dot(self._gain)
 
 
 @record("OneStepForecaster")
@@ -109,10 +135,15 @@ class OneStepForecaster:
         expected = restore(arrivals, self.columns.angles)[:, self._sensors] + load
         return expected, (states, load, actions)
 
-    def correct(self, memory: Memory, observations: Array, errors: Array, rate: Array) -> Memory:
+    def correct(
+        self, memory: Memory, observations: Array, errors: Array, is_settling: Mask, spike: Array
+    ) -> Memory:
         states, load, actions = memory
-        seen = embed(observations, self.columns.angles)
-        return self.window.advance(states, actions, seen), load + rate * errors
+        seen = embed(observations, self.columns.angles).repeat(errors.shape[1], 0)
+        rate = np.where(is_settling, SETTLING_RATE, LOAD_RATE)[:, None, None]
+        rate = rate / np.maximum(np.abs(errors) / spike, 1)  # A knock is no load.
+        load = load + (rate * errors).reshape(load.shape)
+        return self.window.advance(states, actions, seen), load
 
 
 Forecaster = StateSpaceForecaster | OneStepForecaster

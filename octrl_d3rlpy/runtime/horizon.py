@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from ..numerics.batches import Array, Index
+from ..numerics.batches import Array, Index, Mask
 from ..records import record
 
 # Blocks of one row at the start, so that the move that is made is no compromise with later ones.
@@ -58,6 +58,12 @@ class Horizon:
         return sums / np.array(self.lengths)[:, None]
 
     @cached_property
+    def middles(self) -> Array:
+        """Maps values at the nodes to those halfway between each block's first and last rows."""
+        lengths, nodes = np.array(self.lengths)[:, None], np.eye(1 + len(self))
+        return nodes[:-1] + np.diff(nodes, axis=0) * (lengths - 1) / (2 * lengths)
+
+    @cached_property
     def spacings(self) -> Array:
         """The rows over which each move stands for a ramp: between the middles of two blocks."""
         return np.add(self.lengths, (1, *self.lengths[:-1])) / 2
@@ -104,19 +110,26 @@ class Horizon:
         Returns:
             Shape (batch, 1 + blocks, n, blocks * m + 1); the last column is the constant.
         """
-        (batch, blocks, n, m), lengths = b.shape, np.array(self.lengths)
-        power = np.tile(np.eye(n + m + 1), (batch, blocks, 1, 1))
-        jumps = power[:, :, :n].copy()
-        power[:, :, :n] = np.concatenate([a, b, c[..., None]], 3)
-        for bit in range(max(self.lengths).bit_length()):  # By repeated squaring.
-            if bit:
-                longer = slice(np.searchsorted(lengths, 1 << bit), None)
-                power[:, longer] = power[:, longer] @ power[:, longer]
-            used = np.flatnonzero(lengths >> bit & 1)
-            jumps[:, used] = jumps[:, used] @ power[:, used]
-        states = np.zeros((batch, 1 + blocks, n, blocks * m + 1))
-        states[:, 0, :, -1], states[:, 1:, :, -1] = start, jumps[..., -1]
-        for k in range(blocks):
-            states[:, k + 1, :, k * m : (k + 1) * m] = jumps[:, k, :, n:-1]
-            states[:, k + 1] += jumps[:, k, :, :n] @ states[:, k]
-        return states
+        batch, blocks, n, m = b.shape
+        same, power = np.eye(n + m + 1), np.empty((batch, blocks, n + m + 1, n + m + 1))
+        power[:, :, :n], power[:, :, n:] = np.concatenate([a, b, c[..., None]], 3), same[n:]
+        jumps = np.where(self._bits[0][1], power[:, :, :n], same[:n])
+        for first, used in self._bits[1:]:  # By repeated squaring.
+            power = power[:, first - blocks :] @ power[:, first - blocks :]
+            np.copyto(jumps[:, first:], jumps[:, first:] @ power, where=used)
+        states, own = np.zeros((1 + blocks, batch, n, blocks * m + 1)), np.arange(blocks)
+        states[0, ..., -1], states[1:, ..., -1] = start, jumps[..., -1].swapaxes(0, 1)
+        by_block = states[1:, ..., :-1].reshape(blocks, batch, n, blocks, m)
+        by_block[own, :, :, own] = jumps[..., n:-1].swapaxes(0, 1)
+        before = states[0]
+        for jump, after in zip(jumps[..., :n].swapaxes(0, 1), states[1:], strict=True):
+            after += jump @ before
+            before = after
+        return states.swapaxes(0, 1)
+
+    @cached_property
+    def _bits(self) -> list[tuple[int, Mask]]:
+        """For each power of two: the first block that is so long, and which from there on hold it."""
+        lengths, bits = np.array(self.lengths), range(max(self.lengths).bit_length())
+        firsts = [int(np.searchsorted(lengths, 1 << bit)) for bit in bits]
+        return [(i, lengths[i:, None, None] >> bit & 1 > 0) for bit, i in enumerate(firsts)]

@@ -9,13 +9,14 @@ jump counts for little.
 
 from dataclasses import dataclass
 from functools import cached_property
+from math import isnan, nan
 
 import numpy as np
 
-from ..numerics.batches import Array, Mask
+from ..numerics.batches import Array, Mask, clipped, every
 from ..records import record
 from .delays import DelayLine
-from .forecasters import LOAD_RATE, SETTLING_RATE, Forecaster, Memory
+from .forecasters import LOAD_RATE, Forecaster, Memory
 from .valves import moved_stems
 
 # Saved and exported controllers depend on these: they are part of the formats, and never change.
@@ -84,16 +85,34 @@ class Monitor:
         """Which sensors are."""
         return np.isin(self.sensors, self.forecaster.columns.angles)
 
+    @cached_property
+    def rivals(self) -> Array:
+        """Maps the errors of the forecaster and its twins to each action's part in the forecast.
+
+        Further rows give the errors under no change, under each of `gains` on each twin's actions,
+        and as a share of louder ones.
+        """
+        own, *twins = np.eye(len(self.deaf))
+        parts = np.array(twins) - own
+        changed = (own + (1 - gain) * parts for gain in self.gains)
+        return np.vstack([parts, own, *changed, own / LOUDER])
+
+    @cached_property
+    def contrasts(self) -> tuple[Array, Array]:
+        """The slopes and the constants of the log likelihood ratios in those errors' surprises."""
+        p, count = len(self.noise), len(self.thresholds) - len(self.noise)
+        gains = (TAILS + 1) / 2 * np.vstack([np.ones(count + 1), -np.eye(count + 1)])
+        slopes = np.hstack([gains[:, :-1].repeat(p, 0), np.kron(gains[:, -1:], np.eye(p))])
+        return slopes, np.repeat([0, -np.log(LOUDER)], [count, p])[None]
+
 
 class Forecasts:
     """A forecaster and its twins under way on a batch of plants, from complete first rows."""
 
     def __init__(self, monitor: Monitor, observations: Array, actions: Array | None) -> None:
-        self._monitor, self._forecaster, self._count = (
-            monitor,
-            monitor.forecaster,
-            len(monitor.deaf),
-        )
+        self._monitor, self._forecaster = monitor, monitor.forecaster
+        self._count, self._sensors = len(monitor.deaf), np.array(monitor.sensors)
+        self._has_play, self._has_angles = monitor.play.any(), monitor.angles.any()
         if actions is None:
             actions = self._forecaster.likely_actions(observations)
         self._stems, self._firsts = actions, actions[:, None]
@@ -102,8 +121,9 @@ class Forecasts:
         self._pending = DelayLine.holding(heard, self._forecaster.dead_time)
 
     def _heard(self, actions: Array) -> Array:
-        self._stems = moved_stems(self._stems, actions, *self._monitor.play)
-        heard = np.where(self._monitor.deaf, self._firsts, self._stems[:, None])
+        if self._has_play:
+            actions = self._stems = moved_stems(self._stems, actions, *self._monitor.play)
+        heard = np.where(self._monitor.deaf, self._firsts, actions[:, None])
         return heard.reshape(-1, actions.shape[1])
 
     def errors(self, observations: Array, actions: Array) -> Array:
@@ -111,17 +131,15 @@ class Forecasts:
         monitor, arriving = self._monitor, self._pending.push(self._heard(actions))
         rows = observations.repeat(self._count, 0)
         expected, self._memory = self._forecaster.forecast(self._memory, arriving, rows)
-        errors = rows[:, monitor.sensors] - expected
-        if monitor.angles.any():
+        errors = rows.take(self._sensors, 1) - expected
+        if self._has_angles:
             errors -= monitor.angles * 2 * np.pi * np.round(errors / (2 * np.pi))
         return errors.reshape(len(observations), self._count, -1)
 
     def take_in(self, observations: Array, errors: Array, is_settling: Mask) -> None:
         """Follows each call of `errors`, with the values that are to stand."""
-        rows, flat = observations.repeat(self._count, 0), errors.reshape(-1, errors.shape[2])
-        rate = np.where(is_settling, SETTLING_RATE, LOAD_RATE).repeat(self._count)[:, None]
-        rate = rate / np.maximum(np.abs(flat) / self._monitor.spike, 1)  # A knock is no load.
-        self._memory = self._forecaster.correct(self._memory, rows, flat, rate)
+        given = observations, errors, is_settling, self._monitor.spike
+        self._memory = self._forecaster.correct(self._memory, *given)
 
 
 class Evidence:
@@ -136,101 +154,162 @@ class Evidence:
     def __init__(self, monitor: Monitor, count: int) -> None:
         self._monitor, shape = monitor, (count, len(monitor.noise))
         self.changes = np.zeros((count, len(monitor.thresholds)))
-        self.unmoved, self._allowance = np.zeros(shape), np.zeros(shape)
+        self.unmoved, self._allowance = np.zeros(shape), np.zeros((count, 1, shape[1]))
         self.settling = np.full(count, SETTLING)
+        self._usual, self._ceilings = TAILS * monitor.noise**2, CEILING_SHARE * monitor.thresholds
 
     def weigh(self, errors: Array, repeats: Mask) -> None:
         """Takes `Forecasts.errors`, with zeros for a sensor that gave no reading."""
-        monitor, own, is_settled = self._monitor, errors[:, :1], (self.settling <= 0)[:, None]
-        parts = errors[:, 1:] - own
-        self._allowance = np.maximum(FADING * self._allowance, (parts**2).sum(1))
-        scales = TAILS * (monitor.noise**2 + TOLERANCE**2 * self._allowance)[:, None]
-        rivals = [own, *(own + (1 - gain) * parts for gain in monitor.gains), own / LOUDER]
-        surprise = (TAILS + 1) / 2 * np.log1p(np.concatenate(rivals, 1) ** 2 / scales)
-        gains = surprise[:, :1] - surprise[:, 1:]
-        louder = gains[:, -1] - np.log(LOUDER)
-        ratios = np.concatenate([gains[:, :-1].sum(2), louder], 1) * is_settled
-        kept = self.changes * (1 - FORGETTING * (self.changes < monitor.thresholds))
-        self.changes = (kept + ratios).clip(0, CEILING_SHARE * monitor.thresholds)
-        self.unmoved = (self.unmoved + own[:, 0]) * (repeats & is_settled)
-        self.settling = np.maximum(self.settling - np.where(louder.max(1) < 0, CALM, 1), 0)
+        monitor, twins = self._monitor, errors.shape[1] - 1
+        squares, (slopes, constants) = np.square(monitor.rivals @ errors), monitor.contrasts
+        parts = np.add.reduce(squares[:, :twins], 1, keepdims=True)
+        self._allowance = np.maximum(FADING * self._allowance, parts)
+        scales = self._usual + TAILS * TOLERANCE**2 * self._allowance
+        surprises = np.log1p(squares[:, twins:] / scales).reshape(len(errors), -1)
+        ratios = surprises.dot(slopes) + constants
+        if np.count_nonzero(self.settling):
+            is_settled, louder = (self.settling <= 0)[:, None], ratios[:, -errors.shape[2] :]
+            self.settling = np.maximum(self.settling - np.where(louder.max(1) < 0, CALM, 1), 0)
+            ratios, repeats = ratios * is_settled, repeats & is_settled
+        kept = self.changes * np.where(self.changes < monitor.thresholds, 1 - FORGETTING, 1.0)
+        self.changes = clipped(kept + ratios, 0.0, self._ceilings)
+        self.unmoved = np.where(repeats, self.unmoved + errors[:, 0], 0.0)
+
+
+class _Column:
+    """One column of an observation, which tells readings from markers for missing ones.
+
+    Attributes:
+        believed: Its last reading.
+        has_moved: Whether the last value was a reading, and another than the one before.
+    """
+
+    def __init__(self, centre: float, reach: float) -> None:
+        self._centre, self._reach = centre, reach
+        self._raw = self.believed = nan
+        self.has_moved = False
+
+    def unmarked(self, value: float) -> float:
+        """A value far from the log is a reading if it came there by degrees, or moves about."""
+        reach, distance, step = self._reach, abs(value - self._centre), abs(value - self.believed)
+        is_near = distance < reach or step < reach or 0 < abs(value - self._raw) < reach
+        self._raw, self.has_moved = value, False
+        if not (is_near and distance < ABSURD * reach):
+            return nan
+        self.believed, self.has_moved = value, step > 0
+        return value
+
+
+@dataclass
+class _Sensor:
+    """What a `Watch` knows of one. `Monitor` documents its three sizes.
+
+    Attributes:
+        place: In an observation.
+        error: Its last reading less the expected one; NaN if either is lacking.
+        repeats: The rows since its reading last changed.
+        is_wild: Whether its last error was beyond ``spike``.
+        owed: The fading sum of its errors, in units of ``noise``.
+    """
+
+    place: int
+    noise: float
+    spike: float
+    travel: float
+    error: float = nan
+    repeats: int = 0
+    is_wild: bool = False
+    is_stuck: bool = False
+    owed: float = 0.0
 
 
 class Watch:
-    """A monitor under way on one plant.
+    """A monitor under way on one plant. It works on floats, since NumPy is slow on so few.
 
     Attributes:
-        errors: The last readings less the expected ones; NaN if either is lacking.
-        stuck: Whether each sensor is.
+        is_stuck: Whether any sensor is.
         is_mismatch: Whether the plant no longer answers as it did.
     """
 
     def __init__(self, monitor: Monitor) -> None:
-        self._monitor, p = monitor, len(monitor.noise)
+        self._monitor, self._evidence = monitor, Evidence(monitor, 1)
         self._forecasts: Forecasts | None = None
-        self._evidence = Evidence(monitor, 1)
-        self._raw = self._believed = np.full(len(monitor.centre), np.nan)
-        self._repeats, self._is_wild = np.zeros(p, int), np.zeros(p, bool)
-        self._owed, self._most_owed = np.zeros(p), 0.0
-        self.errors, self.stuck, self.is_mismatch = np.full(p, np.nan), np.zeros(p, bool), False
+        self._columns = list(map(_Column, monitor.centre.tolist(), monitor.reach.tolist()))
+        sizes = monitor.noise.tolist(), monitor.spike.tolist(), monitor.travel.tolist()
+        self._sensors = list(map(_Sensor, monitor.sensors, *sizes))
+        self._absurd = ABSURD * monitor.reach[monitor.sensors]
+        self._most_owed, self.is_stuck, self.is_mismatch = 0.0, False, False
+
+    @property
+    def errors(self) -> Array:
+        """The last readings less the expected ones; NaN if either is lacking."""
+        return np.array([sensor.error for sensor in self._sensors])
+
+    @property
+    def stuck(self) -> list[bool]:
+        """Whether each sensor is."""
+        return [sensor.is_stuck for sensor in self._sensors]
 
     @np.errstate(all="ignore")
     def step(self, observation: Array, action: Array | None) -> Array:
         """The row for the controller: NaN for a marker, and the model's value for a stuck sensor.
 
         Args:
-            observation: Shape (d,), in which NaN marks a missing value.
+            observation: Shape (1, d), in which NaN marks a missing value.
             action: The last that the plant had, shape (1, m), if it is known.
         """
-        sensors, before = self._monitor.sensors, self._believed
-        row = self._unmarked(observation)
-        readings, known = row[sensors], self._believed[None].copy()
-        self._repeats = np.where(np.abs(readings - before[sensors]) > 0, 0, self._repeats + 1)
-        self.stuck = self.stuck & (self._repeats > 0)
-        self.errors = np.full(len(sensors), np.nan)
+        row = list(map(_Column.unmarked, self._columns, observation.tolist()[0]))
+        known = np.array([[column.believed for column in self._columns]])
+        for sensor in self._sensors:
+            sensor.error, sensor.repeats = nan, sensor.repeats + 1
+            if self._columns[sensor.place].has_moved:
+                sensor.repeats, sensor.is_stuck = 0, False
         if self._forecasts is None or action is None:
             if not np.isnan(known).any():
                 self._forecasts = Forecasts(self._monitor, known, action)
-            return row
-        errors = self._forecasts.errors(known, action)
-        if not (np.abs(errors) < ABSURD * self._monitor.reach[sensors]).all():  # It diverged.
+        elif every(np.abs(errors := self._forecasts.errors(known, action)) < self._absurd):
+            has_gap = self._withhold(errors, row, known)
+            self._forecasts.take_in(known, errors, self._evidence.settling > 0)
+            self._judge(errors, has_gap)
+        else:  # It diverged.
             self._forecasts, self._evidence.settling[:] = None, SETTLING
-            return row
-        own, is_wild = errors[0, 0], np.abs(errors[0, 0]) > self._monitor.spike
-        self.errors = np.where(np.isnan(readings), np.nan, own)
-        is_unread = np.isnan(readings) | self.stuck
-        is_withheld, self._is_wild = is_unread | (is_wild & ~self._is_wild), is_wild
-        known[0, sensors] -= own * is_withheld
-        row[sensors] -= own * self.stuck
-        errors = errors * ~is_withheld
-        self._forecasts.take_in(known, errors, self._evidence.settling > 0)
-        self._judge(errors, bool(is_unread.any()))
-        return row
+        self.is_stuck = any(self.stuck)
+        return np.array([row])
 
-    def _unmarked(self, observation: Array) -> Array:
-        """A value far from the log is a reading if it came there by degrees, or moves about."""
-        centre, reach, raw = self._monitor.centre, self._monitor.reach, self._raw
-        distance, change = np.abs(observation - centre), np.abs(observation - raw)
-        is_reading = (distance < reach) | (np.abs(observation - self._believed) < reach)
-        is_reading = (is_reading | ((change > 0) & (change < reach))) & (distance < ABSURD * reach)
-        self._raw, self._believed = observation, np.where(is_reading, observation, self._believed)
-        return np.where(is_reading, observation, np.nan)
+    def _withhold(self, errors: Array, row: list[float], known: Array) -> bool:
+        """Puts the forecast for each reading that is in doubt. Returns whether any is lacking."""
+        has_gap = False
+        for i, sensor in enumerate(self._sensors):
+            error, is_missing = errors.item(0, 0, i), isnan(row[sensor.place])
+            was_wild, sensor.is_wild = sensor.is_wild, abs(error) > sensor.spike
+            sensor.error, is_unread = nan if is_missing else error, is_missing or sensor.is_stuck
+            if is_unread or (sensor.is_wild and not was_wild):
+                known[0, sensor.place] -= error
+                errors[..., i], has_gap = 0, has_gap or is_unread
+            if sensor.is_stuck:
+                row[sensor.place] -= error
+        return has_gap
 
     def _judge(self, errors: Array, has_gap: bool) -> None:
         monitor, evidence = self._monitor, self._evidence
-        evidence.weigh(errors, self._repeats[None] > 0)
-        self.stuck |= (self._repeats >= REPEATS) & (np.abs(evidence.unmoved[0]) > monitor.travel)
-        if self.stuck.any():  # That explains the errors.
-            evidence.changes[:] = 0
+        evidence.weigh(errors, np.array([[sensor.repeats > 0 for sensor in self._sensors]]))
+        fading, owed = 1 if self.is_mismatch else 1 - LOAD_RATE, 0.0
+        for i, sensor in enumerate(self._sensors):
+            if sensor.repeats >= REPEATS and abs(evidence.unmoved[0, i]) > sensor.travel:
+                sensor.is_stuck = True
+            if sensor.is_stuck:  # That explains the errors.
+                evidence.changes[:] = 0
+            sensor.owed = fading * sensor.owed + errors.item(0, 0, i) / sensor.noise
+            owed = max(owed, abs(sensor.owed))
         if has_gap:
             evidence.settling = np.minimum(evidence.settling + 2 * CALM, SETTLING)
         # A held action gives no evidence. A mended actuator then shows as errors that undo the
         # earlier ones, by more than the actions' own moves could.
-        fading = 1 if self.is_mismatch else 1 - LOAD_RATE
-        self._owed = fading * self._owed + errors[0, 0] / monitor.noise
-        owed = float(np.abs(self._owed).max())
-        moved = float((np.abs(errors[0, 1:] - errors[0, 0]) / monitor.noise).max())
-        self._most_owed = max(self._most_owed - 2 * moved, owed) * self.is_mismatch
+        if self.is_mismatch:
+            moved = float((np.abs(errors[0, 1:] - errors[0, 0]) / monitor.noise).max())
+            self._most_owed = max(self._most_owed - 2 * moved, owed)
+        else:
+            self._most_owed = 0.0
         if owed < REPAID * self._most_owed:
             evidence.changes *= 1 - LOAD_RATE
-        self.is_mismatch = bool((evidence.changes > monitor.thresholds).any())
+        self.is_mismatch = bool(np.count_nonzero(evidence.changes > monitor.thresholds))

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..numerics.batches import Array, times, transposed
+from ..numerics.batches import Array, clipped, spread, times, transposed
 from ..numerics.quadratic_program import minimise_quadratic
 from ..records import record
 from .horizon import Horizon
@@ -105,8 +105,8 @@ class Program(NamedTuple):
     def solve(self) -> Array:
         sides, kept = np.nonzero(np.isfinite(self.ends))
         signs = 2.0 * sides - 1
-        room = signs * (self.ends[sides, kept] - self.values[:, kept])
-        rows = signs[:, None] * self.rows[:, kept]
+        room = signs * (self.ends[sides, kept] - self.values.take(kept, 1))
+        rows = signs[:, None] * self.rows.take(kept, 1)
         return minimise_quadratic(self.hessian, self.slope, rows, room, self.slack_weight[kept])
 
     def cost(self, x: Array) -> Array:
@@ -165,6 +165,21 @@ class Planner:
         """The rows of a preview that a plan reads."""
         return self.model.dead_time + int(self.horizon.times[-1])
 
+    def bounded(self, actions: Array) -> Array:
+        return clipped(actions, self.bounds[0], self.bounds[1])
+
+    def ends(self, is_free: bool) -> Array:
+        """Those of a `Program`. If the last action is unknown, the first move is free."""
+        return self._ends[is_free]
+
+    @cached_property
+    def _ends(self) -> tuple[Array, ...]:
+        count, most = len(self.horizon), np.outer(self.horizon.spacings, self.max_change)
+        bounds, limits = np.tile(self.bounds, count), np.tile(self.limits[:, self.limited], count)
+        moves = np.array([most, most])[..., self.slowed]
+        moves[1, 0] = np.inf
+        return tuple(np.hstack([bounds, np.outer([-1, 1], each), limits]) for each in moves)
+
     def outlook(self, timeline: Array) -> Outlook:
         """From the present row and the `reach` rows after it."""
         late, means = self.model.dead_time, self.horizon.means
@@ -202,12 +217,20 @@ class Planner:
         slopes, free = self._exact(now) if self.model.is_linear else self._linearised(now, plan)
         states = free + times(slopes, plan.actions.reshape(len(plan.actions), 1, -1))
         # The sensors are linearised on the last plan, which is nearer to the next than `states`.
-        near = plan.states.clip(-NEAR, NEAR)
+        near = clipped(plan.states, -NEAR, NEAR)
         around = self._features(now, near)
         c = self.model.output_slopes(around)[0]
         outputs = self.model.output(around) + now.offset[:, None] + times(c, states - near)
-        given = now, plan.actions, outputs, c @ slopes
-        program = Program(*self._quadratic(*given, derivatives), *self._constraints(*given))
+        by_action, (moves, prices) = c @ slopes, self._moves(now, plan.actions)
+        hessian, slope = self._quadratic(now, plan.actions, outputs, by_action, derivatives)
+        priced = 2 * self._differences.T * prices.ravel()
+        program = Program(
+            hessian + priced @ self._differences,
+            slope + moves.reshape(len(moves), -1) @ priced.T,
+            *self._constraints(plan.actions, moves, outputs, by_action),
+            self.ends(now.previous is None),
+            self._slack_weight,
+        )
         return program, states, slopes
 
     def _step(self, now: InitialCondition, plan: Plan, derivatives: Derivatives) -> Plan:
@@ -220,8 +243,8 @@ class Planner:
             return Plan(states + moved, plan.actions + change)
         sizes = STEP_SIZES[:, None, None, None]
         trials = Plan(states + sizes * moved, plan.actions + sizes * change)
-        best = np.nan_to_num(self.merit(now, trials), nan=np.inf).argmin(0)
-        return Plan(*(part[best, np.arange(batch)] for part in trials))
+        best = np.fmin(self.merit(now, trials), np.inf).argmin(0), np.arange(batch)
+        return Plan(trials.states[best], trials.actions[best])
 
     def _solved(self, program: Program) -> Array:
         return program.solve()
@@ -239,9 +262,7 @@ class Planner:
 
     def _under(self, rows: Array, states: Array) -> Array:
         given = self.cost.scales.disturbances(rows)
-        return self.model.features(
-            states, np.broadcast_to(given, (*states.shape[:-1], given.shape[-1]))
-        )
+        return self.model.features(states, spread(given, states.shape[:-1]))
 
     def _context(self, now: InitialCondition) -> Array:
         """The cost's rows at each point."""
@@ -270,10 +291,9 @@ class Planner:
 
     def _linearised(self, now: InitialCondition, plan: Plan) -> tuple[Array, Array]:
         """The nodes' slopes by the actions and their values under none, by each block's tangent."""
-        model, lengths = self.model, np.array(self.horizon.lengths)[:, None]
-        x = plan.states[:, :-1] + np.diff(plan.states, axis=1) * (lengths - 1) / (2 * lengths)
+        model, x = self.model, self.horizon.middles @ plan.states
         x[:, 0] = now.state
-        x = x.clip(-NEAR, NEAR)
+        x = clipped(x, -NEAR, NEAR)
         features = self._under(now.outlook.pushes if now.outlook else now.rows[:, None], x)
         tangent = model.tangent(features, model.drive(plan.actions) + now.load[:, None])
         b = tangent.drive * model.drive_slope(plan.actions)[:, :, None]
@@ -291,13 +311,13 @@ class Planner:
         if now.previous is None:
             weights[0] *= FREE
         else:
-            moves[..., 0, :] -= now.previous.clip(*self.bounds)
+            moves[..., 0, :] -= self.bounded(now.previous)
         return moves, weights
 
     def _points(self, outputs: Array, actions: Array) -> Array:
         """The cost's w at each point. A row's change is the mean of those in its block."""
         nodes, blocks, _ = self.horizon.points
-        parts = [outputs[..., nodes, :], actions[..., blocks, :]]
+        parts = [outputs.take(nodes, -2), actions.take(blocks, -2)]
         if self.cost.steps is not None:
             parts.append((np.diff(outputs, axis=-2) / self._block_steps)[..., blocks, :])
         return np.concatenate(parts, -1)
@@ -314,9 +334,10 @@ class Planner:
             self.cost(self._points(outputs, plan.actions), self._context(now))
             @ self.horizon.points[2]
         )
-        beyond = (outputs - outputs.clip(*self.limits))[..., 1:, :]
-        breaches = LIMIT_PRICE * (beyond**2).sum(-1) @ np.array(self.horizon.lengths)
-        return costs + breaches + (weights * moves**2).sum((-1, -2))
+        if len(self.limited):
+            beyond = (outputs - clipped(outputs, *self.limits))[..., 1:, :]
+            costs = costs + LIMIT_PRICE * (beyond**2).sum(-1) @ np.array(self.horizon.lengths)
+        return costs + (moves**2).reshape(*costs.shape, -1) @ weights.ravel()
 
     def _quadratic(
         self,
@@ -326,48 +347,49 @@ class Planner:
         by_action: Array,
         derivatives: Derivatives,
     ) -> tuple[Array, Array]:
-        """The Hessian and the gradient of the cost in the actions."""
+        """The Hessian and the gradient of the stage costs in the actions."""
         (batch, count, m), (nodes, blocks, weights) = actions.shape, self.horizon.points
-        own = np.eye(count * m).reshape(count, m, -1)[blocks]
-        rows = np.concatenate([by_action[:, nodes], np.broadcast_to(own, (batch, *own.shape))], 2)
+        rows = np.concatenate([by_action.take(nodes, 1), self._point_actions.repeat(batch, 0)], 2)
         if self.cost.steps is not None:
             changes = np.diff(by_action, axis=1) / self._block_steps[..., None]
             rows = np.concatenate([rows, changes[:, blocks]], 2)
         slope, curvature = derivatives(self._points(outputs, actions), self._context(now))
         weighted = transposed((rows * weights[:, None, None]).reshape(batch, -1, count * m))
-        moves, prices = self._moves(now, actions)
-        priced = 2 * self._differences.T * prices.ravel()
         return (
-            weighted @ (curvature @ rows).reshape(batch, -1, count * m)
-            + priced @ self._differences,
-            times(weighted, slope.reshape(batch, -1)) + moves.reshape(batch, -1) @ priced.T,
+            weighted @ (curvature @ rows).reshape(batch, -1, count * m),
+            times(weighted, slope.reshape(batch, -1)),
         )
+
+    @cached_property
+    def _point_actions(self) -> Array:
+        """The slopes of each point's actions by all, shape (1, points, m, unknowns)."""
+        count, m = len(self.horizon), len(self.price)
+        return np.eye(count * m).reshape(1, count, m, -1)[:, self.horizon.points[1]]
 
     @cached_property
     def _differences(self) -> Array:
         return np.kron(self.horizon.differences, np.eye(len(self.price)))
 
+    @cached_property
+    def _fixed_rows(self) -> Array:
+        """A `Program`'s rows for the actions and their moves, for a batch of one."""
+        size = len(self._differences)
+        moves = self._differences.reshape(len(self.horizon), -1, size)[:, self.slowed]
+        return np.vstack([np.eye(size), moves.reshape(-1, size)])[None]
+
+    @cached_property
+    def _slack_weight(self) -> Array:
+        soft = 0.5 / LIMIT_PRICE / np.repeat(self.horizon.lengths, len(self.limited))
+        return np.append(np.zeros(self._fixed_rows.shape[1]), soft)
+
     def _constraints(
-        self, now: InitialCondition, actions: Array, outputs: Array, by_action: Array
-    ) -> tuple[Array, Array, Array, Array]:
-        """The last four fields of a `Program`."""
-        (batch, count, m), slowed, limited = actions.shape, self.slowed, self.limited
-        most = self.horizon.spacings[:, None] * self.max_change[slowed]
-        if now.previous is None:
-            most[0] = np.inf
-        moves = self._differences.reshape(count, m, -1)[:, slowed].reshape(-1, count * m)
-        fixed = np.vstack([np.eye(count * m), moves])
-        sensed = by_action[:, 1:, limited].reshape(batch, -1, count * m)
-        parts = actions, self._moves(now, actions)[0][..., slowed], outputs[:, 1:, limited]
-        ends = (
-            np.tile(self.bounds, count),
-            [-most.ravel(), most.ravel()],
-            np.tile(self.limits[:, limited], count),
-        )
-        slack_weight = 0.5 / LIMIT_PRICE / np.repeat(self.horizon.lengths, len(limited))
+        self, actions: Array, moves: Array, outputs: Array, by_action: Array
+    ) -> tuple[Array, Array]:
+        """The values and the rows of a `Program`."""
+        batch, limited = len(actions), self.limited
+        sensed = by_action[:, 1:].take(limited, 2).reshape(batch, -1, by_action.shape[-1])
+        parts = actions, moves.take(self.slowed, 2), outputs[:, 1:].take(limited, 2)
         return (
             np.concatenate([part.reshape(batch, -1) for part in parts], 1),
-            np.concatenate([np.broadcast_to(fixed, (batch, *fixed.shape)), sensed], 1),
-            np.hstack(ends),
-            np.append(np.zeros(len(fixed)), slack_weight),
+            np.concatenate([self._fixed_rows.repeat(batch, 0), sensed], 1),
         )

@@ -1,16 +1,20 @@
 """A Kalman filter, a predictor across the dead time, and a planner."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import product
 
 import numpy as np
 
-from ..numerics.batches import Array, Mask, times
-from ..observers.kalman import Belief, Correction, KalmanFilter
+from ..numerics.affine import Affine
+from ..numerics.batches import Array, Mask, clipped, every, times
+from ..observers.kalman import Belief, Correction, KalmanFilter, LinearKalmanFilter
 from ..signals.columns import Columns
 from .actions import ActionSet
 from .anchors import Anchors
 from .batch_controller import BatchController
+from .condensed import Condensed
 from .delays import DelayLine
 from .levels import Levels
 from .planner import InitialCondition, Loads, Plan, Planner
@@ -71,9 +75,48 @@ class Predictive:
 
     @cached_property
     def kalman(self) -> KalmanFilter:
-        loads = self.loads
-        return KalmanFilter(
-            self.planner.model, self.noise, loads.on_drive, loads.on_output, loads.drift
+        loads, model = self.loads, self.planner.model
+        parts = model, self.noise, loads.on_drive, loads.on_output, loads.drift
+        if model.is_linear:
+            return LinearKalmanFilter(*parts, len(self.columns.disturbances))
+        return KalmanFilter(*parts)
+
+    @cached_property
+    def predictor(self) -> Callable[..., Array]:
+        """`_predicted`, as a table if the model is linear."""
+        model, late = self.planner.model, self.planner.model.dead_time
+        if not model.is_linear:
+            return self._predicted
+        sizes = model.order + len(self.loads.drift), model.order
+        later = late * len(self.columns.disturbances), *[len(model.gain)] * late
+        return Affine.of(self._predicted, sizes + later)
+
+    def _predicted(
+        self, mean: Array, noise_estimate: Array, disturbances: Array, *drives: Array
+    ) -> Array:
+        """The first four fields of an `InitialCondition`, side by side.
+
+        It takes the filter's estimates, and what reaches the plant in each row of the dead time.
+        """
+        model, (x, load, offset) = self.planner.model, self.kalman.split(mean)
+        given = disturbances.reshape(len(x), len(drives), len(self.columns.disturbances))
+        for row, drive in enumerate(drives):
+            x = model.step(model.features(x, given[:, row]), drive + load) + noise_estimate
+            noise_estimate = np.zeros(x.shape)
+        return np.concatenate([x, noise_estimate, load, offset], 1)
+
+    @cached_property
+    def condensed(self) -> dict[tuple[bool, bool], Condensed]:
+        """By their last two fields; none unless one program gives the plan."""
+        is_one = self.planner.is_linear_quadratic and self.levels is None
+        kinds = product((False, True), repeat=2) if is_one else ()
+        return {(free, ahead): Condensed(self.planner, free, ahead) for free, ahead in kinds}
+
+    @cached_property
+    def leaps(self) -> Array:
+        """The change of each column in a row beyond which it may be a spike."""
+        return self.scales.with_outputs(
+            np.full(len(self.scales.centre), np.inf), 0 * self.noise + SPIKE
         )
 
     @cached_property
@@ -145,76 +188,92 @@ class PredictiveController(BatchController):
         self.previous, mean, noise_estimate, self._rows, *pending = memory
         (_, covariance), _, gain, slopes = self._correction
         covariance, gain, slopes, states, actions = (
-            part[:1].repeat(len(mean), 0) for part in (covariance, gain, slopes, *self._plan)
+            part.reshape(-1, *part.shape[-2:])[:1].repeat(len(mean), 0)
+            for part in (covariance, gain, slopes, *self._plan)
         )
         self._correction = Correction(Belief(mean, covariance), noise_estimate, gain, slopes)
         self._plan, self._pending, self._raw = Plan(states, actions), DelayLine(pending), self._rows
 
     def _act(self, observations: Array) -> Array:
-        policy, planner, scales = self._policy, self._policy.planner, self._scales
-        rows = scales.normalise(observations)
-        # A first angle that is far from the log's is taken in the logged turn.
-        is_astray = np.isnan(self._rows) & (np.abs(rows) > ASTRAY)
-        rows = scales.near(rows, np.where(is_astray, 0.0, self._rows))
-        rows[~(np.abs(rows) < FAR)] = np.nan
-        leaps = np.abs(scales.outputs(rows - self._raw)) > SPIKE
-        self._raw = np.where(np.isnan(rows), self._raw, rows)
-        rows = scales.with_outputs(rows, np.where(leaps, np.nan, scales.outputs(rows)))
-        self.missing = np.any(np.isnan(rows), axis=1)
-        earlier, self._rows = self._rows, np.where(np.isnan(rows), self._rows, rows)
-        readings, known = scales.outputs(rows), np.nan_to_num(self._rows)
+        policy, scales = self._policy, self._scales
+        readings, known, earlier = self._read(observations)
         previous = None if self.previous is None else scales.normalise_actions(self.previous)
         self.beyond_limits = _outside(readings, policy.breaches)
-        waiting = np.full((len(rows), len(planner.price)), np.nan)
         if self._correction is None or previous is None:
             if np.isnan(readings).all():
-                return waiting
+                return self._waiting()
             belief, resting = self._at_rest(readings, known, previous if policy.can_rest else None)
             self._pending = DelayLine.holding(self._model.drive(resting), self._model.dead_time)
         else:
             drive = self._pending.push(self._model.drive(resting := previous))
-            disturbances = scales.disturbances(np.nan_to_num(earlier))
-            belief = policy.kalman.predict(self._correction, drive, disturbances)
+            belief = policy.kalman.predict(self._correction, drive, scales.disturbances(earlier))
         try:
             self._correction = policy.kalman.correct(belief, readings, scales.disturbances(known))
             now = self._initial_condition(self._correction, known, previous)
-            plan = (
-                planner.following(now, self._plan) if self._plan else planner.settled(now, resting)
-            )
+            plan, may_breach = self._planned(now, resting)
         except np.linalg.LinAlgError:
-            plan = Plan(waiting, waiting)
-        if not np.isfinite(plan.states).all():  # Start again from the next reading.
+            plan = None
+        if plan is None or not every(np.isfinite(plan.states)):  # Start again from the next row.
             self._correction = self._plan = None
-            self.missing = np.ones(len(rows), bool)
-            return waiting
-        self._plan = plan
-        if len(planner.limited):
-            outputs = planner.outputs(now, plan.states[:, 1:])
+            self.missing = np.ones(len(known), bool)
+            return self._waiting()
+        self._plan, actions = plan, scales.denormalise_actions(plan.actions[:, 0])
+        if may_breach and len(policy.planner.limited):
+            outputs = policy.planner.outputs(now, plan.states[:, 1:])
             self.beyond_limits |= _outside(outputs, policy.breaches)
-        unwished = np.isnan(self._rows[:, scales.columns.setpoints]).any(1, keepdims=True)
-        return np.where(unwished, np.nan, scales.denormalise_actions(plan.actions[:, 0]))
+        if np.count_nonzero(self.missing):
+            actions[np.isnan(self._rows[:, scales.columns.setpoints]).any(1)] = np.nan
+        return actions
+
+    def _waiting(self) -> Array:
+        return np.full((len(self._rows), len(self._model.gain)), np.nan)
+
+    def _read(self, observations: Array) -> tuple[Array, Array, Array]:
+        """The readings that are believed; and each column's last value, now and a row ago."""
+        scales, earlier = self._scales, self._rows
+        rows = scales.normalise(observations)
+        if scales.columns.angles:  # A first one that is far from the log's is taken in its turn.
+            is_astray = np.isnan(earlier) & (np.abs(rows) > ASTRAY)
+            rows = scales.near(rows, np.where(is_astray, 0.0, earlier))
+        is_reading, changes = np.abs(rows) < FAR, np.abs(rows - self._raw)
+        if every(is_reading & (changes <= self._policy.leaps)):
+            self._raw = self._rows = rows
+            self.missing = np.zeros(len(rows), bool)
+            return scales.outputs(rows), rows, earlier
+        is_believed = is_reading & ~(changes > self._policy.leaps)
+        self._raw = np.where(is_reading, rows, self._raw)
+        self._rows, self.missing = np.where(is_believed, rows, earlier), ~is_believed.all(1)
+        readings = scales.outputs(np.where(is_believed, rows, np.nan))
+        return readings, np.nan_to_num(self._rows), np.nan_to_num(earlier)
 
     def _initial_condition(
         self, correction: Correction, rows: Array, previous: Array | None
     ) -> InitialCondition:
-        (x, load, offset), noise_estimate = (
-            self._policy.kalman.split(correction.belief.mean),
-            correction.noise_estimate,
-        )
-        planner, scales, line = self._policy.planner, self._scales, rows[:, None]
+        planner, scales, late = self._policy.planner, self._scales, len(self._pending)
+        line, outlook = rows[:, None], None
         if self.preview is not None:
             line = timeline(scales, rows, self.preview, 1 + planner.reach)
-        if len(planner.limited):
+        if len(planner.limited) and not every(np.abs(line) < PULL):  # No leash is shorter.
             most = (PULL + np.abs(scales.outputs(rows)).max(1))[:, None, None] * self._policy.leash
-            line = line.clip(-most, most)
-        disturbances = scales.disturbances(line[:, : 1 + len(self._pending)])
-        for row, drive in enumerate(self._pending):
-            features = self._model.features(x, disturbances[:, min(row, line.shape[1] - 1)])
-            x = self._model.step(features, drive + load) + noise_estimate
-            noise_estimate = np.zeros_like(noise_estimate)
-        outlook = None if self.preview is None else planner.outlook(line)
-        given = line[:, 0], previous, self.held, outlook
-        return InitialCondition(x, noise_estimate, load, offset, *given)
+            line = clipped(line, -most, most)
+        if self.preview is None:
+            disturbances = scales.disturbances(line).repeat(late, 1)
+        else:
+            disturbances, outlook = scales.disturbances(line[:, :late]), planner.outlook(line)
+        given = correction.noise_estimate, disturbances.reshape(len(rows), -1), *self._pending
+        found, n = self._policy.predictor(correction.belief.mean, *given), self._model.order
+        first = 2 * n + len(planner.price)
+        parts = found[:, :n], found[:, n : 2 * n], found[:, 2 * n : first], found[:, first:]
+        return InitialCondition(*parts, line[:, 0], previous, self.held, outlook)
+
+    def _planned(self, now: InitialCondition, resting: Array) -> tuple[Plan, bool]:
+        """The plan, and whether it may be beyond a limit."""
+        planner, kind = self._policy.planner, (now.previous is None, now.outlook is not None)
+        if condensed := self._policy.condensed.get(kind):
+            return condensed.plan(now, self._plan, resting)
+        if self._plan:
+            return planner.following(now, self._plan), True
+        return planner.settled(now, resting), True
 
     def _at_rest(self, readings: Array, rows: Array, action: Array | None) -> tuple[Belief, Array]:
         """The steady state that explains the first readings, and the action that holds it.
@@ -268,4 +327,6 @@ class PredictiveController(BatchController):
 
 
 def _outside(values: Array, ends: Array) -> Mask:
-    return np.any(((values < ends[0]) | (values > ends[1])).reshape(len(values), -1), axis=1)
+    if not np.count_nonzero(beyond := (values < ends[0]) | (values > ends[1])):
+        return np.zeros(len(values), bool)
+    return beyond.reshape(len(values), -1).any(1)

@@ -15,6 +15,8 @@ NOTHING_TO_PREVIEW = (
 
 def one_row(values: Any, names: tuple[str, ...], what: str) -> Array:
     """A copy of shape (1, len(names))."""
+    if type(values) is np.ndarray and values.dtype.kind == "f" and values.shape == (len(names),):
+        return values.astype(np.float64)[None]
     count = f"{len(names)} number{'s' * (len(names) > 1)}"
     problem = f"{what} must be one row of {count} ({', '.join(names)})"
     row = _numbers(values, names, problem)

@@ -1,10 +1,11 @@
 """Between the user's observations and the normalised signals of a state-space model."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from ..numerics.batches import Array
+from ..numerics.batches import Array, Index, spread
 from ..records import record
 from ..signals.columns import Columns
 
@@ -28,6 +29,18 @@ class Scales:
     action_centre: Array
     action_radius: Array
 
+    @cached_property
+    def _sensors(self) -> Index:
+        return np.array(self.columns.sensors, np.intp)
+
+    @cached_property
+    def _disturbances(self) -> Index:
+        return np.array(self.columns.disturbances, np.intp)
+
+    @cached_property
+    def exogenous(self) -> Index:
+        return np.array(self.columns.exogenous, np.intp)
+
     def normalise(self, observations: Array) -> Array:
         return (observations - self.centre) / self.spread
 
@@ -41,18 +54,18 @@ class Scales:
         return self.action_centre + u * self.action_radius
 
     def outputs(self, rows: Array) -> Array:
-        return rows[..., self.columns.sensors]
+        return rows.take(self._sensors, -1)
 
     def disturbances(self, rows: Array) -> Array:
-        return rows[..., self.columns.disturbances]
+        return rows.take(self._disturbances, -1)
 
     def with_outputs(self, rows: Array, outputs: Array) -> Array:
         """Normalised rows with other readings; they are broadcast to the readings' batch."""
-        rows = np.array(np.broadcast_to(rows, (*outputs.shape[:-1], rows.shape[-1])))
-        rows[..., self.columns.sensors] = outputs
+        rows = spread(rows, outputs.shape[:-1])
+        rows[..., self._sensors] = outputs
         return rows
 
-    def near(self, rows: Array, earlier: Array) -> Array:
+    def near(self, rows: Array, earlier: Array | float) -> Array:
         """Normalised rows with each angle in the turn that lies nearest to ``earlier``."""
         if not (angles := list(self.columns.angles)):
             return rows

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..numerics.batches import Array, Mask, times, with_one
+from ..numerics.batches import Array, Mask, spread, with_one
 from ..records import record
 from .scales import Scales
 
@@ -63,8 +63,8 @@ class StageCost:
 
     def terms(self, w: Array, rows: Array) -> Array:
         """w, a one, and the set-points and disturbances."""
-        context = with_one(rows[..., self.scales.columns.exogenous])
-        return np.concatenate([w, np.broadcast_to(context, (*w.shape[:-1], context.shape[-1]))], -1)
+        context = with_one(rows.take(self.scales.exogenous, -1))
+        return np.concatenate([w, spread(context, w.shape[:-1])], -1)
 
     @cached_property
     def curvature(self) -> Array:
@@ -96,7 +96,7 @@ class StageCost:
 
     def overall(self, w: Array, rows: Array) -> tuple[Array, Array]:
         """The `Derivatives` of the nearest quadratic."""
-        return 2 * times(self.matrix[: w.shape[-1]], self.terms(w, rows)), self.curvature
+        return 2 * (self.terms(w, rows) @ self.matrix[: w.shape[-1]].T), self.curvature
 
     def local(self, w: Array, rows: Array) -> tuple[Array, Array]:
         """The `Derivatives` of the cost itself, by differences along each axis."""

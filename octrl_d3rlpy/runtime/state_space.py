@@ -91,7 +91,11 @@ class StateSpace:
 
     @cached_property
     def is_linear(self) -> bool:
-        return not (len(self.units) or self.curve.any())
+        return not (len(self.units) or self._is_curved)
+
+    @cached_property
+    def _is_curved(self) -> bool:
+        return bool(self.curve.any())
 
     @cached_property
     def _weights(self) -> Array:
@@ -103,9 +107,11 @@ class StateSpace:
         return np.concatenate([z, np.tanh(z @ self.units.T)], -1) if len(self.units) else z
 
     def drive(self, u: Array) -> Array:
-        return u + (hinges(u) * self.curve).sum(-1) if self.curve.any() else u
+        return u + (hinges(u) * self.curve).sum(-1) if self._is_curved else u
 
     def drive_slope(self, u: Array) -> Array:
+        if not self._is_curved:
+            return np.ones(u.shape)
         return 1 + ((u[..., None] - KNOTS) / hinges(u) * self.curve).sum(-1)
 
     def _terms(self, features: Array) -> Array:
