@@ -25,21 +25,28 @@ def solve(matrices: Array, vectors: Array) -> Array:
 
 def with_one(vectors: Array) -> Array:
     """Puts a 1 before the entries of each vector."""
-    return np.concatenate([np.ones((*vectors.shape[:-1], 1)), vectors], -1)
+    longer = np.empty((*vectors.shape[:-1], 1 + vectors.shape[-1]))
+    longer[..., 0], longer[..., 1:] = 1, vectors
+    return longer
 
 
-def spread(vectors: Array, batch: tuple[int, ...]) -> Array:
-    """A copy that is broadcast to these leading axes."""
-    copies = np.empty((*batch, vectors.shape[-1]), vectors.dtype)
-    copies[...] = vectors
-    return copies
+def product(vectors: Array, matrix: Array) -> Array:
+    """``vectors @ matrix`` as one product, where NumPy would loop over the leading axes."""
+    if vectors.ndim < 3 or not vectors.size:
+        return vectors @ matrix
+    return vectors.reshape(-1, len(matrix)).dot(matrix).reshape(*vectors.shape[:-1], -1)
 
 
 def every(mask: Mask) -> bool:
-    """``mask.all()``, in a third of its time on a few entries."""
-    return bool(np.count_nonzero(mask) == mask.size)
+    """``mask.all()``, in a twentieth of its time on a few entries."""
+    return 0 not in mask.tobytes()
+
+
+def some(mask: Mask) -> bool:
+    """``mask.any()``, likewise."""
+    return 1 in mask.tobytes()
 
 
 def clipped(values: Array, low: Array | float, high: Array | float) -> Array:
-    """``values.clip(low, high)``, likewise quicker."""
+    """``values.clip(low, high)``, without the checks that take most of its time."""
     return np.minimum(np.maximum(values, low), high)

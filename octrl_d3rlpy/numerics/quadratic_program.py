@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .batches import Array, solve, times, transposed
+from .batches import Array, solve, some, times, transposed
 
 # Stopping tolerance: the mean complementarity, as a share of its first value.
 _GAP = 1e-8
@@ -26,7 +26,7 @@ def minimise_quadratic(
             ``v^2 / (2 slack_weight)``; at 0 it is hard.
     """
     x = -solve(hessian, slope)
-    if np.count_nonzero(hard := (times(rows, x) > ends).any(1)):
+    if some(hard := (times(rows, x) > ends).any(1)):
         x[hard] = _interior_point(hessian[hard], slope[hard], rows[hard], ends[hard], slack_weight)
     return x
 
@@ -41,17 +41,17 @@ def _interior_point(
     pair = np.concatenate([np.abs(ends) + 0.5, size / (np.abs(ends) + 0.5)], 2)
     slack, dual, x = pair[..., :count], pair[..., count:], np.zeros_like(slope)
     mean, enough = np.full((count, 1), 1 / count), _GAP * size
-    damping, hessian = 1 + 1e-13 * np.eye(x.shape[2]), transposed(hessian)
+    damping, slack_weight = 1 + 1e-13 * np.eye(x.shape[2])[None], slack_weight[None, None]
     for _ in range(_MAX_STEPS):
         products = slack * dual
         gap = products @ mean
-        if not np.count_nonzero(going := gap > enough):
+        if not some(going := gap > enough):
             break
-        unbalanced = x @ hessian + slope + dual @ rows
+        unbalanced = x @ transposed(hessian) + slope + dual @ rows
         excess = x @ columns + slack - slack_weight * dual - ends
         ratio = slack / dual
         weight = 1 / (ratio + slack_weight)
-        inverse = np.linalg.inv((transposed(hessian) + columns * weight @ rows) * damping)
+        inverse = np.linalg.inv((hessian + columns * weight @ rows) * damping)
         inverse, target = -transposed(inverse), -slack  # The aim for the products, over the duals.
         for corrector in (False, True):
             pushed = weight * (excess + target)

@@ -47,9 +47,9 @@ class Correction(NamedTuple):
     Attributes:
         belief: After the reading.
         noise_estimate: What the reading says of the next step's process noise, shape (batch, n).
-        gain: K, with zeros for the sensors that gave no reading.
-        slopes: Of the output by the state and the loads, shape (batch, p, n + k). This and the
-            gain lack the batch's axis if they are those of a `LinearKalmanFilter` in every row.
+        gain: K, with zeros for the sensors that gave no reading. Like the slopes, it may have
+            one entry for the whole batch.
+        slopes: Of the output by the state and the loads, shape (batch, p, n + k).
     """
 
     belief: Belief
@@ -90,6 +90,10 @@ class KalmanFilter:
         return np.diag(self.noise)
 
     @cached_property
+    def _variances(self) -> Array:
+        return self.noise[None]
+
+    @cached_property
     def _still(self) -> tuple[Array, Array]:
         """The step's slopes and its noise, for a batch of one whose state does not move."""
         variances = np.append(np.zeros(len(self.model.innovation_gain)), self.drift)
@@ -99,18 +103,37 @@ class KalmanFilter:
         """Takes in readings of shape (batch, p), in which NaN marks a missing one."""
         mean, covariance = belief
         errors, gain, slopes = self._sensed(mean, readings, disturbances)
-        cross = covariance @ transposed(slopes)
-        sides = np.concatenate([transposed(cross), errors[..., None]], 2)
-        weighted = np.linalg.solve(slopes @ cross + self._sensor_covariance, sides)
-        changes = cross @ weighted
-        corrected = Belief(mean + changes[..., -1], covariance - changes[..., :-1])
-        return Correction(corrected, times(gain, self.noise * weighted[..., -1]), gain, slopes)
+        cross = slopes @ transposed(covariance)
+        spread = cross @ transposed(slopes) + self._sensor_covariance
+        return self._corrected(mean, covariance, errors, cross, spread, gain, slopes)
 
     def predict(self, correction: Correction, drive: Array, disturbances: Array) -> Belief:
         """Moves on by one row, under the drive that reached the plant in it."""
         mean, step, noise = self._moved(correction, drive, disturbances)
         covariance = step @ correction.belief.covariance @ transposed(step) + noise
         return Belief(mean, (covariance + transposed(covariance)) / 2)
+
+    def update(
+        self, last: Correction, drive: Array, earlier: Array, readings: Array, disturbances: Array
+    ) -> Correction:
+        """`predict` under the ``earlier`` disturbances, and then `correct`."""
+        return self.correct(self.predict(last, drive, earlier), readings, disturbances)
+
+    def _corrected(
+        self,
+        mean: Array,
+        covariance: Array,
+        errors: Array,
+        cross: Array,
+        spread: Array,
+        gain: Array,
+        slopes: Array,
+    ) -> Correction:
+        """Given the errors' covariance with the state, and their own."""
+        weighted = np.linalg.solve(spread, np.concatenate([cross, errors[..., None]], 2))
+        changes = transposed(cross) @ weighted
+        corrected = Belief(mean + changes[..., -1], covariance - changes[..., :-1])
+        return Correction(corrected, times(gain, self._variances * weighted[..., -1]), gain, slopes)
 
     def _sensed(self, mean: Array, readings: Array, disturbances: Array) -> tuple[Array, ...]:
         """The readings' errors, and the last two fields of a `Correction`."""
@@ -148,35 +171,39 @@ class LinearKalmanFilter(KalmanFilter):
     disturbances: int
 
     @cached_property
-    def _sensing(self) -> tuple[Affine, Array, Array]:
-        sensed, (n, p) = super()._sensed, self.model.innovation_gain.shape
-        sizes = n + len(self.drift), p, self.disturbances
-        _, gain, slopes = sensed(*(np.zeros((1, size)) for size in sizes))
-        return Affine.of(lambda *parts: sensed(*parts)[0], sizes), gain[0], slopes[0]
-
-    @cached_property
-    def _moving(self) -> tuple[Affine, Array, Array]:
-        general, (_, gain, slopes) = super()._moved, self._sensing
-        sizes = slopes.shape[1], len(gain), len(self.on_drive), self.disturbances
+    def _tables(self) -> tuple[Affine, Array, Array, Array, Array]:
+        """The next mean beside the errors; the slopes and the noise of both; and K and C."""
+        n, p = self.model.innovation_gain.shape
+        size, m, given = n + len(self.drift), len(self.on_drive), self.disturbances
+        mean, noise_estimate, drive, earlier, readings, _ = (
+            np.zeros((1, each)) for each in (size, n, m, given, p, given)
+        )
+        _, gain, slopes = self._sensed(mean, readings, earlier)
 
         def moved(mean: Array, noise_estimate: Array, *inputs: Array) -> tuple[Array, ...]:
             belief = Belief(mean, np.zeros(0))
-            return general(Correction(belief, noise_estimate, gain, slopes), *inputs)
+            return self._moved(Correction(belief, noise_estimate, gain, slopes), *inputs)
 
-        _, step, noise = moved(*(np.zeros((1, size)) for size in sizes))
-        return Affine.of(lambda *parts: moved(*parts)[0], sizes), step, noise
+        def foreseen(*parts: Array) -> Array:
+            mean = moved(*parts[:4])[0]
+            return np.hstack([mean, self._sensed(mean, *parts[4:])[0]])
 
-    def _sensed(self, mean: Array, readings: Array, disturbances: Array) -> tuple[Array, ...]:
-        if not every(np.isfinite(readings)):
-            return super()._sensed(mean, readings, disturbances)
-        errors, gain, slopes = self._sensing
-        return errors(mean, readings, disturbances), gain, slopes
+        _, step, noise = moved(mean, noise_estimate, drive, earlier)
+        both = np.vstack([np.eye(size), slopes[0]])
+        noise = both @ noise @ both.T + np.diag(np.append(np.zeros(size), self.noise))
+        return Affine.of(foreseen, (size, n, m, given, p, given)), both @ step, noise, gain, slopes
 
-    def _moved(
-        self, correction: Correction, drive: Array, disturbances: Array
-    ) -> tuple[Array, ...]:
-        (mean, _), noise_estimate, gain, _ = correction
-        if gain.ndim > 2:
-            return super()._moved(correction, drive, disturbances)
-        arrival, step, noise = self._moving
-        return arrival(mean, noise_estimate, drive, disturbances), step, noise
+    def update(
+        self, last: Correction, drive: Array, earlier: Array, readings: Array, disturbances: Array
+    ) -> Correction:
+        foreseen, step, noise, gain, slopes = self._tables
+        (mean, covariance), size = last.belief, step.shape[2]
+        # The last row's slopes are zero for a sensor that gave no reading in it.
+        if not (every(last.slopes == slopes) and every(np.isfinite(readings))):
+            return super().update(last, drive, earlier, readings, disturbances)
+        found = foreseen(mean, last.noise_estimate, drive, earlier, readings, disturbances)
+        joint = step @ covariance @ transposed(step) + noise
+        joint = (joint + transposed(joint)) / 2
+        belief, errors = (found[:, :size], joint[:, :size, :size]), found[:, size:]
+        cross, spread = joint[:, size:, :size], joint[:, size:, size:]
+        return self._corrected(*belief, errors, cross, spread, gain, slopes)

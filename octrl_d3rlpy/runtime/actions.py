@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..numerics.batches import Array, clipped
+from ..numerics.batches import Array, clipped, every
 from .levels import Held, Levels
 
 # Saved and exported controllers depend on this: it is part of the formats, and never changes.
@@ -54,8 +54,9 @@ class ActionSet:
             held: What a `DwellTimer` says of ``previous``, if any action has levels.
         """
         last = self.bounds.mean(0) if previous is None else previous
-        wanted = np.where(np.isfinite(wanted), wanted, last)
-        actions = wanted = clipped(wanted, self.bounds[0], self.bounds[1])
+        if not every(is_finite := np.isfinite(wanted)):
+            wanted = np.where(is_finite, wanted, last)
+        actions = wanted = clipped(wanted, self.bounds[:1], self.bounds[1:])
         if previous is not None and self._is_slowed:
             actions = clipped(actions, last - self.max_change, last + self.max_change)
             # Rounding must not carry a move past its limit either.

@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from ..numerics.affine import Affine
-from ..numerics.batches import Array, times
+from ..numerics.batches import Array, some, times
 from .planner import InitialCondition, Plan, Planner, Program
 from .preview import Outlook
 
@@ -79,8 +79,8 @@ class Condensed:
         ahead = [part.reshape(batch, -1) for part in now.outlook or ()]
         found, count = self.free_minimum(*now[:5], previous, *ahead), len(program.slack_weight)
         values, states = found[:, :count], found[:, count:]
-        actions, (low, high) = values[:, : len(slopes)], program.ends
-        if is_constrained := bool(np.count_nonzero((values < low) | (values > high))):
+        actions, ends = values[:, : len(slopes)], program.ends
+        if is_constrained := some(values < ends[:1]) or some(values > ends[1:]):
             start = planner.shifted(last) if last else planner.at_rest(now, guess)
             away = start.actions.reshape(batch, -1) - actions
             change = (

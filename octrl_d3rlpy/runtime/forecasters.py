@@ -52,7 +52,8 @@ class StateSpaceForecaster:
 
     @cached_property
     def _sensors(self) -> tuple[Array, Array]:
-        return self.scales.outputs(self.scales.centre), self.scales.outputs(self.scales.spread)
+        scales = self.scales
+        return scales.outputs(scales.centre[None]), scales.outputs(scales.spread[None])
 
     @cached_property
     def _gain(self) -> Array:
@@ -76,9 +77,11 @@ class StateSpaceForecaster:
     def forecast(self, memory: Memory, actions: Array, observations: Array) -> tuple[Array, Memory]:
         """Given the actions that reached the plant, and the new row's disturbances."""
         scales, (centre, spread) = self.scales, self._sensors
-        given = scales.disturbances(self._rows(observations))
-        found = self._advance(*memory, scales.normalise_actions(actions), given)
-        return centre + spread * found[:, : len(centre)], (found[:, len(centre) :],)
+        given = observations[:, :0]
+        if scales.columns.disturbances:
+            given = scales.disturbances(self._rows(observations))
+        found, p = self._advance(*memory, scales.normalise_actions(actions), given), centre.size
+        return centre + spread * found[:, :p], (found[:, p:],)
 
     @cached_property
     def _advance(self) -> Callable[..., Array]:

@@ -10,6 +10,9 @@ from ..numerics.batches import Array
 from ..numerics.guards import LEAST_EXPONENT
 from ..records import record
 
+# The values of a basis that are worked on at once: 128 kB, which a core's own cache holds.
+_ENTRIES = 16_000
+
 
 def embed(rows: Array, angles: Sequence[int]) -> Array:
     """Replaces each angle by its cosine and sine."""
@@ -95,8 +98,10 @@ class Expansion:
         return np.triu_indices(len(self.metric))
 
     @cached_property
-    def _halves(self) -> Array:
-        return (self.centres**2).sum(1) / 2
+    def _exponents(self) -> Array:
+        """Maps ``[z, 1, |z|^2]`` to each Gaussian's exponent."""
+        squares = (self.centres**2).sum(1)
+        return np.vstack([self.centres.T, -squares / 2, np.full(len(squares), -0.5)])
 
     def __call__(self, x: Array) -> Array:
         terms = x
@@ -114,7 +119,17 @@ class Expansion:
                 + ((along - self.centres[:, 0]) / self.centres[:, 1]).clip(0, 1) @ self.weights
             )
         if self.network is None:
-            exponents = z @ self.centres.T - self._halves - (z**2).sum(1, keepdims=True) / 2
-            return result + np.exp(np.maximum(exponents, LEAST_EXPONENT)) @ self.weights
+            return result + self._gaussians(z)
         sums = self.network(z - self.centres)
         return result + (logistic(sums) * (1 if self.bounded else sums)) @ self.weights
+
+    def _gaussians(self, z: Array) -> Array:
+        """Their weighted sum, for so few rows at a time that the basis stays in the cache."""
+        terms, rows = np.ones((len(z), z.shape[1] + 2)), 1 + _ENTRIES // len(self.weights)
+        terms[:, :-2], terms[:, -1] = z, np.einsum("ij,ij->i", z, z)
+        sums = np.empty((len(z), self.weights.shape[1]))
+        for first in range(0, len(z), rows):
+            basis = terms[first : first + rows] @ self._exponents
+            np.exp(np.maximum(basis, LEAST_EXPONENT, out=basis), out=basis)
+            sums[first : first + rows] = basis @ self.weights
+        return sums

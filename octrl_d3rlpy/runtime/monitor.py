@@ -13,7 +13,7 @@ from math import isnan, nan
 
 import numpy as np
 
-from ..numerics.batches import Array, Mask, clipped, every
+from ..numerics.batches import Array, Mask, clipped, every, some
 from ..records import record
 from .delays import DelayLine
 from .forecasters import LOAD_RATE, Forecaster, Memory
@@ -156,13 +156,22 @@ class Evidence:
         self.changes = np.zeros((count, len(monitor.thresholds)))
         self.unmoved, self._allowance = np.zeros(shape), np.zeros((count, 1, shape[1]))
         self.settling = np.full(count, SETTLING)
-        self._usual, self._ceilings = TAILS * monitor.noise**2, CEILING_SHARE * monitor.thresholds
+        self._usual, self._thresholds = (
+            TAILS * monitor.noise[None, None] ** 2,
+            monitor.thresholds[None],
+        )
+        self._ceilings = CEILING_SHARE * self._thresholds
+
+    @property
+    def is_alarming(self) -> bool:
+        """Whether any test is beyond its threshold."""
+        return some(self.changes > self._thresholds)
 
     def weigh(self, errors: Array, repeats: Mask) -> None:
         """Takes `Forecasts.errors`, with zeros for a sensor that gave no reading."""
         monitor, twins = self._monitor, errors.shape[1] - 1
         squares, (slopes, constants) = np.square(monitor.rivals @ errors), monitor.contrasts
-        parts = np.add.reduce(squares[:, :twins], 1, keepdims=True)
+        parts = squares[:, :1] if twins == 1 else squares[:, :twins].sum(1, keepdims=True)
         self._allowance = np.maximum(FADING * self._allowance, parts)
         scales = self._usual + TAILS * TOLERANCE**2 * self._allowance
         surprises = np.log1p(squares[:, twins:] / scales).reshape(len(errors), -1)
@@ -171,7 +180,8 @@ class Evidence:
             is_settled, louder = (self.settling <= 0)[:, None], ratios[:, -errors.shape[2] :]
             self.settling = np.maximum(self.settling - np.where(louder.max(1) < 0, CALM, 1), 0)
             ratios, repeats = ratios * is_settled, repeats & is_settled
-        kept = self.changes * np.where(self.changes < monitor.thresholds, 1 - FORGETTING, 1.0)
+        is_short = self.changes < self._thresholds
+        kept = self.changes * (1 - FORGETTING * (1 if every(is_short) else is_short))
         self.changes = clipped(kept + ratios, 0.0, self._ceilings)
         self.unmoved = np.where(repeats, self.unmoved + errors[:, 0], 0.0)
 
@@ -312,4 +322,4 @@ class Watch:
             self._most_owed = 0.0
         if owed < REPAID * self._most_owed:
             evidence.changes *= 1 - LOAD_RATE
-        self.is_mismatch = bool(np.count_nonzero(evidence.changes > monitor.thresholds))
+        self.is_mismatch = evidence.is_alarming

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..numerics.batches import Array, clipped, spread, times, transposed
+from ..numerics.batches import Array, clipped, times, transposed
 from ..numerics.quadratic_program import minimise_quadratic
 from ..records import record
 from .horizon import Horizon
@@ -120,6 +120,12 @@ class Program(NamedTuple):
         return costs
 
 
+def _moved(slopes: Array, actions: Array) -> Array:
+    """What these do to the states at the nodes, shape (batch, nodes, n)."""
+    flat = slopes.reshape(len(slopes), -1, slopes.shape[-1]) @ actions.reshape(len(actions), -1, 1)
+    return flat.reshape(len(actions), *slopes.shape[1:3])
+
+
 @dataclass(frozen=True)
 class Planner:
     """Every array is in the model's normalised units.
@@ -166,7 +172,7 @@ class Planner:
         return self.model.dead_time + int(self.horizon.times[-1])
 
     def bounded(self, actions: Array) -> Array:
-        return clipped(actions, self.bounds[0], self.bounds[1])
+        return clipped(actions, self.bounds[:1], self.bounds[1:])
 
     def ends(self, is_free: bool) -> Array:
         """Those of a `Program`. If the last action is unknown, the first move is free."""
@@ -215,7 +221,7 @@ class Planner:
     ) -> tuple[Program, Array, Array]:
         """The program about a plan, the states that its actions give, and their slopes."""
         slopes, free = self._exact(now) if self.model.is_linear else self._linearised(now, plan)
-        states = free + times(slopes, plan.actions.reshape(len(plan.actions), 1, -1))
+        states = free + _moved(slopes, plan.actions)
         # The sensors are linearised on the last plan, which is nearer to the next than `states`.
         near = clipped(plan.states, -NEAR, NEAR)
         around = self._features(now, near)
@@ -238,7 +244,7 @@ class Planner:
         batch, blocks, m = plan.actions.shape
         program, states, slopes = self.program(now, plan, derivatives)
         change = self._solved(program)
-        moved, change = times(slopes, change[:, None]), change.reshape(batch, blocks, m)
+        moved, change = _moved(slopes, change), change.reshape(batch, blocks, m)
         if self.is_linear_quadratic:
             return Plan(states + moved, plan.actions + change)
         sizes = STEP_SIZES[:, None, None, None]
@@ -261,8 +267,7 @@ class Planner:
         return self._under(rows[:, -states.shape[-2] :], states)
 
     def _under(self, rows: Array, states: Array) -> Array:
-        given = self.cost.scales.disturbances(rows)
-        return self.model.features(states, spread(given, states.shape[:-1]))
+        return self.model.features(states, self.cost.scales.disturbances(rows))
 
     def _context(self, now: InitialCondition) -> Array:
         """The cost's rows at each point."""

@@ -8,7 +8,7 @@ from itertools import product
 import numpy as np
 
 from ..numerics.affine import Affine
-from ..numerics.batches import Array, Mask, clipped, every, times
+from ..numerics.batches import Array, Mask, clipped, every, some, times
 from ..observers.kalman import Belief, Correction, KalmanFilter, LinearKalmanFilter
 from ..signals.columns import Columns
 from .actions import ActionSet
@@ -115,9 +115,8 @@ class Predictive:
     @cached_property
     def leaps(self) -> Array:
         """The change of each column in a row beyond which it may be a spike."""
-        return self.scales.with_outputs(
-            np.full(len(self.scales.centre), np.inf), 0 * self.noise + SPIKE
-        )
+        is_sensor = np.isin(np.arange(len(self.columns.state)), self.columns.sensors)
+        return np.where(is_sensor, SPIKE, np.inf)[None]
 
     @cached_property
     def breaches(self) -> Array:
@@ -188,8 +187,7 @@ class PredictiveController(BatchController):
         self.previous, mean, noise_estimate, self._rows, *pending = memory
         (_, covariance), _, gain, slopes = self._correction
         covariance, gain, slopes, states, actions = (
-            part.reshape(-1, *part.shape[-2:])[:1].repeat(len(mean), 0)
-            for part in (covariance, gain, slopes, *self._plan)
+            part[:1].repeat(len(mean), 0) for part in (covariance, gain, slopes, *self._plan)
         )
         self._correction = Correction(Belief(mean, covariance), noise_estimate, gain, slopes)
         self._plan, self._pending, self._raw = Plan(states, actions), DelayLine(pending), self._rows
@@ -199,16 +197,20 @@ class PredictiveController(BatchController):
         readings, known, earlier = self._read(observations)
         previous = None if self.previous is None else scales.normalise_actions(self.previous)
         self.beyond_limits = _outside(readings, policy.breaches)
-        if self._correction is None or previous is None:
-            if np.isnan(readings).all():
-                return self._waiting()
-            belief, resting = self._at_rest(readings, known, previous if policy.can_rest else None)
-            self._pending = DelayLine.holding(self._model.drive(resting), self._model.dead_time)
-        else:
-            drive = self._pending.push(self._model.drive(resting := previous))
-            belief = policy.kalman.predict(self._correction, drive, scales.disturbances(earlier))
         try:
-            self._correction = policy.kalman.correct(belief, readings, scales.disturbances(known))
+            if self._correction and previous is not None:
+                drive = self._pending.push(self._model.drive(resting := previous))
+                given = scales.disturbances(earlier), readings, scales.disturbances(known)
+                self._correction = policy.kalman.update(self._correction, drive, *given)
+            elif np.isnan(readings).all():
+                return self._waiting()
+            else:
+                applied = previous if policy.can_rest else None
+                belief, resting = self._at_rest(readings, known, applied)
+                self._pending = DelayLine.holding(self._model.drive(resting), self._model.dead_time)
+                self._correction = policy.kalman.correct(
+                    belief, readings, scales.disturbances(known)
+                )
             now = self._initial_condition(self._correction, known, previous)
             plan, may_breach = self._planned(now, resting)
         except np.linalg.LinAlgError:
@@ -221,7 +223,7 @@ class PredictiveController(BatchController):
         if may_breach and len(policy.planner.limited):
             outputs = policy.planner.outputs(now, plan.states[:, 1:])
             self.beyond_limits |= _outside(outputs, policy.breaches)
-        if np.count_nonzero(self.missing):
+        if some(self.missing):
             actions[np.isnan(self._rows[:, scales.columns.setpoints]).any(1)] = np.nan
         return actions
 
@@ -236,7 +238,7 @@ class PredictiveController(BatchController):
             is_astray = np.isnan(earlier) & (np.abs(rows) > ASTRAY)
             rows = scales.near(rows, np.where(is_astray, 0.0, earlier))
         is_reading, changes = np.abs(rows) < FAR, np.abs(rows - self._raw)
-        if every(is_reading & (changes <= self._policy.leaps)):
+        if every(is_reading) and every(changes <= self._policy.leaps):
             self._raw = self._rows = rows
             self.missing = np.zeros(len(rows), bool)
             return scales.outputs(rows), rows, earlier
@@ -327,6 +329,7 @@ class PredictiveController(BatchController):
 
 
 def _outside(values: Array, ends: Array) -> Mask:
-    if not np.count_nonzero(beyond := (values < ends[0]) | (values > ends[1])):
+    below, above = values < ends[:1], values > ends[1:]
+    if not (some(below) or some(above)):
         return np.zeros(len(values), bool)
-    return beyond.reshape(len(values), -1).any(1)
+    return (below | above).reshape(len(values), -1).any(1)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..numerics.batches import Array
+from ..numerics.batches import Array, Index
 from ..numerics.guards import LARGEST
 from ..records import record
 from ..signals.formula import OPERATIONS
@@ -65,7 +65,19 @@ class FittedSummand:
         if self.changes is not None:
             later = states if arrivals is None else embed(arrivals, self.angles)
             x = np.hstack([x, (later - states) @ self.changes])
-        return np.minimum(self.function(x)[:, 0], self.ceiling)
+        # A planner asks for each state many times: under other actions, and for two blocks.
+        distinct, places = _distinct(x)
+        return np.minimum(self.function(distinct)[:, 0], self.ceiling)[places]
+
+
+def _distinct(rows: Array) -> tuple[Array, Index]:
+    """Those rows, and the place of each row among them; ``np.unique`` is many times slower."""
+    order = np.lexsort(rows.T)
+    ordered, is_new = rows.take(order, 0), np.ones(len(rows), bool)
+    is_new[1:] = (ordered[1:] != ordered[:-1]).any(1)
+    places = np.empty_like(order)
+    places[order] = is_new.cumsum() - 1
+    return ordered[is_new], places
 
 
 @record("Reward")

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..numerics.batches import Array, Index, spread
+from ..numerics.batches import Array, Index
 from ..records import record
 from ..signals.columns import Columns
 
@@ -61,9 +61,9 @@ class Scales:
 
     def with_outputs(self, rows: Array, outputs: Array) -> Array:
         """Normalised rows with other readings; they are broadcast to the readings' batch."""
-        rows = spread(rows, outputs.shape[:-1])
-        rows[..., self._sensors] = outputs
-        return rows
+        changed = np.empty((*outputs.shape[:-1], rows.shape[-1]), rows.dtype)
+        changed[...], changed[..., self._sensors] = rows, outputs
+        return changed
 
     def near(self, rows: Array, earlier: Array | float) -> Array:
         """Normalised rows with each angle in the turn that lies nearest to ``earlier``."""

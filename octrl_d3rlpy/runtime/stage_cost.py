@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..numerics.batches import Array, Mask, spread, with_one
+from ..numerics.batches import Array, Mask, product
 from ..records import record
 from .scales import Scales
 
@@ -63,8 +63,10 @@ class StageCost:
 
     def terms(self, w: Array, rows: Array) -> Array:
         """w, a one, and the set-points and disturbances."""
-        context = with_one(rows.take(self.scales.exogenous, -1))
-        return np.concatenate([w, spread(context, w.shape[:-1])], -1)
+        size, context = w.shape[-1], rows.take(self.scales.exogenous, -1)
+        terms = np.empty((*w.shape[:-1], size + 1 + context.shape[-1]))
+        terms[..., :size], terms[..., size], terms[..., size + 1 :] = w, 1, context
+        return terms
 
     @cached_property
     def curvature(self) -> Array:
@@ -92,11 +94,11 @@ class StageCost:
         if not self.is_exact:
             return self.exact(w, rows)
         z = self.terms(w, rows)
-        return (z @ self.matrix * z).sum(-1)
+        return np.einsum("...i,...i->...", product(z, self.matrix), z)
 
     def overall(self, w: Array, rows: Array) -> tuple[Array, Array]:
         """The `Derivatives` of the nearest quadratic."""
-        return 2 * (self.terms(w, rows) @ self.matrix[: w.shape[-1]].T), self.curvature
+        return 2 * product(self.terms(w, rows), self.matrix[: w.shape[-1]].T), self.curvature
 
     def local(self, w: Array, rows: Array) -> tuple[Array, Array]:
         """The `Derivatives` of the cost itself, by differences along each axis."""

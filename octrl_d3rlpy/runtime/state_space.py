@@ -6,7 +6,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from ..numerics.batches import Array, with_one
+from ..numerics.batches import Array, product, with_one
 from ..records import record
 
 # Saved and exported controllers depend on these: they are part of the formats, and never change.
@@ -103,8 +103,14 @@ class StateSpace:
         return np.concatenate([self.drift[None], self.gain])
 
     def features(self, x: Array, d: Array) -> Array:
-        z = np.concatenate([np.ones((*x.shape[:-1], 1)), x, d], -1)
-        return np.concatenate([z, np.tanh(z @ self.units.T)], -1) if len(self.units) else z
+        """The disturbances are broadcast to the states' batch."""
+        first, features = self.linear_size, np.empty((*x.shape[:-1], self.drift.shape[1]))
+        features[..., 0], features[..., 1 : 1 + self.order] = 1, x
+        features[..., 1 + self.order : first] = d
+        if len(self.units):
+            flat = features.reshape(-1, features.shape[-1])
+            flat[:, first:] = np.tanh(flat[:, :first] @ self.units.T)
+        return features
 
     def drive(self, u: Array) -> Array:
         return u + (hinges(u) * self.curve).sum(-1) if self._is_curved else u
@@ -115,7 +121,7 @@ class StateSpace:
         return 1 + ((u[..., None] - KNOTS) / hinges(u) * self.curve).sum(-1)
 
     def _terms(self, features: Array) -> Array:
-        flat = features @ self._weights.reshape(-1, features.shape[-1]).T
+        flat = product(features, self._weights.reshape(-1, features.shape[-1]).T)
         return flat.reshape(*features.shape[:-1], -1, self.order)
 
     def step(self, features: Array, drive: Array) -> Array:
@@ -124,7 +130,7 @@ class StateSpace:
         return terms[..., 0, :] + (drive[..., None, :] @ terms[..., 1:, :])[..., 0, :]
 
     def output(self, features: Array) -> Array:
-        return features @ self.sensor.T
+        return product(features, self.sensor.T)
 
     def unroll(self, x: Array, drives: Array, disturbances: Array, readings: Array | None) -> Array:
         """The features along runs, time first: of the predictor given readings, and else free.
@@ -151,11 +157,11 @@ class StateSpace:
     def tangent(self, features: Array, drive: Array) -> Tangent:
         n, first, terms = self.order, self.linear_size, self._terms(features)
         blocks = self._weights[:, :, first:]
-        mixed = with_one(drive) @ blocks.reshape(len(blocks), -1)
+        mixed = product(with_one(drive), blocks.reshape(len(blocks), -1))
         units = mixed.reshape(*drive.shape[:-1], *blocks.shape[1:]) * self._slopes(features)
         return Tangent(
             terms[..., 0, :] + (drive[..., None, :] @ terms[..., 1:, :])[..., 0, :],
-            self.drift[:, 1 : 1 + n] + units @ self.units[:, 1 : 1 + n],
+            self.drift[:, 1 : 1 + n] + product(units, self.units[:, 1 : 1 + n]),
             terms[..., 1:, :].swapaxes(-1, -2),
             units,
         )
@@ -171,7 +177,7 @@ class StateSpace:
         """The output's derivatives by the state, and by the argument of each hidden unit."""
         states = slice(1, 1 + self.order)
         units = self.sensor[:, self.linear_size :] * self._slopes(features)
-        return self.sensor[:, states] + units @ self.units[:, states], units
+        return self.sensor[:, states] + product(units, self.units[:, states]), units
 
     def _slopes(self, features: Array) -> Array:
         return 1 - features[..., None, self.linear_size :] ** 2
