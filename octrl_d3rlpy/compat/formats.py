@@ -39,6 +39,7 @@ _OFFSET = OffsetOptions(
     unforeseen=0.9,
     accumulated=0.5,
     errors=3.0,
+    patience=0,
 )
 _STAGE_COST = StageCostOptions(
     rows=1500,

@@ -49,6 +49,7 @@ class Feedback:
         noise: The most that each normalised column's step errs by without a load.
         driven: 1 for each column that the model predicts, and 0 for the rest.
         levels: Of the actions that have only a few.
+        patience: The steps for which a plant must have been still before the shift adapts.
     """
 
     columns: Columns
@@ -62,6 +63,7 @@ class Feedback:
     noise: Array
     driven: Array
     levels: Levels | None = None
+    patience: int = 0
 
     @property
     def actions(self) -> ActionSet:
@@ -79,6 +81,9 @@ class Feedback:
 
 class FeedbackController(BatchController):
     """With a true model and no load it takes the law's own actions."""
+
+    # The steps for which each plant has been still.
+    _stillness: Array | int = 0
 
     def __init__(self, feedback: Feedback, action: Array | None = None) -> None:
         super().__init__(feedback.bounds, feedback.max_change, action, feedback.levels)
@@ -161,7 +166,8 @@ class FeedbackController(BatchController):
                 self._state_shift * kept,
                 self._action_shift * kept,
             )
-            error = error * (self._is_still(state, arrival) & kept)
+            self._stillness = (self._stillness + 1) * self._is_still(state, arrival)
+            error = error * ((self._stillness > feedback.patience) & kept)
         change = error @ feedback.shift_for_error
         self._state_shift = _moved(self._state_shift, change[:, :d], model.radius, MAX_STATE_SHIFT)
         self._action_shift = _moved(

@@ -36,6 +36,9 @@ class OffsetOptions:
         unforeseen: The share of no change's error from which a column's forecasts say nothing.
         accumulated: The share of such a column's noise that must accumulate, for a random walk.
         errors: Standard errors by which a step may err without a load.
+        patience: Steps of stillness before it adapts: as many as it then takes to follow a load.
+            A finely sampled plant seems still as a move begins, and a shift from that move's errors
+            would stay for as long as the plant goes on moving.
     """
 
     rate: float = 0.05
@@ -48,6 +51,7 @@ class OffsetOptions:
     unforeseen: float = 0.9
     accumulated: float = 0.5
     errors: float = 3.0
+    patience: int = 20
 
 
 def offset_free(
@@ -72,6 +76,7 @@ def offset_free(
         noise=np.where(spec.requirements.levels is None, options.errors * np.sqrt(variances), -1),
         driven=np.isin(np.arange(len(variances)), plant.normaliser.driven).astype(float),
         levels=spec.requirements.levels,
+        patience=options.patience,
     )
 
 

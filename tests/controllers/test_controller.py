@@ -261,6 +261,25 @@ def test_an_unmatched_load_on_a_feedback_law_leaves_the_rewarded_state_alone(spr
     assert rest(algo.predict) > 0.05 and rest(algo.controller().step) < 1e-3
 
 
+def test_the_first_steps_of_a_move_are_not_taken_for_a_load():
+    def run(act, state, rows, gain=1.0):
+        """A mass, sampled so finely that it seems still while it gathers speed."""
+        log = []
+        for _ in range(rows):
+            log.append([*state, action := float(act(state)[0])])
+            state = state + np.array([0.1 * state[1], 0.01 * gain * action])
+        return np.array(log)
+
+    random = np.random.default_rng(0)
+    starts = random.uniform([-0.5, -1], [0.5, 1], (200, 2))
+    log = np.vstack([run(lambda _: random.uniform(-1, 1, 1), start, 5) for start in starts])
+    rewards = -(log**2) @ [1, 0.1, 0.001]
+    algo, ends = OCTRLConfig().create(), np.arange(1000) % 5 == 4
+    algo.fit(MDPDataset(log[:, :2], log[:, 2:], rewards, 0 * ends, ends))
+    acts = algo.controller().step, lambda state: algo.predict(state[None])[0]
+    assert_allclose(*(run(act, np.array([0.6, 0]), 40, gain=1.5) for act in acts), atol=1e-4)
+
+
 def test_with_a_true_model_a_feedback_law_s_controller_is_predict(spring, spring_algo):
     controller, states = spring_algo.controller(), np.array([[1.0, -0.5]])
     for row in range(40):

@@ -37,6 +37,7 @@ def feedback_unit(policy: Feedback) -> Unit:
         "FIRST_ACTION": window.first_action,
         "DEAD_TIME": window.dead_time,
         "LANDMARKS": len(model.landmarks),
+        "PATIENCE": policy.patience,
     }
     unit.add_numbers(feedback, "STILL PLAINLY SATURATED MAX_STATE_SHIFT MAX_ACTION_SHIFT WILD")
     unit.numbers |= {
@@ -57,6 +58,7 @@ def feedback_unit(policy: Feedback) -> Unit:
         Field("double", "action_shift", m),
         Field("double", "pending", window.dead_time * m),
         Field("int", "landmark"),
+        Field("int", "stillness"),
     ]
     step = unit.add_expansion("DYNAMICS", model.affine) + 2 * (d * m + model.curve.size)
     step += 4 * model.hessians.size + 8 * d
