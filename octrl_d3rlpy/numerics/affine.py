@@ -16,7 +16,7 @@ class Affine(NamedTuple):
 
     @classmethod
     def of(cls, function: Callable[..., Array], sizes: Sequence[int]) -> Self:
-        """By unit steps from zero, so its arguments, of shapes (batch, size), must be normalised."""
+        """By unit steps from zero, so the arguments, of shapes (batch, size), must be normalised."""
         probes = np.eye(1 + sum(sizes))[:, 1:]
         values = function(*np.split(probes, np.cumsum(sizes)[:-1], axis=1))
         return cls(values[1:] - values[0], values[:1])

@@ -90,10 +90,6 @@ class KalmanFilter:
         return np.diag(self.noise)
 
     @cached_property
-    def _variances(self) -> Array:
-        return self.noise[None]
-
-    @cached_property
     def _still(self) -> tuple[Array, Array]:
         """The step's slopes and its noise, for a batch of one whose state does not move."""
         variances = np.append(np.zeros(len(self.model.innovation_gain)), self.drift)
@@ -103,9 +99,12 @@ class KalmanFilter:
         """Takes in readings of shape (batch, p), in which NaN marks a missing one."""
         mean, covariance = belief
         errors, gain, slopes = self._sensed(mean, readings, disturbances)
-        cross = slopes @ transposed(covariance)
-        spread = cross @ transposed(slopes) + self._sensor_covariance
-        return self._corrected(mean, covariance, errors, cross, spread, gain, slopes)
+        cross = covariance @ transposed(slopes)
+        sides = np.concatenate([transposed(cross), errors[..., None]], 2)
+        weighted = _divided(sides, slopes @ cross + self._sensor_covariance)
+        changes = cross @ weighted
+        corrected = Belief(mean + changes[..., -1], covariance - changes[..., :-1])
+        return Correction(corrected, times(gain, self.noise * weighted[..., -1]), gain, slopes)
 
     def predict(self, correction: Correction, drive: Array, disturbances: Array) -> Belief:
         """Moves on by one row, under the drive that reached the plant in it."""
@@ -118,22 +117,6 @@ class KalmanFilter:
     ) -> Correction:
         """`predict` under the ``earlier`` disturbances, and then `correct`."""
         return self.correct(self.predict(last, drive, earlier), readings, disturbances)
-
-    def _corrected(
-        self,
-        mean: Array,
-        covariance: Array,
-        errors: Array,
-        cross: Array,
-        spread: Array,
-        gain: Array,
-        slopes: Array,
-    ) -> Correction:
-        """Given the errors' covariance with the state, and their own."""
-        weighted = np.linalg.solve(spread, np.concatenate([cross, errors[..., None]], 2))
-        changes = transposed(cross) @ weighted
-        corrected = Belief(mean + changes[..., -1], covariance - changes[..., :-1])
-        return Correction(corrected, times(gain, self._variances * weighted[..., -1]), gain, slopes)
 
     def _sensed(self, mean: Array, readings: Array, disturbances: Array) -> tuple[Array, ...]:
         """The readings' errors, and the last two fields of a `Correction`."""
@@ -160,6 +143,29 @@ class KalmanFilter:
         return np.concatenate([tangent.arrival + noise_estimate, mean[:, n:]], 1), step, noise
 
 
+def _divided(sides: Array, spread: Array) -> Array:
+    return sides / spread if spread.shape[1] == 1 else np.linalg.solve(spread, sides)
+
+
+class _Joint(NamedTuple):
+    """What a linear filter foresees of a row, as a matrix ``left @ P @ right + noise``.
+
+    Its rows are the errors of the readings, the state with the loads, and the next step's process
+    noise. Its columns are their covariances with the first two of those, and lastly their means.
+
+    Attributes:
+        means: That last column, in which the readings are taken from what is expected of them.
+        gain: With ``slopes``, those of each `Correction`.
+    """
+
+    left: Array
+    right: Array
+    noise: Array
+    means: Affine
+    gain: Array
+    slopes: Array
+
+
 @dataclass(frozen=True)
 class LinearKalmanFilter(KalmanFilter):
     """The same for a linear model, which is linearised once for all rows that lack no reading.
@@ -171,39 +177,40 @@ class LinearKalmanFilter(KalmanFilter):
     disturbances: int
 
     @cached_property
-    def _tables(self) -> tuple[Affine, Array, Array, Array, Array]:
-        """The next mean beside the errors; the slopes and the noise of both; and K and C."""
-        n, p = self.model.innovation_gain.shape
-        size, m, given = n + len(self.drift), len(self.on_drive), self.disturbances
-        mean, noise_estimate, drive, earlier, readings, _ = (
-            np.zeros((1, each)) for each in (size, n, m, given, p, given)
-        )
-        _, gain, slopes = self._sensed(mean, readings, earlier)
+    def _joint(self) -> _Joint:
+        (n, p), given = self.model.innovation_gain.shape, self.disturbances
+        sizes = (size := n + len(self.drift)), n, len(self.on_drive), given, p, given
+        zeros = [np.zeros((1, each)) for each in sizes]
+        _, gain, slopes = self._sensed(zeros[0], *zeros[4:])
 
         def moved(mean: Array, noise_estimate: Array, *inputs: Array) -> tuple[Array, ...]:
             belief = Belief(mean, np.zeros(0))
             return self._moved(Correction(belief, noise_estimate, gain, slopes), *inputs)
 
-        def foreseen(*parts: Array) -> Array:
+        def means(*parts: Array) -> Array:
             mean = moved(*parts[:4])[0]
-            return np.hstack([mean, self._sensed(mean, *parts[4:])[0]])
+            return np.hstack([-self._sensed(mean, *parts[4:])[0], mean, 0 * mean[:, :n]])
 
-        _, step, noise = moved(mean, noise_estimate, drive, earlier)
-        both = np.vstack([np.eye(size), slopes[0]])
-        noise = both @ noise @ both.T + np.diag(np.append(np.zeros(size), self.noise))
-        return Affine.of(foreseen, (size, n, m, given, p, given)), both @ step, noise, gain, slopes
+        _, step, drift = moved(*zeros[:4])
+        rows = np.vstack([slopes[0], np.eye(size + n, size)])
+        columns = np.vstack([slopes[0], np.eye(size + 1, size)])
+        noise = rows @ drift @ columns.T
+        noise[0, :p, :p] += self._sensor_covariance
+        noise[0, -n:, :p] = gain[0] * self.noise
+        right = transposed(columns @ step).copy()
+        return _Joint(rows @ step, right, noise, Affine.of(means, sizes), gain, slopes)
 
     def update(
         self, last: Correction, drive: Array, earlier: Array, readings: Array, disturbances: Array
     ) -> Correction:
-        foreseen, step, noise, gain, slopes = self._tables
-        (mean, covariance), size = last.belief, step.shape[2]
+        """Conditions the `_Joint` on the readings."""
+        left, right, noise, means, gain, slopes = self._joint
         # The last row's slopes are zero for a sensor that gave no reading in it.
         if not (every(last.slopes == slopes) and every(np.isfinite(readings))):
             return super().update(last, drive, earlier, readings, disturbances)
-        found = foreseen(mean, last.noise_estimate, drive, earlier, readings, disturbances)
-        joint = step @ covariance @ transposed(step) + noise
-        joint = (joint + transposed(joint)) / 2
-        belief, errors = (found[:, :size], joint[:, :size, :size]), found[:, size:]
-        cross, spread = joint[:, size:, :size], joint[:, size:, size:]
-        return self._corrected(*belief, errors, cross, spread, gain, slopes)
+        (mean, covariance), (_, p, size) = last.belief, slopes.shape
+        joint = left @ covariance @ right + noise
+        joint[..., -1] = means(mean, last.noise_estimate, drive, earlier, readings, disturbances)
+        joint -= joint[..., :p] @ _divided(joint[:, :p], joint[:, :p, :p])
+        belief = Belief(joint[:, p : p + size, -1], joint[:, p : p + size, p:-1])
+        return Correction(belief, joint[:, p + size :, -1], gain, slopes)

@@ -52,8 +52,7 @@ class StateSpaceForecaster:
 
     @cached_property
     def _sensors(self) -> tuple[Array, Array]:
-        scales = self.scales
-        return scales.outputs(scales.centre[None]), scales.outputs(scales.spread[None])
+        return self.scales.outputs(self.scales.centre), self.scales.outputs(self.scales.spread)
 
     @cached_property
     def _gain(self) -> Array:
@@ -76,12 +75,11 @@ class StateSpaceForecaster:
 
     def forecast(self, memory: Memory, actions: Array, observations: Array) -> tuple[Array, Memory]:
         """Given the actions that reached the plant, and the new row's disturbances."""
-        scales, (centre, spread) = self.scales, self._sensors
-        given = observations[:, :0]
+        scales, given, p = self.scales, observations[:, :0], len(self._gain)
         if scales.columns.disturbances:
             given = scales.disturbances(self._rows(observations))
-        found, p = self._advance(*memory, scales.normalise_actions(actions), given), centre.size
-        return centre + spread * found[:, :p], (found[:, p:],)
+        found = self._advance(*memory, scales.normalise_actions(actions), given)
+        return found[:, :p], (found[:, p:],)
 
     @cached_property
     def _advance(self) -> Callable[..., Array]:
@@ -96,10 +94,10 @@ class StateSpaceForecaster:
         return Affine.of(advanced, (model.linear_size, model.order, len(model.gain), given))
 
     def _advanced(self, features: Array, correction: Array, u: Array, given: Array) -> Array:
-        """The next outputs and features, side by side."""
-        model = self.model
+        """The next readings and features, side by side."""
+        model, (centre, spread) = self.model, self._sensors
         features = model.features(model.step(features, model.drive(u)) + correction, given)
-        return np.concatenate([model.output(features), features], 1)
+        return np.concatenate([centre + spread * model.output(features), features], 1)
 
     def correct(
         self, memory: Memory, observations: Array, errors: Array, is_settling: Mask, spike: Array

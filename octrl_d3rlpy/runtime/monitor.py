@@ -115,7 +115,8 @@ class Forecasts:
         self._has_play, self._has_angles = monitor.play.any(), monitor.angles.any()
         if actions is None:
             actions = self._forecaster.likely_actions(observations)
-        self._stems, self._firsts = actions, actions[:, None]
+        self._stems, self._firsts = actions, actions.repeat(self._count, 0)
+        self._deaf = np.tile(monitor.deaf, (len(actions), 1))
         heard = self._heard(actions)
         self._memory: Memory = self._forecaster.begin(observations.repeat(self._count, 0), heard)
         self._pending = DelayLine.holding(heard, self._forecaster.dead_time)
@@ -123,8 +124,7 @@ class Forecasts:
     def _heard(self, actions: Array) -> Array:
         if self._has_play:
             actions = self._stems = moved_stems(self._stems, actions, *self._monitor.play)
-        heard = np.where(self._monitor.deaf, self._firsts, actions[:, None])
-        return heard.reshape(-1, actions.shape[1])
+        return np.where(self._deaf, self._firsts, actions.repeat(self._count, 0))
 
     def errors(self, observations: Array, actions: Array) -> Array:
         """Of the new readings, given the last actions; shape (batch, 1 + twins, sensors)."""
@@ -180,10 +180,11 @@ class Evidence:
             is_settled, louder = (self.settling <= 0)[:, None], ratios[:, -errors.shape[2] :]
             self.settling = np.maximum(self.settling - np.where(louder.max(1) < 0, CALM, 1), 0)
             ratios, repeats = ratios * is_settled, repeats & is_settled
-        is_short = self.changes < self._thresholds
-        kept = self.changes * (1 - FORGETTING * (1 if every(is_short) else is_short))
+        kept = self.changes * (1 - FORGETTING)
+        if some(is_alarm := self.changes >= self._thresholds):
+            kept = np.where(is_alarm, self.changes, kept)
         self.changes = clipped(kept + ratios, 0.0, self._ceilings)
-        self.unmoved = np.where(repeats, self.unmoved + errors[:, 0], 0.0)
+        self.unmoved = (self.unmoved + errors[:, 0]) * repeats
 
 
 class _Column:

@@ -193,7 +193,7 @@ class PredictiveController(BatchController):
         self._plan, self._pending, self._raw = Plan(states, actions), DelayLine(pending), self._rows
 
     def _act(self, observations: Array) -> Array:
-        policy, scales = self._policy, self._scales
+        policy, scales = self._policy, self._scales.batched
         readings, known, earlier = self._read(observations)
         previous = None if self.previous is None else scales.normalise_actions(self.previous)
         self.beyond_limits = _outside(readings, policy.breaches)
@@ -232,7 +232,7 @@ class PredictiveController(BatchController):
 
     def _read(self, observations: Array) -> tuple[Array, Array, Array]:
         """The readings that are believed; and each column's last value, now and a row ago."""
-        scales, earlier = self._scales, self._rows
+        scales, earlier = self._scales.batched, self._rows
         rows = scales.normalise(observations)
         if scales.columns.angles:  # A first one that is far from the log's is taken in its turn.
             is_astray = np.isnan(earlier) & (np.abs(rows) > ASTRAY)

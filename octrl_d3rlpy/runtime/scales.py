@@ -41,6 +41,12 @@ class Scales:
     def exogenous(self) -> Index:
         return np.array(self.columns.exogenous, np.intp)
 
+    @cached_property
+    def batched(self) -> "Scales":
+        """With a batch's axis on each array: NumPy is twice as quick where shapes are equal."""
+        arrays = self.centre, self.spread, self.action_centre, self.action_radius
+        return Scales(self.columns, *(each[None] for each in arrays))
+
     def normalise(self, observations: Array) -> Array:
         return (observations - self.centre) / self.spread
 
@@ -69,6 +75,6 @@ class Scales:
         """Normalised rows with each angle in the turn that lies nearest to ``earlier``."""
         if not (angles := list(self.columns.angles)):
             return rows
-        rows, turn = rows.copy(), 2 * np.pi / self.spread[angles]
+        rows, turn = rows.copy(), 2 * np.pi / self.spread[..., angles]
         rows[..., angles] -= turn * np.nan_to_num(np.round((rows - earlier)[..., angles] / turn))
         return rows

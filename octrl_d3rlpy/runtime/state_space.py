@@ -113,12 +113,15 @@ class StateSpace:
         return features
 
     def drive(self, u: Array) -> Array:
-        return u + (hinges(u) * self.curve).sum(-1) if self._is_curved else u
+        return u + self._along_curve(hinges(u)) if self._is_curved else u
 
     def drive_slope(self, u: Array) -> Array:
         if not self._is_curved:
             return np.ones(u.shape)
-        return 1 + ((u[..., None] - KNOTS) / hinges(u) * self.curve).sum(-1)
+        return 1 + self._along_curve((u[..., None] - KNOTS) / hinges(u))
+
+    def _along_curve(self, bends: Array) -> Array:
+        return np.einsum("...k,...k->...", bends, self.curve)
 
     def _terms(self, features: Array) -> Array:
         flat = product(features, self._weights.reshape(-1, features.shape[-1]).T)

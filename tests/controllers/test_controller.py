@@ -267,17 +267,17 @@ def test_the_first_steps_of_a_move_are_not_taken_for_a_load():
         log = []
         for _ in range(rows):
             log.append([*state, action := float(act(state)[0])])
-            state = state + np.array([0.1 * state[1], 0.01 * gain * action])
+            state = state + np.array([0.3 * state[1], 0.01 * gain * action])
         return np.array(log)
 
     random = np.random.default_rng(0)
-    starts = random.uniform([-0.5, -1], [0.5, 1], (200, 2))
-    log = np.vstack([run(lambda _: random.uniform(-1, 1, 1), start, 5) for start in starts])
+    starts = random.uniform([-0.5, -1], [0.5, 1], (500, 2))
+    log = np.vstack([run(lambda _: random.uniform(-1, 1, 1), start, 2) for start in starts])
     rewards = -(log**2) @ [1, 0.1, 0.001]
-    algo, ends = OCTRLConfig().create(), np.arange(1000) % 5 == 4
+    algo, ends = OCTRLConfig().create(), np.arange(1000) % 2 == 1
     algo.fit(MDPDataset(log[:, :2], log[:, 2:], rewards, 0 * ends, ends))
     acts = algo.controller().step, lambda state: algo.predict(state[None])[0]
-    assert_allclose(*(run(act, np.array([0.6, 0]), 40, gain=1.5) for act in acts), atol=1e-4)
+    assert_allclose(*(run(act, np.array([0.7, 0]), 30, gain=1.5) for act in acts), atol=1e-4)
 
 
 def test_with_a_true_model_a_feedback_law_s_controller_is_predict(spring, spring_algo):
