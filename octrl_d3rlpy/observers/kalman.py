@@ -101,7 +101,7 @@ class KalmanFilter:
         errors, gain, slopes = self._sensed(mean, readings, disturbances)
         cross = covariance @ transposed(slopes)
         sides = np.concatenate([transposed(cross), errors[..., None]], 2)
-        weighted = _divided(sides, slopes @ cross + self._sensor_covariance)
+        weighted = np.linalg.solve(slopes @ cross + self._sensor_covariance, sides)
         changes = cross @ weighted
         corrected = Belief(mean + changes[..., -1], covariance - changes[..., :-1])
         return Correction(corrected, times(gain, self.noise * weighted[..., -1]), gain, slopes)
@@ -141,10 +141,6 @@ class KalmanFilter:
         )
         noise[:, :n, :n] = unseen * self.noise @ transposed(unseen)
         return np.concatenate([tangent.arrival + noise_estimate, mean[:, n:]], 1), step, noise
-
-
-def _divided(sides: Array, spread: Array) -> Array:
-    return sides / spread if spread.shape[1] == 1 else np.linalg.solve(spread, sides)
 
 
 class _Joint(NamedTuple):
@@ -203,7 +199,7 @@ class LinearKalmanFilter(KalmanFilter):
     def update(
         self, last: Correction, drive: Array, earlier: Array, readings: Array, disturbances: Array
     ) -> Correction:
-        """Conditions the `_Joint` on the readings."""
+        """Conditions the `_Joint` on one reading after another."""
         left, right, noise, means, gain, slopes = self._joint
         # The last row's slopes are zero for a sensor that gave no reading in it.
         if not (every(last.slopes == slopes) and every(np.isfinite(readings))):
@@ -211,6 +207,8 @@ class LinearKalmanFilter(KalmanFilter):
         (mean, covariance), (_, p, size) = last.belief, slopes.shape
         joint = left @ covariance @ right + noise
         joint[..., -1] = means(mean, last.noise_estimate, drive, earlier, readings, disturbances)
-        joint -= joint[..., :p] @ _divided(joint[:, :p], joint[:, :p, :p])
+        for i in range(p):
+            row = joint[:, i : i + 1]
+            joint -= joint[..., i : i + 1] @ (row / row[..., i : i + 1])
         belief = Belief(joint[:, p : p + size, -1], joint[:, p : p + size, p:-1])
         return Correction(belief, joint[:, p + size :, -1], gain, slopes)

@@ -57,16 +57,19 @@ class Condensed:
 
         return Affine.of(minimum, self.sizes)
 
+    @cached_property
+    def _unbounded(self) -> Planner:
+        """It does not clip the last action to its bounds, which is not affine: `plan` does."""
+        return replace(self.planner, bounds=np.outer([-np.inf, np.inf], np.ones(self.sizes[2])))
+
     def _about_zero(self, *parts: Array) -> tuple[Program, Array, Array]:
         state, noise_estimate, load, offset, rows, previous, *ahead = parts
         planner = self.planner
         outlook = [part.reshape(len(state), len(planner.horizon), -1) for part in ahead]
         given = None if self.is_free else previous, None, Outlook(*outlook) if ahead else None
         now = InitialCondition(state, noise_estimate, load, offset, rows, *given)
-        # The last action is clipped to the bounds, which is not affine; `plan` sees to that.
-        unbounded = replace(planner, bounds=np.outer([-np.inf, np.inf], np.ones(load.shape[1])))
         nothing = planner.at_rest(now._replace(state=0 * state), 0 * load)
-        program, states, slopes = unbounded.program(now, nothing, planner.cost.overall)
+        program, states, slopes = self._unbounded.program(now, nothing, planner.cost.overall)
         return program._replace(ends=planner.ends(self.is_free)), states, slopes
 
     def plan(self, now: InitialCondition, last: Plan | None, guess: Array) -> tuple[Plan, bool]:
@@ -75,24 +78,22 @@ class Condensed:
         Only then does a search start, from the last row's plan or else from a guess of the action.
         """
         planner, (program, slopes), batch = self.planner, self._posed, len(now.state)
-        previous = now.load if now.previous is None else planner.bounded(now.previous)
+        previous = 0 * now.load if now.previous is None else planner.bounded(now.previous)
         ahead = [part.reshape(batch, -1) for part in now.outlook or ()]
         found, count = self.free_minimum(*now[:5], previous, *ahead), len(program.slack_weight)
         values, states = found[:, :count], found[:, count:]
         actions, ends = values[:, : len(slopes)], program.ends
         if is_constrained := some(values < ends[:1]) or some(values > ends[1:]):
             start = planner.shifted(last) if last else planner.at_rest(now, guess)
-            away = start.actions.reshape(batch, -1) - actions
-            change = (
-                away
-                + program._replace(
-                    hessian=program.hessian.repeat(batch, 0),
-                    slope=away @ program.hessian[0].T,
-                    values=values + away @ program.rows[0].T,
-                    rows=program.rows.repeat(batch, 0),
-                ).solve()
-            )
+            change = self._correction(values, start.actions.reshape(batch, -1) - actions)
             states, actions = states + change @ slopes, actions + change
         blocks = len(planner.horizon)
         plan = Plan(states.reshape(batch, 1 + blocks, -1), actions.reshape(batch, blocks, -1))
         return plan, is_constrained
+
+    def _correction(self, values: Array, away: Array) -> Array:
+        """From the free minimum to the best actions, by a search that starts this far from it."""
+        hessian, _, _, rows, ends, slack_weight = self.program
+        cost = hessian.repeat(len(away), 0), away @ hessian[0].T
+        limits = values + away @ rows[0].T, rows.repeat(len(away), 0), ends, slack_weight
+        return away + Program(*cost, *limits).solve()

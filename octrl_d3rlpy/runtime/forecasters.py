@@ -75,7 +75,7 @@ class StateSpaceForecaster:
 
     def forecast(self, memory: Memory, actions: Array, observations: Array) -> tuple[Array, Memory]:
         """Given the actions that reached the plant, and the new row's disturbances."""
-        scales, given, p = self.scales, observations[:, :0], len(self._gain)
+        scales, given, p = self.scales.batched, observations[:, :0], len(self._gain)
         if scales.columns.disturbances:
             given = scales.disturbances(self._rows(observations))
         found = self._advance(*memory, scales.normalise_actions(actions), given)

@@ -184,7 +184,8 @@ class Evidence:
         if some(is_alarm := self.changes >= self._thresholds):
             kept = np.where(is_alarm, self.changes, kept)
         self.changes = clipped(kept + ratios, 0.0, self._ceilings)
-        self.unmoved = (self.unmoved + errors[:, 0]) * repeats
+        if some(repeats) or np.count_nonzero(self.unmoved):
+            self.unmoved = (self.unmoved + errors[:, 0]) * repeats
 
 
 class _Column:
@@ -248,7 +249,7 @@ class Watch:
         self._columns = list(map(_Column, monitor.centre.tolist(), monitor.reach.tolist()))
         sizes = monitor.noise.tolist(), monitor.spike.tolist(), monitor.travel.tolist()
         self._sensors = list(map(_Sensor, monitor.sensors, *sizes))
-        self._absurd = ABSURD * monitor.reach[monitor.sensors]
+        self._absurd = ABSURD * np.tile(monitor.reach[monitor.sensors], (1, len(monitor.deaf), 1))
         self._most_owed, self.is_stuck, self.is_mismatch = 0.0, False, False
 
     @property

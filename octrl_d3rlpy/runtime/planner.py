@@ -235,7 +235,7 @@ class Planner:
             slope + moves.reshape(len(moves), -1) @ priced.T,
             *self._constraints(plan.actions, moves, outputs, by_action),
             self.ends(now.previous is None),
-            self._slack_weight,
+            self.slack_weight,
         )
         return program, states, slopes
 
@@ -383,7 +383,8 @@ class Planner:
         return np.vstack([np.eye(size), moves.reshape(-1, size)])[None]
 
     @cached_property
-    def _slack_weight(self) -> Array:
+    def slack_weight(self) -> Array:
+        """That of a `Program`."""
         soft = 0.5 / LIMIT_PRICE / np.repeat(self.horizon.lengths, len(self.limited))
         return np.append(np.zeros(self._fixed_rows.shape[1]), soft)
 

@@ -1,7 +1,5 @@
 """The tables of a planner, with its Kalman filter and its predictor."""
 
-from itertools import product
-
 import numpy as np
 
 from ...numerics import guards
@@ -15,9 +13,8 @@ from ...runtime import (
     staged_planner,
     state_space,
 )
-from ...runtime.planner import InitialCondition, Plan, Planner, Program
+from ...runtime.planner import Planner
 from ...runtime.predictive import Predictive
-from ...runtime.preview import Outlook
 from ...runtime.rewards import FittedSummand, Reward
 from ...runtime.staged_planner import StagedPlanner
 from .formulas import statements
@@ -143,23 +140,20 @@ def _add_condensed(unit: Unit, policy: Predictive) -> int:
     Its constrained values are ``FREE @ situation + ROWS @ w``, and its cost is ``|w|^2 / 2``. There
     is one such pair for a known last action, and one for a first move that is free.
     """
-    own, model = policy.planner, policy.planner.model
-    sizes = [model.order, model.order, len(own.price), len(policy.noise), len(policy.scales.centre)]
-    # The last action is clipped to its bounds, so it is probed within them.
-    base = np.append(np.zeros(sum(sizes)), own.bounds.mean(0))
-    steps = np.append(np.ones(sum(sizes)), np.ptp(own.bounds, axis=0) / 4)
-    probes = base + np.vstack([0 * steps, np.diag(steps)])
-    now = InitialCondition._make([*np.split(probes, np.cumsum(sizes), axis=1), None, None])
-    previewing, free, ahead, rows, ends = _previewing(own, now), [], [], [], []
+    columns, blocks = policy.columns, len(policy.planner.horizon)
+    free, ahead, rows, ends = [], [], [], []
     for is_free in (False, True):
-        program, whitened, values = _unconstrained(own, now, is_free)
-        slopes = (values[1:] - values[0]) / steps[:, None]
-        free.append(np.vstack([slopes, values[0] - base @ slopes]).T)
-        values = _unconstrained(own, previewing, is_free)[2]
-        ahead.append((values[1:] - values[0]).T)
-        rows.append(whitened)
+        plain, previewing = policy.condensed[is_free, False], policy.condensed[is_free, True]
+        program, count = plain.program, unit.sizes["CONSTRAINTS"]
+        free.append(np.vstack(plain.free_minimum)[:, :count].T)
+        slopes = previewing.free_minimum.slopes[sum(plain.sizes) :, :count]
+        pushes, costs = slopes.reshape(2, blocks, -1, count)
+        read = costs[:, list(columns.exogenous)], pushes[:, list(columns.disturbances)]
+        ahead.append(np.concatenate(read, 1).reshape(-1, count).T)
+        root = np.linalg.cholesky(program.hessian[0])
+        rows.append(np.linalg.solve(root, program.rows[0].T).T)
         ends.append(program.ends)
-    unit.sizes["SITUATION"] = len(base) + 1
+    unit.sizes["SITUATION"] = free[0].shape[1]
     unit.tables |= {
         "PROGRAM_FREE": np.array(free),
         "PROGRAM_AHEAD": np.array(ahead, np.float32),
@@ -170,42 +164,11 @@ def _add_condensed(unit: Unit, policy: Predictive) -> int:
     return 2 * (free[0].size + ahead[0].size)
 
 
-def _unconstrained(
-    own: Planner, now: InitialCondition, is_free: bool
-) -> tuple[Program, Array, Array]:
-    """The program, its rows in w, and their values at the least cost."""
-    nothing = Plan(*(0 * part for part in own.at_rest(now, now.load)))
-    now = now._replace(previous=None) if is_free else now
-    program = own.program(now, nothing, own.cost.overall)[0]
-    root = np.linalg.cholesky(program.hessian[0])
-    rows = np.linalg.solve(root, program.rows[0].T).T
-    return program, rows, program.values - (rows @ np.linalg.solve(root, program.slope.T)).T
-
-
-def _previewing(own: Planner, now: InitialCondition) -> InitialCondition:
-    """The first of a batch, and then that with 1 in each entry of an outlook that a plan reads."""
-    columns = own.cost.scales.columns
-    entries = [(1, i) for i in columns.exogenous] + [(0, i) for i in columns.disturbances]
-    probes = np.zeros(
-        (2, 1 + len(own.horizon) * len(entries), len(own.horizon), len(columns.state))
-    )
-    for number, (block, (part, column)) in enumerate(product(range(len(own.horizon)), entries), 1):
-        probes[part, number, block, column] = 1
-    firsts = (part[:1].repeat(probes.shape[1], 0) for part in now if isinstance(part, np.ndarray))
-    return InitialCondition._make([*firsts, None, Outlook(*probes)])
-
-
 def _add_gauss_newton(unit: Unit, own: Planner, tangent: int) -> tuple[int, int]:
     """Returns the operations of posing a program, and those of costing one plan."""
     horizon, cost, blocks = own.horizon, own.cost, len(own.horizon)
     n, m, p = own.model.order, len(own.price), own.limits.shape[1]
     unknowns, rows = blocks * m, unit.sizes["CONSTRAINTS"]
-    zeros = np.zeros((1, n)), np.zeros((1, n)), np.zeros((1, m)), np.zeros((1, p))
-    now = InitialCondition(*zeros, np.zeros((1, len(cost.scales.centre))), zeros[2])
-    program, first = (
-        own.program(situation, own.at_rest(now, now.load), cost.overall)[0]
-        for situation in (now, now._replace(previous=None))
-    )
     nodes, owners, weights = horizon.points
     arrivals, departures = np.zeros((2, blocks))
     arrivals[owners[nodes > owners]] = weights[nodes > owners]
@@ -221,8 +184,8 @@ def _add_gauss_newton(unit: Unit, own: Planner, tangent: int) -> tuple[int, int]
         "MOVE_WEIGHTS": horizon.move_weights,
         "NODE_SHARES": _shares(horizon.shifts[0]),
         "BLOCK_SHARES": _shares(horizon.shifts[1]),
-        "PROGRAM_ENDS": np.array([program.ends, first.ends]),
-        "PROGRAM_SLACK_WEIGHT": program.slack_weight,
+        "PROGRAM_ENDS": np.array([own.ends(is_free) for is_free in (False, True)]),
+        "PROGRAM_SLACK_WEIGHT": own.slack_weight,
         "STEP_SIZES": planner.STEP_SIZES,
         "PROBE_WIDTHS": stage_cost.WIDTHS,
         "PROBE_SHARES": stage_cost.SHARES,
