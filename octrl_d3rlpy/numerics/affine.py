@@ -1,14 +1,16 @@
 """An affine function as one matrix, so that it costs three NumPy calls however it was written."""
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, Self
+from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
 from .batches import Array
 
 
-class Affine(NamedTuple):
+@dataclass(frozen=True)
+class Affine:
     """Of batches of vectors, side by side; ``slopes`` has a row for each of their columns."""
 
     slopes: Array
@@ -16,7 +18,7 @@ class Affine(NamedTuple):
 
     @classmethod
     def of(cls, function: Callable[..., Array], sizes: Sequence[int]) -> Self:
-        """By unit steps from zero, so the arguments, of shapes (batch, size), must be normalised."""
+        """By unit steps from zero, so its arguments, each (batch, size), must be normalised."""
         probes = np.eye(1 + sum(sizes))[:, 1:]
         values = function(*np.split(probes, np.cumsum(sizes)[:-1], axis=1))
         return cls(values[1:] - values[0], values[:1])

@@ -26,7 +26,8 @@ def minimise_quadratic(
             ``v^2 / (2 slack_weight)``; at 0 it is hard.
     """
     x = -solve(hessian, slope)
-    if some(hard := (times(rows, x) > ends).any(1)):
+    if some(broken := times(rows, x) > ends):
+        hard = broken.any(1)
         x[hard] = _interior_point(hessian[hard], slope[hard], rows[hard], ends[hard], slack_weight)
     return x
 

@@ -129,7 +129,7 @@ class Horizon:
 
     @cached_property
     def _bits(self) -> list[tuple[int, Mask]]:
-        """For each power of two: the first block that is so long, and which from there on hold it."""
+        """For each power of two: the first block so long, and which from there on hold it."""
         lengths, bits = np.array(self.lengths), range(max(self.lengths).bit_length())
         firsts = [int(np.searchsorted(lengths, 1 << bit)) for bit in bits]
         return [(i, lengths[i:, None, None] >> bit & 1 > 0) for bit, i in enumerate(firsts)]

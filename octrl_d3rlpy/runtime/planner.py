@@ -227,14 +227,14 @@ class Planner:
         around = self._features(now, near)
         c = self.model.output_slopes(around)[0]
         outputs = self.model.output(around) + now.offset[:, None] + times(c, states - near)
-        by_action, (moves, prices) = c @ slopes, self._moves(now, plan.actions)
+        by_action, moves, is_free = c @ slopes, self._moves(now, plan.actions), now.previous is None
         hessian, slope = self._quadratic(now, plan.actions, outputs, by_action, derivatives)
-        priced = 2 * self._differences.T * prices.ravel()
+        _, by_move, curvature = self._move_costs[is_free]
         program = Program(
-            hessian + priced @ self._differences,
-            slope + moves.reshape(len(moves), -1) @ priced.T,
+            hessian + curvature,
+            slope + moves.reshape(len(moves), -1) @ by_move,
             *self._constraints(plan.actions, moves, outputs, by_action),
-            self.ends(now.previous is None),
+            self.ends(is_free),
             self.slack_weight,
         )
         return program, states, slopes
@@ -307,17 +307,25 @@ class Planner:
         maps = self.horizon.condense(tangent.state, b, c, now.state)
         return maps[..., :-1], maps[..., -1]
 
-    def _moves(self, now: InitialCondition, actions: Array) -> tuple[Array, Array]:
-        """The moves, and the weight of each one's square."""
-        moves, weights = (
-            self.horizon.differences @ actions,
-            self.horizon.move_weights[:, None] * self.price,
-        )
-        if now.previous is None:
-            weights[0] *= FREE
-        else:
+    def _moves(self, now: InitialCondition, actions: Array) -> Array:
+        moves = self.horizon.differences @ actions
+        if now.previous is not None:
             moves[..., 0, :] -= self.bounded(now.previous)
-        return moves, weights
+        return moves
+
+    @cached_property
+    def _move_costs(self) -> list[tuple[Array, Array, Array]]:
+        """The weights of the moves' squares, the gradient's slopes by the moves, and the Hessian.
+
+        First for a known last action, and then for a first move that is free.
+        """
+        costs = []
+        for share in (1.0, FREE):
+            weights = np.outer(self.horizon.move_weights, self.price)
+            weights[0] *= share
+            by_move = 2 * weights.reshape(-1, 1) * self._differences
+            costs.append((weights.ravel(), by_move, by_move.T @ self._differences))
+        return costs
 
     def _points(self, outputs: Array, actions: Array) -> Array:
         """The cost's w at each point. A row's change is the mean of those in its block."""
@@ -334,7 +342,7 @@ class Planner:
 
     def merit(self, now: InitialCondition, plan: Plan) -> Array:
         """The cost of plans, shape (..., batch)."""
-        outputs, (moves, weights) = self.outputs(now, plan.states), self._moves(now, plan.actions)
+        outputs, moves = self.outputs(now, plan.states), self._moves(now, plan.actions)
         costs = (
             self.cost(self._points(outputs, plan.actions), self._context(now))
             @ self.horizon.points[2]
@@ -342,7 +350,8 @@ class Planner:
         if len(self.limited):
             beyond = (outputs - clipped(outputs, *self.limits))[..., 1:, :]
             costs = costs + LIMIT_PRICE * (beyond**2).sum(-1) @ np.array(self.horizon.lengths)
-        return costs + (moves**2).reshape(*costs.shape, -1) @ weights.ravel()
+        weights = self._move_costs[now.previous is None][0]
+        return costs + (moves**2).reshape(*costs.shape, -1) @ weights
 
     def _quadratic(
         self,

@@ -197,10 +197,11 @@ class PredictiveController(BatchController):
         readings, known, earlier = self._read(observations)
         previous = None if self.previous is None else scales.normalise_actions(self.previous)
         self.beyond_limits = _outside(readings, policy.breaches)
+        disturbances = scales.disturbances(known)
         try:
             if self._correction and previous is not None:
                 drive = self._pending.push(self._model.drive(resting := previous))
-                given = scales.disturbances(earlier), readings, scales.disturbances(known)
+                given = scales.disturbances(earlier), readings, disturbances
                 self._correction = policy.kalman.update(self._correction, drive, *given)
             elif np.isnan(readings).all():
                 return self._waiting()
@@ -208,9 +209,7 @@ class PredictiveController(BatchController):
                 applied = previous if policy.can_rest else None
                 belief, resting = self._at_rest(readings, known, applied)
                 self._pending = DelayLine.holding(self._model.drive(resting), self._model.dead_time)
-                self._correction = policy.kalman.correct(
-                    belief, readings, scales.disturbances(known)
-                )
+                self._correction = policy.kalman.correct(belief, readings, disturbances)
             now = self._initial_condition(self._correction, known, previous)
             plan, may_breach = self._planned(now, resting)
         except np.linalg.LinAlgError:
@@ -332,4 +331,4 @@ def _outside(values: Array, ends: Array) -> Mask:
     below, above = values < ends[:1], values > ends[1:]
     if not (some(below) or some(above)):
         return np.zeros(len(values), bool)
-    return (below | above).reshape(len(values), -1).any(1)
+    return np.any((below | above).reshape(len(values), -1), axis=1)

@@ -60,24 +60,26 @@ class FittedSummand:
     changes: Array | None = None
 
     def __call__(self, observations: Array, actions: Array, arrivals: Array | None = None) -> Array:
-        states = embed(observations, self.angles)
+        given = observations
+        if self.changes is not None and arrivals is not None:
+            given = np.hstack([observations, arrivals])
+        # A planner asks for each state many times: under other actions, and for two blocks.
+        (given, places), d = _distinct(given), observations.shape[1]
+        states = embed(given[:, :d], self.angles)
         x = (states - self.centre) / self.radius
         if self.changes is not None:
-            later = states if arrivals is None else embed(arrivals, self.angles)
-            x = np.hstack([x, (later - states) @ self.changes])
-        # A planner asks for each state many times: under other actions, and for two blocks.
-        distinct, places = _distinct(x)
-        return np.minimum(self.function(distinct)[:, 0], self.ceiling)[places]
+            x = np.hstack([x, (embed(given[:, -d:], self.angles) - states) @ self.changes])
+        return np.minimum(self.function(x)[:, 0], self.ceiling)[places]
 
 
 def _distinct(rows: Array) -> tuple[Array, Index]:
     """Those rows, and the place of each row among them; ``np.unique`` is many times slower."""
     order = np.lexsort(rows.T)
-    ordered, is_new = rows.take(order, 0), np.ones(len(rows), bool)
-    is_new[1:] = (ordered[1:] != ordered[:-1]).any(1)
+    columns, is_new = rows.T.take(order, 1), np.ones(len(rows), bool)
+    is_new[1:] = (columns[:, 1:] != columns[:, :-1]).any(0)
     places = np.empty_like(order)
     places[order] = is_new.cumsum() - 1
-    return ordered[is_new], places
+    return rows.take(order[is_new], 0), places
 
 
 @record("Reward")

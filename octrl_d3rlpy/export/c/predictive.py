@@ -145,7 +145,9 @@ def _add_condensed(unit: Unit, policy: Predictive) -> int:
     for is_free in (False, True):
         plain, previewing = policy.condensed[is_free, False], policy.condensed[is_free, True]
         program, count = plain.program, unit.sizes["CONSTRAINTS"]
-        free.append(np.vstack(plain.free_minimum)[:, :count].T)
+        free.append(
+            np.vstack([plain.free_minimum.slopes, plain.free_minimum.constant])[:, :count].T
+        )
         slopes = previewing.free_minimum.slopes[sum(plain.sizes) :, :count]
         pushes, costs = slopes.reshape(2, blocks, -1, count)
         read = costs[:, list(columns.exogenous)], pushes[:, list(columns.disturbances)]
