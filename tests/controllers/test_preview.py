@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import linprog
 
 from octrl_d3rlpy import runtime
+from octrl_d3rlpy.runtime.condensed import Condensed
 from octrl_d3rlpy.runtime.horizon import Horizon
 from octrl_d3rlpy.runtime.planner import InitialCondition
 from octrl_d3rlpy.runtime.preview import timeline
@@ -47,6 +48,23 @@ def test_a_policy_that_cannot_use_one_says_so(spring_algo):
         first_action(heater("clone"), [70, 70], [72])
     with pytest.raises(ValueError, match="nothing to preview"):
         spring_algo.controller().step([0, 0], preview=[[1.0]])
+
+
+@pytest.mark.parametrize("is_free", [False, True])
+@pytest.mark.parametrize("has_outlook", [False, True])
+def test_the_condensed_plan_is_the_planner_s(is_free, has_outlook):
+    planner = store().with_reward("-(y - price)**2 - u**2").model.specification.planner
+    random, n = np.random.default_rng(0), planner.model.order
+    x, noise, load, offset, rows, last = (random.normal(size=(5, k)) for k in (n, n, 1, 1, 3, 1))
+    line = timeline(planner.cost.scales, rows, tariff(30)[None].repeat(5, 0), 1 + planner.reach)
+    given = None if is_free else last, None, planner.outlook(line) if has_outlook else None
+    now = InitialCondition(x, noise, load, offset, rows, *given)
+    for bound in (1e3, 0.1):
+        own = replace(planner, bounds=np.array([[-bound], [bound]]))
+        plan, is_constrained = Condensed(own, is_free, has_outlook).plan(now, None, load)
+        assert is_constrained == (bound < 1)
+        for found, wanted in zip(plan, own.settled(now, load), strict=True):
+            assert_allclose(found, wanted, atol=1e-7)
 
 
 def test_with_blocks_of_one_row_a_plan_is_the_least_squares_one():
