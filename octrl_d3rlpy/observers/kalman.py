@@ -5,11 +5,13 @@ As many loads as sensors make a predictive controller free of offset: Pannocchia
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from ..numerics.batches import Array, solve, times, transposed
+from ..numerics.affine import Affine
+from ..numerics.batches import Array, every, times, transposed
 
 
 class InnovationModel(Protocol):
@@ -45,7 +47,8 @@ class Correction(NamedTuple):
     Attributes:
         belief: After the reading.
         noise_estimate: What the reading says of the next step's process noise, shape (batch, n).
-        gain: K, with zeros for the sensors that gave no reading.
+        gain: K, with zeros for the sensors that gave no reading. Like the slopes, it may have
+            one entry for the whole batch.
         slopes: Of the output by the state and the loads, shape (batch, p, n + k).
     """
 
@@ -79,42 +82,133 @@ class KalmanFilter:
 
     def split(self, mean: Array) -> tuple[Array, Array, Array]:
         """The state, and what the loads add to the drive and to the output."""
-        n = len(self.model.innovation_gain)
-        return mean[:, :n], mean[:, n:] @ self.on_drive.T, mean[:, n:] @ self.on_output.T
+        loads = mean[:, (n := len(self.model.innovation_gain)) :]
+        return mean[:, :n], loads.dot(self.on_drive.T), loads.dot(self.on_output.T)
+
+    @cached_property
+    def _sensor_covariance(self) -> Array:
+        return np.diag(self.noise)
+
+    @cached_property
+    def _still(self) -> tuple[Array, Array]:
+        """The step's slopes and its noise, for a batch of one whose state does not move."""
+        variances = np.append(np.zeros(len(self.model.innovation_gain)), self.drift)
+        return np.eye(len(variances))[None], np.diag(variances)[None]
 
     def correct(self, belief: Belief, readings: Array, disturbances: Array) -> Correction:
         """Takes in readings of shape (batch, p), in which NaN marks a missing one."""
-        (x, _, offset), seen = self.split(belief.mean), np.isfinite(readings)
-        features, n = self.model.features(x, disturbances), x.shape[1]
-        errors = np.where(seen, readings - self.model.output(features) - offset, 0.0)
-        slopes = np.empty((*readings.shape, belief.mean.shape[1]))
-        slopes[..., :n], slopes[..., n:] = self.model.output_slopes(features)[0], self.on_output
-        slopes *= seen[..., None]
-        cross = belief.covariance @ transposed(slopes)
-        spread = slopes @ cross + np.diag(self.noise)
-        weighted = solve(spread, errors)
-        corrected = Belief(
-            belief.mean + times(cross, weighted),
-            belief.covariance - cross @ np.linalg.solve(spread, transposed(cross)),
-        )
-        gain = self.model.innovation_gain * seen[:, None]
-        return Correction(corrected, times(gain, self.noise * weighted), gain, slopes)
+        mean, covariance = belief
+        errors, gain, slopes = self._sensed(mean, readings, disturbances)
+        cross = covariance @ transposed(slopes)
+        sides = np.concatenate([transposed(cross), errors[..., None]], 2)
+        weighted = np.linalg.solve(slopes @ cross + self._sensor_covariance, sides)
+        changes = cross @ weighted
+        corrected = Belief(mean + changes[..., -1], covariance - changes[..., :-1])
+        return Correction(corrected, times(gain, self.noise * weighted[..., -1]), gain, slopes)
 
     def predict(self, correction: Correction, drive: Array, disturbances: Array) -> Belief:
         """Moves on by one row, under the drive that reached the plant in it."""
-        (mean, covariance), noise_estimate, gain, slopes = correction
+        mean, step, noise = self._moved(correction, drive, disturbances)
+        covariance = step @ correction.belief.covariance @ transposed(step) + noise
+        return Belief(mean, (covariance + transposed(covariance)) / 2)
+
+    def update(
+        self, last: Correction, drive: Array, earlier: Array, readings: Array, disturbances: Array
+    ) -> Correction:
+        """`predict` under the ``earlier`` disturbances, and then `correct`."""
+        return self.correct(self.predict(last, drive, earlier), readings, disturbances)
+
+    def _sensed(self, mean: Array, readings: Array, disturbances: Array) -> tuple[Array, ...]:
+        """The readings' errors, and the last two fields of a `Correction`."""
+        (x, _, offset), seen = self.split(mean), np.isfinite(readings)
+        features, n = self.model.features(x, disturbances), x.shape[1]
+        errors = np.where(seen, readings - self.model.output(features) - offset, 0.0)
+        slopes = np.empty((*readings.shape, mean.shape[1]))
+        slopes[..., :n], slopes[..., n:] = self.model.output_slopes(features)[0], self.on_output
+        return errors, self.model.innovation_gain * seen[:, None], slopes * seen[..., None]
+
+    def _moved(
+        self, correction: Correction, drive: Array, disturbances: Array
+    ) -> tuple[Array, ...]:
+        """The next mean, the slopes of its error by the last one's, and the noise that is added."""
+        (mean, _), noise_estimate, gain, slopes = correction
         x, load, _ = self.split(mean)
-        tangent, n = (
-            self.model.tangent(self.model.features(x, disturbances), drive + load),
-            x.shape[1],
-        )
-        step = np.tile(np.eye(mean.shape[1]), (len(mean), 1, 1))
+        tangent = self.model.tangent(self.model.features(x, disturbances), drive + load)
+        n, unseen = x.shape[1], self.model.innovation_gain - gain
+        step, noise = (part.repeat(len(mean), 0) for part in self._still)
         step[:, :n] = (
             np.concatenate([tangent.state, tangent.drive @ self.on_drive], 2) - gain @ slopes
         )
-        covariance = step @ covariance @ transposed(step)
-        unseen = self.model.innovation_gain - gain
-        covariance[:, :n, :n] += unseen * self.noise @ transposed(unseen)
-        covariance[:, n:, n:] += np.diag(self.drift)
-        mean = np.hstack([tangent.arrival + noise_estimate, mean[:, n:]])
-        return Belief(mean, (covariance + transposed(covariance)) / 2)
+        noise[:, :n, :n] = unseen * self.noise @ transposed(unseen)
+        return np.concatenate([tangent.arrival + noise_estimate, mean[:, n:]], 1), step, noise
+
+
+class _Joint(NamedTuple):
+    """What a linear filter foresees of a row, as a matrix ``left @ P @ right + noise``.
+
+    Its rows are the errors of the readings, the state with the loads, and the next step's process
+    noise. Its columns are their covariances with the first two of those, and lastly their means.
+
+    Attributes:
+        means: That last column, in which the readings are taken from what is expected of them.
+        gain: With ``slopes``, those of each `Correction`.
+    """
+
+    left: Array
+    right: Array
+    noise: Array
+    means: Affine
+    gain: Array
+    slopes: Array
+
+
+@dataclass(frozen=True)
+class LinearKalmanFilter(KalmanFilter):
+    """The same for a linear model, which is linearised once for all rows that lack no reading.
+
+    Attributes:
+        disturbances: How many the model has.
+    """
+
+    disturbances: int
+
+    @cached_property
+    def _joint(self) -> _Joint:
+        (n, p), given = self.model.innovation_gain.shape, self.disturbances
+        sizes = (size := n + len(self.drift)), n, len(self.on_drive), given, p, given
+        zeros = [np.zeros((1, each)) for each in sizes]
+        _, gain, slopes = self._sensed(zeros[0], *zeros[4:])
+
+        def moved(mean: Array, noise_estimate: Array, *inputs: Array) -> tuple[Array, ...]:
+            belief = Belief(mean, np.zeros(0))
+            return self._moved(Correction(belief, noise_estimate, gain, slopes), *inputs)
+
+        def means(*parts: Array) -> Array:
+            mean = moved(*parts[:4])[0]
+            return np.hstack([-self._sensed(mean, *parts[4:])[0], mean, 0 * mean[:, :n]])
+
+        _, step, drift = moved(*zeros[:4])
+        rows = np.vstack([slopes[0], np.eye(size + n, size)])
+        columns = np.vstack([slopes[0], np.eye(size + 1, size)])
+        noise = rows @ drift @ columns.T
+        noise[0, :p, :p] += self._sensor_covariance
+        noise[0, -n:, :p] = gain[0] * self.noise
+        right = transposed(columns @ step).copy()
+        return _Joint(rows @ step, right, noise, Affine.of(means, sizes), gain, slopes)
+
+    def update(
+        self, last: Correction, drive: Array, earlier: Array, readings: Array, disturbances: Array
+    ) -> Correction:
+        """Conditions the `_Joint` on one reading after another."""
+        left, right, noise, means, gain, slopes = self._joint
+        # The last row's slopes are zero for a sensor that gave no reading in it.
+        if not (every(last.slopes == slopes) and every(np.isfinite(readings))):
+            return super().update(last, drive, earlier, readings, disturbances)
+        (mean, covariance), (_, p, size) = last.belief, slopes.shape
+        joint = left @ covariance @ right + noise
+        joint[..., -1] = means(mean, last.noise_estimate, drive, earlier, readings, disturbances)
+        for i in range(p):
+            row = joint[:, i : i + 1]
+            joint -= joint[..., i : i + 1] @ (row / row[..., i : i + 1])
+        belief = Belief(joint[:, p : p + size, -1], joint[:, p : p + size, p:-1])
+        return Correction(belief, joint[:, p + size :, -1], gain, slopes)
