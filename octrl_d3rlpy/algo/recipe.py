@@ -146,8 +146,8 @@ def make_recipe(config: Options, columns: Columns, env_bounds: Bounds, device: s
         settings.memory or settings.requirements or config.action_levels
     ):
         raise ValueError(
-            "Algorithm 1 takes the whole state, and no memory, limits, levels or price on moves: "
-            'use method="auto".'
+            f'method="{config.method}" takes the whole state, and no memory, limits, levels or '
+            'price on moves: use method="auto".'
         )
     given = {name: getattr(config, name) for name in _HYPERPARAMETERS}
     if config.method == "paper":  # The hyperparameters are then Algorithm 1's alone.

@@ -33,8 +33,9 @@ def test_what_cannot_hold_a_past_refuses_it(lags_algo, tmp_path):
         lags_algo.save_policy(tmp_path / "policy.pt")
     with pytest.raises(ValueError, match="fit_online takes no memory"):
         OCTRLConfig(memory="auto").create().fit_online(gymnasium.make("Pendulum-v1"))
-    with pytest.raises(ValueError, match="Algorithm 1 takes the whole state"):
-        fit(Lags().log(), method="paper")
+    for method in ("paper", "kernel"):
+        with pytest.raises(ValueError, match=f'^method="{method}" takes the whole state'):
+            fit(Lags().log(), method=method)
     assert not list(tmp_path.iterdir())
 
 
