@@ -2,7 +2,8 @@
 
 The monitor's forecaster gives each action's part in each forecast. The readings are regressed on
 those parts, each scaled and shifted in time, under an autoregression of what is left (Cochrane and
-Orcutt, 1949). The same fit on the first log is the yardstick, so a flaw of the model is no change.
+Orcutt, 1949). The same fit on the first log is the yardstick. A difference between the two counts
+only if no flaw of the model that both logs share explains it.
 """
 
 from dataclasses import dataclass, replace
@@ -19,6 +20,7 @@ from ..runtime.delays import delayed
 from ..runtime.monitor import Monitor
 from ..signals.columns import Columns
 from ..signals.transitions import Transitions
+from .flaws import SharedFlaws
 from .health import USUAL, Replay
 from .verdict import Verdict, with_doubt
 
@@ -91,6 +93,9 @@ class _Paths(NamedTuple):
     gains: Array
     shifts: Index
 
+    def taking(self, other: "_Paths", chosen: Mask) -> "_Paths":
+        return _Paths(*(np.where(chosen, *pair) for pair in zip(other, self, strict=True)))
+
 
 @dataclass(frozen=True)
 class _Regression:
@@ -101,12 +106,16 @@ class _Regression:
         readings: What they should sum to, shape (steps, runs, p).
         counted: Shape (steps, runs).
         shifts: Those to try.
+        states: Those from which each step began, shape (steps, runs, d).
+        actions: Shape (steps, runs, m).
     """
 
     parts: Array
     readings: Array
     counted: Mask
     shifts: range
+    states: Array
+    actions: Array
 
     @classmethod
     @torch.no_grad()
@@ -121,12 +130,19 @@ class _Regression:
         counted[counted] = (plant.support(states, rows.actions[index].to(device)) >= 0.5).tolist()
         own, twins = np.split(replay.errors / monitor.noise, [1], 2)
         shifts = range(-late, min(late + _LATER, len(own) // 4) + 1)
-        return cls(twins - own, own[:, :, 0] + (twins - own).sum(2), counted, shifts)
+        logged = rows.states.cpu().numpy()[replay.rows], actions[replay.rows]
+        return cls(twins - own, own[:, :, 0] + (twins - own).sum(2), counted, shifts, *logged)
 
     @cached_property
-    def usual_errors(self) -> Array:
-        errors = (self.readings - self.parts.sum(2))[self.counted]
-        return np.quantile(np.abs(errors), USUAL, axis=0)
+    def errors(self) -> Array:
+        """The model's own, shaped as ``readings``."""
+        return self.readings - self.parts.sum(2)
+
+    def past(self, reach: int) -> Array:
+        """What each counted step followed, with ``reach`` rows of actions; shape (rows, k)."""
+        recent = np.concatenate([self.states, delayed(self.errors, 1)], 2)
+        spans = (recent, _LAGS + 1), (self.actions, reach + _LAGS)
+        return np.hstack([delayed(x, lag)[self.counted] for x, n in spans for lag in range(n)])
 
     def explained(self, paths: _Paths) -> Array:
         """The parts as they are under these paths, shaped as ``parts``."""
@@ -136,12 +152,15 @@ class _Regression:
     def residuals(self, paths: _Paths) -> Array:
         return self.readings - self.explained(paths).sum(2)
 
-    def whitened(self, paths: _Paths) -> Self:
-        """Through the filter that whitens each sensor's residuals."""
+    def autoregression(self, paths: _Paths) -> Array:
+        """Of each sensor's residuals, shape (lags, p)."""
         residuals = self.residuals(paths)
         past = np.stack([delayed(residuals, lag)[self.counted] for lag in range(1, _LAGS + 1)])
         pairs = zip(past.T, residuals[self.counted].T, strict=True)
-        weights = np.array([np.linalg.lstsq(x, y, rcond=1e-6)[0] for x, y in pairs]).T
+        return np.array([np.linalg.lstsq(x, y, rcond=1e-6)[0] for x, y in pairs]).T
+
+    def whitened(self, weights: Array) -> Self:
+        """Through the filter that whitens such an autoregression."""
 
         def filtered(series: Array) -> Array:
             return series - sum(w * delayed(series, lag) for lag, w in enumerate(weights, 1))
@@ -154,22 +173,35 @@ class _Regression:
         known = parts.reshape(-1, parts.shape[2]), self.readings[self.counted].ravel()
         return _Paths(np.linalg.lstsq(*known, rcond=1e-6)[0], np.full(parts.shape[2], shift))
 
-    def fitted(self) -> _Paths:
-        """In a loop that swings, half a period looks like a reversal. So none may be late too."""
+    def fitted(self, known: _Paths | None) -> _Paths:
+        """In a loop that swings, half a period looks like a reversal.
+
+        So no path is both reversed and shifted from the ``known`` one, if there is one.
+        """
+        signs = np.zeros(self.parts.shape[2]) if known is None else np.sign(known.gains)
         tried = map(self._together, self.shifts)
-        starts = (paths for paths in tried if paths.gains.min() > 0 or not paths.shifts.any())
+        starts = (each for each in tried if min(signs * each.gains) >= 0 or not each.shifts.any())
         paths = min(starts, key=lambda paths: self.squares(paths).sum())
         for _ in range(_ROUNDS):
-            own = self.whitened(paths)
+            own = self.whitened(self.autoregression(paths))
             for twin in range(len(paths.gains)):
                 paths.gains[twin], part = 0, own.parts[:, :, twin].copy()
                 left = own.residuals(paths)[own.counted].ravel()
                 trials = (delayed(part, shift)[own.counted].ravel() for shift in self.shifts)
                 shared, squares = np.transpose([(x @ left, x @ x + TINY) for x in trials])
-                shared = np.where(np.array(self.shifts) == 0, shared, shared.clip(0))
+                if known is not None:
+                    is_shifted = np.array(self.shifts) != known.shifts[twin]
+                    shared[is_shifted & (signs[twin] * shared < 0)] = 0
                 best = (shared**2 / squares).argmax()
                 paths.gains[twin], paths.shifts[twin] = (shared / squares)[best], self.shifts[best]
         return paths
+
+    def yardstick(self) -> _Paths:
+        """Of the first log. A model that lacks a dead time may have even the sign wrong."""
+        twins = self.parts.shape[2]
+        kept, free = self.fitted(_Paths(np.ones(twins), np.zeros(twins, int))), self.fitted(None)
+        white = self.whitened(self.autoregression(free))
+        return kept.taking(free, np.array([white.is_sure(kept, free, j) for j in range(twins)]))
 
     def squares(self, paths: _Paths) -> Array:
         """The sums of the squared residuals, over consecutive parts of the log."""
@@ -184,8 +216,7 @@ class _Regression:
 
     def is_sure(self, old: _Paths, new: _Paths, twin: int) -> bool:
         """Whether the twin's new path fits better throughout the log."""
-        chosen = np.arange(len(old.gains)) == twin
-        without = _Paths(*(np.where(chosen, *pair) for pair in zip(old, new, strict=True)))
+        without = new.taking(old, np.arange(len(old.gains)) == twin)
         gains = np.log(self.squares(without) / self.squares(new))
         return bool(gains.mean() > _SURE * gains.std(ddof=1) / np.sqrt(_BLOCKS))
 
@@ -206,20 +237,45 @@ def check_plant(plant: FittedPlant, monitor: Monitor, rows: Transitions) -> Plan
     if min(old.counted.sum(), new.counted.sum()) < _LEAST_ROWS:
         return PlantCheck("unclear", (_TOO_SHORT,), (), {})
     sensors = [columns.state[i] for i in columns.sensors]
-    actions = columns.logged_action
-    errors = dict(zip(sensors, new.usual_errors.tolist(), strict=True))
-    before, after, changes, untested = old.fitted(), new.fitted(), [], []
-    white = new.whitened(after)
-    first_doubts, doubts = old.whitened(before).doubts(before), white.doubts(after)
+    logs, late = (old, new), monitor.forecaster.dead_time
+    flaws = SharedFlaws.of(*(log.past(late + max(old.shifts[-1], new.shifts[-1])) for log in logs))
+    changes, untested = _changes(old, new, flaws, columns.logged_action)
+    own = [log.errors[log.counted] for log in logs]
+    usual = _usual(own[1])
+    # A flaw explains larger errors only if its mending does the first log no harm.
+    first, later = map(_usual, flaws.unexplained(*own))
+    is_worse = (usual > _WORSE) & ((later > _WORSE) | (first > 1 + _MATERIAL))
+    errors = dict(zip(sensors, usual.tolist(), strict=True))
+    return _answer(changes, errors, bool(is_worse.any()), untested, columns)
+
+
+def _usual(errors: Array) -> Array:
+    return np.quantile(np.abs(errors), USUAL, axis=0)
+
+
+def _changes(
+    old: _Regression, new: _Regression, flaws: SharedFlaws, actions: tuple[str, ...]
+) -> tuple[tuple[Change, ...], list[str]]:
+    """Those that are sure, and the actions of which the logs cannot tell."""
+    before = old.yardstick()
+    after = new.fitted(before)
+    weights = new.autoregression(after)
+    logs = old.whitened(weights), (white := new.whitened(weights))
+    errors = np.vstack([log.residuals(before)[log.counted] for log in logs])
+    effects = [(log.explained(after) - log.explained(before))[log.counted] for log in logs]
+    shares, share_doubts = flaws.shares(errors, np.vstack(effects).swapaxes(1, 2))
+    doubts = white.doubts(after) / np.abs(before.gains)
+    changes, untested = [], []
     for twin, action in enumerate(actions):
         gain, late = after.gains[twin] / before.gains[twin], (after.shifts - before.shifts)[twin]
-        differs = white.differs(before, after, twin)
-        was_known = late != 0 or abs(gain - 1) > _SURE * first_doubts[twin]
-        if differs and was_known and white.is_sure(before, after, twin):
+        # The share is 1 for a change of the plant and 0 for a flaw, so a half divides them.
+        share, margin = shares[twin], _SURE * share_doubts[twin]
+        differs = white.differs(before, after, twin) and share + margin > 1 / 2
+        if differs and share > max(margin, 1 / 2) and white.is_sure(before, after, twin):
             changes.append(Change(action, float(gain), int(late) if abs(gain) > _MATERIAL else 0))
         elif differs or _SURE * doubts[twin] > 2 * _MATERIAL:
             untested.append(action)
-    return _answer(tuple(changes), errors, untested, columns)
+    return tuple(changes), untested
 
 
 def with_check(verdict: Verdict, found: PlantCheck) -> Verdict:
@@ -230,7 +286,11 @@ def with_check(verdict: Verdict, found: PlantCheck) -> Verdict:
 
 
 def _answer(
-    changes: tuple[Change, ...], errors: dict[str, float], untested: list[str], columns: Columns
+    changes: tuple[Change, ...],
+    errors: dict[str, float],
+    is_worse: bool,
+    untested: list[str],
+    columns: Columns,
 ) -> PlantCheck:
     worst = max(errors, key=errors.__getitem__)
     sizes = f"The model's errors are {errors[worst]:.2g} times as large as in the fitted log"
@@ -239,7 +299,7 @@ def _answer(
         first = f"The plant has changed: {'; '.join(_described(c, columns) for c in changes)}."
         advice = "The verdict no longer holds. Give this log to partial_fit, or fit on it alone."
         return PlantCheck("changed", (first, sizes, advice), changes, errors)
-    if errors[worst] > _WORSE:
+    if is_worse:
         first = (
             "The plant has changed, though not plainly in a gain or a dead time: it may have more "
             "noise, larger loads or other dynamics."
