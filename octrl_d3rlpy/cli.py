@@ -23,6 +23,7 @@ COMMANDS = {
     "check": check,
     "rollout": rollout,
 }
+_FITTING = demo, fit
 # The errors that get one line, since the input or the machine is at fault.
 _REFUSALS = (ValueError, OSError, ImportError, MemoryError)
 # The exit status after Ctrl-C: 128 plus the signal's number, as shells report it.
@@ -37,9 +38,10 @@ def build_parser() -> argparse.ArgumentParser:
     parser.add_argument("--traceback", action="store_true", help="show where an error arose")
     commands = parser.add_subparsers(dest="command", required=True)
     for name, module in COMMANDS.items():
-        module.add_arguments(
-            commands.add_parser(name, help=module.__doc__, description=module.__doc__)
-        )
+        command = commands.add_parser(name, help=module.__doc__, description=module.__doc__)
+        module.add_arguments(command)
+        if module in _FITTING:
+            command.add_argument("--quiet", action="store_true", help="show no progress")
     return parser
 
 
@@ -118,6 +120,10 @@ def main(argv: Sequence[str] | None = None) -> int:
                     from .numerics.iteration import DivergenceError
 
                     plain += (DivergenceError,)
+                if command in _FITTING:
+                    from .numerics.progress import showing_progress
+
+                    stack.enter_context(showing_progress(not arguments.quiet))
                 stack.enter_context(warnings.catch_warnings())
                 warnings.showwarning = _show_warning
                 command.run(arguments)

@@ -12,6 +12,12 @@ if os.environ.get("OCTRL_DATA"):  # Some tests change directory.
     os.environ["OCTRL_DATA"] = os.path.abspath(os.environ["OCTRL_DATA"])
 
 
+@pytest.fixture(autouse=True)
+def no_status_line(monkeypatch):
+    """What a test reads from standard error must not depend on the machine's speed."""
+    monkeypatch.setattr("octrl_d3rlpy.numerics.progress._DELAY", np.inf)
+
+
 @dataclass(frozen=True)
 class Spring:
     """A mass on a spring: linear dynamics, and the reward ``-(x^2 + v^2 / 2 + effort * u^2)``."""

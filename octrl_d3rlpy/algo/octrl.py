@@ -31,7 +31,7 @@ from ..export.linearisation import Linearisation
 from ..export.traced import export_policy, traceable
 from ..files import PathLike, atomic_path
 from ..numerics.iteration import Solution
-from ..numerics.progress import showing_progress
+from ..numerics.progress import quiet_unless, stage
 from ..ope.change import PlantCheck
 from ..ope.returns import ReturnEstimate
 from ..ope.verdict import Verdict
@@ -166,7 +166,7 @@ class OCTRL(QLearningAlgoBase[OCTRLImpl, Options]):
             999.0
         """
         if 1 <= n_steps < n_steps_per_epoch and not args and kwargs.keys() <= {"show_progress"}:
-            with showing_progress(kwargs.get("show_progress", True)):
+            with quiet_unless(kwargs.get("show_progress", True)):
                 self._learn(dataset)
             self._grad_step += n_steps
             return [(1, self._built.metrics())]
@@ -185,7 +185,7 @@ class OCTRL(QLearningAlgoBase[OCTRLImpl, Options]):
         if min(n_steps, n_steps_per_epoch) < 1:
             raise ValueError("n_steps and n_steps_per_epoch must be at least 1.")
         given = signature(super().fitter).bind_partial(dataset, 1, 1, 1, *args, **kwargs).arguments
-        with showing_progress(given.get("show_progress", True)):
+        with quiet_unless(given.get("show_progress", True)):
             self._learn(dataset)
         buffer, per_epoch = self._in_memory(dataset), min(n_steps, n_steps_per_epoch)
         self._solved_ahead = True
@@ -197,7 +197,7 @@ class OCTRL(QLearningAlgoBase[OCTRLImpl, Options]):
         finally:
             self._solved_ahead = False
 
-    def partial_fit(self, dataset: ReplayBufferBase | Shards) -> None:
+    def partial_fit(self, dataset: ReplayBufferBase | Shards, show_progress: bool = True) -> None:
         """Adds new data to the model without the old, and solves again with the same choices.
 
         The kernel's centres stay where the first data were. For data from new regions, or twice
@@ -210,6 +210,11 @@ class OCTRL(QLearningAlgoBase[OCTRLImpl, Options]):
             >>> grown.model.plant.count
             1998
         """
+        with quiet_unless(show_progress):
+            self._add(dataset)
+
+    @stage("Checking the data")
+    def _add(self, dataset: ReplayBufferBase | Shards) -> None:
         if self._impl is None or self._impl.model is None:
             self._learn(dataset)
             return
@@ -250,7 +255,8 @@ class OCTRL(QLearningAlgoBase[OCTRLImpl, Options]):
                 "fit_online takes no memory, limits, dwell or price on moves. Run controller() on "
                 "the environment, log that, and add it with partial_fit."
             )
-        bounds = self._env_bounds(env)
+        given = signature(super().fit_online).bind(env, buffer, *args, **kwargs).arguments
+        bounds, shown = self._env_bounds(env), given.get("show_progress", True)
         if self._impl is None:
             self.build_with_env(env)
         impl = self._built
@@ -258,13 +264,15 @@ class OCTRL(QLearningAlgoBase[OCTRLImpl, Options]):
         if impl.model is not None:
             cost = impl.model.problem.objective.cost
             if (allowed := within((cost.low, cost.high), bounds)) != (cost.low, cost.high):
-                impl.model = restrict_actions(impl.model, allowed[0] or (), allowed[1] or ())
+                with quiet_unless(shown):
+                    impl.model = restrict_actions(impl.model, allowed[0] or (), allowed[1] or ())
         if buffer is None:
             buffer = create_fifo_replay_buffer(1_000_000, env=env)
         self._online = OnlineLearner(buffer, impl.model, _FIRST_FIT)
         try:
-            super().fit_online(env, buffer, *args, **kwargs)
-            self._catch_up(self._online, patience=1)
+            with quiet_unless(shown):
+                super().fit_online(env, buffer, *args, **kwargs)
+                self._catch_up(self._online, patience=1)
         finally:
             self._online = None
         if self._built.model is None:
@@ -302,6 +310,7 @@ class OCTRL(QLearningAlgoBase[OCTRLImpl, Options]):
         self,
         reward: str | Callable[[Array], Array] | None = None,
         action_cost: float | list[float] | ActionCost | None = None,
+        show_progress: bool = True,
     ) -> Self:
         """Returns a new OCTRL that maximises ``reward - action_cost`` on this plant model.
 
@@ -315,6 +324,7 @@ class OCTRL(QLearningAlgoBase[OCTRLImpl, Options]):
                 the policy and a regression on the function's values.
             action_cost: Weights ``w`` of ``sum(w * a**2)``, or an `ActionCost`. By default the
                 present cost. For unordered choices, the price of each.
+            show_progress: As in `fit`.
 
         Examples:
             >>> higher = algo.with_reward("-(level - 0.3)**2")
@@ -335,7 +345,8 @@ class OCTRL(QLearningAlgoBase[OCTRLImpl, Options]):
                 f"reward must be a formula or a function of the observations, not {reward!r}."
             )
         config = copy.deepcopy(replace(self._config, action_cost=cost or kept))
-        return self._holding(config, swap_reward(model, given, cost, reward_scaling(config)))
+        with quiet_unless(show_progress):
+            return self._holding(config, swap_reward(model, given, cost, reward_scaling(config)))
 
     def with_tuning(
         self,
@@ -344,10 +355,11 @@ class OCTRL(QLearningAlgoBase[OCTRLImpl, Options]):
         delay_margin: int | None = None,
         min_dwell: int | list[int | None] | None = None,
         switch_cost: float | list[float] | None = None,
+        show_progress: bool = True,
     ) -> "OCTRL":
         """Returns a new OCTRL whose planner is tuned again on this plant model.
 
-        It needs no dataset and leaves this one as it is. The arguments are the config's, and any
+        It needs no dataset and leaves this one as it is. The settings are the config's, and any
         that is left out stays as it was.
 
         Examples:
@@ -371,7 +383,8 @@ class OCTRL(QLearningAlgoBase[OCTRLImpl, Options]):
         }
         config = copy.deepcopy(replace(self._config, **changes))
         asked = make_recipe(config, model.columns, (None, None), "cpu").settings
-        return self._holding(config, retune(model, asked))
+        with quiet_unless(show_progress):
+            return self._holding(config, retune(model, asked))
 
     def _holding(self, config: Options, model: Model) -> Self:
         other = type(self)(config, self._device)
@@ -800,6 +813,7 @@ class OCTRL(QLearningAlgoBase[OCTRLImpl, Options]):
             self.create_impl((len(model.columns.state),), len(model.columns.action))
         self._built.model, self._online = model, None
 
+    @stage("Checking the data")
     def _fit(
         self,
         dataset: ReplayBufferBase | Shards,

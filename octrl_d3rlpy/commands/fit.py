@@ -79,6 +79,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> None:
     from ..algo.config import DiscreteOCTRLConfig, OCTRLConfig
     from ..export.formats import require_format
+    from ..numerics.progress import stage
     from ..pipeline.description import describe
     from .outputs import require_outputs
 
@@ -108,7 +109,8 @@ def run(arguments: argparse.Namespace) -> None:
                 f"{arguments.output}: to try again without a fit, use octrl export or save_policy."
             ) from error
 
-    verdict = algo.verdict(horizon=arguments.horizon, preview=arguments.preview)
+    with stage("Judging the controller"):
+        verdict = algo.verdict(horizon=arguments.horizon, preview=arguments.preview)
     solution, model = algo.solution, algo.model
     columns, (_, low, high) = model.columns, zip(*model.action_ranges, strict=True)
     if arguments.json:

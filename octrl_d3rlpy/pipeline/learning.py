@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..data.findings import warn
 from ..identification.summary import summarise
+from ..numerics.progress import stage
 from ..numerics.threads import single_threaded_numpy
 from ..ope.health import fit_monitor
 from ..ope.verdict import BREACH
@@ -34,6 +35,7 @@ _MARGINS = "gain_margin", "delay_margin"
 
 
 @single_threaded_numpy()
+@stage("Learning the model")
 def learn(
     source: Source,
     columns: Columns,
@@ -67,6 +69,7 @@ def learn(
 
 
 @single_threaded_numpy()
+@stage("Adding the new data to the model")
 def extend(model: Model, source: Source, scaling: RewardScaling | None) -> Model:
     """Adds transitions to a model and solves again, keeping the choices that it made."""
     problem = model.method.update(model.problem, source, scaling)
@@ -81,6 +84,7 @@ def in_order(source: Source) -> Transitions:
 
 
 @single_threaded_numpy()
+@stage("Checking whether the plant has changed")
 def follow(
     model: Model, source: Source, recipe: Recipe, formula: RewardFormula | None
 ) -> Model | None:
@@ -104,6 +108,7 @@ def follow(
 
 
 @single_threaded_numpy()
+@stage("Taking in the new reward")
 def swap_reward(
     model: Model, reward: Reward | None, cost: ActionCost | None, scaling: RewardScaling | None
 ) -> Model:
@@ -136,6 +141,7 @@ def restrict_actions(model: Model, low: tuple[float, ...], high: tuple[float, ..
     return _finish(model.method, problem, model.settings, model)
 
 
+@stage("Trying the controller in the model")
 def _finish(
     method: Method,
     problem: Problem[Any],

@@ -11,6 +11,7 @@ import torch
 
 from ..data.findings import warn
 from ..numerics.batches import Array
+from ..numerics.progress import stage
 from ..ope.verdict import MAX_MODEL_ERROR, figure
 from ..plants.scenario import Scenario
 from ..policies.cloned import ClonedController
@@ -30,6 +31,7 @@ _SURE = 2.0
 _UNOPPOSED = "The log shows no controller to hold the planner against."
 
 
+@stage("Comparing the planner with the logging controller")
 def held_against(model: Model) -> Model:
     """The model as it is, or with the clone in its policy's place; with its `Decision`."""
     if (pinned := model.settings.pin("policy")) == "improved":

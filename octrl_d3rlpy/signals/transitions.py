@@ -23,7 +23,7 @@ class Source(Protocol):
         Args:
             summarise: Picklable; never called on an empty shard.
             merge: Picklable, associative and commutative up to rounding.
-            label: What to call this pass on a progress bar.
+            label: What to call this pass in the status line.
         """
         ...
 

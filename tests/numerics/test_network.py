@@ -4,7 +4,6 @@ import pytest
 import torch
 from torch.testing import assert_close
 
-from octrl_d3rlpy.numerics import progress
 from octrl_d3rlpy.numerics.network import Network, Trainer
 from octrl_d3rlpy.numerics.sampling import Rng
 
@@ -34,12 +33,3 @@ def test_soap_fits_better_than_adam_in_the_same_steps():
         (peer(x) - y).square().mean().backward()
         adam.step()
     assert (trainer.network(x) - y).std() < 0.5 * (peer(x) - y).std()
-
-
-def test_a_progress_bar_shows_unless_it_is_switched_off(monkeypatch, capsys):
-    monkeypatch.setattr(progress, "_DELAY", 0)
-    with progress.showing_progress(False):
-        assert list(progress.progress(3, "Quiet")) == [0, 1, 2]
-    list(progress.progress(3, "Loud"))
-    shown = capsys.readouterr().err
-    assert "Loud" in shown and "Quiet" not in shown

@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import pandas as pd
-from tqdm.auto import tqdm
 
+from ...numerics.progress import stage
 from ..readers.parquet import ParquetColumns
 from ..readers.sources import open_parquet
 from ..tabular.layout import numbered
@@ -66,7 +66,7 @@ class Pieces:
         wanted: The names of the columns to read.
         rows: The most rows in one frame.
         scheduler: A Dask client or a scheduler's address; None for this process.
-        progress: Whether to show a bar.
+        progress: Whether the status line counts them.
     """
 
     parts: list[Piece]
@@ -80,23 +80,22 @@ class Pieces:
 
     def run(self, tasks: Sequence[Task[T]], label: str) -> Generator[T, None, None]:
         """Yields, in order, the result of each task on the frames of its piece."""
-        # A Dask DataFrame does not know its length, so its bar counts partitions.
+        # A Dask DataFrame does not know its length, so its partitions are counted.
         total = sum(piece.count or 1 for piece in self)
-        unit = " rows" if self.parts[0].count else " partitions"
-        hidden = not self.progress
-        with tqdm(desc=label, total=total, unit=unit, leave=False, delay=1, disable=hidden) as bar:
+        unit = "rows" if self.parts[0].count else "partitions"
+        with stage(f"Reading the shards' {unit} ({label})", total, self.progress) as reading:
             if self.scheduler is not None:
                 with _connect(self.scheduler) as client:
                     for piece, result in self._scatter(client, tasks):
-                        bar.update(piece.count or 1)
+                        reading.advance(piece.count or 1)
                         yield result
                 return
             for task, piece in zip(tasks, self, strict=True):
                 if piece.count:
-                    yield _perform(task, self.wanted, self.rows, piece.content, bar.update)
+                    yield _perform(task, self.wanted, self.rows, piece.content, reading.advance)
                 else:
                     yield _perform(task, self.wanted, self.rows, piece.content.compute())
-                    bar.update()
+                    reading.advance()
 
     def _scatter(self, client: Any, tasks: Sequence[Task[T]]) -> Iterator[tuple[Piece, T]]:
         """Keeps a few tasks pending, so that memory does not grow with the number of pieces.

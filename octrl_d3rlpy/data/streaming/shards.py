@@ -123,7 +123,7 @@ def open_shards(
         scheduler: The address of a Dask scheduler, or a ``distributed.Client``. Its workers need
             this package, and the files at the same paths. By default this process does the work.
         shard_rows: The most logged rows that a process works on at a time.
-        progress: Show a bar for each pass that takes over a second.
+        progress: Whether the status line counts the rows of each pass.
 
     Examples:
         >>> log.to_parquet("tank.parquet")
@@ -164,10 +164,11 @@ def open_shards(
 
     quota = max(_SAMPLE // sum(piece.count // rows + 1 for piece in pieces), 16)
     tasks = [partial(reader.scan, piece.origin, quota) for piece in pieces]
-    scans = pieces.run(tasks, "checking")
     edges: list[Edge | None] = []
     edge, samples, angles, findings = None, [], [], Findings()
-    for piece, (own, sample, extremes, found) in zip(pieces, scans, strict=True):
+    # In a variable, a traceback would keep the pass open, and its status line with it.
+    for piece, scan in zip(pieces, pieces.run(tasks, "checking"), strict=True):
+        own, sample, extremes, found = scan
         edges.append(edge if piece.follows else None)
         edge = reader.extend(edges[-1], own)
         samples += sample

@@ -9,6 +9,7 @@ from scipy.optimize import least_squares
 
 from ...numerics.batches import Array
 from ...numerics.linear_systems import step_response
+from ...numerics.progress import stage
 from ...observers.kalman import Belief, KalmanFilter
 from ...records import record
 from ...runtime.anchors import Anchors
@@ -91,6 +92,7 @@ class StateSpacePlant:
     gain_drift: float = 0.0
 
     @classmethod
+    @stage("Fitting a state-space model")
     def identify(
         cls,
         rows: Transitions,

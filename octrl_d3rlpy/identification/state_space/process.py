@@ -15,6 +15,7 @@ import numpy as np
 
 from ...numerics.batches import Mask
 from ...numerics.linear_systems import step_response
+from ...numerics.progress import stage
 from ...runtime.state_space import FAR, StateSpace
 from .autoregression import Autoregression
 from .box_jenkins import BoxJenkins
@@ -307,6 +308,7 @@ class ProcessSelection:
     def is_paths(self, estimate: Estimate) -> bool:
         return estimate is self._of_paths
 
+    @stage("Fitting other plausible models")
     def plausible(self, fit: Estimate, free_run: int, count: int, seed: int) -> list[StateSpace]:
         """Models that the log cannot rule out, in the same basis.
 

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...numerics.batches import Array, Mask
+from ...numerics.progress import stage
 from ...runtime.state_space import StateSpace
 from .candidates import FREE_RUN, Fitter
 from .forecasting import RESOLUTION, HeldOutForecasts, anchors_of, score
@@ -191,6 +192,7 @@ class Selection:
         starts = (self.fitter.with_units(linear, structure, draw) for structure in _STRUCTURES)
         return [start for start in starts if start.degrees_of_freedom <= most]
 
+    @stage("Trying nonlinear models")
     def nonlinear_fits(self, bases: list[Estimate], rival: float = np.inf) -> list[Estimate]:
         """The likeliest by successive halving, if it beats these linear ones and a rival."""
         fitter = self.fitter
@@ -217,6 +219,7 @@ class Selection:
         criterion = Criterion(self.fitter.signals, self.fitter.usable, free_run, rows)
         return minimise(criterion, estimate.afresh(), _REFIT_STEPS).model
 
+    @stage("Cross-validating the models")
     def cross_validated(
         self, choice: Choice, refit: Callable[[Mask], StateSpace] | None = None
     ) -> Choice:

@@ -10,6 +10,7 @@ from typing import Self
 import numpy as np
 
 from ...numerics.batches import Array, Mask
+from ...numerics.progress import stage
 from ...records import record
 from ...runtime.valves import moved_stems
 from .box_jenkins import BoxJenkins
@@ -86,6 +87,7 @@ class Stiction:
         return replace(signals, actions=self.stems(signals.actions, signals.starts))
 
 
+@stage("Looking for a valve that sticks")
 def find_stiction(fit: BoxJenkins) -> tuple[Stiction, BoxJenkins]:
     """And the fit to the stems, given that to the actions."""
     signals = fit.log.signals

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
 
 from ...identification.windowing import through
+from ...numerics.progress import stage
 from ...plants.one_step import OneStepPlant
 from ...policies.feedback import FeedbackPolicy
 from ...problem.control_problem import ControlProblem, Problem
@@ -35,10 +36,12 @@ class FeedbackMethod(Method):
         new = update_problem(problem, through(old.window, source), scaling)
         return replace(new, plant=OneStepPlant.of(new.plant, old.columns, old.window))
 
+    @stage("Choosing the discount")
     def discount(self, problem: Problem[Any], settings: Settings) -> float:
         asked = replace(settings, gamma=DEFAULT_GAMMA) if settings.may_lengthen else settings
         return choose_discount(for_solvers(problem), asked)
 
+    @stage("Solving for the policy")
     def design(
         self,
         problem: Problem[Any],

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
+from ...numerics.progress import stage
 from ...policies.base import ControlPolicy
 from ...policies.feedback import FeedbackPolicy
 from ...problem.control_problem import ControlProblem, Problem
@@ -33,6 +34,7 @@ class KernelMethod(FeedbackMethod):
             return None
         return cls(given), one_step_problem(request, *fitted_rows(request))
 
+    @stage("Searching for the kernel's settings")
     def design(
         self,
         problem: Problem[Any],

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ...data.quality.excitation import determined
+from ...numerics.progress import stage
 from ...paper.controller import solve_paper
 from ...paper.regressors import KernelRidge
 from ...paper.validation import require_memory
@@ -58,6 +59,7 @@ class PaperMethod(Method):
     ) -> NoReturn:
         raise ValueError('Algorithm 1 needs all its samples at once. Use fit or method="auto".')
 
+    @stage("Solving by Algorithm 1")
     def design(
         self,
         problem: Problem[Any],

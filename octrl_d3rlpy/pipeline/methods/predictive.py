@@ -7,6 +7,7 @@ from typing import Any, Self
 from ...identification.state_space.plant import StateSpacePlant
 from ...imitation.linear_controller import clone_controller
 from ...imitation.relay_controller import RelayLog
+from ...numerics.progress import stage
 from ...plants.state_space import HiddenStatePlant
 from ...policies.cloned import ClonedController
 from ...policies.predictive import PredictivePolicy
@@ -57,6 +58,7 @@ class PredictiveMethod(Method):
         )
         return Problem(replace(plant, fit=fit), spec)
 
+    @stage("Tuning the planner")
     def design(
         self,
         problem: Problem[Any],
@@ -66,6 +68,7 @@ class PredictiveMethod(Method):
     ) -> PredictivePolicy:
         return design_predictive(problem.plant.fit, problem, settings)
 
+    @stage("Cloning the logging controller")
     def clone(self, problem: Problem[Any]) -> ClonedController | None:
         plant, levels = problem.plant, problem.spec.requirements.levels
         clone = clone_controller(problem, plant.fit.is_closed_loop)
