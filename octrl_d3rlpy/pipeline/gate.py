@@ -15,6 +15,7 @@ from ..imitation.clone import Clone
 from ..imitation.feedback import shows_feedback
 from ..imitation.merit import merit_weights
 from ..imitation.rows import logged_rows
+from ..numerics.progress import stage
 from ..numerics.sampling import Stream
 from ..ope.limits import logged_breaches
 from ..ope.trial import Floor
@@ -189,6 +190,7 @@ class _Gate:
 
     @cached_property
     @torch.no_grad()
+    @stage("Cloning the logging policy")
     def _floor(self) -> Floor:
         """For another objective the referee stays; and the clone, if the log is not all kept."""
         problem, effort, last = self.problem, self.settings.effort, self.previous
@@ -228,6 +230,7 @@ class _Gate:
             yield self._of_law("improved", law, rounds)
 
     @torch.no_grad()
+    @stage("Comparing policies with the logging one")
     def _winner(self, pinned: str | None) -> Model:
         clone = self._clone.model
         evaluation = replace(clone.evaluation, floor=self._floor)

@@ -153,6 +153,13 @@ class FeedbackController(BatchController):
         """The next state, with the model's forecast in place of a missing reading."""
         feedback, model, d = self._feedback, self._model, state.shape[1]
         action = self._pending.push(previous)
+        is_shifted = self._state_shift.any() or self._action_shift.any()
+        if self.is_guarded and not is_shifted and known.all():
+            arrival = self._window.advance(state, action, seen)
+            stillness = (self._stillness + 1) * self._is_still(state, arrival)
+            if (stillness <= feedback.patience).all():  # Nothing would come of a forecast.
+                self._stillness = stillness
+                return arrival
         shifted = model.step(state - self._state_shift, action - self._action_shift)
         expected = shifted + self._state_shift
         seen = np.where(known, seen, expected[:, : seen.shape[1]])
@@ -160,7 +167,8 @@ class FeedbackController(BatchController):
         error = (arrival - expected) / model.radius * feedback.driven
         if self.is_guarded:
             # A shift that plainly worsens the forecast was a wrong guess, or its load has gone.
-            plain = (arrival - model.step(state, action)) / model.radius * feedback.driven
+            unshifted = model.step(state, action) if is_shifted else shifted
+            plain = (arrival - unshifted) / model.radius * feedback.driven
             kept = ~(_norm(error) > PLAINLY * _norm(plain) + _norm(feedback.noise))
             self._state_shift, self._action_shift = (
                 self._state_shift * kept,
