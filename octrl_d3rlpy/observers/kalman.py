@@ -202,7 +202,8 @@ class LinearKalmanFilter(KalmanFilter):
         """Conditions the `_Joint` on one reading after another."""
         left, right, noise, means, gain, slopes = self._joint
         # The last row's slopes are zero for a sensor that gave no reading in it.
-        if not (every(last.slopes == slopes) and every(np.isfinite(readings))):
+        was_read = last.slopes is slopes or every(last.slopes == slopes)
+        if not (was_read and every(np.isfinite(readings))):
             return super().update(last, drive, earlier, readings, disturbances)
         (mean, covariance), (_, p, size) = last.belief, slopes.shape
         joint = left @ covariance @ right + noise

@@ -157,7 +157,7 @@ class Controller:
         is_stuck = is_mismatch = False
         if watch:
             row = watch.step(row, loop.previous)
-            is_stuck, is_mismatch = watch.is_stuck, watch.is_mismatch
+            is_stuck, is_mismatch = any(watch.stuck), watch.is_mismatch
             forced = self._fallback if is_stuck or is_mismatch else None
         previous, action = loop.previous, loop.step(row, ahead, forced)[0]
         if self._other:  # It follows the plant all along, so that it is ready for a preview.

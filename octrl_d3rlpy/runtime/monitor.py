@@ -239,7 +239,6 @@ class Watch:
     """A monitor under way on one plant. It works on floats, since NumPy is slow on so few.
 
     Attributes:
-        is_stuck: Whether any sensor is.
         is_mismatch: Whether the plant no longer answers as it did.
     """
 
@@ -250,7 +249,7 @@ class Watch:
         sizes = monitor.noise.tolist(), monitor.spike.tolist(), monitor.travel.tolist()
         self._sensors = list(map(_Sensor, monitor.sensors, *sizes))
         self._absurd = ABSURD * np.tile(monitor.reach[monitor.sensors], (1, len(monitor.deaf), 1))
-        self._most_owed, self.is_stuck, self.is_mismatch = 0.0, False, False
+        self._most_owed, self.is_mismatch = 0.0, False
 
     @property
     def errors(self) -> Array:
@@ -285,7 +284,6 @@ class Watch:
             self._judge(errors, has_gap)
         else:  # It diverged.
             self._forecasts, self._evidence.settling[:] = None, SETTLING
-        self.is_stuck = any(self.stuck)
         return np.array([row])
 
     def _withhold(self, errors: Array, row: list[float], known: Array) -> bool:

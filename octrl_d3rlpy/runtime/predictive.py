@@ -251,16 +251,17 @@ class PredictiveController(BatchController):
         self, correction: Correction, rows: Array, previous: Array | None
     ) -> InitialCondition:
         planner, scales, late = self._policy.planner, self._scales, len(self._pending)
-        line, outlook = rows[:, None], None
+        line = rows[:, None]
         if self.preview is not None:
             line = timeline(scales, rows, self.preview, 1 + planner.reach)
         if len(planner.limited) and not every(np.abs(line) < PULL):  # No leash is shorter.
             most = (PULL + np.abs(scales.outputs(rows)).max(1))[:, None, None] * self._policy.leash
             line = clipped(line, -most, most)
-        if self.preview is None:
+        outlook, disturbances = None, rows[:, :0]
+        if self.preview is not None:
+            outlook, disturbances = planner.outlook(line), scales.disturbances(line[:, :late])
+        elif scales.columns.disturbances:
             disturbances = scales.disturbances(line).repeat(late, 1)
-        else:
-            disturbances, outlook = scales.disturbances(line[:, :late]), planner.outlook(line)
         given = correction.noise_estimate, disturbances.reshape(len(rows), -1), *self._pending
         found, n = self._policy.predictor(correction.belief.mean, *given), self._model.order
         first = 2 * n + len(planner.price)
