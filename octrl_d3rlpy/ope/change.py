@@ -44,6 +44,8 @@ _SURE = 3.0
 _MATERIAL = 0.2
 # The factor on a sensor's usual error from which the plant has changed, in whatever way.
 _WORSE = 2.0
+# The share of a sensor's usual error under which a fit is as good as exact.
+_NEGLIGIBLE = 0.2
 _TOO_SHORT = (
     f"The log cannot tell whether the plant has changed: it has under {_LEAST_ROWS} rows within "
     "the range of the fitted one. Log for longer, or fit again on this range."
@@ -233,20 +235,24 @@ def check_plant(plant: FittedPlant, monitor: Monitor, rows: Transitions) -> Plan
     columns = plant.columns
     if (~rows.terminals).sum() < _LEAST_ROWS:
         return PlantCheck("unclear", (_TOO_SHORT,), (), {})
-    old, new = (_Regression.of(plant, monitor, log) for log in (plant.log, rows))
+    old, new = logs = [_Regression.of(plant, monitor, log) for log in (plant.log, rows)]
     if min(old.counted.sum(), new.counted.sum()) < _LEAST_ROWS:
         return PlantCheck("unclear", (_TOO_SHORT,), (), {})
     sensors = [columns.state[i] for i in columns.sensors]
-    logs, late = (old, new), monitor.forecaster.dead_time
-    flaws = SharedFlaws.of(*(log.past(late + max(old.shifts[-1], new.shifts[-1])) for log in logs))
+    reach = monitor.forecaster.dead_time + max(old.shifts[-1], new.shifts[-1])
+    pasts, own = [log.past(reach) for log in logs], [log.errors[log.counted] for log in logs]
+    flaws, usual = SharedFlaws.of(*pasts), _usual(own[1])
     changes, untested = _changes(old, new, flaws, columns.logged_action)
-    own = [log.errors[log.counted] for log in logs]
-    usual = _usual(own[1])
-    # A flaw explains larger errors only if its mending does the first log no harm.
-    first, later = map(_usual, flaws.unexplained(*own))
-    is_worse = (usual > _WORSE) & ((later > _WORSE) | (first > 1 + _MATERIAL))
+    is_worse = (usual > _WORSE) & ~_is_flaw(own, SharedFlaws.of(pasts[0]), flaws)
     errors = dict(zip(sensors, usual.tolist(), strict=True))
     return _answer(changes, errors, bool(is_worse.any()), untested, columns)
+
+
+def _is_flaw(errors: list[Array], of_first: SharedFlaws, of_both: SharedFlaws) -> Mask:
+    """For each sensor, whether the first log shows a flaw, and one mending serves both logs."""
+    least = _usual(*of_first.unexplained(errors[0])).clip(_NEGLIGIBLE)
+    unmended, first, later = (_usual(e) / least for e in (errors[0], *of_both.unexplained(*errors)))
+    return (unmended > 1 + _MATERIAL) & (first <= 1 + _MATERIAL) & (later <= _WORSE)
 
 
 def _usual(errors: Array) -> Array:

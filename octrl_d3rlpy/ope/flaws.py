@@ -19,7 +19,7 @@ _ROUNDING = 1e-11
 
 @dataclass(frozen=True)
 class SharedFlaws:
-    """The errors that one linear function of the past can give, on the rows of both logs.
+    """The errors that one linear function of the past can give, on the rows of one log or two.
 
     Attributes:
         basis: Orthonormal, shape (rows, k).
@@ -30,13 +30,13 @@ class SharedFlaws:
     first: int
 
     @classmethod
-    def of(cls, first: Array, later: Array) -> Self:
+    def of(cls, *pasts: Array) -> Self:
         """From each log's past, shape (rows, features)."""
-        past = np.vstack([first, later])
+        past = np.vstack(pasts)
         past = with_one((past - past.mean(0)) / (past.std(0) + TINY))
         variances, directions = np.linalg.eigh(past.T @ past)
         kept = variances > _ROUNDING * variances[-1]
-        return cls(past @ (directions[:, kept] / np.sqrt(variances[kept])), len(first))
+        return cls(past @ (directions[:, kept] / np.sqrt(variances[kept])), len(pasts[0]))
 
     def _without(self, values: Array) -> Array:
         return values - np.tensordot(self.basis, np.tensordot(self.basis, values, (0, 0)), 1)
@@ -47,10 +47,10 @@ class SharedFlaws:
         rows, size = self.basis.shape
         return float(np.sqrt(1 - size / rows)) + TINY
 
-    def unexplained(self, first: Array, later: Array) -> list[Array]:
+    def unexplained(self, *errors: Array) -> list[Array]:
         """What is left of each log's errors, shape (rows, sensors)."""
-        left = self._without(np.vstack([first, later])) / self._shrinkage
-        return np.split(left, [self.first])
+        left = self._without(np.vstack(errors)) / self._shrinkage
+        return np.split(left, [self.first])[: len(errors)]
 
     def shares(self, errors: Array, effects: Array) -> tuple[Array, Array]:
         """How much of each effect the later log has beyond the first, and its standard error.
