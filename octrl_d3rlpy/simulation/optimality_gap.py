@@ -1,5 +1,6 @@
 """How far a policy is from solving its task, which tells whether a dearer solver is worth it."""
 
+from collections.abc import Sequence
 from typing import NamedTuple, Self
 
 from .evaluator import PolicyEvaluator
@@ -31,8 +32,13 @@ class OptimalityGap(NamedTuple):
 
     @classmethod
     def of(cls, evaluator: PolicyEvaluator, policy: StateFeedback) -> Self:
+        return cls.of_each(evaluator, [policy])[0]
+
+    @classmethod
+    def of_each(cls, evaluator: PolicyEvaluator, policies: Sequence[StateFeedback]) -> list[Self]:
+        """In one batch of rollouts."""
         problem, steps = evaluator.problem, evaluator.discounted_length
-        plant, objective, runs = problem.plant, problem.objective, evaluator.run([policy])
+        plant, objective, runs = problem.plant, problem.objective, evaluator.run(policies)
         returns, best = evaluator.returns(runs), evaluator.upper_bound / steps
         lasting = 1 / (1 + steps * plant.behaviour.terminals / plant.behaviour.count)
         idle = plant.normaliser.action_centre.expand(len(plant.landmarks), -1)
@@ -43,10 +49,11 @@ class OptimalityGap(NamedTuple):
         late = (runs.clipped_rewards(problem) * runs.alive[1:])[-evaluator.horizon // 5 :].mean(0)
         if objective.ending_is_goal:
             late = late + best * (1 - runs.alive[-1])
-        logged = slice(len(returns) // 2)
-        lost = (best - late[logged] > _LOST_SHORTFALL * way).double().mean() > _LOST_RUNS
-        shortfall = (best - float(returns[logged].mean()) / steps) / way
-        return cls(float(returns.mean()), shortfall, bool(lost))
+        returns, late = (part.view(len(policies), -1) for part in (returns, late))
+        logged = slice(returns.shape[1] // 2)
+        lost = (best - late[:, logged] > _LOST_SHORTFALL * way).double().mean(1) > _LOST_RUNS
+        shortfalls = (best - returns[:, logged].mean(1) / steps) / way
+        return list(map(cls, returns.mean(1).tolist(), shortfalls.tolist(), lost.tolist()))
 
     @property
     def is_settled(self) -> bool:

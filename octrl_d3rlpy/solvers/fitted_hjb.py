@@ -32,7 +32,7 @@ _HIDDEN = (64, 64, 64)
 # The value network's minibatches in a round, which are a budget; and its peak learning rate.
 _VALUE_TRAINING = (20, 6e-3)
 # The policy network's minibatches in a round, which are a budget; and its peak learning rate.
-_POLICY_TRAINING = (10, 4e-3)
+_POLICY_TRAINING = (10, 1e-2)
 # Rows in a minibatch. More give a steadier gradient, and a slower round.
 _BATCH = 512
 # Recent rounds whose returns the value is fitted to. More give more data, from older policies.

@@ -111,8 +111,9 @@ class NetworkHJB(Solver):
 def _gaps(context: SolveContext) -> list[OptimalityGap]:
     """Of the policies found so far, the LQR first."""
     policies = {id(c.policy): c.policy for c in context.found if not c.runner_up}
-    for key in policies.keys() - context.gaps.keys():
-        context.gaps[key] = OptimalityGap.of(context.evaluator, policies[key].act)
+    if new := {key: policy.act for key, policy in policies.items() if key not in context.gaps}:
+        gaps = OptimalityGap.of_each(context.evaluator, list(new.values()))
+        context.gaps.update(zip(new, gaps, strict=True))
     return [context.gaps[key] for key in policies]
 
 
