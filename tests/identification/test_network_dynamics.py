@@ -45,7 +45,7 @@ def error(problem, rows):
 
 
 def test_a_network_is_chosen_where_the_kernel_falls_short(problem):
-    kernel, unseen = fit_problem(logged(3), Settings(effort=0)), logged(1)
+    kernel, unseen = fit_problem(logged(3), Settings(pinned={"network": False})), logged(1)
     assert problem.plant.dynamics.choices["network"]
     assert not kernel.plant.dynamics.choices["network"]
     assert error(problem, unseen) < 0.3 * error(kernel, unseen)
@@ -103,3 +103,15 @@ def test_noise_that_no_network_can_predict_costs_only_a_pilot(monkeypatch):
 
     problem = fit_problem(log(noisy, effort_and_distance, box(100, 2), 30), Settings())
     assert not problem.plant.dynamics.choices["network"] and len(steps) == 1000
+
+
+def test_training_stops_at_the_stage_that_gains_little(monkeypatch):
+    random, steps, step = np.random.default_rng(0), [], Trainer.step
+    monkeypatch.setattr(Trainer, "step", lambda *given: steps.append(step(*given)))
+
+    def noisy(states, actions):
+        return drifting(states, actions) + random.normal(0, 0.05, states.shape)
+
+    settings = Settings(pinned={"network": True}, effort=0.1)
+    fit_problem(log(noisy, effort_and_distance, box(100, 2), 30), settings)
+    assert len(steps) == 1000 + 300

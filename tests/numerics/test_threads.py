@@ -5,7 +5,7 @@ import torch
 from threadpoolctl import ThreadpoolController, threadpool_info, threadpool_limits
 
 from octrl_d3rlpy.numerics import threads
-from octrl_d3rlpy.numerics.threads import single_threaded_numpy
+from octrl_d3rlpy.numerics.threads import single_threaded_numpy, single_threaded_torch
 
 TORCH = Path(torch.__file__).resolve().parent
 
@@ -70,3 +70,10 @@ def test_any_build_is_limited_and_torch_keeps_its_threads(library, layer, expect
     with single_threaded_numpy():
         assert (blas.num_threads, torch.get_num_threads()) == (expected, 2)
     assert (blas.num_threads, torch.get_num_threads()) == (4, 2)
+
+
+def test_torch_gets_its_threads_back_after_an_interrupt():
+    with pytest.raises(KeyboardInterrupt), single_threaded_torch():
+        assert torch.get_num_threads() == 1
+        raise KeyboardInterrupt
+    assert torch.get_num_threads() == 2

@@ -16,6 +16,7 @@ from octrl_d3rlpy.plants.noisy_step import Simulator
 from octrl_d3rlpy.problem.fitting import fit_problem
 from octrl_d3rlpy.problem.settings import Settings
 from octrl_d3rlpy.simulation.evaluator import PolicyEvaluator
+from octrl_d3rlpy.simulation.optimality_gap import OptimalityGap
 from octrl_d3rlpy.simulation.rollout import rollout, stationary
 
 
@@ -66,3 +67,12 @@ def test_a_penalised_return_is_the_geometric_series():
     assert float(runs.penalised_return(problem, 3, gamma=1, tail=10)[0]) == pytest.approx(
         30 * (reward - 6)
     )
+
+
+def test_gaps_in_one_batch_are_those_of_each_policy_alone():
+    problem = fit_problem(log(drifting, effort_and_distance, box(100, 1), 10), Settings(0.9))
+    evaluator = PolicyEvaluator.create(problem, pessimism=1)
+    policies = [lambda states: (-3 * states).clamp(-1, 1), torch.ones_like]
+    together = OptimalityGap.of_each(evaluator, policies)
+    assert [gap.is_lost for gap in together] == [False, True]
+    np.testing.assert_allclose(together, [OptimalityGap.of(evaluator, act) for act in policies])

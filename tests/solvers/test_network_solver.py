@@ -8,6 +8,7 @@ from octrl_d3rlpy import OCTRLConfig
 from octrl_d3rlpy.numerics.iteration import ConvergenceWarning
 from octrl_d3rlpy.problem.fitting import fit_problem
 from octrl_d3rlpy.problem.settings import Settings
+from octrl_d3rlpy.solvers import policy_iteration
 from octrl_d3rlpy.solvers.auto import solve
 from octrl_d3rlpy.solvers.fitted_hjb import FittedHJB
 
@@ -94,3 +95,16 @@ def test_the_verdict_asks_for_effort_that_was_withheld(rows, spring_algo):
     verdict = algo.verdict()
     assert verdict.needs_effort and any("effort=1" in reason for reason in verdict.reasons)
     assert not spring_algo.verdict().needs_effort
+
+
+@pytest.mark.slow
+def test_sparing_it_keeps_the_budgets_that_an_effort_of_0_cuts(problem, monkeypatch):
+    monkeypatch.delattr(FittedHJB, "improve")
+    nodes, visited = [], policy_iteration.visited_states
+    monkeypatch.setattr(
+        policy_iteration, "visited_states", lambda *given: nodes.append(given[3]) or visited(*given)
+    )
+    assert solve(problem, Settings(0.95, effort=0)).unfinished
+    few = nodes[-1]
+    assert solve(problem, Settings(0.95, spares_network=True)).unfinished
+    assert nodes[-1] > 2 * few

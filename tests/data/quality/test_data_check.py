@@ -9,6 +9,7 @@ from d3rlpy.dataset import Episode
 from octrl_d3rlpy import DataWarning, load_pendulum
 from octrl_d3rlpy.data.collect import collect_random
 from octrl_d3rlpy.data.episodes import rollout_episode, to_transitions
+from octrl_d3rlpy.data.quality import faults
 from octrl_d3rlpy.data.quality.checks import check
 from octrl_d3rlpy.signals.columns import Columns
 
@@ -115,7 +116,8 @@ def test_honest_data_pass_untouched(name):
 
 
 @pytest.mark.parametrize("name", ["pendulum random", "inverted pendulum", "step inputs"])
-def test_unflagged_resets_are_split(name):
+def test_unflagged_resets_are_split(name, monkeypatch):
+    monkeypatch.setattr(faults, "_PIECE", 333)  # As a long log is, in pieces.
     episodes = HONEST[name]()[:100]
     parts = zip(*((e.observations, e.actions, e.rewards) for e in episodes), strict=True)
     with pytest.warns(DataWarning, match=f"reset.*episode 0, row {len(episodes[0]) - 1}"):
