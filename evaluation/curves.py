@@ -31,7 +31,7 @@ from .offline.task import Task, logs_return
 
 # OCTRL's points.
 _EFFORTS = (0, 0.5, 1)
-# The CPU seconds at which a baseline is scored. The last is over our slowest fit's.
+# The CPU seconds at which a baseline is scored. The last is about our default fit's.
 _MARKS = (2, 5, 15, 45)
 # The steps of d3rlpy's own reproductions. A curve is the first minute of such a run.
 _ENDLESS = 500_000

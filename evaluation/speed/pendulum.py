@@ -25,6 +25,8 @@ from ..harness.store import Json
 from ..tasks.catalogue import hold_reward
 from .timing import best_time, c_step, cost_of_fit, fitted, for_each, row, td3_bc_update
 
+#: The row that the manual quotes.
+PENDULUM_FIT = "default fit, 8000 Pendulum transitions"
 _DENSE: Json = {"method": "paper", "dt": 0.05, "diffusion": 4.0, "solver_step": 0.01}
 
 
@@ -94,7 +96,7 @@ def in_memory(folder: Path) -> list[Json]:
         best_time(lambda: dynamics.summarise(rows), 10),
     )
     return [
-        row("default fit, 8000 Pendulum transitions", fit, "120 TD3+BC steps", 120 * steps, "s"),
+        row(PENDULUM_FIT, fit, "120 TD3+BC steps", 120 * steps, "s"),
         row("its verdict", verdict, "100 TD3+BC steps", 100 * steps, "s"),
         row("`with_reward`", swap, "a full fit", fit, "s"),
         row("`predict`, one observation", ours, "TD3+BC's", theirs, "µs"),

@@ -13,6 +13,9 @@ from ..plants import control
 from ..plants.catalogue import PLANTS
 from .timing import best_time, c_step, for_each, row
 
+#: The row that the manual quotes.
+PYTHON_STEP = "a planner's step in Python, the heater with a limit"
+
 
 def with_memory(folder: Path) -> list[Json]:
     start = time.perf_counter()
@@ -26,7 +29,7 @@ def with_memory(folder: Path) -> list[Json]:
     theirs = 1e6 * best_time(partial(for_each, planner.step, observations)) / len(rows)
     ours = 1e6 * best_time(lambda: for_each(algo.controller().step, observations), 5) / len(rows)
     return [
-        row("a planner's step in Python, the heater with a limit", ours, "do-mpc's", theirs, "µs"),
+        row(PYTHON_STEP, ours, "do-mpc's", theirs, "µs"),
         row("the same in C", 1e6 * c_step(library, [rows]), "do-mpc's", theirs, "µs"),
         row("that planner's verdict", verdict, "its fit", fit, "s"),
     ]

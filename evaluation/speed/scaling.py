@@ -20,6 +20,9 @@ from ..plants.scenarios import LOG_ROWS
 from .timing import Cost, cost_of_fit, growth
 
 _SIZES = (10**5, 10**6, 10**7)
+_ROBOT_ROWS = "rows of a 17-state robot, in memory"
+#: The row that the manual quotes.
+ROBOT_FIT = f"fit of {_SIZES[1]:,} {_ROBOT_ROWS}"
 # The robot's logger: the spread of its random gains, and of the noise on its actions.
 _GAINS, _NOISE = 0.3, 0.3
 # The rows of one of the robot's episodes.
@@ -90,4 +93,4 @@ def robot(folder: Path) -> list[Json]:
     path, sizes = folder / "robot.npy", _SIZES[:2]
     _write_robot(path, max(sizes))
     costs = {size: cost_of_fit(partial(_read_robot, path, size)) for size in sizes}
-    return growth(costs, "rows of a 17-state robot, in memory")
+    return growth(costs, _ROBOT_ROWS)

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from .. import ablations, exports, intervals, rates
+from .. import ablations, curves, exports, intervals, rates
 from ..benchmark import report as benchmark
 from ..benchmark.plan import Plan
 from ..benchmark.tables import Results
@@ -20,6 +20,7 @@ from ..offline import tables as offline
 from ..paper import tables as paper
 from ..plants import running
 from ..plants import tables as plants
+from ..speed import hard_tasks
 from ..speed import study as speed
 from ..tasks import study as tasks
 from .headlines import headlines
@@ -31,8 +32,10 @@ TABLES: dict[str, tuple[str, Callable[[pd.DataFrame], str]]] = {
     "ablations": ("ablations.md", ablations.table),
     "calibration": ("calibration/README.md", calibration.table),
     "control_suite": ("control_suite/README.md", control_suite.table),
+    "curves": ("offline/README.md", curves.table),
     "discrete": ("discrete/README.md", discrete.table),
     "exports": ("exports.md", exports.table),
+    "fit_times": (speed.PAGE, hard_tasks.table),
     "health": ("plants/README.md", running.health_table),
     "house": ("discrete/README.md", house.table),
     "intervals": ("calibration/README.md", intervals.table),

@@ -15,6 +15,10 @@ from ..plants.control import MORE_GAIN
 from ..plants.health import FAULTS
 from ..plants.running import PREVIEWS, health_shares
 from ..plants.tables import REPORT_SEEDS, good_yet_unstable, measure
+from ..speed.hard_tasks import in_steps
+from ..speed.pendulum import PENDULUM_FIT
+from ..speed.planner import PYTHON_STEP
+from ..speed.scaling import ROBOT_FIT
 from ..tasks.catalogue import TASKS
 from ..tasks.study import figures
 from .published import freshness, ours, rows
@@ -251,6 +255,21 @@ def exports() -> str:
     )
 
 
+def speed() -> str:
+    fits, ratios = rows("fit_times"), rows("speed").drop_duplicates("work").set_index("work")
+    default, quick = (in_steps(fits, kind) for kind in ("default", "quick"))
+    small, step, robot = (ratios.loc[work] for work in (PENDULUM_FIT, PYTHON_STEP, ROBOT_FIT))
+    return (
+        f"On DeepMind Control and the D4RL subsets, the median fit takes "
+        f"{fits.default_seconds.median():.0f} s, which is as long as {default.median():,.0f} "
+        f"steps of TD3+BC. The slowest, {fits.task[default.idxmax()]}, takes {default.max():,.0f} "
+        f"steps. At `effort=0` they take {quick.min():,.0f} to {quick.max():,.0f}. Pendulum's fit "
+        f"takes {120 * small.ratio:.0f} steps, and a million rows of a 17-state robot "
+        f"{robot.ours:.0f} s. A linear planner's step in Python is {1 / step.ratio:.0f} times as "
+        "fast as do-mpc's."
+    )
+
+
 #: By the names of their markers.
 SUMMARIES: dict[str, Callable[[], str]] = {
     "freshness": freshness,
@@ -263,4 +282,5 @@ SUMMARIES: dict[str, Callable[[], str]] = {
     "discrete-summary": discrete,
     "calibration-summary": calibration,
     "exports-summary": exports,
+    "speed-summary": speed,
 }
