@@ -26,8 +26,6 @@ _PILOT_STEPS = 1000
 # Training steps of each stage at an effort of 1: a budget. A stage after the first is run only if
 # the one before it still gained.
 _STAGES = (3000, 9000)
-# The log error (about 18%) that a stage must have gained for the next to be worth its time.
-_STILL_GAINING = 0.2
 # Error, as a share of a column's RMS change, beyond which the loss is linear, as for an impact.
 _HUBER = 0.02
 
@@ -59,7 +57,7 @@ def fit_network(
         return None
     for fit in stages:
         fits.append(fit)
-        if not is_better(fit.trial.score, fits[-2].trial.score, _STILL_GAINING):
+        if not is_better(fit.trial.score, fits[-2].trial.score, SLIGHT):
             break
     best, second, *_ = sorted(fits, key=lambda fit: fit.trial.score)
     if not (is_better(best.trial.score, rival.score) or forced):
