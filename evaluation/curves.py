@@ -129,7 +129,9 @@ def main() -> None:
     args, store = parser.parse_args(), Store(RUNS / "curves")
     if why := next(filter(None, (task.obstacle() for task in D4RL.values())), None):
         sys.exit(f"The curves cannot be drawn, since {why}. See evaluation/README.md.")
-    runs = [{"task": t, "method": method, "seed": SEEDS[0]} for method in _NAMES for t in D4RL]
+    runs: list[Json] = [
+        {"task": t, "method": method, "seed": SEEDS[0]} for method in _NAMES for t in D4RL
+    ]
     asked = [run for run in runs if run["method"] in args.methods]
     for run in asked if args.rerun else ():
         store.retire(run)

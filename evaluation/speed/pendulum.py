@@ -122,7 +122,8 @@ def in_memory(folder: Path) -> list[Json]:
 
 def against_dense(_: Path) -> list[Json]:
     ours, dense = (
-        cost_of_fit(_pendulum, max_samples=8000, **more) for more in ({}, _DENSE | PAPER_SETTINGS)
+        cost_of_fit(_pendulum, {"max_samples": 8000, **more})
+        for more in ({}, _DENSE | PAPER_SETTINGS)
     )
     added = (cost.peak - cost.before for cost in (ours, dense))
     return [

@@ -2,6 +2,7 @@
 
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import gymnasium
 import numpy as np
@@ -46,8 +47,10 @@ def _write_pendulum(path: Path, transitions: int) -> None:
         writer.close()
 
 
-def _from_parquet(path: Path, **columns: object) -> Cost:
-    return cost_of_fit(partial(open_shards, path, episode="run", progress=False, **columns), True)
+def _from_parquet(path: Path, **columns: Any) -> Cost:
+    return cost_of_fit(
+        partial(open_shards, path, episode="run", progress=False, **columns), {}, True
+    )
 
 
 def pendulum(folder: Path) -> list[Json]:
@@ -92,5 +95,5 @@ def _read_robot(path: Path, size: int) -> MDPDataset:
 def robot(folder: Path) -> list[Json]:
     path, sizes = folder / "robot.npy", _SIZES[:2]
     _write_robot(path, max(sizes))
-    costs = {size: cost_of_fit(partial(_read_robot, path, size)) for size in sizes}
+    costs = {size: cost_of_fit(partial(_read_robot, path, size), {}) for size in sizes}
     return growth(costs, _ROBOT_ROWS)

@@ -78,7 +78,7 @@ def _cost(read: Callable[[], Any], is_timed: bool, config: Json) -> Cost:
     return Cost(time.perf_counter() - start, peak_memory_mb(), before)
 
 
-def cost_of_fit(read: Callable[[], Any], is_timed: bool = False, **config: Any) -> Cost:
+def cost_of_fit(read: Callable[[], Any], config: Json, is_timed: bool = False) -> Cost:
     """In a new process, on the log that ``read`` gives; ``is_timed`` counts the reading too."""
     return in_fresh_process(_cost, read, is_timed, config)
 
