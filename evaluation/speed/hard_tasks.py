@@ -1,7 +1,6 @@
 """The fits that take longest, in steps of TD3+BC: the Control Suite, and the D4RL subsets."""
 
 import time
-import warnings
 from functools import partial
 
 import pandas as pd
@@ -29,17 +28,16 @@ _RUNS, _STEPS = 3, 40
 
 def measure(name: str) -> Json:
     """The default fit and the quickest, their verdicts, and what each earns."""
-    task, warned = TASKS[name], warnings.catch_warnings(action="ignore")
+    task = TASKS[name]
     dataset = task.dataset(_SEED)
     found: Json = {"step_seconds": best_time(td3_bc_update(dataset), _RUNS, _STEPS)}
-    with warned:
-        for kind, effort in (("quick", 0), ("default", 1)):
-            start = time.perf_counter()
-            algo = fitted(dataset, seed=_SEED, effort=effort)
-            found[f"{kind}_seconds"] = time.perf_counter() - start
-            found[f"{kind}_verdict_seconds"] = best_time(algo.verdict)
-            scored = score(task, algo.predict, _EPISODES)
-            found[f"{kind}_score"] = scored.mean if task.scale is None else scored.normalised
+    for kind, effort in (("quick", 0), ("default", 1)):
+        start = time.perf_counter()
+        algo = fitted(dataset, seed=_SEED, effort=effort)
+        found[f"{kind}_seconds"] = time.perf_counter() - start
+        found[f"{kind}_verdict_seconds"] = best_time(algo.verdict)
+        scored = score(task, algo.predict, _EPISODES)
+        found[f"{kind}_score"] = scored.mean if task.scale is None else scored.normalised
     return found
 
 

@@ -73,8 +73,13 @@ class PolicyEvaluator:
         return 1 / max(1 - self.problem.objective.gamma, 1e-9)
 
     @property
+    def full_horizon(self) -> int:
+        """Whatever the effort. On shorter rollouts a policy's value may never converge."""
+        return round(min(max(_HORIZONS * self._discounted_steps, _MIN_STEPS), _MAX_STEPS))
+
+    @property
     def horizon(self) -> int:
-        return round(min(max(_HORIZONS * self._discounted_steps, _MIN_STEPS), self.most_steps))
+        return min(self.full_horizon, self.most_steps)
 
     @property
     def _tail(self) -> float:

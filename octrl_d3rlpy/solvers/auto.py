@@ -67,7 +67,7 @@ def solve(
     best = best if is_finite else select_robust(evaluator, best, warm_starts, settings)
     critic = best.critic
     if critic is None:
-        critic, evaluation = fit_critic(problem, best.policy.act, settings, evaluator.horizon)
+        critic, evaluation = fit_critic(problem, best.policy.act, settings, evaluator.full_horizon)
         solves.append(evaluation)
     critic = critic.scaled(problem.duration) if stride > 1 else critic
     lookahead = Lookahead(rowwise, settings.lookahead, evaluator.penalty_weight)
@@ -96,8 +96,8 @@ def unsolved(law: FeedbackLaw, solver: str, rounds: int, settings: Settings) -> 
 
 @torch.no_grad()
 def with_critic(problem: ControlProblem, solved: SolvedPolicy, settings: Settings) -> SolvedPolicy:
-    evaluator = PolicyEvaluator.create(problem, 0, settings.effort)
-    critic, evaluation = fit_critic(problem, solved.act, settings, evaluator.horizon)
+    evaluator = PolicyEvaluator.create(problem, 0)
+    critic, evaluation = fit_critic(problem, solved.act, settings, evaluator.full_horizon)
     solved = replace(solved, critic=critic)
     _check_solution(solved, [evaluation], evaluator.starts)
     return solved

@@ -24,8 +24,6 @@ LENGTH_SCALE = 1.0
 _RIDGE = 1e-3
 # Nodes on which a finished policy's value is fitted: several for each basis function.
 _CRITIC_NODES = 1_500
-# The most steps that each of them is followed before the value itself takes over: a budget.
-_CRITIC_STEPS = 150
 # The largest discount a step. Without some discount a value that never ends has no fixed point.
 _MAX_GAMMA = 1 - 1e-4
 # The most times that the first guess repeats a rollout's return, which bounds it as gamma nears 1.
@@ -51,13 +49,12 @@ def fit_critic(
     """The value of a finished policy, where its closed loop goes and with no penalty."""
     rng = problem.plant.rng(Stream.CRITIC)
     nodes = visited_states(problem, policy, horizon, budget(_CRITIC_NODES, settings.effort), rng)
-    steps = min(horizon, _CRITIC_STEPS)
-    found = evaluate_on_nodes(problem, policy, nodes, settings, 0, steps)
+    found = evaluate_on_nodes(problem, policy, nodes, settings, 0, horizon)
     if found[1].status == "max_iterations" and not (
         settings.max_iterations or settings.solver_step
     ):
         damped = replace(settings, solver_step=_DAMPED_STEP)
-        return evaluate_on_nodes(problem, policy, nodes, damped, 0, steps)
+        return evaluate_on_nodes(problem, policy, nodes, damped, 0, horizon)
     return found
 
 
