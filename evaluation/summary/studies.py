@@ -255,6 +255,19 @@ def exports() -> str:
     )
 
 
+def curves() -> str:
+    points = rows("curves").groupby(["method", "budget"])[["seconds", "score"]].mean()
+    quick, default = points.xs("octrl").loc[0], points.xs("octrl").loc[1]
+    others = points.drop("octrl")
+    best = others.reset_index().sort_values("score").iloc[-1]
+    return (
+        f"On the D4RL subsets, with one seed, the default fit scores {default.score:.0f} in "
+        f"{default.seconds:.0f} CPU seconds, and `effort=0` scores {quick.score:.0f} in "
+        f"{quick.seconds:.0f}. The best that any baseline reaches along its training is "
+        f"{best.score:.0f}: {best.method.upper()}, after {best.seconds:.0f} s."
+    )
+
+
 def speed() -> str:
     fits, ratios = rows("fit_times"), rows("speed").drop_duplicates("work").set_index("work")
     default, quick = (in_steps(fits, kind) for kind in ("default", "quick"))
@@ -283,4 +296,5 @@ SUMMARIES: dict[str, Callable[[], str]] = {
     "calibration-summary": calibration,
     "exports-summary": exports,
     "speed-summary": speed,
+    "curves-summary": curves,
 }
