@@ -20,9 +20,9 @@ from octrl_d3rlpy import OCTRLConfig
 from octrl_d3rlpy.files import atomic_path
 
 from .harness.pages import markdown_table
-from .harness.publish import publish
+from .harness.publish import publish, with_baselines
 from .harness.rollouts import Policy
-from .harness.store import ROOT, RUNS, Json, Store
+from .harness.store import RESULTS, RUNS, Json, Store
 from .offline.catalogue import D4RL
 from .offline.runs import BASELINES
 from .offline.scoring import score
@@ -37,7 +37,7 @@ _MARKS = (2, 5, 15, 45)
 _ENDLESS = 500_000
 _EPISODES = 10
 _NAMES = {"octrl": "OCTRL", **BASELINES}
-_PICTURE = ROOT / "results" / "curves.png"
+_PICTURE = RESULTS / "curves.png"
 
 
 class _Finished(Exception):
@@ -137,15 +137,16 @@ def main() -> None:
         store.retire(run)
     if failed := store.share_out(asked, lambda r: None if r in store else _in_own_process(r)):
         sys.exit(f"These runs failed: {failed}")
-    if missing := {run["method"] for run in runs if run not in store}:
-        print(f"Nothing is published until these have run too: {', '.join(sorted(missing))}.")
+    if any(run["method"] == "octrl" and run not in store for run in runs):
+        print("Nothing is published until octrl has run too.")
         return
-    results = [(run, store.load(run)["result"]) for run in runs]
+    results = [(run, store.load(run)["result"]) for run in runs if run in store]
     rows = pd.DataFrame(
         run | point | {"logs_score": result["logs_score"]}
         for run, result in results
         for point in result["points"]
     )
+    rows = with_baselines("curves", rows)
     publish("curves", rows, table(rows), page="offline/README.md")
     with atomic_path(_PICTURE) as scratch:
         picture(rows).savefig(scratch, format="png", dpi=90)

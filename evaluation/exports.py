@@ -20,7 +20,7 @@ from .harness.back_ends import mean_return
 from .harness.compiled import Library
 from .harness.firmware import run_on_cortex_m
 from .harness.publish import publish
-from .harness.store import ROOT, Json
+from .harness.store import RESULTS, Json
 from .plants import control, loop
 from .plants.catalogue import PLANTS
 from .tasks import study
@@ -99,7 +99,7 @@ def main() -> None:
     torch.set_num_threads(1)
     parts = []
     for name in ("tasks", "plants", "control_suite"):
-        runs = pd.read_csv(ROOT / "results" / f"{name}.csv").rename(columns={"row": "task"})
+        runs = pd.read_csv(RESULTS / f"{name}.csv").rename(columns={"row": "task"})
         runs = runs.dropna(subset="in_c").assign(study=name.replace("_", " "))
         parts.append(runs[["study", "task", *_FIGURES]])
     for name in ("pendulum", "heater", "limit"):

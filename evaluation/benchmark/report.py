@@ -7,12 +7,11 @@ from pathlib import Path
 from octrl_d3rlpy.files import atomic_path
 
 from ..harness.pages import write_blocks
-from ..harness.store import ROOT, Json, Store
+from ..harness.store import RESULTS, ROOT, Json, Store
 from .plan import Plan
 from .plot import plot_regret
 from .tables import Results
 
-RESULTS = ROOT / "results"
 RECORDS = "pendulum-runs.jsonl"
 PAGE = ROOT / "evaluation" / "benchmark" / "README.md"
 

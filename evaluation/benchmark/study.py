@@ -18,9 +18,9 @@ from tqdm import tqdm
 from baselines.speed import PRECISIONS
 from octrl_d3rlpy.data.readers.pendulum import find_pendulum
 
-from ..harness.store import ROOT, RUNS, Json, Store
+from ..harness.store import RESULTS, ROOT, RUNS, Json, Store
 from .plan import DATASETS, METHODS, QUICK, Plan, label
-from .report import RESULTS, gather, publish
+from .report import gather, publish
 from .runs import STORE, buffer_path
 
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")

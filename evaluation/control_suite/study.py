@@ -17,7 +17,7 @@ from octrl_d3rlpy import OCTRLConfig
 
 from ..harness import back_ends
 from ..harness.pages import markdown_table, tally
-from ..harness.publish import publish
+from ..harness.publish import publish, with_baselines
 from ..harness.rollouts import Policy, rollout_returns
 from ..harness.store import RUNS, Json, Store, peak_memory_mb
 from ..tasks.study import train_iql
@@ -114,4 +114,5 @@ def main() -> None:
     results = pd.DataFrame(
         run | store.load(run)["result"] | _published(run["task"]) for run in _runs() if run in store
     )
+    results = with_baselines("control_suite", results)
     publish("control_suite", results, table(results), page="control_suite/README.md")

@@ -18,7 +18,7 @@ from baselines.discrete import CONFIGS, train_discrete
 from octrl_d3rlpy import OCTRLConfig, read_log
 
 from ..harness.pages import markdown_table, tally
-from ..harness.publish import publish
+from ..harness.publish import publish, with_baselines
 from ..harness.store import Json, Store
 
 # Seconds between rows.
@@ -202,4 +202,5 @@ def study(store: Store, every: Sequence[int], seeds: dict[str, Sequence[int]], r
                 work = partial(run_baseline, method, house, seed, seconds)
             print(run, store.run(run, work, rerun), flush=True)
     results = pd.DataFrame(run | store.load(run)["result"] for run in runs if run in store)
+    results = with_baselines("house", results)
     publish("house", results, table(results), page="discrete/README.md")

@@ -11,7 +11,7 @@ from baselines.discrete import CONFIGS, train_discrete
 from octrl_d3rlpy import DiscreteOCTRLConfig
 
 from ..harness.pages import markdown_table, tally
-from ..harness.publish import publish
+from ..harness.publish import publish, with_baselines
 from ..harness.store import RUNS, Json, Store
 from . import house
 from .catalogue import TASKS, Task
@@ -106,4 +106,5 @@ def main() -> None:
             theirs = partial(run_baseline, method, task, seed, seconds)
             print(run, store.run(run, theirs, args.rerun or is_short), flush=True)
     results = pd.DataFrame(run | store.load(run)["result"] for run in runs if run in store)
+    results = with_baselines("discrete", results)
     publish("discrete", results, table(results), page="discrete/README.md")

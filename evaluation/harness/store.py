@@ -21,6 +21,7 @@ Json = dict[str, Any]
 
 ROOT = Path(__file__).resolve().parents[2]
 RUNS = ROOT / ".runs"
+RESULTS = ROOT / "results"
 OURS = "octrl-d3rlpy"
 _PACKAGES = ("d3rlpy", "torch", "numpy", "scipy", "gymnasium", "stable-baselines3")
 # The version of this package that made each run which was read since the last publication.

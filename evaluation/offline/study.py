@@ -14,7 +14,7 @@ from functools import partial
 import pandas as pd
 import torch
 
-from ..harness.publish import publish
+from ..harness.publish import publish, with_baselines
 from ..harness.store import RUNS, Json, Store
 from .catalogue import TASKS
 from .runs import BASELINES, run_baseline, run_octrl
@@ -77,7 +77,7 @@ def _report(store: Store, seeds: Sequence[int]) -> None:
     # The rows are read under the claim, so that the last process to write has seen them all.
     with store.claim({"publishing": True}, wait=True):
         if rows := _rows(store, _runs(TASKS, _METHODS, SEEDS)):
-            results = pd.DataFrame(rows)
+            results = with_baselines("offline", pd.DataFrame(rows))
             publish("offline", results, table(results), page="offline/README.md")
 
 

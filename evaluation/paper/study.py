@@ -14,7 +14,7 @@ from octrl_d3rlpy.files import atomic_path
 from octrl_d3rlpy.signals.columns import Columns
 
 from ..harness.pages import write_blocks
-from ..harness.store import ROOT, RUNS, Json, Store, environment_of_runs
+from ..harness.store import RESULTS, RUNS, Json, Store, environment_of_runs
 from . import figures as paper_figures
 from . import kernel as paper_kernel
 from . import pendulum as paper_pendulum
@@ -59,7 +59,7 @@ def write_kernel(folder: Path, quick: bool) -> None:
 def main(arguments: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(prog="python -m evaluation.paper", description=__doc__)
     parser.add_argument("--only", choices=["scalar", "pendulum", "kernel"], help="run one part")
-    parser.add_argument("--output", type=Path, default=ROOT / "results" / "paper")
+    parser.add_argument("--output", type=Path, default=RESULTS / "paper")
     parser.add_argument("--rerun", action="store_true", help="solve Pendulum again")
     parser.add_argument("--quick", action="store_true", help="few runs, as a smoke test")
     options = parser.parse_args(arguments)

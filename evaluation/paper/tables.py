@@ -6,7 +6,7 @@ from collections import defaultdict
 import numpy as np
 
 from ..harness.pages import markdown_table
-from ..harness.store import ROOT, Json
+from ..harness.store import RESULTS, ROOT, Json
 from .pendulum import NYSTROM
 from .scalar import EXAMPLES
 
@@ -14,7 +14,7 @@ PAGE = ROOT / "evaluation" / "paper" / "README.md"
 
 
 def numbers(part: str) -> Json:
-    return json.loads((ROOT / "results" / "paper" / f"{part}.json").read_text())
+    return json.loads((RESULTS / "paper" / f"{part}.json").read_text())
 
 
 def blocks() -> dict[str, str]:

@@ -14,7 +14,7 @@ import torch
 
 from octrl_d3rlpy import DivergenceError
 
-from ..harness.publish import publish
+from ..harness.publish import publish, with_baselines
 from ..harness.store import RUNS, Json, Store
 from . import control, free_runs, pendulum, running
 from .catalogue import PLANTS
@@ -99,7 +99,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     if seeds == REPORT_SEEDS:
         # The rows are read under the claim, so that the last process to write has seen them all.
         with _store("octrl").claim({"publishing": True}, wait=True):
-            results = collect(list(TITLES), seeds)
+            results = with_baselines("plants", collect(list(TITLES), seeds))
             publish("plants", results, report(results, seeds), page="plants/README.md")
     else:
         print(report(collect(rows, seeds), seeds))

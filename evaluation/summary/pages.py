@@ -15,7 +15,7 @@ from ..control_suite import study as control_suite
 from ..discrete import house
 from ..discrete import study as discrete
 from ..harness.publish import PAGES
-from ..harness.store import ROOT
+from ..harness.store import RESULTS, ROOT
 from ..offline import tables as offline
 from ..paper import tables as paper
 from ..plants import running
@@ -54,7 +54,7 @@ def blocks() -> dict[Path, dict[str, str]]:
     for name, (page, table) in TABLES.items():
         pages[PAGES / page][name] = table(rows(name))
     return pages | {
-        benchmark.PAGE: Results(benchmark.read_records(benchmark.RESULTS), Plan()).blocks(),
+        benchmark.PAGE: Results(benchmark.read_records(RESULTS), Plan()).blocks(),
         paper.PAGE: paper.blocks(),
         PAGES / "README.md": {"machines": machines()},
         ROOT / "docs" / "results.md": {name: write() for name, write in SUMMARIES.items()},

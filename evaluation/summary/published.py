@@ -5,10 +5,10 @@ from collections import defaultdict
 
 import pandas as pd
 
-from ..benchmark.report import RESULTS, read_records
+from ..benchmark.report import read_records
 from ..harness.pages import markdown_table
 from ..harness.publish import MACHINES
-from ..harness.store import OURS, Json, source_version
+from ..harness.store import OURS, RESULTS, Json, source_version
 from ..paper.tables import numbers
 
 # These run none of this package's methods, so its version says nothing of them.

@@ -17,7 +17,7 @@ from octrl_d3rlpy.data.episodes import LogDataset, columns_of
 
 from ..harness import back_ends
 from ..harness.pages import markdown_table
-from ..harness.publish import publish
+from ..harness.publish import publish, with_baselines
 from ..harness.rollouts import Policy
 from ..harness.store import RUNS, Json, Store
 from .catalogue import TASKS, Task, relabelled
@@ -123,4 +123,5 @@ def main() -> None:
             compute = partial(_METHODS[run["method"]], TASKS[run["task"]], run["seed"])
             print(run, store.run(run, compute, args.rerun), flush=True)
     results = pd.DataFrame(run | store.load(run)["result"] for run in _runs() if run in store)
+    results = with_baselines("tasks", results)
     publish("tasks", results, table(results), page="tasks/README.md")

@@ -2,8 +2,10 @@
 
 import gymnasium
 import numpy as np
+import pandas as pd
 import pytest
 
+from evaluation.harness import publish
 from evaluation.harness import store as storing
 from evaluation.harness.rollouts import rollout_returns
 from evaluation.harness.store import Store
@@ -67,6 +69,17 @@ def test_a_study_that_resumes_names_the_versions_of_its_runs(tmp_path, monkeypat
     assert published() == "1.0 and 2.0"
     store.load({"a": 1}), store.run({"a": 1}, dict, rerun=True)
     assert published() == "2.0"
+
+
+def test_published_baselines_stay_until_they_are_rerun_and_our_runs_never_do(tmp_path, monkeypatch):
+    def frame(*rows):
+        return pd.DataFrame(rows, columns=["task", "method", "seed", "score"])
+
+    monkeypatch.setattr(publish, "RESULTS", tmp_path)
+    old = [("a", "octrl", 0, 1), ("a", "octrl", 1, 2), ("a", "iql", 0, 3), ("b", "iql", 0, 4)]
+    frame(*old).to_csv(tmp_path / "study.csv", index=False)
+    new = [("a", "octrl", 0, 5), ("b", "iql", 0, 6)]
+    assert publish.with_baselines("study", frame(*new)).equals(frame(*new, old[2]))
 
 
 def test_a_run_has_one_claimant_at_a_time(tmp_path):

@@ -115,6 +115,7 @@ def test_the_study_resumes_keeps_baselines_fair_and_names_what_is_missing(tmp_pa
     monkeypatch.setenv("OCTRL_DATA", str(tmp_path / "absent"))
     monkeypatch.setattr(study, "RUNS", tmp_path)
     monkeypatch.setattr(study, "_in_own_process", compute)
+    monkeypatch.setattr(study, "with_baselines", lambda _, rows: rows)
     monkeypatch.setattr(study, "publish", lambda _, *both, page: published.append(both))
     for seeds in (["11"], ["11"], ["11", "13"], ["2"]):
         study.main(["--tasks", "Swimmer", "DMSD", "--methods", "bc", "octrl", "--seeds", *seeds])
