@@ -48,3 +48,10 @@ def single_threaded_torch() -> Iterator[None]:
         yield
     finally:
         torch.set_num_threads(threads)
+
+
+@contextmanager
+def single_threaded() -> Iterator[None]:
+    """For a closed loop, which turns from NumPy to torch and back at every step."""
+    with single_threaded_numpy(), single_threaded_torch():
+        yield

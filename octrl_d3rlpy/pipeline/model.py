@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ..export.linearisation import Linearisation, linearise_loop
 from ..numerics.batches import Array
+from ..numerics.threads import single_threaded
 from ..ope.assumptions import Audit, audit
 from ..ope.change import PlantCheck, check_plant
 from ..ope.evaluation import OffPolicyEvaluation
@@ -240,6 +241,7 @@ class Model:
     def usual_horizon(self) -> int:
         return self.evaluation.usual_horizon
 
+    @single_threaded()
     def estimate_return(
         self,
         actor: Actor | None,
@@ -252,6 +254,7 @@ class Model:
         judged = self.previewed(actor, preview)
         return self.evaluation.estimate(judged, starts, horizon, gamma, self.audit)
 
+    @single_threaded()
     def verdict(
         self, actor: Actor | None, starts: Array | None, horizon: int | None, preview: int = 0
     ) -> Verdict:
@@ -271,6 +274,7 @@ class Model:
             verdict = replace(verdict, reasons=(*verdict.reasons, self.decision.reason))
         return evaluation.with_limits(verdict, judged, starts)
 
+    @single_threaded()
     def trajectories(self, actor: Actor | None, starts: Array | None, horizon: int) -> Trajectories:
         """A few closed-loop runs."""
         return self.evaluation.trajectories(actor or self.actor, starts, horizon)

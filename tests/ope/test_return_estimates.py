@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import torch
 from known_systems import box, effort_and_distance, fitted, log, run
 
 STARTS = box(64, 1, seed=1)
@@ -102,3 +103,18 @@ def test_a_model_of_pure_noise_is_never_called_good():
 def test_refusals(algo, policy, horizon, message):
     with pytest.raises(ValueError, match=message):
         algo.estimate_return(STARTS, horizon, policy)
+
+
+def test_a_closed_loop_runs_on_one_thread_and_gives_the_others_back(algo):
+    before, seen = torch.get_num_threads(), set()
+
+    def watched(states):
+        seen.add(torch.get_num_threads())
+        return damp(states)
+
+    torch.set_num_threads(2)
+    try:
+        algo.estimate_return(STARTS, 5, watched)
+        assert (seen, torch.get_num_threads()) == ({1}, 2)
+    finally:
+        torch.set_num_threads(before)
