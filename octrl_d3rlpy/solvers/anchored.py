@@ -25,10 +25,6 @@ DISTANCES = (0.5, 1.0, 2.0)
 # Rounds at each distance, at an effort of 1: a budget. As many again first learn the clone
 # and its value.
 _ROUNDS = 25
-# With so few rounds, each trains longer: the value network's minibatches and peak learning rate.
-_VALUE_TRAINING = (24, 6e-3)
-# The same for a policy network of continuous actions.
-_POLICY_TRAINING = (30, 4e-3)
 # A step so small that the maximiser is linear in it, in the logger's deviations.
 _PROBE = 1e-3
 # The longest step at any one state, as a multiple of the distance.
@@ -40,8 +36,6 @@ _LOGITS = 4.0
 
 class AnchoredHJB(FittedHJB):
     """Its particles start from the logged states, with the logger's noise."""
-
-    _value_training, _policy_training = _VALUE_TRAINING, _POLICY_TRAINING
 
     def __init__(
         self, problem: ControlProblem, pessimism: float, clone: Clone, origins: Tensor

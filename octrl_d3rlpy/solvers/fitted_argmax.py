@@ -19,8 +19,6 @@ from .particles import Paths
 
 # The share of its logits that a round keeps. The rest is an entropy term, which bounds them.
 _MEMORY = 0.7
-# The value network's minibatches in a round, which are a budget; and its peak learning rate.
-_VALUE_TRAINING = (24, 6e-3)
 # The policy network's minibatches in a round, which are a budget; and its peak learning rate.
 _POLICY_TRAINING = (12, 1e-2)
 # The most random actions of a particle, as a share of all, at the start and the end of a stage.
@@ -28,7 +26,7 @@ _NOISE = (0.5, 0.1)
 
 
 class FittedArgmax(FittedHJB):
-    _value_training, _policy_training = _VALUE_TRAINING, _POLICY_TRAINING
+    _policy_training = _POLICY_TRAINING
 
     @property
     def _finite(self) -> Tensor:

@@ -30,9 +30,10 @@ from .particles import Particles, Paths
 # Units in each hidden layer of both networks. More fit finer detail, and slow every round.
 _HIDDEN = (64, 64, 64)
 # The value network's minibatches in a round, which are a budget; and its peak learning rate.
-_VALUE_TRAINING = (20, 6e-3)
+_VALUE_TRAINING = (24, 6e-3)
 # The policy network's minibatches in a round, which are a budget; and its peak learning rate.
-_POLICY_TRAINING = (10, 1e-2)
+# With fewer and longer steps, it can fail to find a sparse reward.
+_POLICY_TRAINING = (30, 4e-3)
 # Rows in a minibatch. More give a steadier gradient, and a slower round.
 _BATCH = 512
 # Recent rounds whose returns the value is fitted to. More give more data, from older policies.
@@ -73,7 +74,7 @@ def _along(function: Callable[..., Tensor], *series: Tensor) -> Tensor:
 class FittedHJB:
     """The state of the iteration. A value is a mean reward a step, as a share of its bounds."""
 
-    _value_training, _policy_training = _VALUE_TRAINING, _POLICY_TRAINING
+    _policy_training = _POLICY_TRAINING
 
     def __init__(
         self, problem: ControlProblem, pessimism: float, origins: Tensor | None = None
@@ -140,7 +141,7 @@ class FittedHJB:
         wanted = self._maximisers(paths, values, slopes / self._policy.spread, rate).float()
 
         seen, returns, chances = (torch.cat(part) for part in zip(*self._recent, strict=True))
-        steps, peak = self._value_training
+        steps, peak = _VALUE_TRAINING
         for rows in self._rng.choice(chances, steps * _BATCH).view(steps, -1):
             slope = partial(_cross_entropy, torch.sigmoid, returns[rows, None])
             self._critic.step(seen[rows], slope, decay * peak)

@@ -13,7 +13,7 @@ from ..problem.control_problem import ControlProblem
 from ..simulation.rollout import RUNAWAY, StateFeedback
 
 # The number of particles: a budget.
-_COUNT = 320
+_COUNT = 384
 # Moves of each particle in a round: a budget, which also bounds the length of a return.
 _MOVES = 16
 # The share of the particles that start again after a round, so that not all gather at the goal.
