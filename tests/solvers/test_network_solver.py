@@ -46,7 +46,7 @@ def test_it_finds_the_riccati_return_without_the_lqr():
 
 @pytest.mark.slow
 def test_it_goes_to_the_nearer_of_two_goals(problem):
-    solved, starts = solve(problem, Settings(0.95, effort=0.12)), box(100, 5, seed=3)
+    solved, starts = solve(problem, Settings(0.95, effort=0.2)), box(100, 5, seed=3)
     starts = starts[np.abs(starts[:, 0]) > 0.3]
     _, ends = run(step, two_goals, solved.act, starts, 30)
     assert solved.solution.solver == "fitted_hjb"
