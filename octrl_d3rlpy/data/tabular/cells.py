@@ -140,7 +140,7 @@ def readings(
         if (wrong := wrong & ~remark).any():
             refuse(column, wrong, origin, "is not a number. Correct or empty it.")
         if (huge := np.abs(found) > LARGEST).any():
-            refuse(column, huge, origin, "overflows. Rescale, correct or empty it.")
+            refuse(column, huge, origin, "is infinite or overflows. Rescale, correct or empty it.")
     return values, empty, remark
 
 

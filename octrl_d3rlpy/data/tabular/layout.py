@@ -247,7 +247,9 @@ class Layout:
 
         incomplete, lost = np.zeros((2, size), dtype=bool)
         for name, absent in missing.items():
-            fault = f"Column {name!r} has missing cells; the steps that need them were left out."
+            fault = f"Column {name!r} has missing cells. The steps that need them were left out"
+            bridged = self.time is not None and name in self.columns.state
+            fault += ", or interpolated where max_gap spans the gap." if bridged else "."
             findings.add(fault, absent & ~empty, place)
             incomplete |= absent
             if name in (*self.columns.state, self.time, self.episode):

@@ -25,9 +25,15 @@ def without_bad_readings(sheet: Sheet, findings: Findings) -> Sheet:
         own = (
             rf"{re.escape(found[1])}(\W?value)?" if found[1] else f".*value|{'|'.join(VALUE_NAMES)}"
         )
-        if not (rated := [i for i, other in enumerate(names) if re.fullmatch(own, other)]):
+        rated = [i for i, other in enumerate(names) if re.fullmatch(own, other)]
+        if found[1] and not rated:  # A signal of its own, such as the air's quality.
             continue
         bad, uncertain = _grades(frame.iloc[:, k], not name.endswith("status"))
+        if not rated:
+            fault = f"Readings were kept although {frame.columns[k]!r} calls their row bad."
+            cure = "Name that column after the signal that it rates, as in 'y quality'."
+            findings.add(f"{fault} {cure}", bad, sheet.place)
+            continue
         findings.add("Readings of bad quality were left out.", bad, sheet.place)
         fault = f"Readings were kept although {frame.columns[k]!r} does not call them good."
         findings.add(f"{fault} Leave them out with exclude.", uncertain, sheet.place)

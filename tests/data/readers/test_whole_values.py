@@ -4,6 +4,7 @@ import io
 import json
 import struct
 import tarfile
+import warnings
 import zipfile
 
 import h5py
@@ -117,6 +118,15 @@ def test_opc_codes(marks, is_long):
     with pytest.warns(DataWarning) as caught:
         assert values(read_log(frame, **ROLES, max_gap=0.2))[0].min() == 0
     assert "bad quality" in str(caught[0].message)
+
+
+def test_a_quality_that_names_no_signal_warns_and_a_signal_called_quality_does_not():
+    frame = LOG.assign(quality=["Good"] * 7 + ["Bad"] + ["Good"] * (len(LOG) - 8))
+    with pytest.warns(DataWarning, match="'quality' calls their row bad.*'y quality'.*row"):
+        kept = values(read_log(frame, **ROLES))[0]
+    with warnings.catch_warnings(action="error"):
+        plain = read_log(frame.rename(columns={"quality": "air quality"}), **ROLES)
+    np.testing.assert_array_equal(kept, values(plain)[0])
 
 
 def test_the_attributes_of_the_cf_conventions(tmp_path):
