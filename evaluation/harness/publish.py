@@ -19,12 +19,19 @@ def with_baselines(name: str, rows: pd.DataFrame) -> pd.DataFrame:
     """Adds each baseline's run that ``results/NAME.csv`` has and these rows lack.
 
     So our method can be rerun alone in a new checkout. A file's first three columns name a run.
+    The runs keep the file's order, which is that of its tables.
     """
     published = pd.read_csv(RESULTS / f"{name}.csv")
     run = list(published.columns[:3])
-    is_repeated = pd.MultiIndex.from_frame(published[run]).isin(rows[run].to_numpy().tolist())
+    runs = pd.MultiIndex.from_frame(published[run])
+    is_repeated = runs.isin(rows[run].to_numpy().tolist())
     kept = published[(published.method != "octrl") & ~is_repeated].dropna(axis=1, how="all")
-    return pd.concat([rows, kept], ignore_index=True) if len(kept) else rows
+    if kept.empty:
+        return rows
+    rows = pd.concat([rows, kept], ignore_index=True)
+    places = {key: place for place, key in enumerate(runs)}
+    order = pd.Series([places.get(key, len(runs)) for key in pd.MultiIndex.from_frame(rows[run])])
+    return rows.loc[order.sort_values(kind="stable").index].reset_index(drop=True)
 
 
 def publish(name: str, rows: pd.DataFrame, table: str, page: str) -> None:

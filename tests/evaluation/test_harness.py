@@ -79,7 +79,7 @@ def test_published_baselines_stay_until_they_are_rerun_and_our_runs_never_do(tmp
     old = [("a", "octrl", 0, 1), ("a", "octrl", 1, 2), ("a", "iql", 0, 3), ("b", "iql", 0, 4)]
     frame(*old).to_csv(tmp_path / "study.csv", index=False)
     new = [("a", "octrl", 0, 5), ("b", "iql", 0, 6)]
-    assert publish.with_baselines("study", frame(*new)).equals(frame(*new, old[2]))
+    assert publish.with_baselines("study", frame(*new)).equals(frame(new[0], old[2], new[1]))
 
 
 def test_a_run_has_one_claimant_at_a_time(tmp_path):
