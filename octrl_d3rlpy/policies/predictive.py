@@ -54,6 +54,7 @@ class PredictivePolicy(ControlPolicy):
             model; negative if one of those is unstable as it stands.
         switch_prices: Of each action's change of level, in reward scales, if any has levels.
         is_priced: Whether a set-point or a disturbance is a price on the actions.
+        restarts: As in `Planner`.
     """
 
     plant: StateSpacePlant
@@ -68,6 +69,7 @@ class PredictivePolicy(ControlPolicy):
     margin_share: float = 1.0
     switch_prices: Array | None = None
     is_priced: bool = False
+    restarts: bool = False
 
     @property
     def solution(self) -> Solution:
@@ -97,6 +99,7 @@ class PredictivePolicy(ControlPolicy):
             max_change=self.requirements.changes(len(self.price)) / scales.action_radius,
             limits=self.limits,
             is_priced=self.is_priced,
+            restarts=self.restarts,
         )
         if (levels := self.requirements.levels) is None or self.switch_prices is None:
             return planner

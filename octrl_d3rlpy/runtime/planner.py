@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..numerics.batches import Array, clipped, times, transposed
+from ..numerics.batches import Array, clipped, every, times, transposed
 from ..numerics.quadratic_program import minimise_quadratic
 from ..records import record
 from .horizon import Horizon
@@ -34,6 +34,8 @@ STEPS = 2
 PRICED_STEPS = 6
 #: The line search, as shares of a Gauss-Newton step. With the zero, a step that harms is not taken.
 STEP_SIZES = np.array([1.0, 0.5, 0.2, 0.05, 0.0])
+#: A plan has diverged if a row raises its cost by more than its size and this many reward scales.
+SETBACK = 0.1
 #: Spreads from the log's mean within which planned states are linearised, even if a plan diverges.
 NEAR = 30.0
 
@@ -137,6 +139,8 @@ class Planner:
         max_change: Of each action in a row; infinite if it is free.
         limits: The lowest and the highest of each sensor, within their margins; shape (2, p).
         is_priced: Whether it was designed for prices on the actions.
+        restarts: Whether a plan that diverges is made again from rest. One can if the model is
+            nonlinear: across a long block, an unstable tangent grows far more than the model.
     """
 
     model: StateSpace
@@ -147,6 +151,7 @@ class Planner:
     max_change: Array
     limits: Array
     is_priced: bool = field(default=False, kw_only=True)
+    restarts: bool = field(default=False, kw_only=True)
 
     @cached_property
     def limited(self) -> Array:
@@ -203,7 +208,15 @@ class Planner:
 
     def following(self, now: InitialCondition, plan: Plan) -> Plan:
         """A plan from that of the row before."""
-        return self._improved(now, self.shifted(plan), self.steps)
+        plan = self._improved(now, start := self.shifted(plan), self.steps)
+        if not self.restarts:
+            return plan
+        before, after = self.merit(now, Plan(*map(np.array, zip(start, plan, strict=True))))
+        if every(is_sound := after <= before + np.abs(before) + SETBACK):
+            return plan
+        fresh = self.settled(now, start.actions[:, 0])
+        is_kept = (is_sound | (after <= self.merit(now, fresh)))[:, None, None]
+        return Plan(*(np.where(is_kept, *pair) for pair in zip(plan, fresh, strict=True)))
 
     def shifted(self, plan: Plan) -> Plan:
         """As it will stand a row later."""

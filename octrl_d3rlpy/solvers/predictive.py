@@ -44,6 +44,7 @@ def design_predictive(
         cost=design.cost,
         margin_share=share,
         is_priced=design.is_priced,
+        restarts=not (model.is_linear or settings.requirements.levels),
     )
     if isinstance(design, StagedTuner):
         with np.errstate(all="ignore"):

@@ -14,6 +14,7 @@ from evaluation.harness.firmware import run_on_cortex_m
 from evaluation.plants import control
 from octrl_d3rlpy import OCTRLConfig
 from octrl_d3rlpy.data.collect import collect_random
+from octrl_d3rlpy.runtime import planner
 
 pytestmark = pytest.mark.filterwarnings("ignore::octrl_d3rlpy.DataWarning")
 
@@ -99,6 +100,19 @@ def test_each_kind_matches_python_and_is_clean_under_sanitizers_and_on_the_board
 @pytest.mark.parametrize("kind", STEP_KINDS)
 def test_a_reward_of_a_step_matches_python(kind, tmp_path):
     assert_matches_python(kind, Library(policy(kind), tmp_path))
+
+
+def test_c_makes_a_plan_again_as_python_does(monkeypatch, tmp_path):
+    """Here only a restart can improve a plan, and every row tries one."""
+    kind = "nonlinear planner"
+    algo = policy(kind)
+    monkeypatch.setattr(planner, "STEPS", 0)
+    stale = run(kind, algo.controller(), [0.0])[1]
+    monkeypatch.setattr(planner, "SETBACK", -1e9)
+    ours = run(kind, algo.controller(), [0.0])[1]
+    theirs = run(kind, Library(algo, tmp_path).controller(), [0.0])[1]
+    assert np.abs(ours - stale).max() > 0.1
+    np.testing.assert_allclose(theirs, ours, atol=0.01)
 
 
 def test_pendulum_fits_a_small_microcontroller(tmp_path):

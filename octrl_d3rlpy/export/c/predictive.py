@@ -123,6 +123,10 @@ def predictive_unit(policy: Predictive) -> Unit:
             planner.FIRST_STEPS,
             own.steps,
         )
+    if own.restarts:
+        unit.add_numbers(planner, "SETBACK")
+        first += later
+        unit.stack += (blocks + 1) * n + unknowns + m
     start = 3 * policy.anchors.rows.size + predictive.REST_STEPS * (tangent + 200 * (n + p) ** 3)
     unit.usual = filtering + scheduling + later * (setup + _USUAL_CHANGES * change)
     unit.most = filtering + start + first * (setup + search)
