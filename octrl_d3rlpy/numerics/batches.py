@@ -37,6 +37,13 @@ def product(vectors: Array, matrix: Array) -> Array:
     return vectors.reshape(-1, len(matrix)).dot(matrix).reshape(*vectors.shape[:-1], -1)
 
 
+def taken(batch: Any, runs: Index) -> Any:
+    """Some runs of an array, or of each one in nested named tuples. None stays None."""
+    if isinstance(batch, tuple):
+        return type(batch)(*(taken(part, runs) for part in batch))
+    return None if batch is None else batch[runs]
+
+
 def every(mask: Mask) -> bool:
     """``mask.all()``, in a twentieth of its time on a few entries."""
     return 0 not in mask.tobytes()

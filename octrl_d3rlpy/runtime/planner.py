@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..numerics.batches import Array, clipped, every, times, transposed
+from ..numerics.batches import Array, clipped, every, taken, times, transposed
 from ..numerics.quadratic_program import minimise_quadratic
 from ..records import record
 from .horizon import Horizon
@@ -214,9 +214,12 @@ class Planner:
         before, after = self.merit(now, Plan(*map(np.array, zip(start, plan, strict=True))))
         if every(is_sound := after <= before + np.abs(before) + SETBACK):
             return plan
-        fresh = self.settled(now, start.actions[:, 0])
-        is_kept = (is_sound | (after <= self.merit(now, fresh)))[:, None, None]
-        return Plan(*(np.where(is_kept, *pair) for pair in zip(plan, fresh, strict=True)))
+        now = taken(now, runs := np.flatnonzero(~is_sound))
+        fresh = self.settled(now, start.actions[runs, 0])
+        is_replaced = ~(after[runs] <= self.merit(now, fresh))
+        for part, new in zip(plan, fresh, strict=True):
+            part[runs[is_replaced]] = new[is_replaced]
+        return plan
 
     def shifted(self, plan: Plan) -> Plan:
         """As it will stand a row later."""

@@ -26,11 +26,14 @@ def with_far_ridge(planner):
 
 
 @pytest.mark.slow
-def test_a_plan_that_diverges_is_made_again_and_a_sound_one_is_kept(monkeypatch):
+@pytest.mark.parametrize("has_preview", [False, True])
+def test_a_plan_that_diverges_is_made_again_and_a_sound_one_is_kept(monkeypatch, has_preview):
     planner = with_far_ridge(policy("nonlinear planner").model.policy.planner)
     monkeypatch.setattr("octrl_d3rlpy.runtime.planner.STEPS", 1)  # The last step meets the ridge.
     x, u = np.zeros((2, planner.model.order)), np.zeros((2, 1))
-    now = InitialCondition(x, x, u, u, np.tile([0.0, 0.3], (2, 1)), u)
+    now = InitialCondition(x, x, u, u, np.array([[0.0, -0.3], [0.0, 0.3]]), u)
+    if has_preview:
+        now = now._replace(outlook=planner.outlook(now.rows[:, None].repeat(1 + planner.reach, 1)))
     sound = planner.settled(now, u)
     last = sound._replace(states=sound.states.copy())
     last.states[1, -4:, 0] = 20
