@@ -7,6 +7,7 @@ width. The directions are found by Gauss-Newton steps while the knots are refine
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -57,10 +58,17 @@ class PursuitFeatures(Features):
     radial: Tensor
     curves: int
 
+    @cached_property
+    def _compact(self) -> tuple[Tensor, ...]:
+        """``signed`` and ``radial`` by curve; then each ramp's curve, first knot and width."""
+        both, curves = torch.cat([self.signed, self.radial]).unique(dim=1, return_inverse=True)
+        return *both.chunk(2), curves, *self.centres.T.contiguous()
+
     def _kernel(self, x: Tensor) -> Tensor:
+        signed, radial, curves, firsts, widths = self._compact
         z = torch.addmm(self.shift, x, self.metric)
-        along = z @ self.signed + (z.square() @ self.radial).sqrt()
-        return ((along - self.centres[:, 0]) / self.centres[:, 1]).clamp(0, 1)
+        along = (z @ signed + (z.square() @ radial).sqrt()).gather(1, curves.expand(len(x), -1))
+        return along.sub_(firsts).div_(widths).clamp_(0, 1)
 
 
 class _Curve(NamedTuple):
