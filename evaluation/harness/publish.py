@@ -26,10 +26,9 @@ def with_baselines(name: str, rows: pd.DataFrame) -> pd.DataFrame:
     runs = pd.MultiIndex.from_frame(published[run])
     is_repeated = runs.isin(rows[run].to_numpy().tolist())
     kept = published[(published.method != "octrl") & ~is_repeated].dropna(axis=1, how="all")
-    if kept.empty:
-        return rows
-    rows = pd.concat([rows, kept], ignore_index=True)
-    places = {key: place for place, key in enumerate(runs)}
+    if len(kept):
+        rows = pd.concat([rows, kept], ignore_index=True)
+    places = {key: place for place, key in enumerate(runs)}  # A run may have several rows.
     order = pd.Series([places.get(key, len(runs)) for key in pd.MultiIndex.from_frame(rows[run])])
     return rows.loc[order.sort_values(kind="stable").index].reset_index(drop=True)
 

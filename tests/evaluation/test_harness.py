@@ -80,6 +80,7 @@ def test_published_baselines_stay_until_they_are_rerun_and_our_runs_never_do(tmp
     frame(*old).to_csv(tmp_path / "study.csv", index=False)
     new = [("a", "octrl", 0, 5), ("b", "iql", 0, 6)]
     assert publish.with_baselines("study", frame(*new)).equals(frame(new[0], old[2], new[1]))
+    assert publish.with_baselines("study", frame(*old[::-1])).equals(frame(*old))
 
 
 def test_a_run_has_one_claimant_at_a_time(tmp_path):
