@@ -18,6 +18,16 @@ def no_status_line(monkeypatch):
     monkeypatch.setattr("octrl_d3rlpy.numerics.progress._DELAY", np.inf)
 
 
+@pytest.fixture
+def two_threads_for_torch():
+    import torch
+
+    before = torch.get_num_threads()
+    torch.set_num_threads(2)
+    yield
+    torch.set_num_threads(before)
+
+
 @dataclass(frozen=True)
 class Spring:
     """A mass on a spring: linear dynamics, and the reward ``-(x^2 + v^2 / 2 + effort * u^2)``."""

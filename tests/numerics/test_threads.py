@@ -11,13 +11,10 @@ TORCH = Path(torch.__file__).resolve().parent
 
 
 @pytest.fixture(autouse=True)
-def two_threads_for_torch():
-    before = torch.get_num_threads()
-    torch.set_num_threads(2)
+def fresh_pools(two_threads_for_torch):
     threads._pools.cache_clear()
     yield
     threads._pools.cache_clear()
-    torch.set_num_threads(before)
 
 
 class Blas:

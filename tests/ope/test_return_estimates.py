@@ -105,16 +105,12 @@ def test_refusals(algo, policy, horizon, message):
         algo.estimate_return(STARTS, horizon, policy)
 
 
-def test_a_closed_loop_runs_on_one_thread_and_gives_the_others_back(algo):
-    before, seen = torch.get_num_threads(), set()
+def test_a_closed_loop_runs_on_one_thread_and_gives_the_others_back(algo, two_threads_for_torch):
+    seen = set()
 
     def watched(states):
         seen.add(torch.get_num_threads())
         return damp(states)
 
-    torch.set_num_threads(2)
-    try:
-        algo.estimate_return(STARTS, 5, watched)
-        assert (seen, torch.get_num_threads()) == ({1}, 2)
-    finally:
-        torch.set_num_threads(before)
+    algo.estimate_return(STARTS, 5, watched)
+    assert (seen, torch.get_num_threads()) == ({1}, 2)
