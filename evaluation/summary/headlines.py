@@ -63,7 +63,7 @@ def _logged(title: str, sets: Sequence[Outcome], published: str) -> list[str]:
 def _offline() -> list[list[str]]:
     outcomes = outcomes_of(rows("offline"))
     subsets = [outcomes[name] for name in D4RL]
-    return [_logged(f"D4RL, mean of {len(D4RL)} small subsets", subsets, "none known")] + [
+    return [_logged(f"D4RL, mean of {len(D4RL)} small subsets", subsets, "not at hand")] + [
         _logged(f"{family}, {name}", [outcomes[name]], _best(task.published))
         for family, tasks in (("D4RL subset", D4RL), ("NeoRL-2", NEORL2))
         for name, task in tasks.items()
